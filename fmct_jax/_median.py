@@ -1,0 +1,56 @@
+"""An exact median by counting: a few passes over the data, where a sort takes ten times as long."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+_SECANT_STEPS = 12
+_MAX_STEPS = 200
+
+
+def positive_median(values: Float[Array, " m"]) -> Float[Array, ""]:
+    """The median of nonnegative values; of the positive ones where half or more are 0.
+
+    It is 0 only if every value is. The search stops at a pivot with exactly half of the values
+    below it. Secant steps on the counts find one quickly; geometric bisection then settles
+    ties and wild scales.
+    """
+    size = len(values)
+    zeros = jnp.sum(values == 0, dtype=jnp.int32)
+    skipped = jnp.where(2 * zeros >= size, zeros, 0)
+    lower_rank, upper_rank = (size + skipped + 1) // 2, (size + skipped) // 2 + 1
+    tiny = jnp.finfo(values.dtype).tiny
+
+    def unsettled(state: tuple[Array, ...]) -> Array:
+        step, pivot, low, high, _, high_count = state
+        return (high_count != lower_rank) & (low < pivot) & (pivot < high) & (step < _MAX_STEPS)
+
+    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        step, pivot, low, high, low_count, high_count = state
+        count = _count_up_to(values, pivot)
+        above = count >= lower_rank
+        low, low_count = jnp.where(above, low, pivot), jnp.where(above, low_count, count)
+        high, high_count = jnp.where(above, pivot, high), jnp.where(above, count, high_count)
+        share = ((lower_rank - low_count) / (high_count - low_count)).astype(values.dtype)
+        secant = low + (high - low) * share
+        halfway = jnp.where(
+            high > 2 * low, jnp.sqrt(jnp.maximum(low, tiny)) * jnp.sqrt(high), (low + high) / 2
+        )
+        pivot = jnp.where((step < _SECANT_STEPS) & (low < secant) & (secant < high), secant, halfway)
+        return step + 1, pivot, low, high, low_count, high_count
+
+    # The mean can round up to the largest value, so the bracket starts above it.
+    start = (0, values.mean(), jnp.zeros((), values.dtype), 2 * values.max(), zeros, size)
+    *_, high, _, high_count = lax.while_loop(unsettled, narrow, _as_state(start))
+    lower = jnp.max(jnp.where(values <= high, values, 0))
+    following = jnp.min(jnp.where(values > high, values, jnp.inf))
+    upper = jnp.where((high_count >= upper_rank) | (zeros == size), lower, following)
+    return (lower + upper) / 2
+
+
+def _as_state(values: tuple[Array | int, ...]) -> tuple[Array, ...]:
+    return tuple(jnp.int32(value) if isinstance(value, int) else value for value in values)
+
+
+def _count_up_to(values: Float[Array, " m"], pivot: Float[Array, ""]) -> Array:
+    return jnp.sum(values <= pivot, dtype=jnp.int32)

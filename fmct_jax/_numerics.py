@@ -1,0 +1,107 @@
+"""Small numerical tools that hold up in float32."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`a @ b` in full precision: accelerators round the operands by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def einsum(subscripts: str, *operands: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def as_real(name: str, value: Any) -> Any:
+    """A JAX array as it is; anything else as float64 NumPy, so that no digit is lost yet."""
+    if isinstance(value, jax.Array):
+        if jnp.iscomplexobj(value):
+            raise ValueError(f"{name} must be real; got {value.dtype}")
+        return value
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        if np.ma.isMaskedArray(value):
+            return value.astype(np.float64).filled(np.nan)
+        return np.asarray(value, np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+
+
+def as_float(value: Any) -> Float[Array, "..."]:
+    """At least float32; integers take JAX's default float type."""
+    value = jnp.asarray(value)
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        return value.astype(jnp.promote_types(value.dtype, jnp.float32))
+    return value.astype(float)
+
+
+def host_center(values: Float[np.ndarray, "n *shape"]) -> Float[np.ndarray, "*shape"]:
+    """A typical row, to subtract in float64 before a cast to float32 drops the last digits."""
+    sample = values[spread_indices(len(values), 33)]
+    return np.sort(np.where(np.isfinite(sample), sample, 0), axis=0)[len(sample) // 2]
+
+
+def divide(a: Any, b: Any) -> Float[Array, "..."]:
+    """`a / b`, and 0 where `b` is 0. NaN passes through."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def standardize(
+    x: Float[Array, "*shape"], axis: int = 0
+) -> tuple[Float[Array, "*shape"], Float[Array, "..."]]:
+    """Mean 0 and variance 1 along `axis`, and the scale. A constant becomes exactly 0."""
+    low, high = x.min(axis, keepdims=True), x.max(axis, keepdims=True)
+    # Dividing by the range first keeps squares from overflowing or vanishing.
+    x = divide(x - jnp.clip(0, low, high), high - low)
+    x = x - x.mean(axis, keepdims=True)
+    deviation = jnp.sqrt(jnp.mean(x**2, axis, keepdims=True))
+    return divide(x, deviation), jnp.squeeze(deviation * (high - low), axis)
+
+
+def spread_indices(n: int, count: int) -> Int[np.ndarray, " picked"]:
+    """Up to `count` distinct rows spread over `range(n)`, in step with no period of the data."""
+    if n <= count:
+        return np.arange(n, dtype=np.int32)
+    edges = np.arange(count + 1) * n // count
+    offsets = (np.arange(count) * GOLDEN % 1 * np.diff(edges)).astype(int)
+    return (edges[:-1] + offsets).astype(np.int32)
+
+
+def orthonormalize(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    """Gram–Schmidt on rows of norm at most 1. A row that earlier rows span becomes about 0.
+
+    Two passes of Cholesky QR. The ridge keeps the factor finite for dependent rows, and the
+    second pass recovers the directions that the first only shrank.
+    """
+    identity = jnp.eye(len(rows), dtype=rows.dtype)
+
+    def sweep(current: Float[Array, "k n"], ridge: Float[Array, ""]) -> tuple[Array, None]:
+        factor = lax.linalg.cholesky(
+            matmul(current, current.T) + ridge * identity, symmetrize_input=False
+        )
+        inverse = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+        return matmul(inverse, current), None
+
+    return lax.scan(sweep, rows, jnp.array([1e-4, 1e-5], rows.dtype))[0]
+
+
+def project_off(rows: Float[Array, "r n"], basis: Float[Array, "k n"]) -> Float[Array, "r n"]:
+    """What is left of `rows` outside the span of the orthonormal rows of `basis`."""
+    return rows - matmul(matmul(rows, basis.T), basis)
+
+
+def unit_rows(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    """Each row centered and of norm 1, or 0."""
+    rows = rows - rows.mean(1, keepdims=True)
+    squares = jnp.sum(rows**2, 1, keepdims=True)
+    return jnp.where(squares < 1e-10 * rows.shape[1], 0, rows * lax.rsqrt(squares))

@@ -1,0 +1,34 @@
+"""Checks of static options. They raise at trace time."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}")
+    return int(value)
+
+
+def check_fraction(name: str, value: Any) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must be a number strictly between 0 and 1; got {value!r}")
+
+
+def check_object(name: str, value: Any, methods: Collection[str], names: Collection[str]) -> None:
+    """Check a user's own space, learner or family: it becomes a static argument of `jit`."""
+    if isinstance(value, type) or not all(hasattr(value, method) for method in methods):
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, names))}, or an instance with the "
+            f"methods {', '.join(methods)}; got {value!r}"
+        )
+    try:
+        hash(value)
+    except TypeError:
+        raise ValueError(f"{name} must be hashable: use a frozen dataclass") from None

@@ -1,0 +1,66 @@
+"""The wild bootstrap: multipliers, null draws and p-values."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from fmct_jax._numerics import matmul
+from fmct_jax._options import check_choice, check_count
+
+__all__ = ["bootstrap_pvalue", "draw_multipliers", "null_draws"]
+
+MULTIPLIERS = ("normal", "rademacher", "mammen")
+
+
+@partial(jax.jit, static_argnames=("n", "num_bootstrap", "kind"))
+def draw_multipliers(
+    key: PRNGKeyArray,
+    n: int,
+    num_bootstrap: int,
+    kind: str = "normal",
+    units: Int[Array, " n"] | None = None,
+) -> Float[Array, "n num_bootstrap"]:
+    """Multipliers of mean 0 and variance 1, in float32 whatever the x64 setting.
+
+    Rows with one label in `units`, from 0 to n − 1, share their multipliers.
+    """
+    check_choice("multipliers", kind, MULTIPLIERS)
+    shape = (check_count("n", n), check_count("num_bootstrap", num_bootstrap))
+    if kind == "rademacher":
+        words = jax.random.bits(key, (n, math.ceil(num_bootstrap / 32), 1), jnp.uint32)
+        bits = ((words >> jnp.arange(32, dtype=jnp.uint32)) & 1).reshape(n, -1)
+        draws = 2 * bits[:, :num_bootstrap].astype(jnp.float32) - 1
+    elif kind == "mammen":
+        root = math.sqrt(5)
+        high = jax.random.uniform(key, shape, jnp.float32) < (root - 1) / (2 * root)
+        draws = (1 - root) / 2 + root * high.astype(jnp.float32)
+    else:
+        draws = jax.random.normal(key, shape, jnp.float32)
+    return draws if units is None else draws[units]
+
+
+def bilinear_forms(
+    matrix: Float[Array, "a b"], left: Float[Array, "a draws"], right: Float[Array, "b draws"]
+) -> Float[Array, " draws"]:
+    return jnp.sum(matmul(matrix, right) * left, axis=0)
+
+
+@jax.jit
+def null_draws(
+    summands: Float[Array, "n n"], multipliers: Float[Array, "n draws"]
+) -> Float[Array, " draws"]:
+    """Σ ξ_k ξ_l M_kl for each column ξ of the multipliers, with M symmetric (Algorithm 1)."""
+    return bilinear_forms(summands, multipliers, multipliers)
+
+
+@jax.jit
+def bootstrap_pvalue(
+    statistic: Float[Array, ""], draws: Float[Array, " draws"]
+) -> Float[Array, ""]:
+    """The share of draws at or above the statistic. It can be 0; it is NaN if anything is."""
+    share = jnp.mean(draws >= statistic, dtype=draws.dtype)
+    return jnp.where(jnp.isfinite(statistic) & jnp.isfinite(draws).all(), share, jnp.nan)

@@ -1,0 +1,131 @@
+"""From distances to the paper's product-space kernel, or to features of the response."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from fmct_jax._batching import batch_size_for, map_batches
+from fmct_jax._median import positive_median
+from fmct_jax._numerics import as_float, divide, matmul, spread_indices, standardize
+from fmct_jax.spaces import Space, resolve_space
+from fmct_jax.spaces.base import Points, distance_block, on_device
+from fmct_jax.spaces.flat import Wasserstein
+
+__all__ = ["median_bandwidth", "product_kernel", "response_features"]
+
+LANDMARKS = 96
+NUM_FEATURES = 8
+
+
+def paper_unit(space: Space, points: Points) -> Float[Array, ""]:
+    """The factor from `space.distance` to the paper's d_Y.
+
+    For m quantiles the paper takes the plain Euclidean distance, √m times the Wasserstein one.
+    """
+    quantiles = points.coordinates.shape[1] if isinstance(space, Wasserstein) else 1
+    return points.unit * math.sqrt(quantiles)
+
+
+def squared_product_distances(
+    response_distances: Float[Array, "a b"],
+    x_rows: Float[Array, "a p"],
+    x_columns: Float[Array, "b p"],
+    visible: Bool[Array, " p"],
+    dimension: int,
+) -> Float[Array, "a b"]:
+    """S = d_Y + (dim Y / p) ‖x − x′‖², over the visible predictors."""
+    weights = visible.astype(x_rows.dtype) * (dimension / len(visible))
+    # A masked sum: subtracting column j from the total would cancel when its scale dominates.
+    squares = (x_rows.T[:, :, None] - x_columns.T[:, None, :]) ** 2
+    gaps = matmul(weights, squares.reshape(len(visible), -1))
+    return response_distances + gaps.reshape(response_distances.shape)
+
+
+@jax.jit
+def median_bandwidth(squared_distances: Float[Array, "n n"]) -> Float[Array, ""]:
+    """The median over pairs k < l; over the positive pairs where that median would be 0."""
+    n = len(squared_distances)
+    # Pairing each row with those 1, 2, ... places on, cyclically, lists every pair once.
+    pair = jnp.arange(n * (n - 1) // 2, dtype=jnp.int32)
+    return positive_median(squared_distances[pair % n, (pair + pair // n + 1) % n])
+
+
+def gaussian_kernel(squared: Float[Array, "a b"], bandwidth: Float[Array, ""]) -> Array:
+    return jnp.exp(-squared * divide(1, bandwidth))
+
+
+@partial(jax.jit, static_argnames="space")
+def product_kernel(
+    x: Float[Array, "n p"],
+    y: Float[Array, "n *shape"],
+    coordinate: int | Int[Array, ""],
+    *,
+    space: str | Space = "euclidean",
+) -> Float[Array, "n n"]:
+    """The kernel K = exp(−S / median S) on (Y, X₋ⱼ) of the paper's Section 5.
+
+    It is NaN if a response is invalid or `coordinate` is not a column.
+
+    >>> x = jnp.arange(6.0).reshape(3, 2)
+    >>> product_kernel(x, x[:, 0], 0).diagonal().tolist()
+    [1.0, 1.0, 1.0]
+    """
+    space, x = resolve_space(space), as_float(x)
+    dimension, points, rows = space.dimension(y.shape), on_device(space, y), jnp.arange(len(x))
+    if x.ndim != 2 or len(x) != len(y):
+        raise ValueError(f"x must have shape ({len(y)}, p); got {x.shape}")
+    distances = paper_unit(space, points) * distance_block(space, points, rows, rows)
+    visible = jnp.arange(x.shape[1]) != coordinate
+    squared = squared_product_distances(distances, x, x, visible, dimension)
+    kernel = gaussian_kernel(squared, median_bandwidth(squared))
+    return jnp.where(points.valid.all() & ~visible.all(), kernel, jnp.nan)
+
+
+@partial(jax.jit, static_argnames="space")
+def response_features(
+    y: Float[Array, "n *shape"], *, space: str | Space = "euclidean"
+) -> Float[Array, "n features"]:
+    """The top 8 principal components of the kernel exp(−(d / median)² / 2) on the responses.
+
+    They come from 96 landmark rows, so no (n, n) matrix is formed. Their variances sum to 1.
+    """
+    space = resolve_space(space)
+    space.dimension(y.shape)
+    points = on_device(space, y)
+    return jnp.where(points.valid.all(), landmark_features(space, points).T, jnp.nan)
+
+
+def landmark_features(space: Space, points: Points) -> Float[Array, "features n"]:
+    """`response_features` of embedded points, transposed. All 0 for a constant response."""
+    n = len(points.valid)
+    rows, landmarks = jnp.arange(n), jnp.asarray(spread_indices(n, LANDMARKS))
+    if n > LANDMARKS:
+        # If nearly all responses are tied, one that differs must still be a landmark.
+        from_first = distance_block(space, points, rows, landmarks[:1])[:, 0]
+        all_tied = from_first[landmarks].max() == 0
+        farthest = from_first.argmax().astype(landmarks.dtype)
+        landmarks = landmarks.at[-1].set(jnp.where(all_tied, farthest, landmarks[-1]))
+    among = distance_block(space, points, landmarks, landmarks)
+    bandwidth = median_bandwidth(among)
+
+    def kernel(distances: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.expm1(-0.5 * divide(distances, bandwidth) ** 2)
+
+    gram = kernel(among)
+    gram = gram - gram.mean(0) - gram.mean(1, keepdims=True) + gram.mean()
+    values, vectors = jnp.linalg.eigh(gram)
+    values, vectors = values[::-1][:NUM_FEATURES], vectors[:, ::-1][:, :NUM_FEATURES]
+    kept = values > 1e-4 * values[0]
+    loadings = jnp.where(kept, (vectors - vectors.mean(0)) / jnp.sqrt(values), 0)
+    features = map_batches(
+        lambda row: matmul(kernel(space.distance(points.coordinates, row, landmarks)), loadings),
+        rows,
+        batch_size_for(4 * LANDMARKS * points.coordinates[0].size),
+    )
+    features, scale = standardize(features.T, axis=1)
+    features = features * divide(scale, jnp.linalg.norm(scale))[:, None]
+    return jnp.where(jnp.isfinite(among).all(), features, jnp.nan)

@@ -1,0 +1,213 @@
+"""`coordinate_test`: check the arguments, then hand over to compiled code."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
+
+from fmct_jax._numerics import as_real, host_center
+from fmct_jax._options import check_choice, check_count
+from fmct_jax.bootstrap import MULTIPLIERS
+from fmct_jax.methods.driver import run
+from fmct_jax.methods.problem import CoordinateTest, Settings
+from fmct_jax.nuisance import Learner, resolve_learner
+from fmct_jax.spaces import Space, resolve_space
+from fmct_jax.spaces.base import embed_on_host
+from fmct_jax.transforms import Family, resolve_family
+
+METHODS = ("orthogonal", "centered", "paper")
+MIN_ROWS = 10
+
+_PAPER_DEFAULTS: dict[str, Any] = {
+    "nuisance": "lasso",
+    "transforms": "identity",
+    "num_bootstrap": 500,
+    "multipliers": "normal",
+}
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "orthogonal": {
+        "nuisance": None,
+        "transforms": None,
+        "num_bootstrap": 999,
+        "multipliers": "rademacher",
+    },
+    "centered": _PAPER_DEFAULTS,
+    "paper": _PAPER_DEFAULTS,
+}
+
+
+def coordinate_test(
+    key: PRNGKeyArray,
+    x: Float[ArrayLike, "n p"],
+    y: Float[ArrayLike, "n *shape"],
+    *,
+    space: str | Space = "euclidean",
+    x_unlabeled: Float[ArrayLike, "m p"] | None = None,
+    method: str = "orthogonal",
+    nuisance: str | Learner | None = None,
+    transforms: str | Family | None = None,
+    coordinates: Sequence[int] | None = None,
+    groups: Sequence[Sequence[int]] | None = None,
+    num_bootstrap: int | None = None,
+    multipliers: str | None = None,
+    block_length: int | None = None,
+    clusters: Int[ArrayLike, " n"] | None = None,
+    residuals: Float[ArrayLike, "h n *q"] | None = None,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> CoordinateTest:
+    """Test, for each column j of `x`, whether Y is independent of Xⱼ given the other columns.
+
+    This is the Fréchet marginal coordinate test of Chen, Qiu, Wang and Yu. It is a pure
+    function, and works under `jit` and `vmap`. A wrong shape or option raises `ValueError`; a
+    wrong value sets `status` and gives a NaN p-value.
+
+    Args:
+        space: The response's space: a name, a `Metric` or a `spaces.Precomputed`.
+        x_unlabeled: More rows of predictors, from the same population, without a response.
+        method: `"orthogonal"`, `"centered"` or `"paper"`.
+        nuisance: `"lasso"`, `"mlp"` or a `nuisance.Learner`, to regress Xⱼ on the others.
+        transforms: `"identity"`, `"polynomial"`, `"slices"`, `"fourier"`, `"bspline"` or a family.
+        coordinates: The columns to test; all by default.
+        groups: Instead of `coordinates`: tuples of columns, each tested as one hypothesis.
+        num_bootstrap: 999 for `"orthogonal"`, else 500.
+        multipliers: `"rademacher"` for `"orthogonal"`, else `"normal"`; or `"mammen"`.
+        block_length: Rows are in time order, and dependent over about this many rows.
+        clusters: Integer labels. Rows with one label are dependent.
+        residuals: Instead of `nuisance`: held-out residuals from any outside model, in the
+            units of `x`, one row for each hypothesis.
+        batch_size: Hypotheses computed at once; by default chosen from the shapes.
+        mesh: Devices to spread the hypotheses over.
+
+    >>> x = jax.random.normal(jax.random.key(0), (100, 3))
+    >>> result = coordinate_test(jax.random.key(1), x, jnp.sin(x[:, 0]))
+    >>> bool(result.pvalue[0] < 1e-4)
+    True
+    """
+    _check_key(key)
+    check_choice("method", method, METHODS)
+    space, responses = resolve_space(space), as_real("y", y)
+    labeled, unlabeled = _predictors(x, x_unlabeled)
+    n, p = labeled.shape
+    dimension = space.dimension(responses.shape)
+    if len(responses) != n:
+        raise ValueError(f"x has {n} rows but y has {len(responses)}")
+    if block_length is not None and clusters is not None:
+        raise ValueError("give block_length or clusters, not both")
+    if residuals is not None and nuisance is not None:
+        raise ValueError("give residuals or nuisance, not both")
+    if residuals is not None and transforms is not None and method != "orthogonal":
+        raise ValueError(
+            f"with method={method!r}, give the residuals of each transformation as a column of "
+            "residuals, and leave transforms out"
+        )
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise ValueError(f"mesh must be a jax.sharding.Mesh; got {mesh!r}")
+
+    def chosen(name: str, value: Any) -> Any:
+        return DEFAULTS[method][name] if value is None else value
+
+    nuisance, transforms = chosen("nuisance", nuisance), chosen("transforms", transforms)
+    check_choice("multipliers", chosen("multipliers", multipliers), MULTIPLIERS)
+    settings = Settings(
+        method=method,
+        space=space,
+        dimension=dimension,
+        learner=None if nuisance is None or residuals is not None else resolve_learner(nuisance),
+        family=None if transforms is None else resolve_family(transforms),
+        num_bootstrap=check_count("num_bootstrap", chosen("num_bootstrap", num_bootstrap), 19),
+        multipliers=chosen("multipliers", multipliers),
+        block_length=None if block_length is None else _block_length(block_length, n),
+        batch_size=None if batch_size is None else check_count("batch_size", batch_size),
+        mesh=mesh,
+    )
+    hypotheses = resolve_hypotheses(coordinates, groups, p)
+    return run(
+        key,
+        labeled,
+        embed_on_host(space, responses),
+        unlabeled,
+        None if clusters is None else _clusters(clusters, n),
+        None if residuals is None else _residuals(residuals, hypotheses, n, method),
+        hypotheses,
+        settings,
+    )
+
+
+def resolve_hypotheses(coordinates: Any, groups: Any, p: int) -> tuple[tuple[int, ...], ...]:
+    if coordinates is not None and groups is not None:
+        raise ValueError("give coordinates or groups, not both: a group can be a single column")
+    name = "coordinates" if groups is None else "groups"
+    try:
+        if groups is None:
+            groups = [(j,) for j in (range(p) if coordinates is None else coordinates)]
+        members = [np.asarray(list(group)) for group in groups]
+    except (TypeError, ValueError):
+        expected = "column numbers" if name == "coordinates" else "tuples of column numbers"
+        raise ValueError(f"{name} must be a static sequence of {expected}") from None
+    if not members:
+        raise ValueError(f"{name} is empty")
+    for group in members:
+        if group.ndim != 1 or group.dtype.kind not in "iu" or group.min() < 0 or group.max() >= p:
+            raise ValueError(f"{name} must hold integers from 0 to {p - 1}; got {group.tolist()}")
+        if len(set(group.tolist())) < len(group):
+            raise ValueError(f"the group {group.tolist()} repeats a column")
+    return tuple(tuple(group.tolist()) for group in members)
+
+
+def _check_key(key: Any) -> None:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else shape == (2,) and dtype == np.uint32):
+        raise ValueError("key must be one PRNG key, such as jax.random.key(0)")
+
+
+def _predictors(x: Any, x_unlabeled: Any) -> tuple[Any, Any]:
+    x = as_real("x", x)
+    if x.ndim != 2 or x.shape[0] < MIN_ROWS or x.shape[1] < 1:
+        raise ValueError(f"x must have shape (n, p) with at least {MIN_ROWS} rows; got {x.shape}")
+    if x_unlabeled is not None:
+        x_unlabeled = as_real("x_unlabeled", x_unlabeled)
+        if x_unlabeled.ndim != 2 or x_unlabeled.shape[1] != x.shape[1]:
+            raise ValueError(
+                f"x_unlabeled must have shape (m, {x.shape[1]}); got {x_unlabeled.shape}"
+            )
+        x_unlabeled = x_unlabeled if len(x_unlabeled) else None
+    if isinstance(x, np.ndarray) and not isinstance(x_unlabeled, jax.Array):
+        center = host_center(x)
+        return x - center, None if x_unlabeled is None else x_unlabeled - center
+    return x, x_unlabeled
+
+
+def _block_length(block_length: int, n: int) -> int:
+    if check_count("block_length", block_length) > n:
+        raise ValueError(f"block_length is {block_length}, but there are only {n} rows")
+    return int(block_length)
+
+
+def _clusters(clusters: Any, n: int) -> Any:
+    labels = clusters if isinstance(clusters, jax.Array) else np.asarray(clusters)
+    if labels.shape != (n,) or not jnp.issubdtype(labels.dtype, jnp.integer):
+        raise ValueError(
+            f"clusters must be {n} integer labels; got {labels.dtype} of shape {labels.shape}"
+        )
+    # Renumbered here, since a cast to int32 could merge large labels.
+    return np.unique(labels, return_inverse=True)[1] if isinstance(labels, np.ndarray) else labels
+
+
+def _residuals(residuals: Any, hypotheses: Sequence[Sequence[int]], n: int, method: str) -> Any:
+    residuals = as_real("residuals", residuals)
+    leading, widest = (len(hypotheses), n), max(map(len, hypotheses))
+    if residuals.ndim not in (2, 3) or residuals.shape[:2] != leading or not residuals.size:
+        raise ValueError(f"residuals must have shape {leading}; got {residuals.shape}")
+    residuals = residuals.reshape(*leading, -1)
+    if method == "orthogonal" and residuals.shape[2] != widest:
+        raise ValueError(
+            f"residuals must have shape {(*leading, widest)}, one column for each member of a "
+            f"group; got {residuals.shape}"
+        )
+    return residuals

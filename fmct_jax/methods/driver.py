@@ -1,0 +1,118 @@
+"""The compiled program: prepare the data, map a method over the hypotheses, set the status."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from fmct_jax._batching import batch_size_for, map_batches
+from fmct_jax._numerics import as_float, standardize
+from fmct_jax.methods import kcmd, orthogonal
+from fmct_jax.methods.problem import CoordinateTest, Hypothesis, Method, Problem, Settings
+from fmct_jax.nuisance.crossfit import assign_folds
+from fmct_jax.spaces.base import on_device
+from fmct_jax.status import Status
+
+# Signs on fewer blocks or clusters than this cannot calibrate a test.
+MIN_UNITS = 8
+
+
+@partial(jax.jit, static_argnames=("hypotheses", "settings"))
+def run(
+    key: PRNGKeyArray,
+    x: Float[Array, "n p"],
+    y: Any,
+    x_unlabeled: Float[Array, "m p"] | None,
+    clusters: Int[Array, " n"] | None,
+    residuals: Float[Array, "h n q"] | None,
+    hypotheses: tuple[tuple[int, ...], ...],
+    settings: Settings,
+) -> CoordinateTest:
+    fold_key, learner_key, multiplier_key = jax.random.split(key, 3)
+    problem = _pose(fold_key, x, y, x_unlabeled, clusters, settings)
+    prepare = orthogonal.prepare if settings.method == "orthogonal" else kcmd.prepare
+    method = prepare(learner_key, multiplier_key, problem, settings)
+    brought = None if residuals is None else residuals.astype(problem.x.dtype)
+    result = _test_all(method, hypotheses, brought, settings)
+
+    constant = problem.x.min(0) == problem.x.max(0)
+    members = _padded(hypotheses)
+    finite = jnp.isfinite(result.pvalue) & jnp.isfinite(result.statistic)
+    status = jnp.where((result.status == 0) & ~finite, Status.NUMERICAL_FAILURE, result.status)
+    units = len(x) if problem.units is None else problem.units.max() + 1
+    # Later causes override earlier ones: they explain them.
+    for happened, code in [
+        (units < MIN_UNITS, Status.TOO_FEW_UNITS),
+        (jnp.all(constant[members] | (members < 0), axis=1), Status.CONSTANT_PREDICTOR),
+        (~problem.points.valid.all(), Status.INVALID_RESPONSE),
+        (~jnp.isfinite(problem.z).all(), Status.NONFINITE_PREDICTOR),
+    ]:
+        status = jnp.where(happened, code, status)
+    fine = status == Status.OK
+    return result._replace(
+        statistic=jnp.where(fine, result.statistic, jnp.nan),
+        pvalue=jnp.where(fine, result.pvalue, jnp.nan),
+        effect_size=jnp.where(fine, result.effect_size, jnp.nan),
+        status=status.astype(jnp.int32),
+        residuals=result.residuals[..., 0] if result.residuals.shape[2] == 1 else result.residuals,
+    )
+
+
+def _pose(
+    key: PRNGKeyArray,
+    x: Float[Array, "n p"],
+    y: Any,
+    x_unlabeled: Float[Array, "m p"] | None,
+    clusters: Int[Array, " n"] | None,
+    settings: Settings,
+) -> Problem:
+    x, points, n = as_float(x), on_device(settings.space, y), len(x)
+    pooled = x if x_unlabeled is None else jnp.concatenate([x, as_float(x_unlabeled)])
+    dtype = jnp.result_type(pooled, points.coordinates)
+    points = points._replace(coordinates=points.coordinates.astype(dtype))
+    units = None
+    if clusters is not None:
+        units = jnp.unique(clusters, size=n, return_inverse=True)[1]
+    elif settings.block_length is not None and settings.block_length > 1:
+        # Even blocks, none shorter than asked for.
+        units = jnp.asarray(np.arange(n) * (n // settings.block_length) // n, jnp.int32)
+    # An unlabeled sample smaller than the labeled one would give a worse fit than cross-fitting.
+    cross_fit = settings.learner is not None and len(pooled) - n < n
+    folds = assign_folds(key, n, units) if cross_fit else None
+    return Problem(x.astype(dtype), *standardize(pooled.astype(dtype)), points, units, folds)
+
+
+def _padded(hypotheses: Any) -> Int[np.ndarray, "h g"]:
+    width = max(map(len, hypotheses))
+    return np.array([[*group, *[-1] * (width - len(group))] for group in hypotheses], np.int32)
+
+
+def _test_all(
+    method: Method,
+    hypotheses: tuple[tuple[int, ...], ...],
+    residuals: Float[Array, "h n q"] | None,
+    settings: Settings,
+) -> CoordinateTest:
+    """Single columns run apart from groups, so that they do not pay for the groups' padding."""
+    single = np.array([len(group) == 1 for group in hypotheses])
+    kinds = [rows for rows in (np.flatnonzero(single), np.flatnonzero(~single)) if len(rows)]
+    parts = []
+    for rows in kinds:
+        members = _padded([hypotheses[row] for row in rows])
+        brought = None if residuals is None else residuals[rows]
+        if brought is not None and settings.method == "orthogonal":
+            brought = brought[..., : members.shape[1]]
+        size = settings.batch_size or batch_size_for(method.floats_per_column * members.shape[1])
+        batch = Hypothesis(jnp.asarray(members), brought)
+        parts.append(map_batches(method.test, batch, size, settings.mesh))
+    if len(parts) == 1:
+        return parts[0]
+    singles, groups = parts
+    missing = groups.residuals.shape[2] - singles.residuals.shape[2]
+    singles = singles._replace(residuals=jnp.pad(singles.residuals, [(0, 0), (0, 0), (0, missing)]))
+    order = np.argsort(np.concatenate(kinds))
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b])[order], singles, groups)

@@ -1,0 +1,78 @@
+"""The functions of the other predictors that both sides are projected off."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from fmct_jax._numerics import divide, matmul, orthonormalize, project_off, standardize, unit_rows
+
+_MAX_LINEAR_TERMS = 100
+_MAX_FACTORS = 8
+# A block of optional terms is always kept when there are this many rows for each of its terms.
+_ROWS_PER_TERM = 10
+_ROWS_PER_INDEX_TERM = 30
+# Otherwise it must explain this many standard errors more than noise would.
+_EVIDENCE = 2.5
+
+
+def dense_loadings(z: Float[Array, "p rows"], n: int) -> Float[Array, "k p"] | None:
+    """None if `n` rows can afford every linear term; else the leading principal components.
+
+    Selection misses many small effects that add up, as under a common factor.
+    """
+    p = len(z)
+    if p <= min(n // 3, _MAX_LINEAR_TERMS):
+        return None
+    count = min(max(n // 20, 1), _MAX_FACTORS, p)
+    start = jnp.asarray(np.cos(np.outer(np.arange(count), np.arange(p) + 0.5) * np.pi / p), z.dtype)
+
+    def iterate(_: int, loadings: Float[Array, "k p"]) -> Float[Array, "k p"]:
+        moved = matmul(matmul(loadings, z), z.T)
+        return orthonormalize(divide(moved, jnp.linalg.norm(moved, axis=1, keepdims=True)))
+
+    return lax.fori_loop(0, 8, iterate, start)
+
+
+def dense_terms(
+    z: Float[Array, "p n"], loadings: Float[Array, "k p"] | None, visible: Bool[Array, " p"]
+) -> Float[Array, "k n"]:
+    return z * visible[:, None] if loadings is None else matmul(loadings * visible, z)
+
+
+def index_terms(fitted: Float[Array, "q rows"], degree: int) -> Float[Array, "terms rows"]:
+    """Powers of squashed fitted values. They catch a link function, which no additive fit does."""
+    squashed = jnp.tanh(standardize(fitted, axis=1)[0] / 2)
+    return jnp.concatenate([squashed**power for power in range(1, degree + 1)])
+
+
+def adjustment_basis(
+    required: Float[Array, "r n"],
+    index_blocks: list[Float[Array, "_ n"]],
+    dense: Float[Array, "d n"],
+    sides: list[Float[Array, "_ n"]],
+) -> Float[Array, "k n"]:
+    """Orthonormal rows that span the constant, the required terms and the useful optional blocks.
+
+    Each block costs degrees of freedom, so a small sample keeps it only if it explains one of
+    the `sides`: the response features or the predictor.
+    """
+    n, blocks = required.shape[1], [*index_blocks, dense]
+    basis = orthonormalize(unit_rows(jnp.concatenate([required, *blocks])))
+    sizes = [len(required), *map(len, blocks)]
+    member = jnp.asarray(np.repeat(np.eye(len(sizes)), sizes, axis=1), basis.dtype)
+    ranks = matmul(member, jnp.sum(basis**2, axis=1))
+    affordable = [0, *[_ROWS_PER_INDEX_TERM] * len(index_blocks), _ROWS_PER_TERM]
+    keep = jnp.asarray(affordable, basis.dtype) * ranks <= n + 0.5
+    freedom = jnp.maximum(n - 1 - ranks.sum(), 1)
+    for side in sides:
+        explained = matmul(member, jnp.sum(matmul(basis, side.T) ** 2, axis=1))
+        left = project_off(side, basis)
+        covariance = matmul(left, left.T)
+        residual = jnp.trace(covariance)
+        spread = divide(jnp.sum(covariance**2), residual**2)
+        error = jnp.sqrt(2 * spread * (1 / jnp.maximum(ranks, 1) + 1 / freedom))
+        keep |= explained * freedom > residual * ranks * (1 + _EVIDENCE * error)
+    kept = jnp.repeat(keep, np.array(sizes), total_repeat_length=len(basis))
+    constant = jnp.full((1, n), n**-0.5, basis.dtype)
+    return jnp.concatenate([constant, basis * kept[:, None]])

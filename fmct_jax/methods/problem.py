@@ -1,0 +1,109 @@
+"""What every method receives and returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from fmct_jax.nuisance import Learner
+from fmct_jax.nuisance.crossfit import held_out_predictions
+from fmct_jax.spaces import Space
+from fmct_jax.spaces.base import Points
+from fmct_jax.transforms import Family
+
+# A column counts as determined when the others leave less than this share of its variance.
+DETERMINED_SHARE = 1e-5
+
+
+class CoordinateTest(NamedTuple):
+    """The result of `coordinate_test`, one row for each hypothesis.
+
+    Where `status` is not 0, the statistic, p-value and effect size are NaN.
+    """
+
+    statistic: Float[Array, "*h"]
+    """W under `"paper"` and `"centered"`; −log₁₀ of the looks' weighted smallest p otherwise."""
+    pvalue: Float[Array, "*h"]
+    status: Int[Array, "*h"]
+    """A `Status` code."""
+    residuals: Float[Array, "..."]
+    """Shape (h, n), or (h, n, columns) where a hypothesis has several, padded with zeros."""
+    effect_size: Float[Array, "*h"]
+    """From 0 to 1, and comparable across the hypotheses of one method."""
+    null_draws: Float[Array, "*h draws"]
+    """The bootstrap's draws of the statistic."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The static options, checked and with the method's defaults filled in."""
+
+    method: str
+    space: Space
+    dimension: int
+    learner: Learner | None
+    family: Family | None
+    num_bootstrap: int
+    multipliers: str
+    block_length: int | None
+    batch_size: int | None
+    mesh: Mesh | None
+
+
+class Problem(NamedTuple):
+    """The data, as all hypotheses share it."""
+
+    x: Float[Array, "n p"]
+    z: Float[Array, "rows p"]
+    """The labeled rows, then the unlabeled ones, standardized together."""
+    scale: Float[Array, " p"]
+    points: Points
+    units: Int[Array, " n"] | None
+    """Each row's block or cluster, counted from 0. None for independent rows."""
+    folds: Int[Array, " n"] | None
+    """For cross-fitting. None where the unlabeled sample alone trains the learner."""
+
+
+class Hypothesis(NamedTuple):
+    """The columns under test. A group smaller than the largest is padded with −1."""
+
+    members: Int[Array, " g"]
+    residuals: Float[Array, "n q"] | None
+    """From an outside model, if the user brought them."""
+
+    def visible(self, p: int) -> Bool[Array, " p"]:
+        return jnp.all(jnp.arange(p) != self.members[:, None], axis=0)
+
+    def take(self, values: Float[Array, "p *rest"]) -> Float[Array, "g *rest"]:
+        """The members' entries of `values`, with zeros for padding."""
+        present = (self.members >= 0).reshape(-1, *[1] * (values.ndim - 1))
+        return jnp.where(present, values[self.members], 0)
+
+
+class Method(NamedTuple):
+    """A method, ready for the data of one problem."""
+
+    test: Callable[[Hypothesis], CoordinateTest]
+    floats_per_column: int
+    """Roughly the memory that `test` needs for each column of a hypothesis."""
+
+
+def learner_predictions(
+    key: PRNGKeyArray,
+    learner: Learner,
+    problem: Problem,
+    hypothesis: Hypothesis,
+    features: Float[Array, "rows f"],
+    targets: Float[Array, "rows q"],
+) -> Float[Array, "n q"]:
+    """Held-out predictions from `features`, which has f / p adjacent columns for each predictor."""
+    n, p = problem.x.shape
+    visible = jnp.repeat(hypothesis.visible(p), features.shape[1] // p)
+    # Keyed by column, not by position, so that a fit is the same whatever else is tested.
+    key = jax.random.fold_in(key, hypothesis.members[0])
+    return held_out_predictions(key, learner, features, targets, visible, n, problem.folds)

@@ -1,0 +1,23 @@
+"""Nuisance regressions of a predictor on the others: from predictors to residuals."""
+
+from fmct_jax._options import check_choice, check_object
+from fmct_jax.nuisance.crossfit import Learner
+from fmct_jax.nuisance.lasso import Lasso
+from fmct_jax.nuisance.mlp import MLP
+
+__all__ = ["MLP", "Lasso", "Learner"]
+
+LEARNERS: dict[str, Learner] = {"lasso": Lasso(), "mlp": MLP()}
+
+
+def resolve_learner(nuisance: str | Learner) -> Learner:
+    if isinstance(nuisance, str):
+        check_choice("nuisance", nuisance, LEARNERS)
+        return LEARNERS[nuisance]
+    if hasattr(nuisance, "get_params"):
+        raise ValueError(
+            "a scikit-learn model cannot be compiled: give it to fmct.analyze as nuisance, or "
+            "give its held-out residuals to coordinate_test as residuals"
+        )
+    check_object("nuisance", nuisance, ("fit", "predict"), LEARNERS)
+    return nuisance

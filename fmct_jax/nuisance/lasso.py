@@ -1,0 +1,144 @@
+"""The cross-validated Lasso, solved on the folds' Gram matrices."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from fmct_jax._numerics import divide, einsum, matmul
+from fmct_jax._options import check_count, check_fraction
+
+# Steps for each penalty, per root of the condition number, and their bounds.
+_STEPS_PER_ROOT = 1.5
+_MIN_STEPS, _MAX_STEPS = 3, 60
+
+
+class LinearFit(NamedTuple):
+    coefficients: Float[Array, "p q"]
+    intercept: Float[Array, " q"]
+
+
+@dataclass(frozen=True)
+class Lasso:
+    """Minimize ‖y − a − Xβ‖² / 2n + λ‖β‖₁ on standardized columns, with λ by cross-validation.
+
+    All folds and targets descend the path of penalties together, by accelerated proximal
+    gradient with warm starts. Under `vmap` over coordinates they share the Gram matrices too.
+
+    Attributes:
+        folds: Consecutive runs of rows, as in scikit-learn.
+        penalties: The size of the geometric grid, from the smallest λ that gives β = 0.
+        smallest_ratio: The grid's last λ over its first.
+    """
+
+    folds: int = 10
+    penalties: int = 34
+    smallest_ratio: float = 1e-3
+
+    def __post_init__(self) -> None:
+        check_count("folds", self.folds, 2)
+        check_count("penalties", self.penalties, 2)
+        check_fraction("smallest_ratio", self.smallest_ratio)
+
+    def fit(
+        self,
+        key: PRNGKeyArray,
+        x: Float[Array, "m p"],
+        y: Float[Array, "m q"],
+        weight: Float[Array, " m"],
+        visible: Bool[Array, " p"] | None = None,
+    ) -> LinearFit:
+        """Fit on the rows of weight 1. Columns that are not `visible` get coefficient 0."""
+        del key
+        total = weight.sum()
+        x_mean, y_mean = matmul(weight, x) / total, matmul(weight, y) / total
+        scale = jnp.sqrt(matmul(weight, (x - x_mean) ** 2) / total)
+        # What is left of a constant column is the rounding of its mean.
+        scale = jnp.where(scale > 1e-6 * jnp.abs(x_mean), scale, 0)
+        z, centered = divide(x - x_mean, scale), y - y_mean
+
+        # The last "fold" holds nothing out: it is the fit on all rows.
+        fold = jnp.floor((jnp.cumsum(weight) - 0.5) * self.folds / total)
+        held_out = weight * (fold == jnp.arange(self.folds + 1)[:, None])
+        held = _moments(held_out, z, centered)
+        train = jax.tree.map(lambda moment: moment.sum(0) - moment, held)
+        z_mean, target_mean = train.z / train.rows[:, None], train.y / train.rows[:, None]
+        gram = train.zz / train.rows[:, None, None] - z_mean[:, :, None] * z_mean[:, None]
+        cross = train.yz / train.rows[:, None, None] - target_mean[:, :, None] * z_mean[:, None]
+
+        mask = jnp.ones(x.shape[1], bool) if visible is None else visible
+        path = self._solve_path(gram, cross, mask)
+        intercept = target_mean - jnp.sum(path * z_mean[:, None], -1)
+        errors = _held_out_errors(path, intercept, held)
+        best = jnp.take_along_axis(path[:, -1], errors.argmin(0)[None, :, None], axis=0)[0]
+        coefficients = divide(best, scale).T
+        return LinearFit(coefficients, y_mean - matmul(x_mean, coefficients))
+
+    def predict(self, fit: LinearFit, x: Float[Array, "n p"]) -> Float[Array, "n q"]:
+        return matmul(x, fit.coefficients) + fit.intercept
+
+    def _solve_path(
+        self, gram: Float[Array, "f p p"], cross: Float[Array, "f q p"], mask: Bool[Array, " p"]
+    ) -> Float[Array, "penalties f q p"]:
+        spectrum = jnp.linalg.eigvalsh(gram[-1])
+        # A fold's top eigenvalue exceeds the whole sample's by at most the rows it lacks.
+        rate = divide(1 - 1.5 / self.folds, spectrum[-1])
+        # The step count follows from the predictors alone, so that one target's fit does not
+        # depend on which others are solved with it.
+        smallest = jnp.min(jnp.where(spectrum > 1e-5 * spectrum[-1], spectrum, jnp.inf))
+        root = jnp.sqrt(jnp.clip(jnp.nan_to_num(spectrum[-1] / smallest), 1, 2500))
+        steps = jnp.clip(jnp.ceil(_STEPS_PER_ROOT * root), _MIN_STEPS, _MAX_STEPS).astype(jnp.int32)
+        momentum = (root - 1) / (root + 1)
+        descent = jnp.eye(len(mask), dtype=gram.dtype) - rate * gram
+        pull = rate * cross
+        largest = jnp.max(jnp.abs(pull[-1]) * mask, axis=-1, keepdims=True)
+
+        def solve(start: Array, ratio: Float[Array, ""]) -> tuple[Array, Array]:
+            threshold = jnp.where(mask, ratio * largest, jnp.inf)
+
+            def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+                beta, ahead = state
+                moved = matmul(ahead, descent) + pull
+                shrunk = moved - jnp.clip(moved, -threshold, threshold)
+                return shrunk, shrunk + momentum * (shrunk - beta)
+
+            beta, _ = lax.fori_loop(jnp.int32(0), steps, step, (start, start))
+            return beta, beta
+
+        ratios = jnp.asarray(np.geomspace(1, self.smallest_ratio, self.penalties), gram.dtype)
+        return lax.scan(solve, jnp.zeros_like(cross), ratios)[1]
+
+
+class _Moments(NamedTuple):
+    """Sums over the rows of each fold."""
+
+    rows: Float[Array, " f"]
+    z: Float[Array, "f p"]
+    y: Float[Array, "f q"]
+    zz: Float[Array, "f p p"]
+    yz: Float[Array, "f q p"]
+
+
+def _moments(rows: Float[Array, "f m"], z: Float[Array, "m p"], y: Float[Array, "m q"]) -> _Moments:
+    weighted = rows[:, :, None] * z
+    return _Moments(
+        rows.sum(1),
+        weighted.sum(1),
+        matmul(rows, y),
+        einsum("fmp,mr->fpr", weighted, z),
+        einsum("mq,fmp->fqp", y, weighted),
+    )
+
+
+def _held_out_errors(
+    path: Float[Array, "l f q p"], intercept: Float[Array, "l f q"], held: _Moments
+) -> Float[Array, "l q"]:
+    """The folds' mean squared errors, summed, less a term that no penalty changes."""
+    linear = 2 * (intercept[..., None] * held.z[:, None] - held.yz)
+    slopes = jnp.sum(path * (einsum("lfqp,fpr->lfqr", path, held.zz) + linear), -1)
+    squares = slopes + intercept * (intercept * held.rows[:, None] - 2 * held.y)
+    return jnp.sum(squares / jnp.maximum(held.rows, 1)[:, None], axis=1)

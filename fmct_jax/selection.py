@@ -1,0 +1,139 @@
+"""From p-values to a selected set: calibrators, e-BH and the classical rules."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import ArrayLike, Bool, Float
+
+from fmct_jax._numerics import as_float
+from fmct_jax._options import check_choice, check_fraction
+
+__all__ = [
+    "Selection",
+    "boosted_calibrator",
+    "e_bh",
+    "integrated_calibrator",
+    "power_calibrator",
+    "select",
+]
+
+RULES = ("by", "paper", "bh", "holm")
+
+# Bootstrap p-values fall exactly on thresholds, and rounding must not decide such ties.
+_TIE = 1 + 1e-6
+
+
+class Selection(NamedTuple):
+    """The result of `select`, one entry for each hypothesis."""
+
+    selected: Bool[Array, " m"]
+    adjusted: Float[Array, " m"]
+    """The smallest level at which the hypothesis is selected, at most 1."""
+    evalue: Float[Array, " m"]
+    """Boosted under `"paper"`; from the step calibrator of `"by"` under the other rules."""
+
+
+@jax.jit
+def power_calibrator(
+    pvalue: Float[ArrayLike, "*shape"], exponent: float = 0.5, cap: float = float("inf")
+) -> Float[Array, "*shape"]:
+    """e = min(λ p^(λ − 1), cap), for λ between 0 and 1. Algorithm 2 has cap = m / α.
+
+    >>> float(power_calibrator(0.25))
+    1.0
+    """
+    evalue = jnp.minimum(exponent * as_float(pvalue) ** (exponent - 1), cap)
+    return jnp.where((exponent > 0) & (exponent < 1), evalue, jnp.nan)
+
+
+@jax.jit
+def integrated_calibrator(
+    pvalue: Float[ArrayLike, "*shape"], cap: float = float("inf")
+) -> Float[Array, "*shape"]:
+    """e = min((1 − p + p log p) / (p log² p), cap): the power calibrator averaged over λ."""
+    t = -jnp.log(as_float(pvalue))
+    # The closed form cancels near p = 1, so use its series there.
+    series = 1 / 2 + t / 6 + t**2 / 24 + t**3 / 120
+    evalue = jnp.where(t < 0.1, series, (jnp.expm1(t) - t) / t**2)
+    return jnp.minimum(jnp.where(jnp.isposinf(t), jnp.inf, evalue), cap)
+
+
+@jax.jit
+def boosted_calibrator(pvalue: Float[ArrayLike, " m"], alpha: float) -> Float[Array, " m"]:
+    """e = min(√(2 / α) / (2 √p), m / α), of the paper's Section 5.3. For e-BH at level α only."""
+    pvalue = as_float(pvalue)
+    return jnp.minimum(lax.rsqrt(2 * alpha * pvalue), pvalue.shape[-1] / alpha)
+
+
+@jax.jit
+def e_bh(evalue: Float[ArrayLike, " m"], alpha: float) -> Bool[Array, " m"]:
+    """Select the k largest e-values, for the largest k with k e₍ₖ₎ ≥ m / α (Wang and Ramdas).
+
+    >>> e_bh(jnp.array([30.0, 15.0, 2.0]), 0.1).tolist()
+    [True, True, False]
+    """
+    evalue = as_float(evalue)
+    if evalue.ndim != 1:
+        raise ValueError(f"evalue must be a vector; got shape {evalue.shape}")
+    inverse = jnp.where(evalue > 0, 1 / evalue, jnp.inf)
+    return _step_up(inverse, lambda rank: len(inverse) / rank) <= alpha * _TIE
+
+
+def select(pvalue: Float[ArrayLike, " m"], alpha: float, *, rule: str = "by") -> Selection:
+    """Choose hypotheses at false discovery rate `alpha`, or family-wise error under `"holm"`.
+
+    A p-value that is NaN or outside [0, 1] is never selected, but counts as a hypothesis.
+
+    Args:
+        rule: `"by"` (Benjamini–Yekutieli), `"paper"` (Algorithm 2 with the boosted calibrator)
+            and `"holm"` hold under any dependence; `"bh"` needs positive dependence.
+
+    >>> select(jnp.array([0.001, 0.02, 0.6]), 0.1).selected.tolist()
+    [True, True, False]
+    """
+    check_choice("rule", rule, RULES)
+    if not isinstance(alpha, jax.core.Tracer):
+        check_fraction("alpha", alpha.item() if hasattr(alpha, "item") else alpha)
+    pvalue = as_float(pvalue)
+    if pvalue.ndim != 1 or not len(pvalue):
+        raise ValueError(f"pvalue must be a vector (vmap over several); got shape {pvalue.shape}")
+    return _select(pvalue, alpha, rule)
+
+
+@partial(jax.jit, static_argnums=2)
+def _select(pvalue: Float[Array, " m"], alpha: float, rule: str) -> Selection:
+    m = len(pvalue)
+    harmonic = sum(1 / k for k in range(1, m + 1))
+    usable = (pvalue >= 0) & (pvalue <= 1)
+    p = jnp.where(usable, pvalue, jnp.inf)
+    if rule == "holm":
+        order = jnp.argsort(p)
+        stepped = lax.cummax(p[order] * jnp.arange(m, 0, -1, dtype=p.dtype))
+        adjusted = jnp.zeros_like(p).at[order].set(stepped)
+    else:
+        factors = {
+            "bh": lambda rank: m / rank,
+            "by": lambda rank: harmonic * m / rank,
+            "paper": lambda rank: 2 * (m / rank) ** 2,  # k e ≥ m / α, solved for α
+        }
+        adjusted = _step_up(p, factors[rule])
+    if rule == "paper":
+        evalue = boosted_calibrator(p, alpha)
+    else:
+        step = jnp.maximum(jnp.ceil(p * harmonic * m / (alpha * _TIE)), 1)
+        evalue = jnp.where(step <= m, m / (alpha * step), 0)
+    return Selection(
+        usable & (adjusted <= alpha * _TIE) & (alpha < 1),
+        jnp.where(usable, jnp.minimum(adjusted, 1), jnp.nan),
+        jnp.where(usable, evalue, jnp.nan),
+    )
+
+
+def _step_up(p: Float[Array, " m"], factor: Callable[[Array], Array]) -> Float[Array, " m"]:
+    order = jnp.argsort(p)
+    scaled = p[order] * factor(jnp.arange(1, len(p) + 1, dtype=p.dtype))
+    return jnp.zeros_like(p).at[order].set(lax.cummin(scaled, reverse=True))

@@ -1,0 +1,64 @@
+"""Response spaces: from responses to distances."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from fmct_jax._numerics import as_real
+from fmct_jax._options import check_choice, check_object
+from fmct_jax.spaces.base import Space, distance_block, embed_on_host, on_device
+from fmct_jax.spaces.custom import Metric, Precomputed
+from fmct_jax.spaces.flat import Euclidean, Frobenius, Wasserstein
+from fmct_jax.spaces.spd import LogCholesky, LogEuclidean
+from fmct_jax.spaces.sphere import Composition, Sphere
+
+__all__ = ["Metric", "Precomputed", "pairwise_distances"]
+
+SPACES: dict[str, Space] = {
+    "euclidean": Euclidean(),
+    "wasserstein": Wasserstein(),
+    "log_cholesky": LogCholesky(),
+    "log_euclidean": LogEuclidean(),
+    "sphere": Sphere(),
+    "frobenius": Frobenius(),
+    "composition": Composition(),
+    "precomputed": Precomputed(),
+}
+
+
+def resolve_space(space: str | Space) -> Space:
+    if isinstance(space, str):
+        check_choice("space", space, SPACES)
+        return SPACES[space]
+    if callable(space) and not isinstance(space, type):
+        raise ValueError("wrap a distance function as space=fmct.Metric(function)")
+    check_object("space", space, ("dimension", "embed", "distance"), SPACES)
+    return space
+
+
+def pairwise_distances(
+    y: Float[ArrayLike, "n *shape"], *, space: str | Space = "euclidean"
+) -> Float[Array, "n n"]:
+    """All distances between the rows of `y`, with an exactly zero diagonal.
+
+    A row that is not a point of the space is at distance NaN from the others.
+
+    >>> pairwise_distances(jnp.array([[0.0, 0.0], [3.0, 4.0]])).tolist()
+    [[0.0, 5.0], [5.0, 0.0]]
+    """
+    space, responses = resolve_space(space), as_real("y", y)
+    space.dimension(responses.shape)
+    return _pairwise_distances(embed_on_host(space, responses), space)
+
+
+@partial(jax.jit, static_argnums=1)
+def _pairwise_distances(y: Any, space: Space) -> Float[Array, "n n"]:
+    points = on_device(space, y)
+    rows = jnp.arange(len(points.valid))
+    distances = points.unit * distance_block(space, points, rows, rows)
+    distances = jnp.where(points.valid[:, None] & points.valid, distances, jnp.nan)
+    return jnp.where(rows[:, None] == rows, 0, distances)

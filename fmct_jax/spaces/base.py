@@ -1,0 +1,77 @@
+"""What a space must do, and the embedded sample that the tests work on."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from fmct_jax._batching import batch_size_for, map_batches
+from fmct_jax._numerics import as_float
+
+
+class Points(NamedTuple):
+    """Responses, prepared once so that each distance is cheap."""
+
+    coordinates: Float[Any, "n *shape"]
+    unit: Float[Any, ""]
+    """True distances are `unit` times those between the coordinates, which are of order 1."""
+    valid: Bool[Any, " n"]
+
+
+class Space(Protocol):
+    """A metric space. To add one, wrap a distance function in `Metric`."""
+
+    def dimension(self, shape: tuple[int, ...]) -> int:
+        """The paper's dim Y for responses of this shape. A wrong shape raises `ValueError`."""
+
+    def embed(self, y: Float[Any, "n *shape"]) -> Points:
+        """Check and prepare the responses. NumPy input stays in NumPy, and so in float64."""
+
+    def distance(
+        self, coordinates: Float[Array, "n *shape"], i: Int[Array, "..."], j: Int[Array, "..."]
+    ) -> Float[Array, "..."]:
+        """Distances between rows `i` and rows `j`, which broadcast against each other."""
+
+
+def on_device(space: Space, y: Float[Array, "n *shape"] | Points) -> Points:
+    """Embed `y`, unless that was done on the host."""
+    points = y if isinstance(y, Points) else space.embed(as_float(y))
+    return Points(as_float(points.coordinates), as_float(points.unit), jnp.asarray(points.valid))
+
+
+def embed_on_host(space: Space, y: Any) -> Any:
+    """Embed NumPy input before the cast to float32. JAX arrays are left for compiled code."""
+    if not isinstance(y, np.ndarray):
+        return y
+    with np.errstate(all="ignore"):
+        return space.embed(y)
+
+
+def distance_block(
+    space: Space, points: Points, rows: Int[Array, " a"], columns: Int[Array, " b"]
+) -> Float[Array, "a b"]:
+    """Distances in `points.unit`, a few rows at a time so that wide responses fit in memory."""
+    return map_batches(
+        lambda row: space.distance(points.coordinates, row, columns),
+        rows,
+        batch_size_for(4 * len(columns) * points.coordinates[0].size),
+    )
+
+
+def finite_rows(y: Float[Any, "n *shape"]) -> Bool[Any, " n"]:
+    xp = y.__array_namespace__()
+    return xp.all(xp.isfinite(y.reshape(len(y), -1)), axis=1)
+
+
+def binary_scale(values: Float[Any, "..."]) -> Float[Any, ""]:
+    """A scale for `values` that divides them without rounding."""
+    xp = values.__array_namespace__()
+    largest = xp.max(xp.where(xp.isfinite(values), xp.abs(values), 0))
+    return xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1] - 1)
+
+
+def require_shape(holds: bool, space: str, expected: str, shape: tuple[int, ...]) -> None:
+    if not holds or 0 in shape:
+        raise ValueError(f"space {space!r} needs y of shape {expected}; got {shape}")

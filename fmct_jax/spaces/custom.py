@@ -1,0 +1,79 @@
+"""Distances that the user supplies, as a matrix or as a function."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from fmct_jax._options import check_count
+from fmct_jax.spaces.base import Points, binary_scale, finite_rows, require_shape
+
+# Asymmetry, a diagonal or a negative entry up to this share of the mean distance is rounding.
+DISTANCE_TOLERANCE = 1e-2
+
+
+@dataclass(frozen=True)
+class Precomputed:
+    """An (n, n) matrix of distances. `dim` is the paper's dim Y, which a matrix does not show."""
+
+    dim: int = 1
+
+    def dimension(self, shape: tuple[int, ...]) -> int:
+        require_shape(len(shape) == 2 and shape[0] == shape[1], "precomputed", "(n, n)", shape)
+        return check_count("dim", self.dim)
+
+    def embed(self, y: Float[Any, "n n"]) -> Points:
+        xp = y.__array_namespace__()
+        unit = binary_scale(y)
+        y = y / unit
+        slack = DISTANCE_TOLERANCE * xp.mean(xp.where(xp.isfinite(y), xp.abs(y), 0))
+        valid = xp.all((xp.abs(y - y.T) <= slack) & (y >= -slack), axis=1)
+        return Points(y, unit, valid & (xp.linalg.diagonal(y) <= slack))
+
+    def distance(
+        self, coordinates: Float[Array, "n n"], i: Int[Array, "..."], j: Int[Array, "..."]
+    ) -> Float[Array, "..."]:
+        return jnp.where(i == j, 0, jnp.maximum(coordinates[i, j] + coordinates[j, i], 0) / 2)
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A space made of your own distance.
+
+    Args:
+        function: `function(a, b)` is the distance between two rows of `y`, in `jax.numpy`.
+            Define it once: a new function object compiles anew.
+        dim: The paper's dim Y. By default, the number of entries in a row.
+
+    >>> manhattan = Metric(lambda a, b: jnp.abs(a - b).sum())
+    >>> float(fmct.pairwise_distances(jnp.eye(2), space=manhattan)[0, 1])
+    2.0
+    """
+
+    function: Callable[[Array, Array], Any]
+    dim: int | None = None
+
+    def dimension(self, shape: tuple[int, ...]) -> int:
+        require_shape(len(shape) > 0, "Metric", "(n, ...)", shape)
+        return math.prod(shape[1:]) if self.dim is None else check_count("dim", self.dim)
+
+    def embed(self, y: Float[Any, "n *shape"]) -> Points:
+        return Points(y, y.__array_namespace__().ones((), y.dtype), finite_rows(y))
+
+    def distance(
+        self, coordinates: Float[Array, "n *shape"], i: Int[Array, "..."], j: Int[Array, "..."]
+    ) -> Float[Array, "..."]:
+        def between(row: Int[Array, ""], other: Int[Array, ""]) -> Float[Array, ""]:
+            value = jnp.asarray(self.function(coordinates[row], coordinates[other]))
+            if value.shape != ():
+                raise ValueError(f"a Metric's function must return a scalar; got {value.shape}")
+            value = jnp.where(value < 0, jnp.nan, value.astype(coordinates.dtype))
+            return jnp.where(row == other, 0, value)
+
+        with jax.default_matmul_precision("highest"):
+            return jnp.vectorize(between)(i, j)

@@ -1,0 +1,66 @@
+"""Symmetric positive definite matrices."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from fmct_jax._numerics import matmul
+from fmct_jax.spaces.base import Points, finite_rows, require_shape
+from fmct_jax.spaces.flat import FlatSpace, flat_points
+
+# On the scale of correlations: what printing with few digits can do.
+SYMMETRY_TOLERANCE = 1e-2
+
+
+def _dimension(name: str, shape: tuple[int, ...]) -> int:
+    require_shape(len(shape) == 3 and shape[1] == shape[2], name, "(n, m, m)", shape)
+    return shape[1] * (shape[1] + 1) // 2
+
+
+def _checked(y: Float[Any, "n m m"]) -> tuple[Float[Any, "n m m"], Bool[Any, " n"]]:
+    """The symmetrized matrices, with the identity for each invalid one."""
+    xp = y.__array_namespace__()
+    size = y.shape[1]
+    identity = xp.eye(size, dtype=y.dtype)
+    deviation = xp.sqrt(xp.linalg.diagonal(y))
+    correlation = y / deviation[:, :, None] / deviation[:, None, :]
+    asymmetry = xp.max(xp.abs(correlation - correlation.mT), axis=(1, 2))
+    valid = finite_rows(correlation) & (asymmetry <= SYMMETRY_TOLERANCE)
+    correlation = xp.where(valid[:, None, None], (correlation + correlation.mT) / 2, identity)
+    # Below this an eigenvalue is rounding error, and its logarithm would be noise.
+    valid &= xp.linalg.eigvalsh(correlation)[:, 0] > 2 * size * xp.finfo(y.dtype).eps
+    return xp.where(valid[:, None, None], (y + y.mT) / 2, identity), valid
+
+
+@dataclass(frozen=True)
+class LogCholesky(FlatSpace):
+    """The Cholesky factor's strict lower triangle, and the logarithm of its diagonal."""
+
+    def dimension(self, shape: tuple[int, ...]) -> int:
+        return _dimension("log_cholesky", shape)
+
+    def embed(self, y: Float[Any, "n m m"]) -> Points:
+        xp = y.__array_namespace__()
+        matrices, valid = _checked(y)
+        factor = xp.linalg.cholesky(matrices)
+        rows, columns = np.tril_indices(y.shape[1], -1)
+        vectors = xp.concat([factor[:, rows, columns], xp.log(xp.linalg.diagonal(factor))], axis=1)
+        return flat_points(vectors, valid & finite_rows(vectors))
+
+
+@dataclass(frozen=True)
+class LogEuclidean(FlatSpace):
+    """The Frobenius distance between matrix logarithms."""
+
+    def dimension(self, shape: tuple[int, ...]) -> int:
+        return _dimension("log_euclidean", shape)
+
+    def embed(self, y: Float[Any, "n m m"]) -> Points:
+        xp = y.__array_namespace__()
+        matrices, valid = _checked(y)
+        values, vectors = xp.linalg.eigh(matrices)
+        product: Any = np.matmul if xp is np else matmul
+        logarithm = product(vectors * xp.log(values)[:, None, :], vectors.mT)
+        return flat_points(logarithm, valid & finite_rows(logarithm))

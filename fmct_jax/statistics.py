@@ -1,0 +1,77 @@
+"""The kernel conditional mean dependence (KCMD) statistic, and its null limit."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from fmct_jax._numerics import matmul
+
+__all__ = ["kcmd", "kcmd_summands", "null_weights", "u_center"]
+
+
+def centering_offsets(row_sums: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The r with Ã_kl = A_kl − r_k − r_l, from the off-diagonal row sums of a symmetric A."""
+    n = len(row_sums)
+    return (row_sums - row_sums.sum() / (2 * (n - 1))) / (n - 2)
+
+
+def _off_diagonal(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), 0, matrix)
+
+
+def residual_products(a: Float[Array, "a q"], b: Float[Array, "b q"]) -> Float[Array, "a b"]:
+    return a * b.T if a.shape[1] == 1 else matmul(a, b.T)
+
+
+@jax.jit
+def u_center(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """U-center a symmetric matrix: a zero diagonal, and rows and columns that sum to 0."""
+    offsets = centering_offsets(_off_diagonal(matrix).sum(1))
+    return _off_diagonal(matrix - offsets[:, None] - offsets)
+
+
+@partial(jax.jit, static_argnames="centered")
+def kcmd_summands(
+    residuals: Float[Array, "n *q"], kernel: Float[Array, "n n"], *, centered: bool = False
+) -> Float[Array, "n n"]:
+    """The matrix that sums to W, and that the wild bootstrap reweights.
+
+    Off the diagonal it is V_k V_l K_kl / (n − 1). With `centered`, K and the products V_k V_l
+    are each U-centered, and the divisor is n − 3. Several columns of residuals add up.
+    """
+    n = len(residuals)
+    if kernel.shape != (n, n) or n < 4:
+        raise ValueError(f"need n ≥ 4 residuals and an (n, n) kernel; got {n} and {kernel.shape}")
+    columns = residuals.reshape(n, -1)
+    products = residual_products(columns, columns)
+    if centered:
+        return u_center(kernel) * u_center(products) / (n - 3)
+    return _off_diagonal(kernel * products) / (n - 1)
+
+
+@partial(jax.jit, static_argnames="centered")
+def kcmd(
+    residuals: Float[Array, "n *q"], kernel: Float[Array, "n n"], *, centered: bool = False
+) -> Float[Array, ""]:
+    """The paper's W: n times the U-statistic of Section 3.1.
+
+    >>> round(float(kcmd(jnp.ones(5), jnp.ones((5, 5)))), 4)
+    5.0
+    """
+    return kcmd_summands(residuals, kernel, centered=centered).sum()
+
+
+@jax.jit
+def null_weights(
+    residuals: Float[Array, "n *q"], kernel: Float[Array, "n n"]
+) -> Float[Array, " n"]:
+    """Estimates of the ζ in W ⇒ Σ ζᵢ (Gᵢ² − 1) (Theorem 2), largest first.
+
+    They are the eigenvalues of V_k V_l K_kl / n. For the centered statistic, pass the kernel
+    with its row and column means removed.
+    """
+    columns = residuals.reshape(len(residuals), -1)
+    return jnp.linalg.eigvalsh(kernel * residual_products(columns, columns) / len(kernel))[::-1]

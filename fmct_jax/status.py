@@ -1,0 +1,33 @@
+"""Why a p-value is missing. Compiled code cannot raise, so it reports a code."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The values of `CoordinateTest.status`. Every code but `OK` comes with a NaN p-value."""
+
+    OK = 0
+    NONFINITE_PREDICTOR = 1
+    INVALID_RESPONSE = 2
+    CONSTANT_RESPONSE = 3
+    CONSTANT_PREDICTOR = 4
+    DETERMINED_PREDICTOR = 5
+    TOO_FEW_UNITS = 6
+    NUMERICAL_FAILURE = 7
+
+    @property
+    def reason(self) -> str:
+        """The cause, in words."""
+        return _REASONS[self]
+
+
+_REASONS = {
+    Status.OK: "",
+    Status.NONFINITE_PREDICTOR: "a predictor holds NaN or infinity",
+    Status.INVALID_RESPONSE: "a response is not a point of the space",
+    Status.CONSTANT_RESPONSE: "all responses are the same",
+    Status.CONSTANT_PREDICTOR: "constant",
+    Status.DETERMINED_PREDICTOR: "determined by the other predictors",
+    Status.TOO_FEW_UNITS: "too few independent rows, blocks or clusters",
+    Status.NUMERICAL_FAILURE: "the fit or the statistic is not finite",
+}

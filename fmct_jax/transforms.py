@@ -1,0 +1,108 @@
+"""The families g of Section 2.2. Each maps one standardized column to several.
+
+A family of your own is any hashable callable from shape (n,) to shape (n, size).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from fmct_jax._numerics import divide
+from fmct_jax._options import check_choice, check_count, check_object
+
+__all__ = ["BSpline", "Fourier", "Identity", "Polynomial", "Slices"]
+
+Family = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Identity:
+    """g(x) = x: the paper's primary test."""
+
+    def __call__(self, z: Float[Array, " n"]) -> Float[Array, "n 1"]:
+        return z[:, None]
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """The powers 1 to `size`."""
+
+    size: int = 3
+
+    def __call__(self, z: Float[Array, " n"]) -> Float[Array, "n size"]:
+        return jnp.stack([z ** (k + 1) for k in range(check_count("size", self.size))], axis=1)
+
+
+@dataclass(frozen=True)
+class Slices:
+    """Indicators of `size` slices with equal counts. Tied values share a slice."""
+
+    size: int = 4
+
+    def __call__(self, z: Float[Array, " n"]) -> Float[Array, "n size"]:
+        size = check_count("size", self.size, 2)
+        ordered = jnp.sort(z)
+        twice_rank = jnp.searchsorted(ordered, z) + jnp.searchsorted(ordered, z, side="right")
+        return ((twice_rank * size // (2 * len(z)))[:, None] == jnp.arange(size)).astype(z.dtype)
+
+
+@dataclass(frozen=True)
+class Fourier:
+    """sin(z), cos(z), sin(2z), cos(2z) and so on: `size` functions in all."""
+
+    size: int = 4
+
+    def __call__(self, z: Float[Array, " n"]) -> Float[Array, "n size"]:
+        index = np.arange(check_count("size", self.size))
+        angle = z[:, None] * jnp.asarray(index // 2 + 1, z.dtype)
+        return jnp.where(index % 2 == 0, jnp.sin(angle), jnp.cos(angle))
+
+
+@dataclass(frozen=True)
+class BSpline:
+    """`size` normalized B-splines of the given degree, with knots at quantiles."""
+
+    size: int = 5
+    degree: int = 2
+
+    def __call__(self, z: Float[Array, " n"]) -> Float[Array, "n size"]:
+        degree = check_count("degree", self.degree)
+        intervals = check_count("size", self.size, degree + 1) - degree
+        breaks = jnp.sort(z)[np.arange(intervals + 1) * (len(z) - 1) // intervals]
+        knots = jnp.pad(breaks, degree, mode="edge")
+        column = z[:, None]
+        # The last interval that is not empty also holds the largest value.
+        inside = (knots[:-1] <= column) & ((column < knots[1:]) | (knots[1:] == knots[-1]))
+        splines = (inside & (knots[:-1] < knots[1:])).astype(z.dtype)
+        for order in range(1, degree + 1):  # Cox–de Boor
+            rise = divide(column - knots[:-order], knots[order:] - knots[:-order])
+            splines = rise[:, :-1] * splines[:, :-1] + (1 - rise[:, 1:]) * splines[:, 1:]
+        return splines
+
+
+FAMILIES: dict[str, Family] = {
+    "identity": Identity(),
+    "polynomial": Polynomial(),
+    "slices": Slices(),
+    "fourier": Fourier(),
+    "bspline": BSpline(),
+}
+
+
+def resolve_family(transforms: str | Family) -> Family:
+    if isinstance(transforms, str):
+        check_choice("transforms", transforms, FAMILIES)
+        return FAMILIES[transforms]
+    check_object("transforms", transforms, ("__call__",), FAMILIES)
+    return transforms
+
+
+def apply_family(family: Family, z: Float[Array, " n"]) -> Float[Array, "n size"]:
+    values = family(z)
+    if values.ndim != 2 or len(values) != len(z):
+        raise ValueError(f"transforms must map shape (n,) to (n, size); got {values.shape}")
+    return values.astype(z.dtype)
