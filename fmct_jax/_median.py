@@ -36,7 +36,9 @@ def positive_median(values: Float[Array, " m"]) -> Float[Array, ""]:
         halfway = jnp.where(
             high > 2 * low, jnp.sqrt(jnp.maximum(low, tiny)) * jnp.sqrt(high), (low + high) / 2
         )
-        pivot = jnp.where((step < _SECANT_STEPS) & (low < secant) & (secant < high), secant, halfway)
+        pivot = jnp.where(
+            (step < _SECANT_STEPS) & (low < secant) & (secant < high), secant, halfway
+        )
         return step + 1, pivot, low, high, low_count, high_count
 
     # The mean can round up to the largest value, so the bracket starts above it.

@@ -19,6 +19,8 @@ __all__ = ["median_bandwidth", "product_kernel", "response_features"]
 
 LANDMARKS = 96
 NUM_FEATURES = 8
+# Wider than the median, the leading features are nearer to linear and need fewer terms to fit.
+BANDWIDTH_FACTOR = 1.4
 
 
 def paper_unit(space: Space, points: Points) -> Float[Array, ""]:
@@ -89,9 +91,10 @@ def product_kernel(
 def response_features(
     y: Float[Array, "n *shape"], *, space: str | Space = "euclidean"
 ) -> Float[Array, "n features"]:
-    """The top 8 principal components of the kernel exp(−(d / median)² / 2) on the responses.
+    """The top 8 principal components of the kernel exp(−(d / h)² / 2) on the responses.
 
-    They come from 96 landmark rows, so no (n, n) matrix is formed. Their variances sum to 1.
+    h is 1.4 times the median distance. The components come from 96 landmark rows, so no (n, n)
+    matrix is formed. Their variances sum to 1.
     """
     space = resolve_space(space)
     space.dimension(y.shape)
@@ -110,7 +113,7 @@ def landmark_features(space: Space, points: Points) -> Float[Array, "features n"
         farthest = from_first.argmax().astype(landmarks.dtype)
         landmarks = landmarks.at[-1].set(jnp.where(all_tied, farthest, landmarks[-1]))
     among = distance_block(space, points, landmarks, landmarks)
-    bandwidth = median_bandwidth(among)
+    bandwidth = BANDWIDTH_FACTOR * median_bandwidth(among)
 
     def kernel(distances: Float[Array, "..."]) -> Float[Array, "..."]:
         return jnp.expm1(-0.5 * divide(distances, bandwidth) ** 2)

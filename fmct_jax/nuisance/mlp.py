@@ -86,7 +86,9 @@ class MLP:
 
         def step(state: tuple[Any, Any], rows: Array) -> tuple[tuple[Any, Any], None]:
             parameters, moments = state
-            updates, moments = optimizer.update(jax.grad(loss)(parameters, rows), moments, parameters)
+            updates, moments = optimizer.update(
+                jax.grad(loss)(parameters, rows), moments, parameters
+            )
             return (optax.apply_updates(parameters, updates), moments), None
 
         def epoch(state: _Training) -> _Training:
@@ -107,7 +109,9 @@ class MLP:
         return lax.while_loop(
             lambda state: (state.epoch < self.max_epochs) & (state.stale < self.patience),
             epoch,
-            _Training(zero, start, optimizer.init(start), start, start, loss(start, validation), zero),
+            _Training(
+                zero, start, optimizer.init(start), start, start, loss(start, validation), zero
+            ),
         ).best
 
     def predict(self, fit: Any, x: Float[Array, "n p"]) -> Float[Array, "n q"]:

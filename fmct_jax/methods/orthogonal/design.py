@@ -1,5 +1,7 @@
 """The functions of the other predictors that both sides are projected off."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,11 +11,16 @@ from fmct_jax._numerics import divide, matmul, orthonormalize, project_off, stan
 
 _MAX_LINEAR_TERMS = 100
 _MAX_FACTORS = 8
-# A block of optional terms is always kept when there are this many rows for each of its terms.
-_ROWS_PER_TERM = 10
-_ROWS_PER_INDEX_TERM = 30
-# Otherwise it must explain this many standard errors more than noise would.
-_EVIDENCE = 2.5
+# A block that is not affordable must explain this many standard errors more than noise would.
+_EVIDENCE = 3.0
+
+
+class Block(NamedTuple):
+    """Optional terms, kept or dropped together."""
+
+    terms: Float[Array, "k n"]
+    rows_per_term: int
+    """With this many rows for each term, the block is affordable and always kept."""
 
 
 def dense_loadings(z: Float[Array, "p rows"], n: int) -> Float[Array, "k p"] | None:
@@ -36,20 +43,21 @@ def dense_loadings(z: Float[Array, "p rows"], n: int) -> Float[Array, "k p"] | N
 
 def dense_terms(
     z: Float[Array, "p n"], loadings: Float[Array, "k p"] | None, visible: Bool[Array, " p"]
-) -> Float[Array, "k n"]:
-    return z * visible[:, None] if loadings is None else matmul(loadings * visible, z)
+) -> Block:
+    if loadings is None:
+        return Block(z * visible[:, None], 10)
+    return Block(matmul(loadings * visible, z), 30)
 
 
-def index_terms(fitted: Float[Array, "q rows"], degree: int) -> Float[Array, "terms rows"]:
+def index_terms(fitted: Float[Array, "q n"], degree: int) -> Block:
     """Powers of squashed fitted values. They catch a link function, which no additive fit does."""
     squashed = jnp.tanh(standardize(fitted, axis=1)[0] / 2)
-    return jnp.concatenate([squashed**power for power in range(1, degree + 1)])
+    return Block(jnp.concatenate([squashed**power for power in range(1, degree + 1)]), 30)
 
 
 def adjustment_basis(
     required: Float[Array, "r n"],
-    index_blocks: list[Float[Array, "_ n"]],
-    dense: Float[Array, "d n"],
+    blocks: list[Block],
     sides: list[Float[Array, "_ n"]],
 ) -> Float[Array, "k n"]:
     """Orthonormal rows that span the constant, the required terms and the useful optional blocks.
@@ -57,12 +65,14 @@ def adjustment_basis(
     Each block costs degrees of freedom, so a small sample keeps it only if it explains one of
     the `sides`: the response features or the predictor.
     """
-    n, blocks = required.shape[1], [*index_blocks, dense]
-    basis = orthonormalize(unit_rows(jnp.concatenate([required, *blocks])))
-    sizes = [len(required), *map(len, blocks)]
+    n = required.shape[1]
+    basis = orthonormalize(
+        unit_rows(jnp.concatenate([required, *(block.terms for block in blocks)]))
+    )
+    sizes = [len(required), *(len(block.terms) for block in blocks)]
     member = jnp.asarray(np.repeat(np.eye(len(sizes)), sizes, axis=1), basis.dtype)
     ranks = matmul(member, jnp.sum(basis**2, axis=1))
-    affordable = [0, *[_ROWS_PER_INDEX_TERM] * len(index_blocks), _ROWS_PER_TERM]
+    affordable = [0, *(block.rows_per_term for block in blocks)]
     keep = jnp.asarray(affordable, basis.dtype) * ranks <= n + 0.5
     freedom = jnp.maximum(n - 1 - ranks.sum(), 1)
     for side in sides:

@@ -19,11 +19,14 @@ class Fit(NamedTuple):
     active: Bool[Array, " p"]
     """The predictors that this fit or an earlier one uses."""
     fitted: Float[Array, "q rows"]
+    firm: Float[Array, "q rows"]
+    """The fit without the last terms, which entered only by heredity and are mostly noise."""
 
 
 class _Search(NamedTuple):
     step: Array
     going: Array
+    firm_steps: Array
     chosen: Array
     active: Array
     factor: Array  # rows of the Cholesky factor: each candidate's loading on each step
@@ -51,7 +54,7 @@ def forward_select(
     needs is the one whose omission from the predictor's fit would bias the test.
     """
     size, rows = dictionary.functions.shape
-    allowed = visible[terms.parents[0]] & visible[terms.parents[1]]
+    allowed = visible[terms.parents].all(0)
     covariance = matmul(targets, targets.T)
     exact = 1e-6 * jnp.trace(covariance)
 
@@ -59,14 +62,18 @@ def forward_select(
         residual = jnp.trace(state.covariance)
         # Several targets average out, so the same evidence shows as a smaller ratio.
         spread = jnp.clip(jnp.sum(state.covariance**2) / residual**2, 0, 1)
-        inherited = state.active[terms.parents[0]] & state.active[terms.parents[1]]
-        threshold = jnp.where(inherited, terms.hereditary_threshold, terms.threshold)
-        threshold = 1 + (threshold - 1) * (jnp.sqrt(spread) + spread) / 2
+        inherited = state.active[terms.parents].all(0)
+        full, lowered = (
+            1 + (threshold - 1) * (jnp.sqrt(spread) + spread) / 2
+            for threshold in (terms.threshold, terms.hereditary_threshold)
+        )
+        threshold = jnp.where(inherited, lowered, full)
         gain = jnp.sum(state.cross**2, axis=0) / state.remaining
         usable = allowed & (state.remaining > _INDEPENDENT_SHARE)
         merit = jnp.where(usable, gain / threshold, 0)
         best = jnp.argmax(merit).astype(jnp.int32)
-        going = (merit[best] * (rows - state.step - 1) > residual) & (residual > exact)
+        ratio = gain[best] * (rows - state.step - 1) / residual
+        going = usable[best] & (ratio > threshold[best]) & (residual > exact)
 
         norm = jnp.where(going, lax.rsqrt(state.remaining[best]), 0)
         row = (dictionary.inner_products(best) - matmul(state.factor[:, best], state.factor)) * norm
@@ -75,6 +82,7 @@ def forward_select(
         return _Search(
             state.step + 1,
             going,
+            jnp.where(going & (ratio > full[best]), state.step + 1, state.firm_steps),
             state.chosen.at[state.step].set(jnp.where(going, best, -1)),
             state.active | (entered & going),
             state.factor.at[state.step].set(row),
@@ -91,6 +99,7 @@ def forward_select(
         _Search(
             jnp.int32(0),
             jnp.array(True),
+            jnp.int32(0),
             jnp.full(steps, -1, jnp.int32),
             active,
             jnp.zeros((steps, size), dtype),
@@ -101,5 +110,8 @@ def forward_select(
         ),
     )
     triangle = jnp.where(end.chosen >= 0, end.factor[:, end.chosen], jnp.eye(steps, dtype=dtype))
-    slopes = lax.linalg.triangular_solve(triangle, end.loadings, left_side=True, lower=False)
-    return Fit(end.chosen, end.active, matmul(slopes.T, chosen_functions(dictionary, end.chosen)))
+    firm = end.loadings * (jnp.arange(steps) < end.firm_steps)[:, None]
+    loadings = jnp.concatenate([end.loadings, firm], axis=1)
+    slopes = lax.linalg.triangular_solve(triangle, loadings, left_side=True, lower=False)
+    fits = matmul(slopes.T, chosen_functions(dictionary, end.chosen))
+    return Fit(end.chosen, end.active, *jnp.split(fits, 2))

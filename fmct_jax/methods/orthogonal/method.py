@@ -1,23 +1,17 @@
-"""The default test of one hypothesis: select twice, project both sides, look three ways."""
+"""The default test of one hypothesis: adjust both sides, then look three ways."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from fmct_jax._numerics import divide, matmul, orthonormalize, project_off
+from fmct_jax._numerics import divide, matmul, project_off
 from fmct_jax.kernels import landmark_features
+from fmct_jax.methods.orthogonal.adjust import Shared, adjust, term_budget
 from fmct_jax.methods.orthogonal.basis import Basis, build_basis
-from fmct_jax.methods.orthogonal.design import (
-    adjustment_basis,
-    dense_loadings,
-    dense_terms,
-    index_terms,
-)
-from fmct_jax.methods.orthogonal.forward import chosen_functions, forward_select
-from fmct_jax.methods.orthogonal.looks import combine, plan_resampling, take_look, undo_shrinkage
-from fmct_jax.methods.orthogonal.targets import follows_one_predictor, residual_targets
+from fmct_jax.methods.orthogonal.design import dense_loadings
+from fmct_jax.methods.orthogonal.looks import combine, plan_resampling, take_look
+from fmct_jax.methods.orthogonal.noise import Units, estimate_noise
 from fmct_jax.methods.problem import (
-    DETERMINED_SHARE,
     CoordinateTest,
     Hypothesis,
     Method,
@@ -35,8 +29,6 @@ FAMILY_WEIGHTS = (0.50, 0.15, 0.35)
 
 MAX_MODERATORS = 24
 _MIN_FREEDOM = 4
-# A function of the residual that the other predictors explain this well is mostly misfit.
-_SHAPE_SHARE = 0.1
 
 
 def prepare(
@@ -44,127 +36,68 @@ def prepare(
 ) -> Method:
     (n, p), z = problem.x.shape, problem.z.T
     features = landmark_features(settings.space, problem.points)
-    basis = build_basis(z, features)
-    loadings = dense_loadings(z, n)
-    num_units = n // (settings.block_length or 1)
-    plan = plan_resampling(
-        multiplier_key, problem.units, num_units, settings.num_bootstrap, settings.multipliers
-    )
-    budget = _term_budget(n)
     at_extremes = (z == z.min(1, keepdims=True)) | (z == z.max(1, keepdims=True))
-    many_valued = ~at_extremes.all(1)
-
-    def outside_fit(hypothesis: Hypothesis, own: Float[Array, "g rows"]) -> Array | None:
-        if hypothesis.residuals is not None:
-            scale = hypothesis.take(problem.scale)[:, None]
-            return own[:, :n] - divide(hypothesis.residuals.T, scale)
-        if settings.learner is None:
-            return None
-        fitted = learner_predictions(
-            learner_key, settings.learner, problem, hypothesis, problem.z, own.T
-        )
-        return fitted.T * jnp.any(own != 0, axis=1, keepdims=True)
+    shared = Shared(
+        z, features, build_basis(z, features), dense_loadings(z, n), ~at_extremes.all(1)
+    )
+    units = Units(problem.units, n // (settings.block_length or 1))
+    plan = plan_resampling(multiplier_key, units, settings.num_bootstrap, settings.multipliers)
 
     def test(hypothesis: Hypothesis) -> CoordinateTest:
-        visible, own = hypothesis.visible(p), hypothesis.take(z)
-        response = forward_select(
-            basis.labeled, basis.terms, features, visible, jnp.zeros(p, bool), budget
-        )
+        outside = _outside_fit(learner_key, problem, settings, hypothesis)
+        adjusted = adjust(shared, hypothesis, outside, settings.family)
+        main = estimate_noise(adjusted.main, adjusted, units)
+        shape = estimate_noise(adjusted.shape, adjusted, units)
 
-        # A learner's fit is a head start: selection then picks up what it missed.
-        outside = outside_fit(hypothesis, own)
-        dictionary = basis.pooled if outside is None else basis.labeled
-        target = own if outside is None else own[:, :n] - outside
-        centered = target - target.mean(1, keepdims=True)
-        steps = _term_budget(target.shape[1])
-        predictor = forward_select(
-            dictionary, basis.terms, centered, visible, response.active, steps
-        )
-        first = centered - predictor.fitted
-        fitted = predictor.fitted if outside is None else predictor.fitted + outside
-
-        main, shape = residual_targets(
-            first, hypothesis.take(many_valued.astype(z.dtype)) > 0, n, settings.family
-        )
-        both = jnp.concatenate([main, shape])
-        second = forward_select(
-            dictionary, basis.terms, both, visible, predictor.active, max(budget // 2, 1)
-        )
-
-        chosen = jnp.concatenate([response.chosen, predictor.chosen[:budget], second.chosen])
-        required = [fitted[:, :n], chosen_functions(basis.labeled, chosen)]
-        if outside is not None:
-            required.append(outside)
-        main, shape = (rows[:, :n] - rows[:, :n].mean(1, keepdims=True) for rows in (main, shape))
-        design = adjustment_basis(
-            jnp.concatenate(required),
-            [index_terms(fitted[:, :n], 3), index_terms(response.fitted[:2], 3)],
-            dense_terms(z[:, :n], loadings, visible),
-            [features, main],
-        )
-
-        sides = jnp.concatenate([features, own[:, :n], main, shape])
-        ends = [len(features), len(features) + len(own), len(features) + 2 * len(own)]
-        left, unexplained, main_left, shape_left = jnp.split(project_off(sides, design), ends)
-        free = jnp.mean(unexplained**2, axis=1) > DETERMINED_SHARE * own[:, :n].var(1)
-        shape_free = jnp.sum(shape_left**2, 1) > _SHAPE_SHARE * jnp.sum(shape**2, 1)
-        shape_free &= jnp.repeat(free, len(shape) // len(own))
-        residuals = jnp.concatenate([_whiten(main_left, free), _whiten(shape_left, shape_free)])
-        unshrunk = undo_shrinkage(residuals, design, plan)
-
-        g = len(own)
-        moderators = _moderators(basis, visible, response.active)
+        moderators = _moderators(shared.basis, hypothesis.visible(p), adjusted.active)
         # A group already multiplies the number of scores by its size.
-        products = (left[: 3 if g == 1 else 1, None] * moderators).reshape(-1, n)
-        interaction = take_look(project_off(products, design), residuals[:g], unshrunk[:g], plan)
-        # Each moderator is a question of its own, and the effect is their total.
-        interaction = interaction._replace(
-            effect_size=interaction.effect_size * _distinct(moderators)
-        )
+        leading = adjusted.features[: 3 if len(hypothesis.members) == 1 else 1]
+        products = project_off((leading[:, None] * moderators).reshape(-1, n), adjusted.design)
+        interaction = take_look(products, main, plan)
         looks = [
-            take_look(left, residuals[:g], unshrunk[:g], plan),
-            interaction,
-            take_look(left, residuals[g:], unshrunk[g:], plan),
+            take_look(adjusted.features, main, plan),
+            # A look's effect is a mean over its features, and here we want the moderators' total.
+            interaction._replace(effect=interaction.effect * _distinct(moderators)),
+            take_look(adjusted.features, shape, plan),
         ]
-        possible = jnp.array([True, jnp.any(moderators != 0), shape_free.any()])
+        possible = jnp.array([True, jnp.any(moderators != 0), adjusted.shape.usable.any()])
         weights = jnp.asarray(_weights(settings), z.dtype) * possible
         statistic, pvalue, effect_size, draws = combine(looks, weights)
 
-        determined = ~free.any()
-        if g == 1:
-            determined |= follows_one_predictor(first[0], z, basis.terms, predictor.chosen[0])
-        status = jnp.where(determined, Status.DETERMINED_PREDICTOR, Status.OK)
+        status = jnp.where(adjusted.determined, Status.DETERMINED_PREDICTOR, Status.OK)
         for happened, code in [
-            (~jnp.isfinite(sides).all(), Status.NUMERICAL_FAILURE),
-            (n - jnp.sum(design**2) < _MIN_FREEDOM, Status.TOO_FEW_UNITS),
+            (~jnp.isfinite(adjusted.design).all(), Status.NUMERICAL_FAILURE),
+            (n - jnp.sum(adjusted.design**2) < _MIN_FREEDOM, Status.TOO_FEW_UNITS),
             (jnp.all(features == 0), Status.CONSTANT_RESPONSE),
             (~jnp.isfinite(features).all(), Status.INVALID_RESPONSE),
         ]:
             status = jnp.where(happened, code, status)
-        reported = first if outside is None else target
-        in_units = reported[:, :n].T * hypothesis.take(problem.scale)
-        return CoordinateTest(statistic, pvalue, status, in_units, effect_size, draws)
+        residuals = adjusted.plain.T * hypothesis.take(problem.scale)
+        return CoordinateTest(statistic, pvalue, status, residuals, effect_size, draws)
 
-    size, rows = basis.pooled.functions.shape
-    steps = _term_budget(rows)
-    floats = 600 * n + 80 * settings.num_bootstrap + 2 * steps * (size + rows)
+    size, rows = shared.basis.pooled.functions.shape
+    floats = 600 * n + 80 * settings.num_bootstrap + 2 * term_budget(rows) * (size + rows)
     return Method(test, floats + (0 if settings.learner is None else 200 * rows))
 
 
-def _term_budget(rows: int) -> int:
-    return max(min(rows // 5, round(2 * rows ** (1 / 3)), 40), 1)
+def _outside_fit(
+    key: PRNGKeyArray, problem: Problem, settings: Settings, hypothesis: Hypothesis
+) -> Float[Array, "g n"] | None:
+    """The standardized columns under test as a learner or an outside model predicts them."""
+    own = hypothesis.take(problem.z.T)
+    if hypothesis.residuals is not None:
+        scale = hypothesis.take(problem.scale)[:, None]
+        return own[:, : len(problem.x)] - divide(hypothesis.residuals.T, scale)
+    if settings.learner is None:
+        return None
+    fitted = learner_predictions(key, settings.learner, problem, hypothesis, problem.z, own.T)
+    return fitted.T * jnp.any(own != 0, axis=1, keepdims=True)
 
 
 def _weights(settings: Settings) -> tuple[float, float, float]:
     if settings.family is None:
         return DEFAULT_WEIGHTS
     return IDENTITY_WEIGHTS if settings.family == Identity() else FAMILY_WEIGHTS
-
-
-def _whiten(rows: Float[Array, "q n"], kept: Bool[Array, " q"]) -> Float[Array, "q n"]:
-    """Make a group's test independent of how its columns are coded."""
-    rows = divide(rows * kept[:, None], jnp.linalg.norm(rows, axis=1, keepdims=True))
-    return rows if len(rows) == 1 else orthonormalize(rows)
 
 
 def _moderators(

@@ -10,26 +10,36 @@ from fmct_jax.methods.orthogonal.basis import Terms
 from fmct_jax.transforms import Family, apply_family
 
 _NEIGHBOUR_ROWS = 256
+# The squared size, in mean absolute residuals, at which the shape function is half its bound.
+_SHAPE_KNEE = 3
 
 
 def residual_targets(
-    residuals: Float[Array, "g rows"], many_valued: Bool[Array, " g"], n: int, family: Family | None
-) -> tuple[Float[Array, "g rows"], Float[Array, "q rows"]]:
-    """The clipped residuals, and functions of their shape, all standardized.
+    residuals: Float[Array, "g rows"],
+    fitted: Float[Array, "g rows"],
+    many_valued: Bool[Array, " g"],
+    n: int,
+    family: Family | None,
+) -> Float[Array, "q rows"]:
+    """The g clipped residuals, then functions of their shape, all standardized.
 
-    A family transforms the residual, not the predictor: the conditional mean of g(Xⱼ) can be
+    The shape is that of the predictor itself while the others explain little of it, which has
+    more power. Otherwise it is that of the residual, as the conditional mean of g(Xⱼ) is then
     far harder to fit than that of Xⱼ. A two-valued column has nothing beyond its mean.
     """
-    scaled = divide(residuals, jnp.mean(jnp.abs(residuals), axis=1, keepdims=True))
+    explained = divide(fitted.var(1), fitted.var(1) + residuals.var(1))
+    restored = jnp.clip((0.6 - explained) / 0.25, 0, 1)[:, None]
+    both = jnp.stack([residuals, residuals + restored * (fitted - fitted.mean(1, keepdims=True))])
+    scaled = divide(both, jnp.mean(jnp.abs(both), axis=2, keepdims=True))
     # Clipping buys power under heavy tails, at a bias that must vanish as n grows.
-    bound = 4 * max(n / 200, 1) ** 0.25
-    main = standardize(jnp.where(many_valued[:, None], scaled.clip(-bound, bound), scaled), 1)[0]
+    bound = jnp.where(many_valued, 4 * max(n / 200, 1) ** 0.25, jnp.inf)[:, None]
+    main, base = standardize(scaled.clip(-bound, bound), axis=2)[0]
     if family is None:
-        shape = (scaled**2 / (2 + scaled**2))[:, None]
+        shape = (scaled[1] ** 2 / (_SHAPE_KNEE + scaled[1] ** 2))[:, None]
     else:
-        shape = jax.vmap(lambda row: apply_family(family, row).T)(main)
+        shape = jax.vmap(lambda row: apply_family(family, row).T)(base)
     shape = standardize(shape * many_valued[:, None, None], axis=2)[0]
-    return main, shape.reshape(-1, residuals.shape[1])
+    return jnp.concatenate([main, shape.reshape(-1, residuals.shape[1])])
 
 
 def follows_one_predictor(
