@@ -4,6 +4,16 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+import jax
+import numpy as np
+
+
+def check_key(key: Any) -> None:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else shape == (2,) and dtype == np.uint32):
+        raise ValueError("key must be one PRNG key, such as jax.random.key(0)")
+
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:

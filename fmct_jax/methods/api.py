@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from fmct_jax._numerics import as_real, host_center
-from fmct_jax._options import check_choice, check_count
+from fmct_jax._options import check_choice, check_count, check_key
 from fmct_jax.bootstrap import MULTIPLIERS
 from fmct_jax.methods.driver import run
 from fmct_jax.methods.problem import CoordinateTest, Settings
@@ -88,7 +88,7 @@ def coordinate_test(
     >>> bool(result.pvalue[0] < 1e-4)
     True
     """
-    _check_key(key)
+    check_key(key)
     check_choice("method", method, METHODS)
     space, responses = resolve_space(space), as_real("y", y)
     labeled, unlabeled = _predictors(x, x_unlabeled)
@@ -157,13 +157,6 @@ def resolve_hypotheses(coordinates: Any, groups: Any, p: int) -> tuple[tuple[int
         if len(set(group.tolist())) < len(group):
             raise ValueError(f"the group {group.tolist()} repeats a column")
     return tuple(tuple(group.tolist()) for group in members)
-
-
-def _check_key(key: Any) -> None:
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
-    if not (shape == () if typed else shape == (2,) and dtype == np.uint32):
-        raise ValueError("key must be one PRNG key, such as jax.random.key(0)")
 
 
 def _predictors(x: Any, x_unlabeled: Any) -> tuple[Any, Any]:

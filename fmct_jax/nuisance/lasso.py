@@ -46,7 +46,7 @@ class Lasso:
 
     def fit(
         self,
-        key: PRNGKeyArray,
+        key: PRNGKeyArray | None,
         x: Float[Array, "m p"],
         y: Float[Array, "m q"],
         weight: Float[Array, " m"],

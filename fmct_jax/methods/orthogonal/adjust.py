@@ -54,7 +54,7 @@ class Adjusted(NamedTuple):
 
 
 def term_budget(rows: int) -> int:
-    return max(min(rows // 5, round(2 * rows ** (1 / 3)), 40), 1)
+    return max(min(rows // 5, round(2 * rows ** (1 / 3)), 32), 1)
 
 
 def adjust(

@@ -14,7 +14,7 @@ from fmct_jax.methods.orthogonal.noise import Noise, Units
 from fmct_jax.methods.orthogonal.tail import SignedQuadraticForm
 
 # Beyond this many rows, the draws use signed sums of rows, so their cost stops growing.
-MAX_DRAW_ROWS = 2048
+MAX_DRAW_ROWS = 1024
 # With fewer draws than this at or above the statistic, the p-value comes from the tail.
 TAIL_DRAWS = 10
 SMALLEST_PVALUE = 1e-37

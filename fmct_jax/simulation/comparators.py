@@ -1,0 +1,95 @@
+"""The methods that the paper compares with. They take a scalar response and no unlabeled rows."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaincc, ndtr
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from fmct_jax._numerics import as_float, matmul, standardize
+from fmct_jax.nuisance import Lasso
+from fmct_jax.transforms import BSpline
+
+_SPLINES = 5
+
+
+def _standardized(x: Float[Array, "n p"], y: Float[Array, " n"]) -> tuple[Array, Array]:
+    if x.ndim != 2 or y.shape != x.shape[:1]:
+        raise ValueError(f"need x of shape (n, p) and y of shape (n,); got {x.shape}, {y.shape}")
+    return standardize(as_float(x))[0], standardize(as_float(y))[0]
+
+
+def _slopes(x: Float[Array, "n p"], y: Float[Array, "n q"], visible: Array | None = None) -> Array:
+    return Lasso().fit(None, x, y, jnp.ones(len(x), x.dtype), visible).coefficients
+
+
+def _lasso_residuals(z: Float[Array, "n p"], y: Float[Array, "n q"], j: Array) -> Array:
+    return y - matmul(z, _slopes(z, y, jnp.arange(z.shape[1]) != j))
+
+
+@jax.jit
+def decorrelated_score(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[Array, " p"]:
+    """P-values of Ning and Liu's (2017) decorrelated score test in a linear model: Tᴺᴸ."""
+    z, y = _standardized(x, y)
+    beta = _slopes(z, y[:, None])[:, 0]
+    errors = y - matmul(z, beta)
+
+    def pvalue(j: Array) -> Float[Array, ""]:
+        r = _lasso_residuals(z, z[:, j, None], j)[:, 0]
+        score = jnp.mean((errors + beta[j] * z[:, j]) * r) * math.sqrt(len(y))
+        return 2 * ndtr(-jnp.abs(score) / jnp.sqrt(jnp.mean(errors**2) * jnp.mean(z[:, j] * r)))
+
+    return jax.vmap(pvalue)(jnp.arange(z.shape[1]))
+
+
+@jax.jit
+def spline_score(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[Array, " p"]:
+    """P-values of a reconstruction of Wₙ (Guo et al., 2024), made without their paper.
+
+    Five linear B-splines of Y and Xⱼ are each Lasso-residualized on the other predictors. The
+    mean of their products, studentized, is referred to a chi-square with 5 degrees of freedom.
+    """
+    z, y = _standardized(x, y)
+    # The splines sum to 1, so one of six is redundant.
+    splines = standardize(BSpline(_SPLINES + 1, degree=1)(y)[:, 1:])[0]
+
+    def pvalue(j: Array) -> Float[Array, ""]:
+        residuals = _lasso_residuals(z, jnp.concatenate([z[:, j, None], splines], axis=1), j)
+        scores = residuals[:, :1] * residuals[:, 1:]
+        total = scores.sum(0)
+        statistic = matmul(total, jnp.linalg.solve(matmul(scores.T, scores), total))
+        return gammaincc(_SPLINES / 2, statistic / 2)
+
+    return jax.vmap(pvalue)(jnp.arange(z.shape[1]))
+
+
+@partial(jax.jit, static_argnames="offset")
+def knockoffs(
+    key: PRNGKeyArray, x: Float[Array, "n p"], y: Float[Array, " n"], alpha: float, offset: int = 0
+) -> Bool[Array, " p"]:
+    """The set that model-X knockoffs select (Candès et al., 2018).
+
+    The knockoffs are second-order, Gaussian and equicorrelated; the statistic is the difference
+    of Lasso coefficients. `offset=1` controls the FDR; the paper's figures imply 0.
+    """
+    if offset not in (0, 1):
+        raise ValueError(f"offset must be 0 or 1; got {offset!r}")
+    z, y = _standardized(x, y)
+    n, p = z.shape
+    if n <= p:
+        raise ValueError(f"knockoffs need more rows than predictors; got {n} and {p}")
+    values, vectors = jnp.linalg.eigh(matmul(z.T, z) / n)
+    s = jnp.minimum(2 * values[0], 1) * 0.999
+    noise = jax.random.normal(key, z.shape, jnp.float32) * jnp.sqrt(2 * s - s**2 / values)
+    copies = matmul(matmul(z, vectors) * (1 - s / values) + noise, vectors.T)
+    size = jnp.abs(_slopes(jnp.concatenate([z, copies], axis=1), y[:, None])[:, 0])
+    return knockoff_filter(size[:p] - size[p:], alpha, offset)
+
+
+def knockoff_filter(w: Float[Array, " p"], alpha: float, offset: int) -> Bool[Array, " p"]:
+    cuts = jnp.abs(w)[:, None]
+    estimate = (offset + jnp.sum(w <= -cuts, 1)) / jnp.maximum(jnp.sum(w >= cuts, 1), 1)
+    return w >= jnp.min(jnp.where((w != 0) & (estimate <= alpha * (1 + 1e-6)), cuts[:, 0], jnp.inf))
