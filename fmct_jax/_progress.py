@@ -1,6 +1,7 @@
-"""Progress on standard error: a bar in a terminal or notebook, an occasional line in a log."""
+"""Progress on standard error: a bar in a terminal, an occasional line in a log or notebook."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,7 +9,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-_SECONDS_BETWEEN_LINES = 15
+SECONDS_BETWEEN_LINES = 15.0
 
 
 @contextmanager
@@ -17,7 +18,7 @@ def show_progress(
 ) -> Iterator[Callable[[int], None]]:
     """Yield a function that records finished steps. With no `total`, only time is shown."""
     console = Console(stderr=True)
-    if enabled and (console.is_terminal or console.is_jupyter):
+    if enabled and console.is_terminal and not console.is_jupyter:
         text = "{task.description}" + ("" if total is None else " {task.completed}/{task.total}")
         columns = TextColumn(text, markup=False), BarColumn(), TimeElapsedColumn()
         with Progress(*columns, console=console, transient=True) as bar:
@@ -25,13 +26,19 @@ def show_progress(
             yield lambda steps: bar.advance(task, steps)
         return
 
-    done, printed = 0, time.monotonic()
+    done, started, finished = 0, time.monotonic(), threading.Event()
 
     def advance(steps: int) -> None:
-        nonlocal done, printed
+        nonlocal done
         done += steps
-        if enabled and time.monotonic() - printed > _SECONDS_BETWEEN_LINES:
-            print(f"{title} {done}/{total}", file=sys.stderr, flush=True)
-            printed = time.monotonic()
 
-    yield advance
+    def report() -> None:
+        while enabled and not finished.wait(SECONDS_BETWEEN_LINES):
+            count = "" if total is None else f" {done}/{total}"
+            print(f"{title}{count} ({time.monotonic() - started:.0f} s)", file=sys.stderr)
+
+    threading.Thread(target=report, daemon=True).start()
+    try:
+        yield advance
+    finally:
+        finished.set()

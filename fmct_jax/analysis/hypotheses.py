@@ -1,0 +1,54 @@
+"""Which predictors are tested, alone or together, and the note beside each."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from fmct_jax.analysis.dataset import Dataset
+from fmct_jax.analysis.predictors import resolve_names
+from fmct_jax.status import Status
+
+Names = tuple[Hashable, ...]
+
+
+def named_groups(groups: Any, data: Dataset) -> list[Names]:
+    listed = list(groups.values() if isinstance(groups, Mapping) else [] if groups is None else groups)
+    if any(isinstance(group, str) or not hasattr(group, "__len__") for group in listed):
+        raise ValueError("groups must be a list of tuples of columns, such as [('a', 'b')]")
+    resolved = [tuple(resolve_names(group, data.table.columns, "groups")) for group in listed]
+    members = [name for group in resolved for name in group]
+    if twice := [name for name in members if members.count(name) > 1]:
+        raise ValueError(f"{twice[0]!r} is in groups more than once")
+    return resolved
+
+
+def choose_hypotheses(data: Dataset, coordinates: Any, groups: list[Names]) -> list[Names]:
+    """The groups, and each other predictor alone, in the table's order."""
+    names = data.table.columns
+    asked = set(names if coordinates is None else resolve_names(coordinates, names, "coordinates"))
+    group_of = {name: tuple(m for m in group if m in data.columns) for group in groups for name in group}
+    tested = [name for name in data.columns if name in asked or name in group_of]
+    if not tested:
+        reasons = "; ".join(f"{name}: {reason}" for name, reason in data.left_out.items())
+        raise ValueError(f"there is no predictor to test. {reasons}")
+    return list(dict.fromkeys(group_of.get(name, (name,)) for name in tested))
+
+
+def note_for(
+    name: Hashable, hypothesis: Names, status: Status, twin: tuple[Hashable, float] | None, width: int
+) -> str:
+    notes = []
+    if len(hypothesis) > 1:
+        notes.append(f"tested as a group with {', '.join(str(m) for m in hypothesis if m != name)}")
+    elif width > 1:
+        notes.append(f"{width + 1} categories")
+    if twin is not None and twin[0] in hypothesis:
+        twin = None
+    if status == Status.DETERMINED_PREDICTOR and twin is not None and twin[1] > 0.99999:
+        notes.append(f"not tested: a twin of {twin[0]}; test the two as a group")
+    elif status == Status.DETERMINED_PREDICTOR:
+        notes.append(f"not tested: {status.reason}; test it in a group with them")
+    elif status != Status.OK:
+        notes.append(f"not tested: {status.reason}")
+    elif twin is not None:
+        notes.append(f"correlates {min(twin[1], 0.999):.3f} with {twin[0]}; consider a group")
+    return "; ".join(notes)
