@@ -53,6 +53,26 @@ square = design(lambda k, x, eta, e: (None, x[0] ** 2 + e / 2), 0)
 correlated = design(lambda k, x, eta, e: (None, x[0] + x[9] + e / 2), 0, 9, correlation=0.9)
 
 
+def confounded(driver: Callable[[Array], Array], *active: int) -> Callable[..., Sample]:
+    """Column 9 and Y both follow `driver` of the other columns, closely."""
+
+    def recipe(key: Array, x: Array, eta: Array, epsilon: Array) -> tuple[Array, Array]:
+        shared = driver(x) / driver(x).std()
+        return shared + 0.4 * eta, shared + x[1] + epsilon / 2
+
+    return design(recipe, 1, *active)
+
+
+HARD_NULLS = {
+    "triple": confounded(lambda x: x[0] * x[3] * x[6], 0, 3, 6),
+    "ratio": confounded(lambda x: x[0] / (1 + x[5] ** 2), 0, 5),
+}
+KNOWN_FAILURES = {
+    "sign_flip": confounded(lambda x: jnp.sign(x[0]) * x[5], 0, 5),
+    "oscillating": confounded(lambda x: jnp.sin(3 * x[0] * x[5]), 0, 5),
+}
+
+
 def clustered(key: Array, n: int = 200, n_unlabeled: int = 0, size: int = 5) -> Sample:
     """Clusters whose rows share a random effect in each predictor, and another in Y."""
     keys = jax.random.split(key, 4)

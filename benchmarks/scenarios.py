@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from causallearn.utils.cit import CIT
-from designs import BEYOND_THE_PAPER, NULL, binary, clustered, curved
-from held_out import BIKE, held_out_designs, oscillating
+from designs import BEYOND_THE_PAPER, HARD_NULLS, KNOWN_FAILURES, NULL, binary, clustered, curved
+from held_out import BIKE, held_out_designs
 from jax import Array
 
 from fmct_jax.simulation import Cell, Sample
@@ -28,7 +28,7 @@ from fmct_jax.simulation.designs import EXAMPLE_SPACES, EXAMPLES, normal
 from fmct_jax.simulation.summary import mean_and_error, rejections, selection_rates
 from fmct_jax.simulation.sweeps import simulate
 
-SEED, LEVEL = 2027, 0.05
+SEED, LEVEL = 20261221, 0.05
 EXAMPLE_BARS = {
     1: (100, [0.97] * 4),
     2: (100, [0.94] * 4),
@@ -94,7 +94,9 @@ def scenarios() -> Iterator[Scenario]:
     for name, (generator, space) in held_out_designs().items():
         yield Scenario(name, generator, {}, space)
     one_null = {"coordinates": (NULL,)}
-    yield Scenario("oscillating", oscillating, {"n": 200}, options=one_null, check="none")
+    for name, generator in (HARD_NULLS | KNOWN_FAILURES).items():
+        check = "null" if name in HARD_NULLS else "none"
+        yield Scenario(name, generator, {"n": 200}, options=one_null, check=check)
     for name, generator in [("large_curved", curved), ("large_binary", binary)]:
         yield Scenario(name, generator, {"n": 20_000}, options=one_null, check="null")
 

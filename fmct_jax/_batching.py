@@ -34,6 +34,8 @@ def map_batches(
         items = jax.tree.map(lambda leaf: leaf[padded], items)
 
     def run(share: Any) -> Any:
+        if size == 1:
+            return lax.map(function, share)
         if steps == 1:
             return jax.vmap(function)(share)
         batches = jax.tree.map(lambda leaf: leaf.reshape(steps, size, *leaf.shape[1:]), share)

@@ -22,7 +22,7 @@ def einsum(subscripts: str, *operands: Float[Array, "..."]) -> Float[Array, "...
 
 
 def as_real(name: str, value: Any) -> Any:
-    """A JAX array as it is; anything else as float64 NumPy, so that no digit is lost yet."""
+    """A JAX array as it is; anything else as NumPy floats, so that no digit is lost yet."""
     if isinstance(value, jax.Array):
         if jnp.iscomplexobj(value):
             raise ValueError(f"{name} must be real; got {value.dtype}")
@@ -32,7 +32,8 @@ def as_real(name: str, value: Any) -> Any:
             raise TypeError("it is complex")
         if np.ma.isMaskedArray(value):
             return value.astype(np.float64).filled(np.nan)
-        return np.asarray(value, np.float64)
+        single = getattr(value, "dtype", None) == np.float32
+        return np.asarray(value, np.float32 if single else np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
 

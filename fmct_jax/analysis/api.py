@@ -130,7 +130,9 @@ def analyze(
         "rule": rule,
         "coordinates": coordinates,
         "groups": grouped or None,
-        "clusters": clusters if np.ndim(clusters) == 0 or isinstance(clusters, list) else _listed(clusters, table),
+        "clusters": clusters
+        if np.ndim(clusters) == 0 or isinstance(clusters, list)
+        else _listed(clusters, table),
         "form": form,
         "bins": bins,
         "shrinkage": shrinkage,
@@ -214,7 +216,13 @@ def _test(
         family = None if family == Identity() else family
         model_key = jax.random.fold_in(key, 2**31 - 1)
         residuals = outside_residuals(
-            model_key, options.pop("nuisance"), data, groups, family, options["block_length"], progress
+            model_key,
+            options.pop("nuisance"),
+            data,
+            groups,
+            family,
+            options["block_length"],
+            progress,
         )
         for rows, group in zip(residuals, groups, strict=True):
             if orthogonal or (family is None and len(group) == 1):
@@ -238,7 +246,12 @@ def _results_table(
     data: Dataset, hypotheses: list[Names], result: CoordinateTest, alpha: float, rule: str
 ) -> pd.DataFrame:
     figures = pd.DataFrame(
-        {"statistic": result.statistic, "pvalue": result.pvalue, "adjusted": np.nan, "evalue": np.nan},
+        {
+            "statistic": result.statistic,
+            "pvalue": result.pvalue,
+            "adjusted": np.nan,
+            "evalue": np.nan,
+        },
         dtype=float,
     ).assign(selected=False, effect_size=np.asarray(result.effect_size, float))
     # Whether a predictor can be tested does not depend on its evidence, so only those count.
@@ -253,7 +266,9 @@ def _results_table(
         if name not in place:
             return data.left_out.get(name, "adjusted for, but not tested")
         status = Status(int(result.status[place[name]]))
-        return note_for(name, hypotheses[place[name]], status, twins.get(name), len(data.columns[name]))
+        return note_for(
+            name, hypotheses[place[name]], status, twins.get(name), len(data.columns[name])
+        )
 
     table = figures.reindex([place.get(name, -1) for name in names])
     table = table.assign(selected=table["selected"].eq(True), note=[note(name) for name in names])

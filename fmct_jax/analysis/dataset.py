@@ -77,14 +77,18 @@ def assemble(
     missing = typed.drop(columns=list(left_out)).isna()
     complete = ~missing.any(axis=1).to_numpy()
     used, extra = order[(labeled & complete)[order]], order[(~labeled & complete)[order]]
-    culprits = ", ".join(f"{name} ({count})" for name, count in missing.sum().nlargest(5).items() if count)
+    culprits = ", ".join(
+        f"{name} ({count})" for name, count in missing.sum().nlargest(5).items() if count
+    )
     if len(used) < limits.MIN_ROWS:
         raise ValueError(
             f"too few rows: {len(used)} of {n} have a response and all predictors, and the test "
             f"needs {limits.MIN_ROWS}" + (f". Cells are missing in {culprits}" if culprits else "")
         )
     if culprits:
-        remarks.append(f"{(~complete).sum()} rows were left out for missing or infinite cells in {culprits}.")
+        remarks.append(
+            f"{(~complete).sum()} rows were left out for missing or infinite cells in {culprits}."
+        )
 
     matrix, columns = encode(typed.iloc[np.concatenate([used, extra])], left_out)
     values = response.values[positions[used]]
@@ -108,7 +112,9 @@ def _append(table: pd.DataFrame, unlabeled: Any, optional: list[Hashable]) -> pd
         extra = extra.set_axis(table.columns, axis=1)
     absent = [name for name in table if name not in extra and name not in optional]
     if absent:
-        raise ValueError(f"the unlabeled sample lacks {len(absent)} predictors, such as {absent[0]!r}")
+        raise ValueError(
+            f"the unlabeled sample lacks {len(absent)} predictors, such as {absent[0]!r}"
+        )
     pooled = pd.concat([table, extra.reindex(columns=table.columns)])
     # Categories with different levels in the two tables must not turn into numbers.
     return pooled.astype(dict.fromkeys(table.select_dtypes("category"), "category"))

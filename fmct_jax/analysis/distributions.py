@@ -22,9 +22,13 @@ def sample_quantiles(samples: Sequence[Any], labels: pd.Index) -> Float[np.ndarr
         try:
             values = np.asarray([] if sample is None or sample is pd.NA else sample, float)
         except (TypeError, ValueError):
-            raise ValueError(f"the sample of row {label} holds something that is no number") from None
+            raise ValueError(
+                f"the sample of row {label} holds something that is no number"
+            ) from None
         if values.squeeze().ndim > 1:
-            raise ValueError(f"the sample of row {label} has shape {values.shape}; give a flat list")
+            raise ValueError(
+                f"the sample of row {label} has shape {values.shape}; give a flat list"
+            )
         if np.isinf(values).any():
             raise ValueError(f"the sample of row {label} holds infinity; remove that value")
         ordered.append(np.sort(values[~np.isnan(values)], axis=None))

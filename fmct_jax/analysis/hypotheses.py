@@ -11,7 +11,9 @@ Names = tuple[Hashable, ...]
 
 
 def named_groups(groups: Any, data: Dataset) -> list[Names]:
-    listed = list(groups.values() if isinstance(groups, Mapping) else [] if groups is None else groups)
+    listed = list(
+        groups.values() if isinstance(groups, Mapping) else [] if groups is None else groups
+    )
     if any(isinstance(group, str) or not hasattr(group, "__len__") for group in listed):
         raise ValueError("groups must be a list of tuples of columns, such as [('a', 'b')]")
     resolved = [tuple(resolve_names(group, data.table.columns, "groups")) for group in listed]
@@ -25,7 +27,9 @@ def choose_hypotheses(data: Dataset, coordinates: Any, groups: list[Names]) -> l
     """The groups, and each other predictor alone, in the table's order."""
     names = data.table.columns
     asked = set(names if coordinates is None else resolve_names(coordinates, names, "coordinates"))
-    group_of = {name: tuple(m for m in group if m in data.columns) for group in groups for name in group}
+    group_of = {
+        name: tuple(m for m in group if m in data.columns) for group in groups for name in group
+    }
     tested = [name for name in data.columns if name in asked or name in group_of]
     if not tested:
         reasons = "; ".join(f"{name}: {reason}" for name, reason in data.left_out.items())
@@ -34,7 +38,11 @@ def choose_hypotheses(data: Dataset, coordinates: Any, groups: list[Names]) -> l
 
 
 def note_for(
-    name: Hashable, hypothesis: Names, status: Status, twin: tuple[Hashable, float] | None, width: int
+    name: Hashable,
+    hypothesis: Names,
+    status: Status,
+    twin: tuple[Hashable, float] | None,
+    width: int,
 ) -> str:
     notes = []
     if len(hypothesis) > 1:

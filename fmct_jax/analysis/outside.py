@@ -35,7 +35,9 @@ def outside_residuals(
     fold_key, seed_key = jax.random.split(key)
     splits = [(rows[n:], rows[:n])]
     if len(data.x_unlabeled) < n:
-        folds = np.asarray(assign_folds(fold_key, n, dependence_units(n, block_length, data.clusters)))
+        folds = np.asarray(
+            assign_folds(fold_key, n, dependence_units(n, block_length, data.clusters))
+        )
         held = [np.flatnonzero(folds == fold) for fold in range(FOLDS)]
         splits = [(np.delete(rows, test), test) for test in held if len(test)]
     seed = int(jax.random.bits(seed_key, dtype=jnp.uint32))

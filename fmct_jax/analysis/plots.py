@@ -55,7 +55,9 @@ def evidence(report: "Report") -> Figure:
         axes.annotate(
             text, (length, row), (4, 0), textcoords="offset points", va="center", size=8, bbox=box
         )
-    axes.axvline(cut, color="black", ls="--", lw=1, label=f"selection threshold, p = {10**-cut:.2g}")
+    axes.axvline(
+        cut, color="black", ls="--", lw=1, label=f"selection threshold, p = {10**-cut:.2g}"
+    )
     axes.set_yticks(rows, [label(name) for name in table.index], **AS_TEXT)
     axes.set(xlim=(0, 1.15 * max(lengths.max(), cut)), ylim=(len(table) - 0.4, -0.6))
     axes.set_xlabel(f"−log₁₀ p (bars end at {_LARGEST_EXPONENT})")

@@ -25,17 +25,23 @@ def as_table(predictors: Any, name: str = "predictors") -> pd.DataFrame:
     if isinstance(predictors, pd.Series):
         predictors = predictors.to_frame()
     if not isinstance(predictors, pd.DataFrame):
-        if isinstance(predictors, dict) or getattr(getattr(predictors, "dtype", None), "names", None):
+        if isinstance(predictors, dict) or getattr(
+            getattr(predictors, "dtype", None), "names", None
+        ):
             predictors = pd.DataFrame(predictors)
         elif hasattr(predictors, "to_pandas"):
             predictors = predictors.to_pandas()
         else:
             array = np.asanyarray(predictors)
             if array.ndim != 2:
-                raise ValueError(f"{name} must be a DataFrame or a 2-D array; got shape {array.shape}")
+                raise ValueError(
+                    f"{name} must be a DataFrame or a 2-D array; got shape {array.shape}"
+                )
             predictors = pd.DataFrame(array).add_prefix("x")
     if isinstance(predictors.columns, pd.MultiIndex):
-        predictors = predictors.set_axis([" ".join(map(str, c)) for c in predictors.columns], axis=1)
+        predictors = predictors.set_axis(
+            [" ".join(map(str, c)) for c in predictors.columns], axis=1
+        )
     if predictors.columns.has_duplicates:
         twice = predictors.columns[predictors.columns.duplicated()][0]
         raise ValueError(f"two columns of {name} are named {twice!r}; rename one")
@@ -47,7 +53,9 @@ def as_table(predictors: Any, name: str = "predictors") -> pd.DataFrame:
 def resolve_names(wanted: Any, names: pd.Index, option: str) -> list[Hashable]:
     """Columns by name, or by position where no column has that number as its name."""
     resolved = []
-    for name in wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]:
+    for name in (
+        wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+    ):
         if isinstance(name, Hashable) and name in names:
             resolved.append(name)
         elif isinstance(name, int | np.integer) and 0 <= name < len(names):

@@ -60,7 +60,9 @@ def _cells(report: "Report") -> list[list[str]]:
 def _heading(report: "Report") -> str:
     settings, rows = report.settings, report.rows
     counts = [f"{len(rows['used']):,} rows"]
-    counts += [f"{len(rows[k]):,} {k.replace('_', ' ')}" for k in ("unlabeled", "left_out") if rows[k]]
+    counts += [
+        f"{len(rows[k]):,} {k.replace('_', ' ')}" for k in ("unlabeled", "left_out") if rows[k]
+    ]
     if settings["block_length"]:
         counts.append(f"blocks of {settings['block_length']}")
     if settings["clusters"] is not None:

@@ -127,7 +127,10 @@ def _directions(figure: Figure, y: Float[np.ndarray, "n d"], bands: Bands) -> An
 def _scaling(figure: Figure, data: PlotData, bands: Bands) -> Any:
     """Classical multidimensional scaling, which needs only distances."""
     sample = spread_indices(len(data.response), _MAX_POINTS)
-    points, rows = on_device(data.space, embed_on_host(data.space, data.response)), jnp.array(sample)
+    points, rows = (
+        on_device(data.space, embed_on_host(data.space, data.response)),
+        jnp.array(sample),
+    )
     squares = np.asarray(distance_block(data.space, points, rows, rows), float) ** 2
     gram = (squares.mean(0) + squares.mean(1, keepdims=True) - squares - squares.mean()) / 2
     values, vectors = np.linalg.eigh(gram)
@@ -156,7 +159,12 @@ def _heat_maps(y: Float[np.ndarray, "n a b"], bands: Bands, logarithmic: bool) -
     kind = "log-Euclidean mean" if logarithmic else "mean"
     for row, matrices, caption, scale in [
         (top, means[:-1], kind, {"cmap": "viridis", "vmin": means.min(), "vmax": means.max()}),
-        (bottom, changes, "change from all rows", {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}),
+        (
+            bottom,
+            changes,
+            "change from all rows",
+            {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach},
+        ),
     ]:
         for axes, matrix in zip(row, matrices, strict=True):
             image = axes.imshow(matrix, **scale)

@@ -60,7 +60,12 @@ def read_response(
         raw = pd.Series(list(raw.values()), pd.Index(list(raw)), dtype=object)
     if isinstance(raw, pd.DataFrame) and key is not None and key in raw.columns:
         raw = raw.set_index(key)
-    if not hasattr(raw, "__len__") or isinstance(raw, str) or getattr(raw, "ndim", 1) == 0 or not len(raw):
+    if (
+        not hasattr(raw, "__len__")
+        or isinstance(raw, str)
+        or getattr(raw, "ndim", 1) == 0
+        or not len(raw)
+    ):
         raise ValueError("the response must have one entry for each row of the predictors")
     if isinstance(raw, pd.DataFrame) and raw.shape[1] < 2:
         if raw.empty:

@@ -74,16 +74,21 @@ def _pose(
     pooled = x if x_unlabeled is None else jnp.concatenate([x, as_float(x_unlabeled)])
     dtype = jnp.result_type(pooled, points.coordinates)
     points = points._replace(coordinates=points.coordinates.astype(dtype))
-    units = None
-    if clusters is not None:
-        units = jnp.unique(clusters, size=n, return_inverse=True)[1]
-    elif settings.block_length is not None and settings.block_length > 1:
-        # Even blocks, none shorter than asked for.
-        units = jnp.asarray(np.arange(n) * (n // settings.block_length) // n, jnp.int32)
+    units = dependence_units(n, settings.block_length, clusters)
     # An unlabeled sample smaller than the labeled one would give a worse fit than cross-fitting.
     cross_fit = settings.learner is not None and len(pooled) - n < n
     folds = assign_folds(key, n, units) if cross_fit else None
     return Problem(x.astype(dtype), *standardize(pooled.astype(dtype)), points, units, folds)
+
+
+def dependence_units(n: int, block_length: int | None, clusters: Any) -> Int[Array, " n"] | None:
+    """Each row's block or cluster, counted from 0."""
+    if clusters is not None:
+        return jnp.unique(clusters, size=n, return_inverse=True)[1]
+    if block_length is None or block_length == 1:
+        return None
+    # Even blocks, none shorter than asked for.
+    return jnp.asarray(np.arange(n) * (n // block_length) // n, jnp.int32)
 
 
 def _padded(hypotheses: Any) -> Int[np.ndarray, "h g"]:

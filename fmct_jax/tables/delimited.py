@@ -79,7 +79,9 @@ def split_rows(text: str) -> tuple[Iterator[Row], str]:
             return 0
         width, count = Counter(map(len, rows)).most_common(1)[0]
         # A lone column of 1,5 and 2,25 under a one-word header has decimal commas.
-        lone = all(re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?", ",".join(row)) for row in rows[1:])
+        lone = all(
+            re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?", ",".join(row)) for row in rows[1:]
+        )
         if separator == "," and lone and len(rows[0]) == 1:
             return 0
         return count / len(rows) if width > 1 else 0
@@ -152,10 +154,10 @@ def _is_header(first: list[str], body: list[list[str]]) -> bool:
         numbered = first[first[0] == "" :]
         if numbered == [str(k) for k in range(len(numbered))]:
             return first not in body
-    words = [k for k, cell in enumerate(first) if cell.lower() not in MISSING and not is_value(cell)]
+    words = [
+        k for k, cell in enumerate(first) if cell.lower() not in MISSING and not is_value(cell)
+    ]
     if first[0] == "" and all(cells[0] for cells in body):
         return True
     # A word that comes again in its column is a category, not a name.
-    return any(
-        sum(k < len(cells) and cells[k] == first[k] for cells in body) < 2 for k in words
-    )
+    return any(sum(k < len(cells) and cells[k] == first[k] for cells in body) < 2 for k in words)

@@ -70,7 +70,9 @@ def _read(
     if data.startswith(b"PK\x03\x04"):
         rows, separator = _sheet_rows(data, notify), ","
     else:
-        rows, separator = split_rows(unicodedata.normalize("NFC", decode(data, dialect.encoding, notify)))
+        rows, separator = split_rows(
+            unicodedata.normalize("NFC", decode(data, dialect.encoding, notify))
+        )
     text = to_table(rows, wanted)
     if text.columns.has_duplicates:
         raise ValueError(f"two columns are named {text.columns[text.columns.duplicated()][0]!r}")
@@ -97,14 +99,18 @@ def _extra(module: str) -> Any:
     try:
         return import_module(module)
     except ImportError:
-        raise ValueError(f"this format needs a reader: pip install {module.split('.')[0]}") from None
+        raise ValueError(
+            f"this format needs a reader: pip install {module.split('.')[0]}"
+        ) from None
 
 
 def _npy(data: bytes) -> pd.DataFrame:
     file = io.BytesIO(data)
     major, _ = np.lib.format.read_magic(file)
     formats = np.lib.format
-    shape, _, dtype = (formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0)(file)
+    shape, _, dtype = (
+        formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0
+    )(file)
     if dtype.hasobject:
         raise ValueError("it holds pickled objects, which can run code and are never opened")
     if not shape or 0 in shape or np.prod(shape, dtype=float) * dtype.itemsize > len(data):
@@ -118,10 +124,14 @@ def _parquet(data: bytes, wanted: Collection[str] | None) -> pd.DataFrame:
     file = _extra("pyarrow.parquet").ParquetFile(io.BytesIO(data))
     names = [name for name in file.schema_arrow.names if wanted is None or name.lower() in wanted]
     if file.metadata.num_rows * len(names) > MAX_CELLS:
-        raise ValueError(f"it has {file.metadata.num_rows:,} rows; the limit is {MAX_CELLS:,} cells")
+        raise ValueError(
+            f"it has {file.metadata.num_rows:,} rows; the limit is {MAX_CELLS:,} cells"
+        )
     table = file.read(names).to_pandas()
     unlabeled = table.index.names == [None] and table.index.equals(pd.RangeIndex(len(table)))
-    return table if unlabeled else table.reset_index(names=[name or "" for name in table.index.names])
+    return (
+        table if unlabeled else table.reset_index(names=[name or "" for name in table.index.names])
+    )
 
 
 def _sheet_rows(data: bytes, notify: Callable[[str], None]) -> Iterator[Row]:
@@ -132,7 +142,9 @@ def _sheet_rows(data: bytes, notify: Callable[[str], None]) -> Iterator[Row]:
     reader = _extra("openpyxl")
     try:
         book = reader.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        sheets = [(sheet.title, list(sheet.iter_rows(values_only=True))) for sheet in book.worksheets]
+        sheets = [
+            (sheet.title, list(sheet.iter_rows(values_only=True))) for sheet in book.worksheets
+        ]
     except (KeyError, SyntaxError, TypeError) as error:
         raise ValueError(f"the workbook is damaged: {error}") from None
     sheets = [(title, rows) for title, rows in sheets if any(map(any, rows))] or sheets

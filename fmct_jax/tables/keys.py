@@ -9,7 +9,9 @@ import pandas as pd
 _IDENTIFIER_NAME = re.compile(
     r"(?i:(.*[_. -])?(id|key|index|idx|uid|uuid|row|instant|serial))|.*[a-z](Id|ID)|(Unnamed.*)?"
 )
-_TIME_NAME = re.compile(r"(?i)(.*[_. -])?(t|time|trend|date|year|month|week|day|hour|age)s?([_. -].*)?")
+_TIME_NAME = re.compile(
+    r"(?i)(.*[_. -])?(t|time|trend|date|year|month|week|day|hour|age)s?([_. -].*)?"
+)
 
 
 def looks_like_identifier(column: pd.Series) -> bool:
@@ -49,7 +51,10 @@ def index_by_key(
             raise ValueError(f"there is no key column {key!r}")
         if key is None:
             in_left = find_column(predictors, response_key)
-        left, right = (left if in_left is None else in_left, right if in_right is None else in_right)
+        left, right = (
+            left if in_left is None else in_left,
+            right if in_right is None else in_right,
+        )
 
     keys = [predictors[left], response[right]]
     for side, column in zip(("predictors", "response"), keys, strict=True):

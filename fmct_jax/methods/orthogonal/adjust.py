@@ -8,7 +8,12 @@ from jaxtyping import Bool, Float
 
 from fmct_jax._numerics import project_off
 from fmct_jax.methods.orthogonal.basis import Basis
-from fmct_jax.methods.orthogonal.design import adjustment_basis, dense_terms, index_terms
+from fmct_jax.methods.orthogonal.design import (
+    adjustment_basis,
+    dense_terms,
+    index_terms,
+    local_terms,
+)
 from fmct_jax.methods.orthogonal.forward import chosen_functions, forward_select
 from fmct_jax.methods.orthogonal.targets import follows_one_predictor, residual_targets
 from fmct_jax.methods.problem import DETERMINED_SHARE, Hypothesis
@@ -16,7 +21,9 @@ from fmct_jax.transforms import Family
 
 # A function of the residual that the other predictors explain better than this is mostly misfit.
 _SHAPE_SHARE = 0.1
+# Smaller samples cannot afford these blocks.
 _RESPONSE_INDEX_ROWS = 80
+_LOCAL_ROWS = 100
 
 
 class Shared(NamedTuple):
@@ -99,6 +106,8 @@ def adjust(
     ]
     if n >= _RESPONSE_INDEX_ROWS:
         blocks.append(index_terms(response.fitted[:2], 3))
+    if n >= _LOCAL_ROWS and p > 1:
+        blocks.append(local_terms(basis, first))
     labeled = _centered(targets[:, :n])
     design = adjustment_basis(
         jnp.concatenate(required), blocks, [features, labeled[:g], labeled[g:]]

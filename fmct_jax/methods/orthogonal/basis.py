@@ -42,8 +42,8 @@ class Basis(NamedTuple):
     labeled: Dictionary
     pooled: Dictionary
     terms: Terms
-    squashed: Float[Array, "p n"]
-    """Each predictor's smooth rank, standardized on the labeled rows."""
+    ranks: Float[Array, "p n"]
+    """Each predictor's smooth rank, from −1 to 1."""
     relevance: Float[Array, " p"]
     """Each predictor's marginal association with the response."""
 
@@ -57,8 +57,11 @@ def build_basis(z: Float[Array, "p rows"], features: Float[Array, "k n"]) -> Bas
     orders = jnp.arange(1, degree + 1, dtype=z.dtype)[:, None, None]
     chebyshev = jnp.cos(orders * jnp.arccos(rank))
     curves = jnp.concatenate([z[None] ** 2, chebyshev]).reshape(-1, rows)
-    pairs, triples, jump_columns, jump_positions = screen(z, features)
-    cubic = z[triples[0]] * z[triples[1]] * z[triples[2]]
+    scales = jnp.stack([z, standardize(rank, axis=1)[0]])
+    pairs, triples, jump_columns, jump_positions = screen(scales, features)
+    factors = scales[jnp.arange(2)[:, None], triples].reshape(3, 2 * triples.shape[2], rows)
+    triples, stems = triples.reshape(3, factors.shape[1]), factors[0] * factors[1]
+    cubic = (stems - stems.mean(1, keepdims=True)) * factors[2]
     jumps = jnp.sign(z[jump_columns] - jump_positions[:, None])
     functions = jnp.concatenate([z, curves, z[pairs[0]] * z[pairs[1]], cubic, jumps])
 
@@ -78,8 +81,7 @@ def build_basis(z: Float[Array, "p rows"], features: Float[Array, "k n"]) -> Bas
     pooled = _dictionary(functions)
     labeled = pooled if rows == n else _dictionary(functions[:, :n])
     association = jnp.sum(matmul(labeled.functions[: 4 * p], features.T) ** 2, axis=1)
-    squashed = standardize(rank[:, :n], axis=1)[0]
-    return Basis(labeled, pooled, terms, squashed, association.reshape(4, p).max(0))
+    return Basis(labeled, pooled, terms, rank[:, :n], association.reshape(4, p).max(0))
 
 
 def _quantiles(ordered: Float[Array, "p m"], count: int, margin: float) -> Float[Array, "count p"]:

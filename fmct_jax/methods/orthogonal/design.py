@@ -7,10 +7,25 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from fmct_jax._numerics import divide, matmul, orthonormalize, project_off, standardize, unit_rows
+from fmct_jax._numerics import (
+    GOLDEN,
+    divide,
+    matmul,
+    orthonormalize,
+    project_off,
+    standardize,
+    unit_rows,
+)
+from fmct_jax.methods.orthogonal.basis import Basis
+from fmct_jax.methods.orthogonal.forward import Fit
 
 _MAX_LINEAR_TERMS = 100
 _MAX_FACTORS = 8
+_MAX_BUMPS, _ROWS_PER_BUMP, _BUMP_AREA = 40, 6, 5.0
+# The chi-square of a predictor's nonlinear terms that calls for bumps.
+_BEND_EVIDENCE = 25
+# A second predictor with this share of the first one's gain makes the bumps two-dimensional.
+_SECOND_DRIVER = 0.05
 # A block that is not affordable must explain this many standard errors more than noise would.
 _EVIDENCE = 3.0
 
@@ -53,6 +68,28 @@ def index_terms(fitted: Float[Array, "q n"], degree: int) -> Block:
     """Powers of squashed fitted values. They catch a link function, which no additive fit does."""
     squashed = jnp.tanh(standardize(fitted, axis=1)[0] / 2)
     return Block(jnp.concatenate([squashed**power for power in range(1, degree + 1)]), 30)
+
+
+def local_terms(basis: Basis, fit: Fit) -> Block:
+    """Bumps over the one or two predictors on which a fit is most nonlinear; 0 if it hardly is.
+
+    Whatever made the selection bend is unlikely to be exactly in the basis. The bumps take up
+    the rest of it on both sides, whatever its shape.
+    """
+    ranks, (p, n) = basis.ranks, basis.ranks.shape
+    count = min(n // _ROWS_PER_BUMP, _MAX_BUMPS)
+    involved = jnp.any(basis.terms.parents[:, fit.chosen, None] == jnp.arange(p), axis=0)
+    bends = matmul(fit.gains * (fit.chosen >= p), involved.astype(ranks.dtype))
+    total = matmul(fit.gains, involved.astype(ranks.dtype))
+    strength, drivers = lax.top_k(bends + 0.1 * total, 2)
+    planar = strength[1] > _SECOND_DRIVER * strength[0]
+    line = (np.arange(count) + 0.5) / count
+    centers = jnp.asarray(
+        2 * np.stack([line, (np.arange(count) + 0.5) * GOLDEN % 1]) - 1, ranks.dtype
+    )
+    gaps = (ranks[drivers][:, None] - centers[:, :, None]) ** 2
+    squared = jnp.where(planar, (gaps[0] + gaps[1]) * count, gaps[0] * count**2)
+    return Block(jnp.exp(-squared / _BUMP_AREA) * (n * bends.max() > _BEND_EVIDENCE), 1)
 
 
 def adjustment_basis(

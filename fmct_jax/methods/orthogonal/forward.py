@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._numerics import matmul
+from fmct_jax._numerics import divide, matmul
 from fmct_jax.methods.orthogonal.basis import Dictionary, Terms
 
 # A candidate with less of its norm outside the fit is rounding error in float32.
@@ -18,6 +18,8 @@ class Fit(NamedTuple):
     """Indices into the basis, in the order of entry; −1 for steps not taken."""
     active: Bool[Array, " p"]
     """The predictors that this fit or an earlier one uses."""
+    gains: Float[Array, " steps"]
+    """Each step's fall in the sum of squares, over the sum that is left at the end."""
     fitted: Float[Array, "q rows"]
     firm: Float[Array, "q rows"]
     """The fit without the last terms, which entered only by heredity and are mostly noise."""
@@ -104,7 +106,7 @@ def forward_select(
             active,
             jnp.zeros((steps, size), dtype),
             jnp.zeros((steps, len(targets)), dtype),
-            matmul(targets, dictionary.functions.T),
+            matmul(dictionary.functions, targets.T).T,
             jnp.ones(size, dtype),
             covariance,
         ),
@@ -114,4 +116,5 @@ def forward_select(
     loadings = jnp.concatenate([end.loadings, firm], axis=1)
     slopes = lax.linalg.triangular_solve(triangle, loadings, left_side=True, lower=False)
     fits = matmul(slopes.T, chosen_functions(dictionary, end.chosen))
-    return Fit(end.chosen, end.active, *jnp.split(fits, 2))
+    gains = divide(jnp.sum(end.loadings**2, axis=1), jnp.maximum(jnp.trace(end.covariance), exact))
+    return Fit(end.chosen, end.active, gains, *jnp.split(fits, 2))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from fmct_jax._numerics import divide, matmul, project_off
+from fmct_jax._numerics import divide, matmul, project_off, standardize
 from fmct_jax.kernels import landmark_features
 from fmct_jax.methods.orthogonal.adjust import Shared, adjust, term_budget
 from fmct_jax.methods.orthogonal.basis import Basis, build_basis
@@ -104,7 +104,7 @@ def _moderators(
     basis: Basis, visible: Bool[Array, " p"], active: Bool[Array, " p"]
 ) -> Float[Array, "m n"]:
     """The other predictors, squashed; of many, those that the response follows most."""
-    squashed = basis.squashed * visible[:, None]
+    squashed = standardize(basis.ranks, axis=1)[0] * visible[:, None]
     if len(visible) <= MAX_MODERATORS:
         return squashed
     merit = jnp.where(visible, basis.relevance + active * basis.relevance.max(), -1)

@@ -22,22 +22,26 @@ _ROWS = 4096
 
 class Candidates(NamedTuple):
     pairs: Int[Array, "2 pairs"]
-    triples: Int[Array, "3 triples"]
+    triples: Int[Array, "3 2 triples"]
+    """Of the predictors as they are, and of their smooth ranks."""
     jump_columns: Int[Array, " jumps"]
     jump_positions: Float[Array, " jumps"]
 
 
-def screen(z: Float[Array, "p rows"], features: Float[Array, "k n"]) -> Candidates:
+def screen(scales: Float[Array, "2 p rows"], features: Float[Array, "k n"]) -> Candidates:
+    """`scales` holds the predictors as they are, and their smooth ranks."""
+    z = scales[0]
     p, n = len(z), features.shape[1]
     columns = jnp.arange(p, dtype=jnp.int32)
     pairs = jnp.asarray(np.stack(np.triu_indices(p, 1)), jnp.int32)
     too_many = pairs.shape[1] > MAX_PAIRS
     listed = _pairs_for_response(z[:, :n], features[:3]) if too_many else pairs
-    triples = jnp.zeros((3, 0), jnp.int32)
+    triples = jnp.zeros((3, 2, 0), jnp.int32)
     if not 1 < p <= _MAX_NOMINATING:
         return Candidates(listed, triples, columns[:0], z[0, :0])
 
-    z = z[:, spread_indices(z.shape[1], _ROWS)]
+    scales = scales[..., spread_indices(z.shape[1], _ROWS)]
+    z = scales[0]
     gram = matmul(z, z.T) / z.shape[1] + 0.01 * jnp.eye(p, dtype=z.dtype)
     # Row j of the inverse covariance gives, up to scale, the residual of column j on the others.
     residuals = matmul(jnp.linalg.inv(gram), z)
@@ -45,7 +49,8 @@ def screen(z: Float[Array, "p rows"], features: Float[Array, "k n"]) -> Candidat
         listed = jnp.concatenate([listed, _nominate_products(z, residuals, columns[None], 1)], 1)
     if p <= _MAX_FOR_TRIPLES:
         doubles = jnp.concatenate([pairs, jnp.stack([columns, columns])], axis=1)
-        triples = _nominate_products(z, residuals, doubles, 2)
+        triples = lax.map(lambda v: _nominate_products(v, residuals, doubles, 2), scales)
+        triples = triples.swapaxes(0, 1)
     return Candidates(listed, triples, *_nominate_jumps(z, residuals))
 
 
@@ -63,12 +68,18 @@ def _pairs_for_response(z: Float[Array, "p n"], features: Float[Array, "k n"]) -
 def _nominate_products(
     z: Float[Array, "p m"], residuals: Float[Array, "p m"], stems: Int[Array, "d s"], count: int
 ) -> Int[Array, "d+1 nominated"]:
-    """For each predictor, the `count` best products of a stem's factors and one more."""
+    """For each predictor, the `count` best products of a stem's factors and one more.
+
+    Stems are centered, which keeps a product from merely repeating its last factor.
+    """
     columns = jnp.arange(len(z), dtype=jnp.int32)
     products = z[stems].prod(0)
+    products = products - products.mean(1, keepdims=True)
     norms = matmul(products**2, (z**2).T)
-    # Factors in rising order list each product once.
-    ordered: Bool[Array, "s p"] = stems[-1, :, None] <= columns
+    # Factors in rising order list each product once; a square goes with any factor.
+    ordered: Bool[Array, "s p"] = stems[-1, :, None] < columns
+    if len(stems) == 2:
+        ordered |= (stems[0] == stems[1])[:, None]
 
     def nominate(j: Int[Array, ""]) -> Int[Array, " count"]:
         gain = divide(matmul(products, (z * residuals[j]).T) ** 2, norms)
