@@ -57,7 +57,7 @@ def _cells(report: "Report") -> list[list[str]]:
     ]
 
 
-def _heading(report: "Report") -> str:
+def heading(report: "Report") -> str:
     settings, rows = report.settings, report.rows
     counts = [f"{len(rows['used']):,} rows"]
     counts += [
@@ -119,7 +119,7 @@ def as_text(report: "Report") -> str:
         textwrap.fill(text, 96, break_on_hyphens=False)
         for text in [conclusion(report), *messages(report)]
     )
-    return "\n\n".join([_heading(report), table, "\n".join(closing)])
+    return "\n\n".join([heading(report), table, "\n".join(closing)])
 
 
 def as_html(report: "Report") -> str:
@@ -136,6 +136,6 @@ def as_html(report: "Report") -> str:
     closing = "".join(f"<p>{html.escape(t)}</p>" for t in [conclusion(report), *messages(report)])
     # The classes keep MathJax from reading dollar signs in names as formulas.
     return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(_heading(report))}</p>'
+        f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(heading(report))}</p>'
         f"<table><thead>{row(_HEADER, 'th')}</thead><tbody>{body}</tbody></table>{closing}</div>"
     )

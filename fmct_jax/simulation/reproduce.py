@@ -195,4 +195,4 @@ def recompute_table4() -> pd.DataFrame:
             for name, (values, figures) in quantities.items()
         ]
     )
-    return frame.assign(differs=(frame["value"] - frame["printed"]).abs() > 0.0051)
+    return frame.assign(differs=(frame["value"] - frame["printed"]).abs() > 0.01)

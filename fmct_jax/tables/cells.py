@@ -37,6 +37,13 @@ class Dialect:
     decimal: str | None = None
     day_first: bool | None = None
 
+    @classmethod
+    def from_options(
+        cls, encoding: str | None, decimal: str | None, dates: str | None
+    ) -> "Dialect":
+        mark = None if decimal is None else {"point": ".", "comma": ","}[decimal]
+        return cls(encoding, mark, None if dates is None else dates == "day-first")
+
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number or a date, and so not a column's name."""

@@ -85,9 +85,9 @@ def check_no_hidden_key(predictors: pd.DataFrame, response: pd.DataFrame) -> Non
     shared = [name for name in response if isinstance(name, str) and name in predictors]
     labels = first.dtype.kind not in "iufb" or looks_like_identifier(first)
     if shared or labels:
-        name = shared[0] if shared else first.name
+        clue = f"begins with labels, {first.name!r}" if labels else f"also has {shared[0]!r}"
         raise ValueError(
-            f"the response's column {name!r} looks like a key, but the files do not begin with "
-            "a column of the same name. Name the key with --key, and the response's columns "
-            "with --value"
+            f"the predictors have {len(predictors)} rows and the response {len(response)}. It "
+            f"{clue}, but the files do not begin with a key column of the same name. Name the "
+            "key with --key, and the response's own columns with --value"
         )

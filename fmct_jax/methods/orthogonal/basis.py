@@ -44,6 +44,8 @@ class Basis(NamedTuple):
     terms: Terms
     ranks: Float[Array, "p n"]
     """Each predictor's smooth rank, from −1 to 1."""
+    distinct: Int[Array, " p"]
+    """Each predictor's number of distinct values, among some hundred rows."""
     relevance: Float[Array, " p"]
     """Each predictor's marginal association with the response."""
 
@@ -53,7 +55,8 @@ def build_basis(z: Float[Array, "p rows"], features: Float[Array, "k n"]) -> Bas
     (p, rows), n = z.shape, features.shape[1]
     # Biases too small to see in a small sample show in a large one, so the basis grows.
     degree = min(max(round(1.5 * rows**0.25), 4), 15, max(4000 // p, 4))
-    rank = _smooth_rank(z)
+    ordered = jnp.sort(z[:, spread_indices(rows, _REFERENCE_ROWS)], axis=1)
+    rank, distinct = _smooth_rank(z, ordered), 1 + jnp.sum(jnp.diff(ordered) > 0, axis=1)
     orders = jnp.arange(1, degree + 1, dtype=z.dtype)[:, None, None]
     chebyshev = jnp.cos(orders * jnp.arccos(rank))
     curves = jnp.concatenate([z[None] ** 2, chebyshev]).reshape(-1, rows)
@@ -81,7 +84,7 @@ def build_basis(z: Float[Array, "p rows"], features: Float[Array, "k n"]) -> Bas
     pooled = _dictionary(functions)
     labeled = pooled if rows == n else _dictionary(functions[:, :n])
     association = jnp.sum(matmul(labeled.functions[: 4 * p], features.T) ** 2, axis=1)
-    return Basis(labeled, pooled, terms, rank[:, :n], association.reshape(4, p).max(0))
+    return Basis(labeled, pooled, terms, rank[:, :n], distinct, association.reshape(4, p).max(0))
 
 
 def _quantiles(ordered: Float[Array, "p m"], count: int, margin: float) -> Float[Array, "count p"]:
@@ -94,13 +97,12 @@ def _quantiles(ordered: Float[Array, "p m"], count: int, margin: float) -> Float
     return (ordered[:, np.array(below)] + ordered[:, np.array(above)]).T / 2
 
 
-def _smooth_rank(z: Float[Array, "p rows"]) -> Float[Array, "p rows"]:
+def _smooth_rank(z: Float[Array, "p rows"], ordered: Float[Array, "p m"]) -> Float[Array, "p rows"]:
     """A smoothed distribution function of each predictor, from −1 to 1.
 
     It spreads the rows evenly whatever their skew or tails, so that polynomials in it resolve
     the bulk of the data and no outlier has leverage.
     """
-    ordered = jnp.sort(z[:, spread_indices(z.shape[1], _REFERENCE_ROWS)], axis=1)
     knots = _quantiles(ordered, _KNOTS + 2, 0.02)[:, :, None]
     widths = knots[2:] - knots[:-2]
     smooth = jnp.tanh((z - knots[1:-1]) / jnp.where(widths > 1e-6, 1.5 * widths, 2.0)).mean(0)

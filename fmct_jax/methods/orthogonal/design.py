@@ -77,19 +77,21 @@ def local_terms(basis: Basis, fit: Fit) -> Block:
     the rest of it on both sides, whatever its shape.
     """
     ranks, (p, n) = basis.ranks, basis.ranks.shape
-    count = min(n // _ROWS_PER_BUMP, _MAX_BUMPS)
+    most = min(n // _ROWS_PER_BUMP, _MAX_BUMPS)
     involved = jnp.any(basis.terms.parents[:, fit.chosen, None] == jnp.arange(p), axis=0)
     bends = matmul(fit.gains * (fit.chosen >= p), involved.astype(ranks.dtype))
     total = matmul(fit.gains, involved.astype(ranks.dtype))
     strength, drivers = lax.top_k(bends + 0.1 * total, 2)
     planar = strength[1] > _SECOND_DRIVER * strength[0]
-    line = (np.arange(count) + 0.5) / count
-    centers = jnp.asarray(
-        2 * np.stack([line, (np.arange(count) + 0.5) * GOLDEN % 1]) - 1, ranks.dtype
-    )
+    # Daily readings repeated on hourly rows have few values, which many bumps would interpolate.
+    values = jnp.max(basis.distinct[drivers] * jnp.array([True, planar]))
+    count = jnp.clip(values // _ROWS_PER_BUMP, 1, most).astype(ranks.dtype)
+    index = jnp.arange(most, dtype=ranks.dtype) + 0.5
+    centers = 2 * jnp.stack([index / count, index * GOLDEN % 1]) - 1
     gaps = (ranks[drivers][:, None] - centers[:, :, None]) ** 2
     squared = jnp.where(planar, (gaps[0] + gaps[1]) * count, gaps[0] * count**2)
-    return Block(jnp.exp(-squared / _BUMP_AREA) * (n * bends.max() > _BEND_EVIDENCE), 1)
+    wanted = (index < count) & (n * bends.max() > _BEND_EVIDENCE)
+    return Block(jnp.exp(-squared / _BUMP_AREA) * wanted[:, None], 1)
 
 
 def adjustment_basis(

@@ -1,0 +1,169 @@
+"""The command's arguments and help. Choices are spelled out here so that help needs no JAX."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from fmct_jax import __version__
+
+CHOICES = {
+    "space": "euclidean wasserstein log_cholesky log_euclidean sphere frobenius composition "
+    "precomputed",
+    "method": "orthogonal centered paper",
+    "nuisance": "lasso mlp",
+    "transforms": "identity polynomial slices fourier bspline",
+    "multipliers": "normal rademacher mammen",
+    "rule": "by paper bh holm",
+    "form": "quantiles samples histogram lonlat degrees radians",
+}
+
+_EXAMPLES = """examples:
+  fmct demo
+  fmct test predictors.csv response.csv --space wasserstein
+  fmct reproduce --table 1 --replications 50
+  fmct taxi trips.parquet --regions regions.csv --weather weather.csv"""
+
+_TEST_EXAMPLES = """examples:
+  covariance matrices, row by row, for hours in time order:
+    fmct test predictors.csv response.csv --space log_cholesky --block-length 48
+  raw samples in a long table, with the day in 'dteday' and the value in 'cnt':
+    fmct test days.csv hours.csv --space wasserstein --key dteday --value cnt
+  category codes, and two near twins as one hypothesis, saved for a spreadsheet:
+    fmct test x.xlsx y.csv --space sphere --categorical season --group temp,atemp --format csv
+
+Files are CSV, TSV, xlsx, Parquet or .npy, with one row for each observation. Where both begin
+with a column of the same name, rows are matched on it. Exit status: 0 for a result, 2 for input
+that cannot be used."""
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _numbers(text: str) -> list[float]:
+    return [float(number) for number in text.split(",")]
+
+
+def _choice(group: Any, name: str, text: str, **settings: Any) -> None:
+    choices = CHOICES[name].split()
+    described = f"{text}: {', '.join(choices)}"
+    group.add_argument(
+        f"--{name}", choices=choices, metavar=name.upper(), help=described, **settings
+    )
+
+
+def _seed(group: Any) -> None:
+    group.add_argument("--seed", type=int, default=0, help="of all random draws (default 0)")
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("files that are ambiguous")
+    group.add_argument("--encoding", help="such as cp1250 or shift_jis")
+    group.add_argument("--decimal", choices=["point", "comma"], help="the decimal mark")
+    group.add_argument(
+        "--dates", choices=["day-first", "month-first"], help="the order in 01/02/2024"
+    )
+
+
+def _output(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("--format", choices=["table", "csv", "json"], default="table")
+    group.add_argument(
+        "--plot", type=Path, metavar="FILE", help="save the evidence as PNG, PDF or SVG"
+    )
+
+
+def _add_test(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("predictors", type=Path)
+    add("response", type=Path)
+    _choice(parser, "space", "the response's space", required=True)
+
+    data = parser.add_argument_group("data")
+    add, names = data.add_argument, {"type": _names, "metavar": "A,B", "action": "extend"}
+    add("--unlabeled", type=Path, metavar="FILE", help="more predictors, without a response")
+    add("--key", metavar="COLUMN", help="match rows on it; a file without it uses its first column")
+    add("--response-key", metavar="COLUMN", help="the response's key, if its name differs")
+    add("--value", **names, help="the response's columns (default: all but the key)")
+    _choice(data, "form", "what the response's rows hold")
+    add("--bins", type=_numbers, metavar="E0,E1,...", help="the histograms' edges")
+    add("--shrinkage", type=float, metavar="S", help="move singular matrices towards the identity")
+    add("--categorical", **names, default=[], help="predictors whose numbers are codes")
+    add("--numeric", **names, default=[], help="predictors that only look like identifiers")
+    add("--drop", **names, default=[], help="columns that are not predictors")
+    add("--block-length", type=int, metavar="L", help="rows are a time series, dependent over L")
+    add("--clusters", metavar="COLUMN", help="rows with one value in this column are dependent")
+
+    test = parser.add_argument_group("test")
+    add = test.add_argument
+    add("--alpha", type=float, default=0.1, help="the error rate of the selection (default 0.1)")
+    _choice(test, "rule", "the selection rule (default by)", default="by")
+    _choice(test, "method", "the test (default orthogonal)", default="orthogonal")
+    _choice(test, "nuisance", "the regression of each predictor on the others")
+    _choice(test, "transforms", "functions of the predictor to test")
+    _choice(test, "multipliers", "of the wild bootstrap")
+    add("--num-bootstrap", type=int, metavar="B", help="the number of bootstrap draws")
+    add("--group", type=_names, action="append", metavar="A,B", help="test together; repeatable")
+    _seed(test)
+    _output(parser)
+    _reading(parser)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fmct",
+        description="Which predictors matter, given all the others, when the response is a\n"
+        "distribution, a matrix, a direction or a network?",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"fmct-jax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, examples: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=text,
+            description=text,
+            epilog=examples,
+            formatter_class=parser.formatter_class,
+        )
+
+    demo = command("demo", "test what drives New York's flight delays", "example:\n  fmct demo")
+    _seed(demo)
+    _output(demo)
+    _add_test(
+        command(
+            "test", "test the predictors in one file against a response in another", _TEST_EXAMPLES
+        )
+    )
+
+    reproduce = command(
+        "reproduce",
+        "recompute a table of the paper, beside its printed figures",
+        "example:\n  fmct reproduce --table 2 --out tables",
+    )
+    add = reproduce.add_argument
+    add("--table", type=int, choices=[1, 2, 3, 4], required=True)
+    add(
+        "--replications", type=int, metavar="R", help="default: the paper's, 500 or for Table 3 100"
+    )
+    add("--mlp-replications", type=int, metavar="R", help="fewer for the FMCT-NN rows")
+    add("--out", type=Path, metavar="DIR", help="write tableN.csv here, and resume from here")
+    _seed(reproduce)
+
+    taxi = command(
+        "taxi",
+        "run the paper's taxi analysis on TLC trip records",
+        "example:\n  fmct taxi trips.parquet --regions regions.csv --weather weather.csv --out taxi",
+    )
+    add = taxi.add_argument
+    add("trips", type=Path, help="yellow or green trip records, CSV or Parquet")
+    add("--regions", type=Path, required=True, metavar="FILE", help="columns LocationID, region")
+    weather = "columns date, temperature, humidity, wind_speed, pressure, precipitation"
+    add("--weather", type=Path, required=True, metavar="FILE", help=weather)
+    add("--block-length", type=int, default=48, metavar="L", help="in hours (default 48)")
+    add("--out", type=Path, metavar="DIR", help="write predictors.csv, response.csv, table4.csv")
+    _seed(taxi)
+    _reading(taxi)
+    return parser
