@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from causallearn.utils.cit import CIT
+from baselines import kci_test
 from designs import BEYOND_THE_PAPER, HARD_NULLS, KNOWN_FAILURES, NULL, binary, clustered, curved
 from held_out import BIKE, held_out_designs
 from jax import Array
@@ -107,9 +107,7 @@ def kci(key: Array, scenario: Scenario, columns: tuple[int, ...], count: int, fi
     pvalues = list(np.load(file)) if file.exists() else []
     for index in range(len(pvalues), count):
         sample = generate(jax.random.split(jax.random.fold_in(key, index))[0])
-        p = sample.x.shape[1]
-        test = CIT(np.column_stack([sample.x, sample.y]).astype(float), "kci")
-        pvalues.append([test(j, p, [k for k in range(p) if k != j]) for j in columns])
+        pvalues.append(kci_test(sample.x, sample.y, columns))
         if index % 50 == 49 or index == count - 1:
             np.save(file, pvalues)
     active = np.asarray(generate(key).active)[list(columns)]
@@ -149,6 +147,7 @@ def row(scenario: Scenario, cell: Cell, verdict: str) -> str:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--kci-replications", type=int, default=1000)
     parser.add_argument("--only", help="names of designs, separated by commas")
     parser.add_argument("--default-only", action="store_true", help="skip the other methods")
     parser.add_argument("--out", type=Path, default=Path("runs/scenarios"))
@@ -184,7 +183,7 @@ def main() -> int:
             others = run(methods, out=args.out / f"{tag}-others")
             if scenario.space == "euclidean":
                 others.append(
-                    kci(key, scenario, columns, args.replications, args.out / f"{tag}-kci.npy")
+                    kci(key, scenario, columns, args.kci_replications, args.out / f"{tag}-kci.npy")
                 )
             print("\n".join(row(scenario, other, "") for other in others), flush=True)
     return int(failed)

@@ -25,13 +25,13 @@ def main() -> None:
     weather = read("weather.csv")
     # One reading of 1,048 mph is an error in the source.
     weather["wind_speed"] = weather["wind_speed"].where(weather["wind_speed"] < 200)
+    # Visibility is left out: it largely repeats humidity and precipitation.
     days = weather.groupby("date").agg(
         temperature=("temp", "mean"),
         humidity=("humid", "mean"),
         wind_speed=("wind_speed", "mean"),
         precipitation=("precip", lambda inches: inches.sum() / 3),
         pressure=("pressure", "mean"),
-        visibility=("visib", "mean"),
     )
     holidays = USFederalHolidayCalendar().holidays("2013-01-01", "2013-12-31")
     days["weekend"] = (days.index.day_of_week >= 5).astype(int)

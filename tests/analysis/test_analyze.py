@@ -1,0 +1,169 @@
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import KEY, N, linear, response_in
+from scipy.signal import lfilter
+from sklearn.ensemble import RandomForestRegressor
+
+import fmct_jax as fmct
+
+
+@pytest.fixture
+def data():
+    x, y = linear()
+    index = pd.Index([f"s{k}" for k in range(N)], name="subject")
+    return pd.DataFrame(x, index, list("abcde")), pd.Series(y, index)
+
+
+def statistics(x, y, **options):
+    return fmct.analyze(0, x, y, **options).to_frame()["statistic"].dropna().to_numpy()
+
+
+def test_computes_through_the_pure_layer(data):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        report = fmct.analyze(0, *data)
+    pure = fmct.coordinate_test(KEY, *linear())
+    np.testing.assert_allclose(report.to_frame()["pvalue"], pure.pvalue, rtol=1e-2)
+    np.testing.assert_allclose(
+        report.to_frame()["adjusted"], fmct.select(pure.pvalue, 0.1).adjusted, 1e-2
+    )
+    assert report.selected == ["a", "b"]
+
+
+def test_rows_are_matched_by_index(data):
+    x, y = data
+    assert (statistics(x, y.sample(frac=1, random_state=0)) == statistics(x, y)).all()
+    assert "by position" in str(fmct.analyze(0, x, y.to_numpy()))
+
+
+def test_offsets_integer_types_and_dates_equal_centered_floats(data):
+    x, y = data
+    whole = (x * 30).round().clip(-127, 127)
+    odd = whole.assign(
+        a=whole["a"] + 1e11,
+        b=whole["b"].astype(np.int8),
+        c=whole["c"].astype(np.int64) + 2**62,
+        d=pd.Timestamp("2020-01-01") + pd.to_timedelta(whole["d"], "D"),
+        e=(whole["e"] + 128).astype("UInt8"),
+    )
+    np.testing.assert_allclose(statistics(odd, 300 * y + 1e11), statistics(whole, y), atol=5e-3)
+
+
+def test_booleans_and_two_categories_equal_zeros_and_ones(data):
+    x, y = data
+    flags = x["a"] > 0
+    expected = statistics(x.assign(a=flags * 1.0), y)
+    for column in (flags, flags.map({True: "up", False: "down"}), flags.astype("boolean")):
+        np.testing.assert_allclose(statistics(x.assign(a=column), y), expected, atol=1e-3)
+
+
+def test_categories_and_groups_are_one_hypothesis(data):
+    x, y = data
+    kind = pd.cut(x["a"], [-9, -0.5, 0.5, 9], labels=["low", "mid", "high"]).astype(str)
+    report = fmct.analyze(0, x.assign(a=kind).drop(columns="e"), y)
+    assert list(report.to_frame().index) == list("abcd")
+    assert report.selected == ["a", "b"]
+    twins = fmct.analyze(0, x.assign(b=2 * x["a"]), y, groups=[("a", "b")])
+    assert (twins.selected[:2], twins.hypotheses) == (["a", "b"], 4)
+
+
+def test_untestable_columns_get_notes(data):
+    x, y = data
+    x = x.assign(c=7, e=-2 * x["d"], customer_id=np.arange(N) * 3, name=x.index, empty=np.nan)
+    table = fmct.analyze(0, x, y).to_frame()
+    notes = {"c": "constant", "d": "twin of e", "e": "group", "customer_id": "identifier"}
+    for name, note in (notes | {"name": "identifier", "empty": "empty"}).items():
+        assert note in table.loc[name, "note"]
+        assert np.isnan(table.loc[name, "pvalue"]) and not table.loc[name, "selected"]
+    assert table["selected"][["a", "b"]].all()
+
+
+def test_missing_predictors_are_left_out_and_counted(data):
+    x, y = data
+    bad = pd.DataFrame([[np.nan, 0, 0, 0, 0], [0, np.inf, 0, 0, 0]], ["u", "v"], x.columns)
+    report = fmct.analyze(0, pd.concat([bad, x]), pd.concat([y, pd.Series(1.0, ["u", "v"])]))
+    assert report.rows["left_out"] == ["u", "v"]
+    assert "2 rows were left out" in str(report)
+    assert (report.to_frame()["statistic"] == statistics(x, y)).all()
+
+
+def test_rows_without_a_response_are_unlabeled(data):
+    x, y = data
+    options = {"method": "centered"}
+    expected = statistics(x[:50], y[:50], x_unlabeled=x[50:][x.columns[::-1]], **options)
+    assert (statistics(x, y[:50], **options) == expected).all()
+    assert (statistics(x, y.where(np.arange(N) < 50), **options) == expected).all()
+
+
+@pytest.mark.parametrize("method", ["orthogonal", "centered"])
+def test_a_mostly_tied_response(data, method):
+    x, y = data
+    table = fmct.analyze(0, x, y > 1, method=method).to_frame()
+    assert table["pvalue"].notna().all()
+    assert table["pvalue"][:2].min() < 0.05 and not table["selected"][2:].any()
+
+
+def test_serial_dependence_is_pointed_out(data):
+    x, y = data
+    series = x.apply(lambda column: lfilter([1], [1, -0.8], column))
+    with pytest.warns(UserWarning, match=r"block_length=6"):
+        report = fmct.analyze(0, series, series["a"] + y)
+    assert "serially dependent" in str(report)
+
+
+@pytest.mark.parametrize("method", ["orthogonal", "paper"])
+def test_a_random_forest_as_the_learner(data, method):
+    forest = RandomForestRegressor(10, min_samples_leaf=5)
+    first, again = (fmct.analyze(0, *data, nuisance=forest, method=method) for _ in range(2))
+    pd.testing.assert_frame_equal(first.to_frame(), again.to_frame())
+    assert set(first.to_frame()["pvalue"].nsmallest(2).index) == {"a", "b"}
+    assert not hasattr(forest, "estimators_")
+
+
+def test_a_report_reruns_exactly(data):
+    report = fmct.Report.from_json(fmct.analyze(jax.random.key(5), *data, alpha=0.2).to_json())
+    assert fmct.analyze(report.seed, *data, **report.settings).to_json() == report.to_json()
+
+
+@pytest.mark.parametrize(
+    ("space", "bad", "message"),
+    [
+        ("log_cholesky", [[1, 2], [2, 1]], "row 7 is indefinite"),
+        ("log_euclidean", [[1, 1], [1, 1]], "row 7 is singular.*shrinkage"),
+        ("log_cholesky", [[1, 0.5], [0, 1]], "row 7 is not symmetric"),
+        ("wasserstein", np.linspace(1, 0, 7), "row 7 has decreasing quantiles"),
+        ("sphere", [2, 0, 0], "row 7 is far from unit length"),
+        ("composition", [-1, 1, 1], "row 7 has a negative"),
+        ("euclidean", [np.nan, 0, 0], "row 7 is partly missing"),
+    ],
+)
+def test_invalid_responses_name_the_row(space, bad, message):
+    x, signal = linear()
+    y = response_in(space, signal, np.random.default_rng(0))
+    y[7] = bad
+    with pytest.raises(ValueError, match=message):
+        fmct.analyze(0, x, y, space=space)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x, y: (x[:12], y[:12], {}), "12 of 12"),
+        (lambda x, y: (x.to_numpy(), y.to_numpy()[:-1], {}), "120 rows.*119"),
+        (lambda x, y: (x[5:], y, {}), "5 of the response's 120 keys"),
+        (lambda x, y: (pd.concat([x, x[:1]]), y, {}), "s0 repeats"),
+        (lambda x, y: (x, y * 0, {}), "same in every row"),
+        (lambda x, y: (x, y, {"block_length": 40}), "only 3 blocks"),
+        (lambda x, y: (x, y, {"groups": [("a", "z")]}), "'z'"),
+        (lambda x, y: (x.assign(a=[*x["a"][1:], "oops"]), y, {}), "row s119: 'oops'"),
+        (lambda x, y: (np.broadcast_to(0.0, (10**9, 50)), y, {}), "above the limit"),
+    ],
+)
+def test_unusable_input(data, change, message):
+    x, y, options = change(*data)
+    with pytest.raises(ValueError, match=message):
+        fmct.analyze(0, x, y, **options)

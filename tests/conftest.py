@@ -1,0 +1,23 @@
+import os
+import shutil
+import tempfile
+
+# The tests spend their time compiling, so they compile without optimization and share the results.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+_OWNS_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
+if _OWNS_CACHE:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="fmct-tests-")
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.5"
+
+
+def pytest_configure():
+    from hypothesis import settings
+
+    settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True)
+    settings.load_profile("quick")
+
+
+def pytest_unconfigure():
+    if _OWNS_CACHE:
+        shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)

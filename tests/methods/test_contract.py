@@ -1,0 +1,137 @@
+"""What every method promises."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, N, P, linear
+
+import fmct_jax as fmct
+from fmct_jax import Status
+from fmct_jax.methods.driver import run
+
+METHODS = pytest.mark.parametrize("method", ["orthogonal", "centered", "paper"])
+
+
+@pytest.mark.parametrize("method", ["orthogonal", "paper"])
+def test_vmap_agrees_with_a_loop(method):
+    test = partial(fmct.coordinate_test, method=method)
+    keys, data = jax.random.split(KEY, 3), [linear(seed) for seed in range(3)]
+    batched = jax.jit(jax.vmap(test))(keys, *(np.stack(part) for part in zip(*data, strict=True)))
+    looped = [test(key, x, y) for key, (x, y) in zip(keys, data, strict=True)]
+    np.testing.assert_allclose(batched.statistic, [r.statistic for r in looped], atol=2e-3)
+    np.testing.assert_allclose(batched.pvalue, [r.pvalue for r in looped], atol=0.005)
+
+
+@METHODS
+def test_a_second_call_does_not_compile(method):
+    first = fmct.coordinate_test(KEY, *linear(0), method=method)
+    compiled = run._cache_size()
+    again = fmct.coordinate_test(KEY, *linear(0), method=method, coordinates=list(range(P)))
+    assert run._cache_size() == compiled
+    assert (first.pvalue == again.pvalue).all()
+    assert first.residuals.shape == (P, N)
+
+
+@pytest.mark.parametrize("method", ["orthogonal", "centered"])
+def test_other_hypotheses_and_batches_change_nothing(method):
+    x, y = linear()
+    whole = fmct.coordinate_test(KEY, x, y, method=method)
+    mixed = fmct.coordinate_test(
+        KEY, x, y, method=method, groups=[(0, 1), (4,), (2,)], batch_size=1
+    )
+    np.testing.assert_allclose(mixed.statistic[1:], np.asarray(whole.statistic)[[4, 2]], atol=1e-3)
+    np.testing.assert_allclose(mixed.pvalue[1:], np.asarray(whole.pvalue)[[4, 2]], atol=0.003)
+    assert mixed.pvalue[0] < 0.01
+    assert mixed.residuals.shape == (3, N, 2)
+
+
+@METHODS
+@pytest.mark.parametrize(
+    ("target", "where", "value", "status"),
+    [
+        (0, (3, 2), np.nan, Status.NONFINITE_PREDICTOR),
+        (0, (3, 2), np.inf, Status.NONFINITE_PREDICTOR),
+        (1, 7, np.nan, Status.INVALID_RESPONSE),
+        (1, slice(None), 3.3, Status.CONSTANT_RESPONSE),
+    ],
+)
+def test_bad_values_set_the_status(method, target, where, value, status):
+    data = linear()
+    data[target][where] = value
+    result = fmct.coordinate_test(KEY, *data, method=method)
+    assert (result.status == status).all()
+    assert np.isnan(result.pvalue).all()
+
+
+@METHODS
+def test_constant_and_determined_columns(method):
+    x, y = linear()
+    x[:, 2], x[:, 4] = 0.1, 3 * x[:, 3] - 1
+    result = fmct.coordinate_test(KEY, x, y, method=method)
+    assert result.status.tolist() == [0, 0, Status.CONSTANT_PREDICTOR, 5, 5]
+    assert np.isnan(result.pvalue).tolist() == [False, False, True, True, True]
+
+
+def test_an_indefinite_matrix_under_jit_and_too_few_clusters():
+    x, y = linear()
+    matrices = jnp.exp(y)[:, None, None] * jnp.eye(2)
+    options = {"space": "log_cholesky", "method": "paper", "residuals": x.T}
+    test = jax.jit(lambda y, labels: fmct.coordinate_test(KEY, x, y, clusters=labels, **options))
+    rows = jnp.arange(N)
+    assert (test(matrices, rows).status == 0).all()
+    assert (test(matrices.at[5, 0, 0].set(-1), rows).status == Status.INVALID_RESPONSE).all()
+    assert (test(matrices, rows % 3 * 1000).status == Status.TOO_FEW_UNITS).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"key": 0}, "PRNG key"),
+        ({"x": np.ones(N)}, "shape"),
+        ({"x": np.full((N, P), "a")}, "real numbers"),
+        ({"y": np.ones(N - 1)}, "120 rows but y has 119"),
+        ({"x_unlabeled": np.ones((9, 2))}, "x_unlabeled"),
+        ({"method": "best"}, "method"),
+        ({"nuisance": "forest"}, "nuisance"),
+        ({"transforms": 3}, "transforms"),
+        ({"multipliers": "uniform"}, "multipliers"),
+        ({"coordinates": [5]}, "0 to 4"),
+        ({"coordinates": [-1]}, "0 to 4"),
+        ({"groups": [(0, 0)]}, "repeats"),
+        ({"groups": [0, 1]}, "tuples"),
+        ({"num_bootstrap": 0}, "num_bootstrap"),
+        ({"block_length": 500}, "block_length"),
+        ({"clusters": np.ones(N)}, "integer"),
+        ({"block_length": 2, "clusters": np.arange(N)}, "not both"),
+        ({"residuals": np.ones((N, P))}, "residuals"),
+    ],
+)
+def test_wrong_arguments(change, message):
+    x, y = linear()
+    with pytest.raises(ValueError, match=message):
+        fmct.coordinate_test(**{"key": KEY, "x": x, "y": y, **change})
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "orthogonal"},
+        {"method": "orthogonal", "nuisance": "lasso", "block_length": 4, "transforms": "bspline"},
+        {"method": "centered"},
+        {"method": "paper"},
+    ],
+)
+def test_lowers_for_accelerators(options):
+    x, y = jnp.ones((N, 40), jnp.float32), jnp.ones((N, 2, 2), jnp.float32)
+    test = jax.jit(partial(fmct.coordinate_test, space="log_euclidean", **options))
+    # Accelerators run with x64 off, whatever this test process uses.
+    with jax.enable_x64(False):
+        module = jax.export.export(test, platforms=["tpu", "cuda"])(KEY, x, y).mlir_module()
+    assert "callback" not in module
+    assert "f64>" not in module
+    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST, HIGHEST" in line for line in products)

@@ -1,0 +1,58 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, N, P, kernel64, linear, predictors, response_in, summands64
+
+import fmct_jax as fmct
+from fmct_jax.methods import kcmd, tiled
+
+
+@pytest.mark.parametrize(
+    ("space", "method"),
+    [(space, "paper") for space in ("euclidean", "wasserstein", "log_cholesky", "sphere")]
+    + [("euclidean", "centered")],
+)
+def test_statistic_matches_float64(space, method):
+    x, rng = predictors()
+    x[:, 3] *= 1e4  # the kernel of column 3 must not feel it
+    y, v = response_in(space, x[:, 0], rng), rng.normal(size=(P, N)) + x[:, 0]
+    result = fmct.coordinate_test(KEY, x, y, space=space, method=method, residuals=v)
+    expected = [
+        summands64(v[j], kernel64(x, y, j, space), method == "centered").sum() for j in range(P)
+    ]
+    np.testing.assert_allclose(result.statistic, expected, rtol=2e-3, atol=1e-5)
+    np.testing.assert_allclose(result.pvalue, np.mean(result.null_draws.T >= result.statistic, 0))
+
+
+@pytest.mark.parametrize("method", ["paper", "centered"])
+def test_tiles_equal_the_dense_computation(method, monkeypatch):
+    x, y = linear(n=62)
+    dense = fmct.coordinate_test(KEY, x, y, method=method, residuals=x.T)
+    monkeypatch.setattr(kcmd, "DENSE_FLOATS", 0)
+    monkeypatch.setattr(tiled, "TILE", 25)
+    found = fmct.coordinate_test(KEY, x, y, method=method, residuals=x.T, batch_size=2)
+    np.testing.assert_allclose(found.statistic, dense.statistic, atol=1e-4)
+    np.testing.assert_allclose(found.null_draws, dense.null_draws, atol=1e-4)
+
+
+def test_transformations_find_a_square():
+    def rejections(transforms):
+        def one(key):
+            x = jax.random.normal(key, (600, 4))
+            y = x[:N, 0] ** 2 + x[:N, 3] / 2
+            options = {"method": "centered", "transforms": transforms, "coordinates": (0, 1)}
+            return fmct.coordinate_test(key, x[:N, :3], y, x_unlabeled=x[N:, :3], **options).pvalue
+
+        return jnp.mean(jax.lax.map(one, jax.random.split(KEY, 40)) <= 0.05, axis=0)
+
+    identity, polynomial = rejections("identity"), rejections("polynomial")
+    assert polynomial[0] > 0.9 > 0.5 > identity[0]
+    assert polynomial[1] < 0.2
+
+
+def test_centered_has_the_power_of_the_papers_example_1():
+    table = fmct.sweep(KEY, fmct.simulation.example1, methods=["centered"], replications=60)
+    rates = table.set_index("quantity")["value"]
+    assert rates["power"] > 0.86
+    assert rates["level"] < 0.09

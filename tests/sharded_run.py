@@ -1,0 +1,23 @@
+"""Prints results as JSON: on all devices, and with RANK PORT FOLDER as one of two processes."""
+
+import json
+import sys
+
+import jax
+
+import fmct_jax as fmct
+
+if __name__ == "__main__":
+    out = None
+    if len(sys.argv) > 1:
+        address, out = f"127.0.0.1:{sys.argv[2]}", sys.argv[3]
+        jax.distributed.initialize(address, 2, int(sys.argv[1]), coordinator_bind_address=address)
+    mesh = jax.make_mesh((jax.device_count(),), ("devices",)) if jax.device_count() > 1 else None
+    key = jax.random.key(0)
+    sample = jax.device_get(fmct.simulation.example1(key, 40, 0))
+    result = fmct.coordinate_test(key, sample.x[:, :5], sample.y, mesh=mesh)
+    for replications in (3, 7):
+        methods = {"paper": {"method": "paper", "coordinates": (0, 9)}}
+        options = {"replications": replications, "out": out, "level": 0.5, "batch_size": 2}
+        table = fmct.sweep(key, fmct.simulation.example1, {"n": [30]}, methods, **options)
+    print(json.dumps([*result.statistic.tolist(), *table["value"]]))

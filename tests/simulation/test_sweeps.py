@@ -1,0 +1,124 @@
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import KEY, ROOT, finish, start_python
+from scipy.stats import norm
+
+import fmct_jax as fmct
+from fmct_jax.simulation import Sample, load_sweep, reproduce
+
+
+def shifted(key, shift=1.0):
+    x = jax.random.normal(key, (1, 4), jnp.float32) + jnp.array([shift, 0, 0, 0], jnp.float32)
+    return Sample(x, x[:, 0], jnp.arange(4) == 0)
+
+
+def z_test(key, sample):
+    return jax.scipy.special.ndtr(-sample.x[0])
+
+
+def run(key=KEY, generator=shifted, grid=None, **options):
+    return fmct.sweep(key, generator, grid or {"shift": [2.0]}, {"z": z_test}, **options)
+
+
+def test_rates_and_errors_match_theory():
+    table = run(grid={"shift": [1.0, 3.0]}, replications=4000, rule="bh")
+    rows = table.query("hypothesis.isna()").set_index(["shift", "quantity"])
+    for shift in (1.0, 3.0):
+        for quantity, truth in [
+            ("level", 0.05),
+            ("power", norm.cdf(shift - 1.645)),
+            ("fdr", 0.075),
+        ]:
+            row = rows.loc[shift, quantity]
+            assert abs(row["value"] - truth) < 4 * row["standard_error"] < 0.03
+
+
+def test_batch_size_and_resuming_change_nothing(tmp_path):
+    whole = run(replications=50, batch_size=50)
+    run(replications=13, batch_size=4, out=tmp_path)
+    pd.testing.assert_frame_equal(run(replications=50, batch_size=7, out=tmp_path), whole)
+    next(tmp_path.glob("cell-0000-000000000-*")).unlink()
+    pd.testing.assert_frame_equal(run(replications=50, batch_size=9, out=tmp_path), whole)
+    (cell,) = load_sweep(tmp_path)
+    assert len(np.unique(cell.outcomes[:, 0])) == len(cell.outcomes) == 50
+
+
+def test_a_killed_sweep_resumes(tmp_path):
+    code = (
+        f"import sys; sys.path[:0] = [{str(ROOT / 'tests')!r}, {str(ROOT / 'tests/simulation')!r}];"
+        "from test_sweeps import *; run(replications={}, batch_size={}, out=sys.argv[1])"
+    )
+    process, deadline = start_python("-c", code.format(10**8, 1), tmp_path), time.time() + 120
+    while (
+        not list(tmp_path.glob("cell-*.npz")) and process.poll() is None and time.time() < deadline
+    ):
+        time.sleep(0.05)
+    process.kill()
+    process.communicate()
+    total = len(load_sweep(tmp_path)[0].outcomes) + 100
+    finish(start_python("-c", code.format(total, 64), tmp_path))
+    pd.testing.assert_frame_equal(run(replications=total, out=tmp_path), run(replications=total))
+
+
+def test_other_settings_are_refused(tmp_path):
+    def scaled(factor):
+        return lambda key, shift: shifted(key, factor * shift)
+
+    run(generator=scaled(1), replications=5, out=tmp_path)
+    run(generator=scaled(1), replications=6, out=tmp_path)
+    for change in [
+        {"key": jax.random.key(1)},
+        {"grid": {"shift": [3.0]}},
+        {"generator": scaled(2)},
+    ]:
+        with pytest.raises(ValueError, match=f"other settings: its {next(iter(change))}"):
+            run(**{"generator": scaled(1), "replications": 5, "out": tmp_path, **change})
+
+
+def test_format_1_opens_and_newer_formats_are_refused(tmp_path):
+    manifest = '{"format": "fmct-sweep", "version": %d, "grid": [{"n": 9}], "methods": ["z"]}'
+    (tmp_path / "sweep.json").write_text(manifest % 1)
+    np.savez(tmp_path / "cell-0000-000000000-000000001.npz", outcomes=[[0.5]], active=[[True]])
+    (cell,) = load_sweep(tmp_path)
+    assert (cell.setting, cell.method, cell.outcomes.tolist()) == ({"n": 9}, "z", [[0.5]])
+    (tmp_path / "sweep.json").write_text(manifest % 2)
+    with pytest.raises(ValueError, match="upgrade"):
+        load_sweep(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((lambda key: key,), "must return"),
+        ((shifted, {"shift": 2}), "list of values"),
+        ((shifted, None, {"a": {"methd": "paper"}}), "options among"),
+        ((shifted, None, {"a": lambda key, sample: sample.y}), "one entry a predictor"),
+    ],
+)
+def test_mistakes_leave_no_folder(arguments, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        fmct.sweep(KEY, *arguments, out=tmp_path / "new")
+    assert not (tmp_path / "new").exists()
+
+
+@pytest.mark.parametrize(
+    ("table", "family", "method", "quantity", "figure"),
+    [
+        (1, "lasso", "FMCT-Lasso (centered)", "X5", 0.082),
+        (3, "knockoffs", "Knockoff", "fdr@0.2", 0.221),
+    ],
+)
+def test_reproduction_stands_beside_the_paper(table, family, method, quantity, figure, monkeypatch):
+    families = reproduce._families
+    monkeypatch.setattr(reproduce, "_families", lambda *a: {family: families(*a)[family]})
+    monkeypatch.setitem(reproduce._EXAMPLES, table, (1,))
+    monkeypatch.setitem(reproduce._SIZES, table, reproduce._SIZES[table][:1])
+    frame = reproduce.reproduce(KEY, table, 20).set_index(["method", "quantity"])
+    assert frame.loc[(method, quantity), "printed"] == figure
+    assert frame.loc[(method, quantity), "value"] == pytest.approx(figure, abs=0.15)
+    assert (frame["replications"] == 20).all()

@@ -1,0 +1,142 @@
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.linalg
+from helpers import SHARED, N, finish, linear, needs_shared, start_python
+
+import fmct_jax as fmct
+from fmct_jax.analysis.responses import FORMS
+from fmct_jax.bootstrap import MULTIPLIERS
+from fmct_jax.cli import main
+from fmct_jax.cli.parser import CHOICES
+from fmct_jax.datasets.taxi import WEATHER, build_taxi
+from fmct_jax.methods.api import METHODS
+from fmct_jax.nuisance import LEARNERS
+from fmct_jax.selection import RULES
+from fmct_jax.spaces import SPACES
+from fmct_jax.tables.cells import Dialect
+from fmct_jax.transforms import FAMILIES
+
+
+@pytest.fixture
+def command(capsys):
+    def command(*words, status=0):
+        assert main([str(word) for word in words]) == status
+        out, err = capsys.readouterr()
+        return err if status else out
+
+    return command
+
+
+@pytest.fixture
+def files(tmp_path):
+    x, y = linear()
+    index = pd.Index(range(500, 500 + N), name="id")
+    pd.DataFrame(x, index, list("abcde")).to_csv(tmp_path / "x.csv")
+    pd.Series(y, index, name="y")[::-1].to_csv(tmp_path / "y.csv")
+    return tmp_path / "x.csv", tmp_path / "y.csv"
+
+
+def test_help_imports_no_jax():
+    code = (
+        "import sys, contextlib; from fmct_jax.cli import main\n"
+        "with contextlib.suppress(SystemExit): main(['test', '--help'])\n"
+        "sys.exit('jax' in sys.modules or 'pandas' in sys.modules)"
+    )
+    assert "examples:" in finish(start_python("-c", code))
+
+
+def test_help_lists_the_librarys_choices():
+    actual = [SPACES, METHODS, LEARNERS, FAMILIES, MULTIPLIERS, RULES, FORMS]
+    assert [names.split() for names in CHOICES.values()] == [list(names) for names in actual]
+
+
+def test_the_cache_is_private(tmp_path):
+    code = (
+        "import jax; jax.config.update('jax_compilation_cache_dir', None)\n"
+        "from fmct_jax.cli.cache import *; enable_compilation_cache()\n"
+        "print(jax.config.jax_compilation_cache_dir)"
+    )
+    folder = tmp_path / "fmct-jax"
+    assert finish(start_python("-c", code, XDG_CACHE_HOME=str(tmp_path))).strip() == str(folder)
+    folder.chmod(0o777)
+    assert finish(start_python("-c", code, XDG_CACHE_HOME=str(tmp_path))).strip() == "None"
+
+
+def test_demo(command):
+    assert "Selected at false discovery rate 0.1 (Benjamini-Yekutieli): humidity" in command("demo")
+
+
+def test_files_are_matched_by_key(command, files, tmp_path):
+    out = command("test", *files, "--space=euclidean", "--format=csv", "--plot", tmp_path / "p.png")
+    expected = fmct.analyze(0, *linear()).to_frame()
+    table = pd.read_csv(io.StringIO(out))
+    assert list(table) == ["predictor", *expected]
+    np.testing.assert_allclose(table["pvalue"], expected["pvalue"], rtol=1e-3)
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+    report = json.loads(command("test", *files, "--space=euclidean", "--format=json", "--seed=3"))
+    assert (report["seed"], report["rows"]["used"][0]) == (3, "500")
+
+
+def test_bad_input_exits_with_2(command, files, tmp_path):
+    x, y = files
+    assert "cannot read" in command("test", x, tmp_path / "no.csv", "--space=euclidean", status=2)
+    assert "alpha" in command("test", x, y, "--space=euclidean", "--alpha=7", status=2)
+    y.write_text(y.read_text().replace("id,", "subject,"))
+    assert "--key" in command("test", x, y, "--space=euclidean", status=2)
+    assert ": a, b." in command("test", x, y, "--space=euclidean", "--key=subject")
+
+
+def test_table_4(command, tmp_path):
+    assert "only recomputes" in command("reproduce", "--table=4", "--out", tmp_path)
+    table = pd.read_csv(tmp_path / "table4.csv")
+    assert len(table) == 42
+    np.testing.assert_allclose(table["value"], table["printed"], atol=0.01)
+
+
+def test_yellow_trips_from_parquet(tmp_path):
+    trips = pd.DataFrame(
+        {
+            "tpep_pickup_datetime": pd.to_datetime(["2024-03-01 23:10"] * 4),
+            "PULocationID": [1, 1, 2, 1],
+            "DOLocationID": [1, 2, 1, 1],
+            "passenger_count": [1, None, 3, 9],
+            "trip_distance": [1, 2, 3, 500],
+            "fare_amount": 10,
+            "tip_amount": 1,
+            "payment_type": [1, 2, 2, 3],
+        }
+    )
+    paths = [tmp_path / name for name in ("trips.parquet", "regions.csv", "weather.csv")]
+    trips.to_parquet(paths[0])
+    paths[1].write_text("LocationID,region\n1,north\n2,south\n")
+    paths[2].write_text(f"date,{','.join(WEATHER)}\n2024-03-01,5,6,7,8,9\n")
+    data = build_taxi(*paths, Dialect(), print)
+    assert data.predictors.iloc[0].tolist() == [2, 10, 2, 1, 2, 1, 0, 0, 1, 5, 6, 7, 8, 9]
+    np.testing.assert_allclose(data.response.iloc[0], scipy.linalg.expm([[0.5, 1], [1, 0]]).ravel())
+
+
+@needs_shared
+def test_taxi_rebuilds_the_reference(command, tmp_path):
+    taxi = SHARED / "taxi"
+    sources = ["--regions", taxi / "regions.csv", "--weather", taxi / "weather.csv"]
+    assert "212 labeled" in command("taxi", taxi / "trips.csv.gz", *sources, "--out", tmp_path)
+    for name in ("predictors.csv", "response.csv"):
+        pd.testing.assert_frame_equal(
+            pd.read_csv(tmp_path / name), pd.read_csv(taxi / name), atol=1e-3
+        )
+    table = pd.read_csv(tmp_path / "table4.csv", index_col=0)
+    assert table["default_pvalue"].notna().all()
+    assert table.loc["cash", "default_decision"] == "***"
+
+
+@needs_shared
+def test_bike_from_raw_hours(command):
+    files = [SHARED / "bike" / name for name in ("predictors.csv", "hour.csv")]
+    options = ["--space=wasserstein", "--key=dteday", "--value=cnt", "--block-length=30"]
+    table = pd.read_csv(io.StringIO(command("test", *files, *options, "--format=csv")), index_col=0)
+    assert table["selected"][["yr", "workingday"]].all()
+    assert "atemp" in table.loc["temp", "note"]

@@ -1,0 +1,93 @@
+"""Kernels, statistics, the bootstrap and transformations."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, N, kernel64, linear, summands64, u_center64
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.interpolate import BSpline
+
+import fmct_jax as fmct
+from fmct_jax._median import positive_median
+
+
+@given(
+    st.lists(
+        st.sampled_from([0, 1e-20, 1, 1, 2.5, 1e20]) | st.floats(1e-3, 1e3), min_size=9, max_size=10
+    )
+)
+def test_median_is_exact(values):
+    values = np.array(values, np.float32)
+    counted = values[values > 0] if 2 * (values == 0).sum() >= len(values) else values
+    expected = np.median(counted) if len(counted) else 0
+    assert float(positive_median(jnp.asarray(values))) == pytest.approx(expected, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("n", [7, 8])
+def test_bandwidth_counts_each_pair_once(n):
+    upper = np.triu(np.random.default_rng(n).exponential(size=(n, n)), 1)
+    assert fmct.kernels.median_bandwidth(upper + upper.T) == pytest.approx(
+        np.median(upper[upper > 0])
+    )
+
+
+@pytest.mark.parametrize("centered", [False, True])
+def test_parts_follow_the_formulas(centered):
+    x, y = linear()
+    kernel, v = fmct.kernels.product_kernel(x, y, 2), x[:, 2]
+    np.testing.assert_allclose(kernel, kernel64(x, y, 2), atol=1e-5)
+    np.testing.assert_allclose(fmct.statistics.u_center(kernel), u_center64(kernel), atol=1e-5)
+    expected = summands64(v, kernel64(x, y, 2), centered)
+    assert fmct.statistics.kcmd(v, kernel, centered=centered) == pytest.approx(expected.sum(), 1e-4)
+    xi = fmct.bootstrap.draw_multipliers(KEY, N, 50)
+    draws = fmct.bootstrap.null_draws(
+        fmct.statistics.kcmd_summands(v, kernel, centered=centered), xi
+    )
+    np.testing.assert_allclose(draws, np.einsum("kb,kl,lb->b", xi, expected, xi), atol=1e-4)
+
+
+def test_null_weights_give_the_bootstrap_variance():
+    x, y = linear(n=400)
+    v, kernel = np.random.default_rng(1).normal(size=400), fmct.kernels.product_kernel(x, y, 4)
+    weights = fmct.statistics.null_weights(v, kernel)
+    xi = fmct.bootstrap.draw_multipliers(KEY, 400, 8000, "rademacher")
+    draws = fmct.bootstrap.null_draws(fmct.statistics.kcmd_summands(v, kernel), xi)
+    assert weights[0] == weights.max()
+    assert draws.var() == pytest.approx(2 * np.sum(weights**2), rel=0.15)
+
+
+@pytest.mark.parametrize(("kind", "third"), [("normal", 0), ("rademacher", 0), ("mammen", 1)])
+def test_multiplier_moments(kind, third):
+    xi = np.asarray(fmct.bootstrap.draw_multipliers(KEY, 300, 999, kind), float)
+    np.testing.assert_allclose([np.mean(xi**k) for k in (1, 2, 3)], [0, 1, third], atol=0.025)
+    shared = fmct.bootstrap.draw_multipliers(KEY, 4, 99, kind, jnp.array([0, 0, 1, 1]))
+    assert (shared[0] == shared[1]).all() and (shared[1] != shared[2]).any()
+
+
+def test_pvalue_counts_ties_and_never_hides_nan():
+    assert fmct.bootstrap.bootstrap_pvalue(2.0, jnp.arange(4.0)) == 0.5
+    assert np.isnan(fmct.bootstrap.bootstrap_pvalue(jnp.nan, jnp.arange(4.0)))
+
+
+def test_response_features_are_kernel_principal_components():
+    y = np.random.default_rng(0).normal(size=(60, 2))
+    d = np.asarray(fmct.pairwise_distances(y), float)
+    center = np.eye(60) - 1 / 60
+    gram = center @ np.exp(-0.5 * (d / (1.4 * np.median(d[d > 0]))) ** 2) @ center
+    values, vectors = (part[..., -8:] for part in np.linalg.eigh(gram))
+    features = fmct.kernels.response_features(y)
+    expected = vectors * values @ vectors.T / values.sum()
+    np.testing.assert_allclose(features @ features.T / 60, expected, atol=1e-4)
+
+
+def test_families():
+    z = np.random.default_rng(0).normal(size=100).astype(np.float32)
+    breaks = np.sort(z)[[0, 33, 66, 99]]
+    splines = BSpline.design_matrix(z, np.pad(breaks, 2, "edge"), 2).toarray()
+    np.testing.assert_allclose(fmct.transforms.BSpline()(jnp.asarray(z)), splines, atol=1e-5)
+    assert fmct.transforms.Slices()(jnp.asarray(z)).sum(0).tolist() == [25] * 4
+    waves = np.stack([np.sin(z), np.cos(z), np.sin(2 * z)], 1)
+    np.testing.assert_allclose(fmct.transforms.Fourier(3)(jnp.asarray(z)), waves, atol=1e-6)
+    tied = jnp.asarray(z > 1, jnp.float32)
+    np.testing.assert_allclose(fmct.transforms.BSpline()(tied).sum(1), 1, atol=1e-6)
