@@ -1,6 +1,6 @@
 """Level and power of the default test on every design, beside the other methods and the bars.
 
-    python benchmarks/scenarios.py [--replications 1000] [--only curved,counts] [--out runs/scenarios]
+    python benchmarks/scenarios.py [--only curved,counts] [--default-only] [--out DIR]
 
 It saves as it goes and resumes. The exit status is 1 if a bar is missed.
 """

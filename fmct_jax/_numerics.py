@@ -31,7 +31,7 @@ def as_real(name: str, value: Any) -> Any:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
         if np.ma.isMaskedArray(value):
-            return value.astype(np.float64).filled(np.nan)
+            return np.ma.filled(value.astype(np.float64), np.nan)
         single = getattr(value, "dtype", None) == np.float32
         return np.asarray(value, np.float32 if single else np.float64)
     except (TypeError, ValueError) as error:
@@ -46,7 +46,7 @@ def as_float(value: Any) -> Float[Array, "..."]:
     return value.astype(float)
 
 
-def host_center(values: Float[np.ndarray, "n *shape"]) -> Float[np.ndarray, "*shape"]:
+def host_center(values: Float[np.ndarray, " n *shape"]) -> Float[np.ndarray, "*shape"]:
     """A typical row, to subtract in float64 before a cast to float32 drops the last digits."""
     sample = values[spread_indices(len(values), 33)]
     return np.sort(np.where(np.isfinite(sample), sample, 0), axis=0)[len(sample) // 2]

@@ -63,7 +63,7 @@ def gaussian_kernel(squared: Float[Array, "a b"], bandwidth: Float[Array, ""]) -
 @partial(jax.jit, static_argnames="space")
 def product_kernel(
     x: Float[Array, "n p"],
-    y: Float[Array, "n *shape"],
+    y: Float[Array, " n *shape"],
     coordinate: int | Int[Array, ""],
     *,
     space: str | Space = "euclidean",
@@ -89,7 +89,7 @@ def product_kernel(
 
 @partial(jax.jit, static_argnames="space")
 def response_features(
-    y: Float[Array, "n *shape"], *, space: str | Space = "euclidean"
+    y: Float[Array, " n *shape"], *, space: str | Space = "euclidean"
 ) -> Float[Array, "n features"]:
     """The top 8 principal components of the kernel exp(−(d / h)² / 2) on the responses.
 

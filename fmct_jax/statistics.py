@@ -35,7 +35,7 @@ def u_center(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 @partial(jax.jit, static_argnames="centered")
 def kcmd_summands(
-    residuals: Float[Array, "n *q"], kernel: Float[Array, "n n"], *, centered: bool = False
+    residuals: Float[Array, " n *q"], kernel: Float[Array, "n n"], *, centered: bool = False
 ) -> Float[Array, "n n"]:
     """The matrix that sums to W, and that the wild bootstrap reweights.
 
@@ -54,7 +54,7 @@ def kcmd_summands(
 
 @partial(jax.jit, static_argnames="centered")
 def kcmd(
-    residuals: Float[Array, "n *q"], kernel: Float[Array, "n n"], *, centered: bool = False
+    residuals: Float[Array, " n *q"], kernel: Float[Array, "n n"], *, centered: bool = False
 ) -> Float[Array, ""]:
     """The paper's W: n times the U-statistic of Section 3.1.
 
@@ -66,7 +66,7 @@ def kcmd(
 
 @jax.jit
 def null_weights(
-    residuals: Float[Array, "n *q"], kernel: Float[Array, "n n"]
+    residuals: Float[Array, " n *q"], kernel: Float[Array, "n n"]
 ) -> Float[Array, " n"]:
     """Estimates of the ζ in W ⇒ Σ ζᵢ (Gᵢ² − 1) (Theorem 2), largest first.
 

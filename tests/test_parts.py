@@ -54,7 +54,7 @@ def test_null_weights_give_the_bootstrap_variance():
     xi = fmct.bootstrap.draw_multipliers(KEY, 400, 8000, "rademacher")
     draws = fmct.bootstrap.null_draws(fmct.statistics.kcmd_summands(v, kernel), xi)
     assert weights[0] == weights.max()
-    assert draws.var() == pytest.approx(2 * np.sum(weights**2), rel=0.15)
+    assert draws.var() == pytest.approx(2 * float(np.sum(weights**2)), rel=0.15)
 
 
 @pytest.mark.parametrize(("kind", "third"), [("normal", 0), ("rademacher", 0), ("mammen", 1)])

@@ -9,6 +9,7 @@ from numbers import Integral
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
@@ -19,7 +20,7 @@ from fmct_jax._options import check_choice, check_count, check_fraction, check_k
 from fmct_jax._progress import show_progress
 from fmct_jax.analysis import limits
 from fmct_jax.analysis.dataset import Dataset, assemble
-from fmct_jax.analysis.diagnostics import nearest_twins, suggested_block_length
+from fmct_jax.analysis.diagnostics import has_gross_outlier, nearest_twins, suggested_block_length
 from fmct_jax.analysis.hypotheses import Names, choose_hypotheses, named_groups, note_for
 from fmct_jax.analysis.outside import outside_residuals
 from fmct_jax.analysis.predictors import as_table
@@ -139,7 +140,8 @@ def analyze(
         "categorical": categorical,
         "numeric": numeric,
     }
-    null_draws = {n: result.null_draws[k] for k, names in enumerate(hypotheses) for n in names}
+    draws_of = zip(hypotheses, np.asarray(result.null_draws), strict=True)
+    null_draws = {name: values for names, values in draws_of for name in names}
     return Report(
         _table=_results_table(data, hypotheses, result, alpha, rule),
         seed=seed,
@@ -163,7 +165,7 @@ def _key_and_seed(key: Any) -> tuple[PRNGKeyArray, int | dict[str, Any]]:
             raise ValueError(f"the seed must be from 0 to {2**32 - 1}; got {key}")
         return jax.random.key(np.uint32(int(key))), int(key)
     if isinstance(key, dict) and set(key) == {"impl", "data"}:  # a report's `seed`
-        return jax.random.wrap_key_data(np.array(key["data"], np.uint32), impl=key["impl"]), key
+        return jax.random.wrap_key_data(jnp.array(key["data"], np.uint32), impl=key["impl"]), key
     check_key(key)
     words = np.asarray(jax.random.key_data(key)).tolist()
     return key, {"impl": str(jax.random.key_impl(key)), "data": words}
@@ -266,9 +268,11 @@ def _results_table(
         if name not in place:
             return data.left_out.get(name, "adjusted for, but not tested")
         status = Status(int(result.status[place[name]]))
-        return note_for(
+        text = note_for(
             name, hypotheses[place[name]], status, twins.get(name), len(data.columns[name])
         )
+        outlier = "one extreme value hides the rest: check it, or transform the column"
+        return "; ".join(filter(None, [text, outlier * has_gross_outlier(data, name)]))
 
     table = figures.reindex([place.get(name, -1) for name in names])
     table = table.assign(selected=table["selected"].eq(True), note=[note(name) for name in names])

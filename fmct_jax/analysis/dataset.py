@@ -45,9 +45,12 @@ def assemble(
     precomputed: bool,
 ) -> Dataset:
     remarks, index, n = [], table.index if has_index else None, len(table)
-    positions = match_rows(index, n, response.index, len(response.values), "response")
-    if has_index != (response.index is not None):
+    positions = match_rows(index, n, response.keys, len(response.values), "response")
+    if has_index != (response.keys is not None):
         remarks.append("Rows were matched by position, as only one input has row labels.")
+    if (positions < 0).any():
+        lacking = (positions < 0).sum()
+        remarks.append(f"The response lacks {lacking} of the {n} keys; those rows are unlabeled.")
     labeled = (positions >= 0) & response.present[positions]
     left_out: dict[Hashable, str] = {}
     if clusters is not None and np.ndim(clusters) == 0:

@@ -36,6 +36,12 @@ def nearest_twins(data: Dataset) -> dict[Hashable, tuple[Hashable, float]]:
     return twins
 
 
+def has_gross_outlier(data: Dataset, name: Hashable) -> bool:
+    """Whether one row holds nearly all of a predictor's variance, as a code like 99999 would."""
+    column = data.x[:, data.columns[name][:1]]
+    return bool(np.max(unit_columns(column) ** 2) > 0.9 and len(np.unique(column)) > 10)
+
+
 def suggested_block_length(data: Dataset, space: Space) -> tuple[float, int] | None:
     """The largest lag-1 autocorrelation and a block length, if the rows look dependent."""
     n = len(data.x)

@@ -28,7 +28,7 @@ _STORED = ("seed", "settings", "rows", "hypotheses", "warnings", "remarks", "pro
 
 class PlotData(NamedTuple):
     predictors: pd.DataFrame
-    response: Float[np.ndarray, "n *shape"]
+    response: Float[np.ndarray, " n *shape"]
     space_name: str
     space: Space
     null_draws: dict[Hashable, Float[np.ndarray, " draws"]]

@@ -105,7 +105,7 @@ def _shares(figure: Figure, y: Float[np.ndarray, "n d"], bands: Bands) -> Any:
 
 def _directions(figure: Figure, y: Float[np.ndarray, "n d"], bands: Bands) -> Any:
     """Points on a circle or a map, and each band's mean direction as a star."""
-    axes = figure.add_subplot(projection="polar" if y.shape[1] == 2 else "mollweide")
+    axes: Any = figure.add_subplot(projection="polar" if y.shape[1] == 2 else "mollweide")
 
     def position(points: Float[np.ndarray, "k d"], ring: int) -> tuple[np.ndarray, np.ndarray]:
         angle = np.arctan2(points[:, 1], points[:, 0])

@@ -25,14 +25,14 @@ _LONGITUDE, _LATITUDE = ("lon", "long", "lng", "longitude"), ("lat", "latitude")
 
 
 class Response(NamedTuple):
-    values: Float[np.ndarray, "n *shape"]
+    values: Float[np.ndarray, " n *shape"]
     """A row of NaN is a row without a response."""
-    index: pd.Index | None
+    keys: pd.Index | None
     """None where the input has no labels."""
 
     @property
     def labels(self) -> pd.Index:
-        return pd.RangeIndex(len(self.values)) if self.index is None else self.index
+        return pd.RangeIndex(len(self.values)) if self.keys is None else self.keys
 
     @property
     def present(self) -> Bool[np.ndarray, " n"]:

@@ -15,7 +15,7 @@ def cache_folder() -> Path:
 
 def enable_compilation_cache() -> None:
     """Use a folder that only this user can write, since what it holds is executed."""
-    if jax.config.jax_compilation_cache_dir:
+    if jax.config.values["jax_compilation_cache_dir"]:
         return
     try:
         folder = cache_folder()

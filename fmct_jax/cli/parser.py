@@ -80,7 +80,8 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     _choice(parser, "space", "the response's space", required=True)
 
     data = parser.add_argument_group("data")
-    add, names = data.add_argument, {"type": _names, "metavar": "A,B", "action": "extend"}
+    add = data.add_argument
+    names: dict[str, Any] = {"type": _names, "metavar": "A,B", "action": "extend"}
     add("--unlabeled", type=Path, metavar="FILE", help="more predictors, without a response")
     add("--key", metavar="COLUMN", help="match rows on it; a file without it uses its first column")
     add("--response-key", metavar="COLUMN", help="the response's key, if its name differs")
@@ -155,7 +156,7 @@ def build_parser() -> argparse.ArgumentParser:
     taxi = command(
         "taxi",
         "run the paper's taxi analysis on TLC trip records",
-        "example:\n  fmct taxi trips.parquet --regions regions.csv --weather weather.csv --out taxi",
+        "example:\n  fmct taxi trips.csv --regions regions.csv --weather weather.csv --out taxi",
     )
     add = taxi.add_argument
     add("trips", type=Path, help="yellow or green trip records, CSV or Parquet")

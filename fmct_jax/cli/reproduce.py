@@ -10,9 +10,11 @@ from fmct_jax._options import check_count
 from fmct_jax.analysis.render import text_table
 from fmct_jax.simulation.reproduce import recompute_table4, reproduce
 
-_LEGEND = """Each cell is our figure, then the paper's in parentheses. A star marks a difference of more than
+_LEGEND = """\
+Each cell is our figure, then the paper's in parentheses. A star marks a difference of more than
 three standard errors, counting the Monte Carlo error of both. R is the number of replications."""
-_TABLE_4 = """This only recomputes Table 4's e-values and decisions from its printed p-values. The paper's trips
+_TABLE_4 = """\
+This only recomputes Table 4's e-values and decisions from its printed p-values. The paper's trips
 are not available, so the p-values are not reproduced; `fmct taxi` runs the design on other trips.
 Each cell is our figure, then the paper's. Stars: 1 for p <= 0.05, 2 and 3 for FDR 0.1 and 0.05."""
 

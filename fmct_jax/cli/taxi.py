@@ -16,7 +16,8 @@ from fmct_jax.simulation.reproduce import decision_stars
 from fmct_jax.tables.cells import Dialect
 
 LABELED_SHARE = 3 / 20
-_LEGEND = """Left: the paper's test with the Lasso, on {labeled} labeled and {unlabeled} unlabeled hours drawn at random.
+_LEGEND = """\
+Left: the paper's test with the Lasso, on {labeled} labeled and {unlabeled} unlabeled random hours.
 It takes the hours as independent, which they are not. Right: the default test on all {hours} hours,
 with blocks of {block}. *: p <= 0.05. ** and ***: selected at FDR 0.1 and 0.05. Seed {seed}.
 These are not the paper's trips, so its p-values are not expected here."""
@@ -25,9 +26,7 @@ These are not the paper's trips, so its p-values are not expected here."""
 def run(args: argparse.Namespace) -> None:
     dialect = Dialect.from_options(args.encoding, args.decimal, args.dates)
     data = build_taxi(args.trips, args.regions, args.weather, dialect, say)
-    say(
-        f"Kept {data.trips_kept:,} of {data.trips_read:,} trips; regions: {', '.join(data.regions)}."
-    )
+    say(f"Kept {data.trips_kept:,} of {data.trips_read:,} trips, in {', '.join(data.regions)}.")
     if args.out is not None:
         args.out.mkdir(parents=True, exist_ok=True)
         for name, frame in [("predictors", data.predictors), ("response", data.response)]:

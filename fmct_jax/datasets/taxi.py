@@ -96,6 +96,8 @@ def _checked(
     name = next((name for name in label if name in table), " or ".join(label))
     if absent := [column for column in (name, *numbers) if column not in table]:
         raise ValueError(f"{path} has no column {', '.join(absent)}")
+    if empty := [column for column in (name, *numbers) if table[column].isna().all()]:
+        raise ValueError(f"{path} has no values in {', '.join(empty)}")
     try:
         checked = table[list(numbers)].astype(float)
     except (TypeError, ValueError) as error:

@@ -43,7 +43,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
 def coordinate_test(
     key: PRNGKeyArray,
     x: Float[ArrayLike, "n p"],
-    y: Float[ArrayLike, "n *shape"],
+    y: Float[ArrayLike, " n *shape"],
     *,
     space: str | Space = "euclidean",
     x_unlabeled: Float[ArrayLike, "m p"] | None = None,

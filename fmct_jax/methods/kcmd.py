@@ -109,7 +109,7 @@ def _nuisance(
 
 
 def _linearly_determined(problem: Problem, hypothesis: Hypothesis) -> Bool[Array, ""]:
-    """Whether the other columns span those under test. A shrunken fit would leave a false residual."""
+    """Whether the other columns span those under test. A shrunken fit would not show it."""
     z, p = problem.z, problem.z.shape[1]
     if p > min(_LINEAR_CHECK_COLUMNS, len(z) - 3):
         return jnp.array(False)

@@ -79,7 +79,7 @@ class Hypothesis(NamedTuple):
     def visible(self, p: int) -> Bool[Array, " p"]:
         return jnp.all(jnp.arange(p) != self.members[:, None], axis=0)
 
-    def take(self, values: Float[Array, "p *rest"]) -> Float[Array, "g *rest"]:
+    def take(self, values: Float[Array, " p *rest"]) -> Float[Array, " g *rest"]:
         """The members' entries of `values`, with zeros for padding."""
         present = (self.members >= 0).reshape(-1, *[1] * (values.ndim - 1))
         return jnp.where(present, values[self.members], 0)

@@ -23,7 +23,7 @@ class Sample(NamedTuple):
     """What a generator returns. `active` marks the predictors that matter."""
 
     x: Float[Array, "n p"]
-    y: Float[Array, "n *shape"]
+    y: Float[Array, " n *shape"]
     active: Bool[Array, " p"]
     x_unlabeled: Float[Array, "m p"] | None = None
     clusters: Int[Array, " n"] | None = None
@@ -42,7 +42,7 @@ def correlated_normal(
     return matmul(normal(key, rows, p), jnp.asarray(factor.T, jnp.float32))
 
 
-def make_sample(x: Float[Array, "rows p"], y: Float[Array, "n *shape"], *active: int) -> Sample:
+def make_sample(x: Float[Array, "rows p"], y: Float[Array, " n *shape"], *active: int) -> Sample:
     """The first rows of `x` are labeled by `y`, and the rest are the unlabeled sample."""
     n = len(y)
     mask = jnp.asarray(np.isin(np.arange(x.shape[1]), active))

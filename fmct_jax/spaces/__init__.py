@@ -41,7 +41,7 @@ def resolve_space(space: str | Space) -> Space:
 
 
 def pairwise_distances(
-    y: Float[ArrayLike, "n *shape"], *, space: str | Space = "euclidean"
+    y: Float[ArrayLike, " n *shape"], *, space: str | Space = "euclidean"
 ) -> Float[Array, "n n"]:
     """All distances between the rows of `y`, with an exactly zero diagonal.
 

@@ -14,7 +14,7 @@ from fmct_jax._numerics import as_float
 class Points(NamedTuple):
     """Responses, prepared once so that each distance is cheap."""
 
-    coordinates: Float[Any, "n *shape"]
+    coordinates: Float[Any, " n *shape"]
     unit: Float[Any, ""]
     """True distances are `unit` times those between the coordinates, which are of order 1."""
     valid: Bool[Any, " n"]
@@ -26,16 +26,16 @@ class Space(Protocol):
     def dimension(self, shape: tuple[int, ...]) -> int:
         """The paper's dim Y for responses of this shape. A wrong shape raises `ValueError`."""
 
-    def embed(self, y: Float[Any, "n *shape"]) -> Points:
+    def embed(self, y: Float[Any, " n *shape"]) -> Points:
         """Check and prepare the responses. NumPy input stays in NumPy, and so in float64."""
 
     def distance(
-        self, coordinates: Float[Array, "n *shape"], i: Int[Array, "..."], j: Int[Array, "..."]
+        self, coordinates: Float[Array, " n *shape"], i: Int[Array, "..."], j: Int[Array, "..."]
     ) -> Float[Array, "..."]:
         """Distances between rows `i` and rows `j`, which broadcast against each other."""
 
 
-def on_device(space: Space, y: Float[Array, "n *shape"] | Points) -> Points:
+def on_device(space: Space, y: Float[Array, " n *shape"] | Points) -> Points:
     """Embed `y`, unless that was done on the host."""
     points = y if isinstance(y, Points) else space.embed(as_float(y))
     return Points(as_float(points.coordinates), as_float(points.unit), jnp.asarray(points.valid))
@@ -60,7 +60,7 @@ def distance_block(
     )
 
 
-def finite_rows(y: Float[Any, "n *shape"]) -> Bool[Any, " n"]:
+def finite_rows(y: Float[Any, " n *shape"]) -> Bool[Any, " n"]:
     xp = y.__array_namespace__()
     return xp.all(xp.isfinite(y.reshape(len(y), -1)), axis=1)
 

@@ -62,11 +62,11 @@ class Metric:
         require_shape(len(shape) > 0, "Metric", "(n, ...)", shape)
         return math.prod(shape[1:]) if self.dim is None else check_count("dim", self.dim)
 
-    def embed(self, y: Float[Any, "n *shape"]) -> Points:
+    def embed(self, y: Float[Any, " n *shape"]) -> Points:
         return Points(y, y.__array_namespace__().ones((), y.dtype), finite_rows(y))
 
     def distance(
-        self, coordinates: Float[Array, "n *shape"], i: Int[Array, "..."], j: Int[Array, "..."]
+        self, coordinates: Float[Array, " n *shape"], i: Int[Array, "..."], j: Int[Array, "..."]
     ) -> Float[Array, "..."]:
         def between(row: Int[Array, ""], other: Int[Array, ""]) -> Float[Array, ""]:
             value = jnp.asarray(self.function(coordinates[row], coordinates[other]))

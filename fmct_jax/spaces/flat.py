@@ -16,7 +16,7 @@ from fmct_jax.spaces.base import Points, binary_scale, finite_rows, require_shap
 QUANTILE_TOLERANCE = 1e-3
 
 
-def flat_points(vectors: Float[Any, "n *shape"], valid: Bool[Any, " n"]) -> Points:
+def flat_points(vectors: Float[Any, " n *shape"], valid: Bool[Any, " n"]) -> Points:
     vectors = vectors.reshape(len(vectors), -1)
     if isinstance(vectors, np.ndarray):
         vectors = vectors - host_center(vectors)
@@ -42,7 +42,7 @@ class Euclidean(FlatSpace):
         require_shape(len(shape) in (1, 2), "euclidean", "(n,) or (n, d)", shape)
         return math.prod(shape[1:])
 
-    def embed(self, y: Float[Any, "n *d"]) -> Points:
+    def embed(self, y: Float[Any, " n *d"]) -> Points:
         return flat_points(y, finite_rows(y))
 
 

@@ -1,6 +1,7 @@
 """Columns of text as numbers, dates or booleans. What is ambiguous is an error, never a guess."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,14 +48,14 @@ class Dialect:
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number or a date, and so not a column's name."""
-    return _VALUE.fullmatch(cell.replace("−", "-")) is not None
+    return _VALUE.fullmatch(unicodedata.normalize("NFKC", cell).replace("−", "-")) is not None
 
 
 def _bare(text: pd.Series) -> pd.Series:
     """Numbers without currency signs, spaces between thousands and typographic minus signs."""
+    text = text.str.normalize("NFKC").str.replace(r"^([\d.,]*\d)-$", r"-\1", regex=True)
     text = text.str.replace("−", "-").str.replace(r"^\((.*\d.*)\)$", r"-\1", regex=True)
-    text = text.str.replace(r"(\d)[ \xa0\u202f'’](\d{3})", r"\1\2", regex=True)
-    text = text.str.replace(r"(\d)[ \xa0\u202f'’](\d{3})", r"\1\2", regex=True)
+    text = text.str.replace(r"(?<=\d)[ '’](?=\d{3})", "", regex=True)
     return text.str.replace(r"\s*[$€£¥]\s*|\s*%$", "", regex=True)
 
 
@@ -99,7 +100,7 @@ def parse_column(column: pd.Series, dialect: Dialect, hint: str | None, row: str
         return mapped(_dates(filled, dialect.day_first, where).to_numpy())
     for kind, fits in [("numbers", numeric), ("dates", dated)]:
         # Few distinct values are a category such as 1, 2, 3, "4+"; many are a typo.
-        if fits.sum() > 8 and column.isin(filled[fits]).sum() > 0.6 * column.isin(filled).sum():
+        if fits.sum() > 8 and column.isin(filled[fits]).sum() > 0.3 * column.isin(filled).sum():
             raise ValueError(
                 f"{where(filled[~fits].iloc[0])} stands among {kind}. Correct or empty the cell, "
                 "or declare the column categorical"

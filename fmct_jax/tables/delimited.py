@@ -37,6 +37,13 @@ def decode(data: bytes, encoding: str | None, notify: Callable[[str], None]) -> 
     except UnicodeDecodeError as error:
         if marked or encoding:
             raise ValueError(f"it is not valid {marked or encoding} ({error.reason})") from None
+        lenient = data.decode("utf-8", errors="replace")
+        if len(re.findall("[^\0-\x7f\ufffd]", lenient)) >= lenient.count("\ufffd"):
+            line = data.count(b"\n", 0, error.start) + 1
+            raise ValueError(
+                f"it looks like UTF-8, but line {line} has a stray byte. Retype that cell, or "
+                "give --encoding"
+            ) from None
         # Any one-byte page keeps numbers right and names apart; only spelling is at stake.
         text = data.decode("cp1252", errors="backslashreplace")
         notify("is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding")
@@ -136,15 +143,18 @@ def _first_row(sample: list[Row], width: int) -> int:
     filled = sorted(sum(map(bool, cells)) for _, cells in sample)[len(sample) // 2]
     for index, (_, cells) in enumerate(sample[:-1]):
         count, following = sum(map(bool, cells)), sample[index + 1][1]
-        if any(map(is_value, cells)) and len(cells) == width and not cells[0].startswith("#"):
-            return index
         before_data = any(map(is_value, following)) and len(following) == width
+        # The last comment can be the header, as NumPy writes it.
+        if cells[0].startswith("#") and not before_data:
+            continue
+        if any(map(is_value, cells)) and len(cells) == width:
+            return index
         if filled == 1:
             if before_data or not any(is_value(cells[0]) for _, cells in sample):
                 return index
-        elif count >= filled - 1 and len(cells) >= width - 1 and before_data and count > 1:
-            return index
-        elif len(cells) >= width and (count > max(filled / 2, 1) or not cells[0]):
+        elif (count >= filled - 1 and len(cells) >= width - 1 and before_data and count > 1) or (
+            len(cells) >= width and (count > max(filled / 2, 1) or not cells[0])
+        ):
             return index
     return len(sample) - 1
 

@@ -41,7 +41,11 @@ def index_by_key(
     left, right = predictors.columns[0], response.columns[0]
     if key is None and response_key is None:
         if not isinstance(left, str) or left.casefold() != str(right).casefold():
-            return None
+            # A key elsewhere in a file is still plain if it is the only name that both have.
+            shared = [name for name in response if isinstance(name, str) and name in predictors]
+            if len(shared) != 1 or not _is_labels(predictors[shared[0]]):
+                return None
+            left = right = shared[0]
     else:
         in_left = None if key is None else find_column(predictors, key)
         in_right = find_column(response, key if response_key is None else response_key)
@@ -69,6 +73,10 @@ def index_by_key(
     )
 
 
+def _is_labels(column: pd.Series) -> bool:
+    return column.dtype.kind not in "iufb" or looks_like_identifier(column)
+
+
 def _as_dates(column: pd.Series) -> pd.Series:
     """One file may hold real dates where the other has 20240131, or dates as objects."""
     if column.dtype.kind == "M":
@@ -83,7 +91,7 @@ def check_no_hidden_key(predictors: pd.DataFrame, response: pd.DataFrame) -> Non
         return
     first = response.iloc[:, 0]
     shared = [name for name in response if isinstance(name, str) and name in predictors]
-    labels = first.dtype.kind not in "iufb" or looks_like_identifier(first)
+    labels = _is_labels(first)
     if shared or labels:
         clue = f"begins with labels, {first.name!r}" if labels else f"also has {shared[0]!r}"
         raise ValueError(

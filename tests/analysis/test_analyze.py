@@ -82,6 +82,13 @@ def test_untestable_columns_get_notes(data):
     assert table["selected"][["a", "b"]].all()
 
 
+def test_a_gross_outlier_is_pointed_out(data):
+    x, y = data
+    x.iloc[3, 2] = 99999
+    notes = fmct.analyze(0, x, y).to_frame()["note"]
+    assert notes.str.contains("extreme value").tolist() == [False, False, True, False, False]
+
+
 def test_missing_predictors_are_left_out_and_counted(data):
     x, y = data
     bad = pd.DataFrame([[np.nan, 0, 0, 0, 0], [0, np.inf, 0, 0, 0]], ["u", "v"], x.columns)
@@ -100,11 +107,14 @@ def test_rows_without_a_response_are_unlabeled(data):
 
 
 @pytest.mark.parametrize("method", ["orthogonal", "centered"])
-def test_a_mostly_tied_response(data, method):
-    x, y = data
-    table = fmct.analyze(0, x, y > 1, method=method).to_frame()
-    assert table["pvalue"].notna().all()
-    assert table["pvalue"][:2].min() < 0.05 and not table["selected"][2:].any()
+def test_a_mostly_tied_response(method):
+    reports = (
+        fmct.analyze(k, x, y > 1, method=method) for k, (x, y) in enumerate(map(linear, range(40)))
+    )
+    pvalues = np.array([report.to_frame()["pvalue"] for report in reports])
+    assert np.isfinite(pvalues).all()
+    assert (pvalues[:, :2] <= 0.05).mean() > 0.6
+    assert (pvalues[:, 2:] <= 0.05).mean() < 0.12
 
 
 def test_serial_dependence_is_pointed_out(data):

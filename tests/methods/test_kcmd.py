@@ -22,7 +22,7 @@ def test_statistic_matches_float64(space, method):
         summands64(v[j], kernel64(x, y, j, space), method == "centered").sum() for j in range(P)
     ]
     np.testing.assert_allclose(result.statistic, expected, rtol=2e-3, atol=1e-5)
-    np.testing.assert_allclose(result.pvalue, np.mean(result.null_draws.T >= result.statistic, 0))
+    np.testing.assert_allclose(result.pvalue, np.mean(result.statistic <= result.null_draws.T, 0))
 
 
 @pytest.mark.parametrize("method", ["paper", "centered"])

@@ -151,7 +151,9 @@ def test_more_predictors_than_rows():
 def test_saddlepoint_against_scipy(freedom):
     tails = np.array([0.7, 0.4, 0.05, 1e-4, 1e-12, 1e-60])
     excess = jnp.asarray(chi2.isf(tails, freedom) / freedom - 1)
-    np.testing.assert_allclose(chi_square_log_survival(excess, freedom), np.log(tails), atol=0.11)
+    ratio = np.exp(np.asarray(chi_square_log_survival(excess, freedom), float)) / tails
+    # With one degree of freedom the saddlepoint tends to 1.17 times the true tail.
+    assert ((ratio > 0.98) & (ratio < 1.17)).all()
 
 
 def test_tail_against_simulated_signs():

@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import pytest
-import scipy.linalg
 from helpers import KEY
 from scipy.stats import norm
 
@@ -20,7 +19,8 @@ def noise_of(number, x, y):
         radius, sigma = np.hypot(x[0], x[1]), np.abs(np.sin(np.pi / 2 * (x[3] + x[4])) + x[3] ** 2)
         return y[:, 89] - radius * np.log(radius) - sigma * norm.ppf(0.895), 0.1
     if number == 4:
-        off = np.array([scipy.linalg.logm(matrix)[0, 1] for matrix in y]).real
+        values, vectors = np.linalg.eigh(y)
+        off = np.sum(vectors[:, 0] * np.log(values) * vectors[:, 1], axis=1)
         return off - 3 * np.sin(x[0]) - 3 * np.sin(x[1]), 0.2 / np.sqrt(2)
     if number == 5:
         return (np.arccos(y[:, 2]) - x[0] - x[1])[x[0] + x[1] > 0.5], 0.2
