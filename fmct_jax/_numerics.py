@@ -78,6 +78,12 @@ def spread_indices(n: int, count: int) -> Int[np.ndarray, " picked"]:
     return (edges[:-1] + offsets).astype(np.int32)
 
 
+def spread_sample(values: Float[Array, "*lead n"], count: int) -> Float[Array, "*lead m"]:
+    """At most `count` entries of the last axis."""
+    n = values.shape[-1]
+    return values if n <= count else values[..., spread_indices(n, count)]
+
+
 def orthonormalize(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
     """Gram–Schmidt on rows of norm at most 1. A row that earlier rows span becomes about 0.
 

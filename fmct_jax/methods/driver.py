@@ -13,6 +13,7 @@ from fmct_jax._batching import batch_size_for, map_batches
 from fmct_jax._numerics import as_float, standardize
 from fmct_jax.methods import kcmd, orthogonal
 from fmct_jax.methods.problem import CoordinateTest, Hypothesis, Method, Problem, Settings
+from fmct_jax.nuisance import MLP
 from fmct_jax.nuisance.crossfit import assign_folds
 from fmct_jax.spaces.base import on_device
 from fmct_jax.status import Status
@@ -111,9 +112,11 @@ def _test_all(
         brought = None if residuals is None else residuals[rows]
         if brought is not None and settings.method == "orthogonal":
             brought = brought[..., : members.shape[1]]
-        size = settings.batch_size or batch_size_for(method.floats_per_column * members.shape[1])
+        size = batch_size_for(method.floats_per_column * members.shape[1])
+        if isinstance(settings.learner, MLP) and jax.default_backend() == "cpu":
+            size = 1  # each network then stays in cache, and stops without waiting for the others
         batch = Hypothesis(jnp.asarray(members), brought)
-        parts.append(map_batches(method.test, batch, size, settings.mesh))
+        parts.append(map_batches(method.test, batch, settings.batch_size or size, settings.mesh))
     if len(parts) == 1:
         return parts[0]
     singles, groups = parts

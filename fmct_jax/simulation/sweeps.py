@@ -116,16 +116,13 @@ def simulate(
     if mesh is None and jax.device_count() > 1:
         mesh = Mesh(np.array(jax.devices()), ("replications",))
     settings, procedures = _settings(grid), _procedures(methods)
-    plans = [
-        (setting, label, partial(_replicate, partial(generator, **setting), procedure, space))
-        for setting in settings
-        for label, procedure in procedures.items()
-    ]
+    # Samples and tests compile apart, so that settings of one shape share the costly program.
+    tests = {label: partial(_apply, procedure, space) for label, procedure in procedures.items()}
+    shapes = [_sample_shapes(key, generator, setting) for setting in settings]
     # Every method is traced before anything is stored, so a mistake does not claim the folder.
-    for setting, _, replicate in plans[: len(procedures)]:
-        _sample_shapes(key, generator, setting)
-        if out is not None and not (Path(out) / store.MANIFEST).exists():
-            jax.eval_shape(replicate, key, jnp.int32(0))
+    if out is not None and not (Path(out) / store.MANIFEST).exists():
+        for test in tests.values():
+            jax.eval_shape(test, None, (key, shapes[0]))
 
     # Only the first process touches the folder, which the others may not see.
     folder = Path(out) if out is not None and jax.process_index() == 0 else None
@@ -135,27 +132,38 @@ def simulate(
         order = {"methods": list(procedures), "options": describe(list(procedures.values()))}
         store.open_store(folder, {**described, **order})
 
-    cells = []
-    with show_progress(title or "", len(plans) * replications, title is not None) as advance:
-        for index, (setting, label, replicate) in enumerate(plans):
-            runs = [] if folder is None else store.load_runs(folder, index)
-            if jax.process_count() > 1:
-                runs = _share(runs, jax.eval_shape(replicate, key, jnp.int32(0)))
-            done = sum(len(outcomes) for outcomes, _ in runs)
-            advance(min(done, replications))
-            size = batch_size or _batch_size(_sample_shapes(key, generator, setting))
-            for start, run in _compute(key, replicate, done, replications, size, mesh):
-                if folder is not None:
-                    store.save_run(folder, index, start, *run)
-                runs.append(run)
-                advance(len(run[0]))
-            cells.append(store.join_runs(setting, label, runs, replications))
+    cells: list[store.Cell] = []
+    total = len(settings) * len(tests) * replications
+    with show_progress(title or "", total, title is not None) as advance:
+        for setting, shape in zip(settings, shapes, strict=True):
+            draw = partial(_draw, partial(generator, **setting))
+            for label, test in tests.items():
+                runs = [] if folder is None else store.load_runs(folder, len(cells))
+                if jax.process_count() > 1:
+                    runs = _share(runs, jax.eval_shape(test, None, (key, shape)))
+                done = sum(len(outcomes) for outcomes, _ in runs)
+                advance(min(done, replications))
+                size = batch_size or _batch_size(shape)
+                for start, run in _compute(key, draw, test, done, replications, size, mesh):
+                    if folder is not None:
+                        store.save_run(folder, len(cells), start, *run)
+                    runs.append(run)
+                    advance(len(run[0]))
+                cells.append(store.join_runs(setting, label, runs, replications))
     return cells
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _mapped(
+    function: Callable[..., Any], size: int, mesh: Mesh | None, shared: Any, items: Any
+) -> Any:
+    return map_batches(partial(function, shared), items, size, mesh)
 
 
 def _compute(
     key: PRNGKeyArray,
-    replicate: Callable[..., Any],
+    draw: Callable[..., Any],
+    test: Callable[..., Any],
     start: int,
     stop: int,
     size: int,
@@ -164,26 +172,26 @@ def _compute(
     """Yield the first index and the results of each second's worth of replications."""
     devices = 1 if mesh is None else mesh.size
     size = min(size, math.ceil(stop / devices))
-
-    @jax.jit
-    def batch(key: PRNGKeyArray, indices: Int[Array, " b"]) -> Any:
-        return map_batches(partial(replicate, key), indices, size, mesh)
-
     pending, saved = [], time.monotonic()
     for first in range(start, stop, size * devices):
         indices = np.arange(first, first + size * devices, dtype=np.int32)
-        pending.append([np.asarray(part)[: stop - first] for part in batch(key, indices)])
+        results = _mapped(test, size, mesh, None, _mapped(draw, size, mesh, key, indices))
+        pending.append([np.asarray(part)[: stop - first] for part in results])
         if time.monotonic() - saved > _SECONDS_BETWEEN_SAVES or indices[-1] + 1 >= stop:
             run = tuple(np.concatenate(parts) for parts in zip(*pending, strict=True))
             yield start, run
             start, pending, saved = start + len(run[0]), [], time.monotonic()
 
 
-def _replicate(
-    generate: Generator, procedure: Procedure, space: str | Space, key: PRNGKeyArray, index: Array
-) -> tuple[Array, Array]:
+def _draw(generate: Generator, key: PRNGKeyArray, index: Int[Array, ""]) -> tuple[Array, Sample]:
     sample_key, method_key = jax.random.split(jax.random.fold_in(key, index))
-    sample = generate(sample_key)
+    return method_key, generate(sample_key)
+
+
+def _apply(
+    procedure: Procedure, space: str | Space, _: None, drawn: tuple[Array, Sample]
+) -> tuple[Array, Array]:
+    method_key, sample = drawn
     active = jnp.asarray(sample.active, bool)
     if callable(procedure):
         outcome = procedure(method_key, sample)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from fmct_jax._numerics import divide, matmul, spread_indices, standardize, unit_rows
+from fmct_jax._numerics import divide, matmul, spread_sample, standardize, unit_rows
 from fmct_jax.methods.orthogonal.screening import screen
 
 _REFERENCE_ROWS = 512
@@ -55,7 +55,7 @@ def build_basis(z: Float[Array, "p rows"], features: Float[Array, "k n"]) -> Bas
     (p, rows), n = z.shape, features.shape[1]
     # Biases too small to see in a small sample show in a large one, so the basis grows.
     degree = min(max(round(1.5 * rows**0.25), 4), 15, max(4000 // p, 4))
-    ordered = jnp.sort(z[:, spread_indices(rows, _REFERENCE_ROWS)], axis=1)
+    ordered = jnp.sort(spread_sample(z, _REFERENCE_ROWS), axis=1)
     rank, distinct = _smooth_rank(z, ordered), 1 + jnp.sum(jnp.diff(ordered) > 0, axis=1)
     orders = jnp.arange(1, degree + 1, dtype=z.dtype)[:, None, None]
     chebyshev = jnp.cos(orders * jnp.arccos(rank))

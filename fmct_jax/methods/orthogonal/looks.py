@@ -49,20 +49,23 @@ def plan_resampling(key: PRNGKeyArray, units: Units, draws: int, kind: str) -> R
 def take_look(features: Float[Array, "f n"], noise: Noise, plan: Resampling) -> Look:
     """The statistic ‖Fᵀe‖² and its draws ‖Fᵀ(ξ ⊙ u)‖², each on the scale of a log p-value."""
     n, (residuals, unshrunk) = features.shape[1], noise
-    scale = jnp.sum(features**2) * jnp.sum(residuals**2)
-    statistic = divide(n * jnp.sum(matmul(features, residuals.T) ** 2), scale)
+    # Dividing by this gives a statistic near 1 under the null, whatever the features' scale.
+    scale = jnp.sum(features**2) * jnp.sum(residuals**2) / n
+    statistic = divide(jnp.sum(matmul(features, residuals.T) ** 2), scale)
     scores = plan.units.sums((features[:, None] * unshrunk).reshape(-1, n))
-    scores = scores * jnp.sqrt(divide(n, scale))
+    form = SignedQuadraticForm.of(scores)
     # Two rare events that never coincide give small scores of one sign, and a false certainty.
     floor = _VARIANCE_FLOOR * divide(jnp.sum(unshrunk**2), jnp.sum(residuals**2))
-    scores = scores * jnp.sqrt(jnp.maximum(divide(floor, jnp.sum(scores**2)), 1))
+    mean = jnp.where(form.mean == 0, 0, jnp.maximum(divide(form.mean, scale), floor))
+    tail = form._replace(mean=mean, deviation=mean * divide(form.deviation, form.mean))
 
-    tail = SignedQuadraticForm.of(scores)
+    total = form.mean
     if plan.signs is not None:
         padded = jnp.pad(scores * plan.signs, [(0, 0), (0, -plan.units.size % MAX_DRAW_ROWS)])
         scores = padded.reshape(len(scores), -1, MAX_DRAW_ROWS).sum(1)
-        scores = scores * jnp.sqrt(divide(tail.mean, jnp.sum(scores**2)))
+        total = jnp.sum(scores**2)
     draws = jnp.sum(matmul(scores, plan.multipliers.astype(scores.dtype)) ** 2, axis=0)
+    draws = draws * divide(mean, total)
     logs = tail.log_survival(jnp.concatenate([statistic[None], draws]))
     return Look(logs[0], logs[1:], jnp.maximum(statistic - tail.mean, 0) / n)
 

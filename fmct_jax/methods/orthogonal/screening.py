@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._numerics import divide, matmul, spread_indices
+from fmct_jax._batching import batch_size_for, map_batches
+from fmct_jax._numerics import divide, matmul, spread_sample
 
 MAX_PAIRS = 500
 # Nominations cost p³ for pairs and p⁴ for triples, so they stop at these numbers of predictors.
@@ -40,7 +41,7 @@ def screen(scales: Float[Array, "2 p rows"], features: Float[Array, "k n"]) -> C
     if not 1 < p <= _MAX_NOMINATING:
         return Candidates(listed, triples, columns[:0], z[0, :0])
 
-    scales = scales[..., spread_indices(z.shape[1], _ROWS)]
+    scales = spread_sample(scales, _ROWS)
     z = scales[0]
     gram = matmul(z, z.T) / z.shape[1] + 0.01 * jnp.eye(p, dtype=z.dtype)
     # Row j of the inverse covariance gives, up to scale, the residual of column j on the others.
@@ -82,11 +83,12 @@ def _nominate_products(
         ordered |= (stems[0] == stems[1])[:, None]
 
     def nominate(j: Int[Array, ""]) -> Int[Array, " count"]:
-        gain = divide(matmul(products, (z * residuals[j]).T) ** 2, norms)
+        gain = divide(matmul(z * residuals[j], products.T).T ** 2, norms)
         allowed = ordered & jnp.all(stems != j, axis=0)[:, None] & (columns != j)
         return lax.top_k(jnp.where(allowed, gain, -1).ravel(), count)[1]
 
-    stem, last = jnp.divmod(lax.map(nominate, columns).ravel(), len(z))
+    best = map_batches(nominate, columns, batch_size_for(8 * (z.size + norms.size)))
+    stem, last = jnp.divmod(best.ravel(), len(z))
     return jnp.concatenate([stems[:, stem], last[None]])
 
 
@@ -106,4 +108,4 @@ def _nominate_jumps(
         best = jnp.argmax(jnp.where(jnp.arange(p)[:, None] == j, -1, sums**2 * weight))
         return (best // (m - 1)).astype(jnp.int32), positions.ravel()[best]
 
-    return lax.map(nominate, jnp.arange(p))
+    return map_batches(nominate, jnp.arange(p), batch_size_for(8 * z.size))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._numerics import divide, spread_indices, standardize
+from fmct_jax._numerics import divide, spread_sample, standardize
 from fmct_jax.methods.orthogonal.basis import Terms
 from fmct_jax.transforms import Family, apply_family
 
@@ -50,11 +50,11 @@ def follows_one_predictor(
     Noise differs between rows that are neighbours in that predictor, and misfit hardly does.
     This catches a logarithm or a binned copy, which no finite basis reproduces.
     """
-    rows = spread_indices(len(residual), _NEIGHBOUR_ROWS)
+    z = spread_sample(z[:, : len(residual)], _NEIGHBOUR_ROWS)
     driver = terms.parents[0, term]
-    order = jnp.argsort(z[:, rows], axis=1)[driver]
-    apart = jnp.diff(z[driver, rows][order]) > 0
-    sample = residual[rows][order]
+    order = jnp.argsort(z, axis=1)[driver]
+    apart = jnp.diff(z[driver, order]) > 0
+    sample = spread_sample(residual, _NEIGHBOUR_ROWS)[order]
     steps = jnp.sum(jnp.abs(jnp.diff(sample)) * apart) / apart.sum()
     # For noise the ratio is about √2.
     return (term >= 0) & (apart.sum() >= 30) & (steps < 0.45 * jnp.mean(jnp.abs(sample)))
