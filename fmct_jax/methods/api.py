@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from fmct_jax._numerics import as_real, host_center
 from fmct_jax._options import check_choice, check_count, check_key
+from fmct_jax._programs import call_compiled
 from fmct_jax.bootstrap import MULTIPLIERS
 from fmct_jax.methods.driver import run
 from fmct_jax.methods.problem import CoordinateTest, Settings
@@ -126,15 +127,15 @@ def coordinate_test(
         mesh=mesh,
     )
     hypotheses = resolve_hypotheses(coordinates, groups, p)
-    return run(
+    return call_compiled(
+        run,
+        (hypotheses, settings),
         key,
         labeled,
         embed_on_host(space, responses),
         unlabeled,
         None if clusters is None else _clusters(clusters, n),
         None if residuals is None else _residuals(residuals, hypotheses, n, method),
-        hypotheses,
-        settings,
     )
 
 

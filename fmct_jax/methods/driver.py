@@ -1,6 +1,5 @@
 """The compiled program: prepare the data, map a method over the hypotheses, set the status."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -22,16 +21,15 @@ from fmct_jax.status import Status
 MIN_UNITS = 8
 
 
-@partial(jax.jit, static_argnames=("hypotheses", "settings"))
 def run(
+    hypotheses: tuple[tuple[int, ...], ...],
+    settings: Settings,
     key: PRNGKeyArray,
     x: Float[Array, "n p"],
     y: Any,
     x_unlabeled: Float[Array, "m p"] | None,
     clusters: Int[Array, " n"] | None,
     residuals: Float[Array, "h n q"] | None,
-    hypotheses: tuple[tuple[int, ...], ...],
-    settings: Settings,
 ) -> CoordinateTest:
     fold_key, learner_key, multiplier_key = jax.random.split(key, 3)
     problem = _pose(fold_key, x, y, x_unlabeled, clusters, settings)

@@ -19,6 +19,7 @@ from jaxtyping import Int, PRNGKeyArray
 
 from fmct_jax._batching import batch_size_for, map_batches
 from fmct_jax._options import check_choice, check_count, check_fraction, check_key
+from fmct_jax._programs import call_compiled
 from fmct_jax._progress import show_progress
 from fmct_jax.methods.api import coordinate_test, resolve_hypotheses
 from fmct_jax.selection import RULES
@@ -153,7 +154,6 @@ def simulate(
     return cells
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
 def _mapped(
     function: Callable[..., Any], size: int, mesh: Mesh | None, shared: Any, items: Any
 ) -> Any:
@@ -175,7 +175,8 @@ def _compute(
     pending, saved = [], time.monotonic()
     for first in range(start, stop, size * devices):
         indices = np.arange(first, first + size * devices, dtype=np.int32)
-        results = _mapped(test, size, mesh, None, _mapped(draw, size, mesh, key, indices))
+        drawn = call_compiled(_mapped, (draw, size, mesh), key, indices)
+        results = call_compiled(_mapped, (test, size, mesh), None, drawn)
         pending.append([np.asarray(part)[: stop - first] for part in results])
         if time.monotonic() - saved > _SECONDS_BETWEEN_SAVES or indices[-1] + 1 >= stop:
             run = tuple(np.concatenate(parts) for parts in zip(*pending, strict=True))

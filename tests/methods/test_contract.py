@@ -10,7 +10,6 @@ from helpers import KEY, N, P, linear
 
 import fmct_jax as fmct
 from fmct_jax import Status
-from fmct_jax.methods.driver import run
 
 METHODS = pytest.mark.parametrize("method", ["orthogonal", "centered", "paper"])
 
@@ -28,9 +27,8 @@ def test_vmap_agrees_with_a_loop(method):
 @METHODS
 def test_a_second_call_does_not_compile(method):
     first = fmct.coordinate_test(KEY, *linear(0), method=method)
-    compiled = run._cache_size()
-    again = fmct.coordinate_test(KEY, *linear(0), method=method, coordinates=list(range(P)))
-    assert run._cache_size() == compiled
+    with jax.no_tracing(True):
+        again = fmct.coordinate_test(KEY, *linear(0), method=method, coordinates=list(range(P)))
     assert (first.pvalue == again.pvalue).all()
     assert first.residuals.shape == (P, N)
 
