@@ -100,7 +100,7 @@ def start_python(*arguments, **environment):
 
 def finish(process):
     try:
-        out, err = process.communicate(timeout=500)
+        out, err = process.communicate(timeout=240)
     finally:
         process.kill()
     assert process.returncode == 0, err

@@ -11,6 +11,8 @@ if __name__ == "__main__":
     out = None
     if len(sys.argv) > 1:
         address, out = f"127.0.0.1:{sys.argv[2]}", sys.argv[3]
+        # With JAX 0.12, CPU processes that share a compilation cache hang in their collectives.
+        jax.config.update("jax_enable_compilation_cache", False)
         jax.distributed.initialize(address, 2, int(sys.argv[1]), coordinator_bind_address=address)
     mesh = jax.make_mesh((jax.device_count(),), ("devices",)) if jax.device_count() > 1 else None
     key = jax.random.key(0)

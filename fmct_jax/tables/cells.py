@@ -53,7 +53,7 @@ def is_value(cell: str) -> bool:
 
 def _bare(text: pd.Series) -> pd.Series:
     """Numbers without currency signs, spaces between thousands and typographic minus signs."""
-    text = text.str.normalize("NFKC").str.replace(r"^([\d.,]*\d)-$", r"-\1", regex=True)
+    text = text.str.normalize("NFKC").str.replace(r"^(\d[\d., ]*)-$", r"-\1", regex=True)
     text = text.str.replace("−", "-").str.replace(r"^\((.*\d.*)\)$", r"-\1", regex=True)
     text = text.str.replace(r"(?<=\d)[ '’](?=\d{3})", "", regex=True)
     return text.str.replace(r"\s*[$€£¥]\s*|\s*%$", "", regex=True)
