@@ -30,6 +30,7 @@ from fmct_jax.analysis.validity import check_response
 from fmct_jax.methods import CoordinateTest, coordinate_test
 from fmct_jax.methods.api import DEFAULTS, METHODS
 from fmct_jax.methods.driver import MIN_UNITS
+from fmct_jax.nuisance import Lasso
 from fmct_jax.selection import RULES, select
 from fmct_jax.spaces import SPACES, Space, resolve_space
 from fmct_jax.status import Status
@@ -118,6 +119,15 @@ def analyze(
     grouped = named_groups(groups, data)
     hypotheses = choose_hypotheses(data, coordinates, grouped)
     cautions = _dependence_cautions(data, resolved, block_length)
+    if (
+        method != "orthogonal"
+        and not isinstance(nuisance, Lasso)
+        and nuisance not in (None, "lasso")
+    ):
+        cautions.append(
+            f"Method {method!r} leans wholly on the learner's fit, and with a flexible learner "
+            "its p-values can be too small. The default method adjusts both sides."
+        )
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
 
