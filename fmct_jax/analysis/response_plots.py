@@ -137,7 +137,8 @@ def _scaling(figure: Figure, data: PlotData, bands: Bands) -> Any:
     plane = float(points.unit) * vectors[:, :-3:-1] * np.sqrt(np.maximum(values[:-3:-1], 0))
     axes = figure.subplots()
     for members, style in _colored(bands):
-        axes.scatter(*plane[members[sample]].T, s=12, **style)
+        first, second = plane[members[sample]].T
+        axes.scatter(first, second, s=12, **style)
     axes.set(xlabel="first principal coordinate", ylabel="second principal coordinate")
     return axes
 
