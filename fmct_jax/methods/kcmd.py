@@ -75,8 +75,9 @@ def prepare(
             null_draws=draws * size**2,
         )
 
-    side = n if dense else tiled.tile_size(n, p)
-    return Method(test, 2 * side * side + side * settings.num_bootstrap + 20 * len(problem.z))
+    # Tile by tile, the pairs behind the bandwidth take the most room.
+    floats = n * (2 * n + settings.num_bootstrap) if dense else 2 * tiled.BANDWIDTH_PAIRS
+    return Method(test, floats + 20 * len(problem.z))
 
 
 def _nuisance(
