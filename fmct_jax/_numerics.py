@@ -84,24 +84,6 @@ def spread_sample(values: Float[Array, "*lead n"], count: int) -> Float[Array, "
     return values if n <= count else values[..., spread_indices(n, count)]
 
 
-def orthonormalize(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
-    """Gram–Schmidt on rows of norm at most 1. A row that earlier rows span becomes about 0.
-
-    Two passes of Cholesky QR. The ridge keeps the factor finite for dependent rows, and the
-    second pass recovers the directions that the first only shrank.
-    """
-    identity = jnp.eye(len(rows), dtype=rows.dtype)
-
-    def sweep(current: Float[Array, "k n"], ridge: Float[Array, ""]) -> tuple[Array, None]:
-        factor = lax.linalg.cholesky(
-            matmul(current, current.T) + ridge * identity, symmetrize_input=False
-        )
-        inverse = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-        return matmul(inverse, current), None
-
-    return lax.scan(sweep, rows, jnp.array([1e-4, 1e-5], rows.dtype))[0]
-
-
 def project_off(rows: Float[Array, "r n"], basis: Float[Array, "k n"]) -> Float[Array, "r n"]:
     """What is left of `rows` outside the span of the orthonormal rows of `basis`."""
     return rows - matmul(matmul(rows, basis.T), basis)

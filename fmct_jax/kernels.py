@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from fmct_jax._batching import batch_size_for, map_batches
+from fmct_jax._linalg import eigh
 from fmct_jax._median import positive_median
 from fmct_jax._numerics import as_float, divide, matmul, spread_indices, standardize
 from fmct_jax.spaces import Space, resolve_space
@@ -120,7 +121,7 @@ def landmark_features(space: Space, points: Points) -> Float[Array, "features n"
 
     gram = kernel(among)
     gram = gram - gram.mean(0) - gram.mean(1, keepdims=True) + gram.mean()
-    values, vectors = jnp.linalg.eigh(gram)
+    values, vectors = eigh(gram)
     values, vectors = values[::-1][:NUM_FEATURES], vectors[:, ::-1][:, :NUM_FEATURES]
     kept = values > 1e-4 * values[0]
     loadings = jnp.where(kept, (vectors - vectors.mean(0)) / jnp.sqrt(values), 0)

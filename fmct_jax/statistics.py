@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from fmct_jax._linalg import eigh
 from fmct_jax._numerics import matmul
 
 __all__ = ["kcmd", "kcmd_summands", "null_weights", "u_center"]
@@ -74,4 +75,4 @@ def null_weights(
     with its row and column means removed.
     """
     columns = residuals.reshape(len(residuals), -1)
-    return jnp.linalg.eigvalsh(kernel * residual_products(columns, columns) / len(kernel))[::-1]
+    return eigh(kernel * residual_products(columns, columns) / len(kernel))[0][::-1]

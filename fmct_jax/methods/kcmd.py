@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from fmct_jax._linalg import solve_positive
 from fmct_jax._numerics import divide, matmul, standardize
 from fmct_jax.bootstrap import bootstrap_pvalue, draw_multipliers, null_draws
 from fmct_jax.kernels import (
@@ -116,7 +117,7 @@ def _linearly_determined(problem: Problem, hypothesis: Hypothesis) -> Bool[Array
         return jnp.array(False)
     gram, visible = matmul(z.T, z) / len(z), hypothesis.visible(p)
     ridge = 1e-5 * jnp.eye(p, dtype=z.dtype)
-    factor = jnp.linalg.cholesky(jnp.where(visible[:, None] & visible, gram, 0) + ridge)
-    slopes = jax.scipy.linalg.cho_solve((factor, True), (hypothesis.take(gram) * visible).T)
+    others = jnp.where(visible[:, None] & visible, gram, 0) + ridge
+    slopes = solve_positive(others, (hypothesis.take(gram) * visible).T)
     left = hypothesis.take(z.T) - matmul(slopes.T, z.T)
     return jnp.mean(left**2, axis=1).max() < DETERMINED_SHARE

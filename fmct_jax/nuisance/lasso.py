@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from fmct_jax._linalg import eigh
 from fmct_jax._numerics import divide, einsum, matmul
 from fmct_jax._options import check_count, check_fraction
 
@@ -84,7 +85,7 @@ class Lasso:
     def _solve_path(
         self, gram: Float[Array, "f p p"], cross: Float[Array, "f q p"], mask: Bool[Array, " p"]
     ) -> Float[Array, "penalties f q p"]:
-        spectrum = jnp.linalg.eigvalsh(gram[-1])
+        spectrum = eigh(gram[-1])[0]
         # A fold's top eigenvalue exceeds the whole sample's by at most the rows it lacks.
         rate = divide(1 - 1.5 / self.folds, spectrum[-1])
         # The step count follows from the predictors alone, so that one target's fit does not

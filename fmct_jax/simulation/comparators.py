@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.special import gammaincc, ndtr
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from fmct_jax._linalg import eigh, solve_positive
 from fmct_jax._numerics import as_float, matmul, standardize
 from fmct_jax.nuisance import Lasso
 from fmct_jax.transforms import BSpline
@@ -60,7 +61,7 @@ def spline_score(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[Array, 
         residuals = _lasso_residuals(z, jnp.concatenate([z[:, j, None], splines], axis=1), j)
         scores = residuals[:, :1] * residuals[:, 1:]
         total = scores.sum(0)
-        statistic = matmul(total, jnp.linalg.solve(matmul(scores.T, scores), total))
+        statistic = matmul(total, solve_positive(matmul(scores.T, scores), total))
         return gammaincc(_SPLINES / 2, statistic / 2)
 
     return jax.vmap(pvalue)(jnp.arange(z.shape[1]))
@@ -81,7 +82,7 @@ def knockoffs(
     n, p = z.shape
     if n <= p:
         raise ValueError(f"knockoffs need more rows than predictors; got {n} and {p}")
-    values, vectors = jnp.linalg.eigh(matmul(z.T, z) / n)
+    values, vectors = eigh(matmul(z.T, z) / n)
     s = jnp.minimum(2 * values[0], 1) * 0.999
     noise = jax.random.normal(key, z.shape, jnp.float32) * jnp.sqrt(2 * s - s**2 / values)
     copies = matmul(matmul(z, vectors) * (1 - s / values) + noise, vectors.T)

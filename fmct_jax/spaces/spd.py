@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from fmct_jax._linalg import cholesky, eigh
 from fmct_jax._numerics import matmul
 from fmct_jax.spaces.base import Points, finite_rows, require_shape
 from fmct_jax.spaces.flat import FlatSpace, flat_points
@@ -29,8 +30,9 @@ def _checked(y: Float[Any, "n m m"]) -> tuple[Float[Any, "n m m"], Bool[Any, " n
     asymmetry = xp.max(xp.abs(correlation - correlation.mT), axis=(1, 2))
     valid = finite_rows(correlation) & (asymmetry <= SYMMETRY_TOLERANCE)
     correlation = xp.where(valid[:, None, None], (correlation + correlation.mT) / 2, identity)
+    smallest = (np.linalg.eigvalsh(correlation) if xp is np else eigh(correlation)[0])[:, 0]
     # Below this an eigenvalue is rounding error, and its logarithm would be noise.
-    valid &= xp.linalg.eigvalsh(correlation)[:, 0] > 2 * size * xp.finfo(y.dtype).eps
+    valid &= smallest > 2 * size * xp.finfo(y.dtype).eps
     return xp.where(valid[:, None, None], (y + y.mT) / 2, identity), valid
 
 
@@ -44,7 +46,7 @@ class LogCholesky(FlatSpace):
     def embed(self, y: Float[Any, "n m m"]) -> Points:
         xp = y.__array_namespace__()
         matrices, valid = _checked(y)
-        factor = xp.linalg.cholesky(matrices)
+        factor = np.linalg.cholesky(matrices) if xp is np else cholesky(matrices)[0]
         rows, columns = np.tril_indices(y.shape[1], -1)
         vectors = xp.concat([factor[:, rows, columns], xp.log(xp.linalg.diagonal(factor))], axis=1)
         return flat_points(vectors, valid & finite_rows(vectors))
@@ -60,7 +62,7 @@ class LogEuclidean(FlatSpace):
     def embed(self, y: Float[Any, "n m m"]) -> Points:
         xp = y.__array_namespace__()
         matrices, valid = _checked(y)
-        values, vectors = xp.linalg.eigh(matrices)
+        values, vectors = np.linalg.eigh(matrices) if xp is np else eigh(matrices)
         product: Any = np.matmul if xp is np else matmul
         logarithm = product(vectors * xp.log(values)[:, None, :], vectors.mT)
         return flat_points(logarithm, valid & finite_rows(logarithm))

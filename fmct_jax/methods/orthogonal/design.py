@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from fmct_jax._linalg import orthonormalize
 from fmct_jax._numerics import (
     GOLDEN,
     divide,
     matmul,
-    orthonormalize,
     project_off,
     standardize,
     unit_rows,

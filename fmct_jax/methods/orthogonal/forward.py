@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
@@ -114,7 +115,9 @@ def forward_select(
     triangle = jnp.where(end.chosen >= 0, end.factor[:, end.chosen], jnp.eye(steps, dtype=dtype))
     firm = end.loadings * (jnp.arange(steps) < end.firm_steps)[:, None]
     loadings = jnp.concatenate([end.loadings, firm], axis=1)
-    slopes = lax.linalg.triangular_solve(triangle, loadings, left_side=True, lower=False)
+    slopes = jax.custom_batching.sequential_vmap(
+        lambda a, b: lax.linalg.triangular_solve(a, b, left_side=True, lower=False)
+    )(triangle, loadings)
     fits = matmul(slopes.T, chosen_functions(dictionary, end.chosen))
     gains = divide(jnp.sum(end.loadings**2, axis=1), jnp.maximum(jnp.trace(end.covariance), exact))
     return Fit(end.chosen, end.active, gains, *jnp.split(fits, 2))

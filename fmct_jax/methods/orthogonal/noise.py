@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from fmct_jax._numerics import divide, orthonormalize
+from fmct_jax._linalg import orthonormalize
+from fmct_jax._numerics import divide
 from fmct_jax.methods.orthogonal.adjust import Adjusted, Residuals
 
 _LEVERAGE_TERMS = 6

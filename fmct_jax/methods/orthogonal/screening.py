@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from fmct_jax._batching import batch_size_for, map_batches
+from fmct_jax._linalg import solve_positive
 from fmct_jax._numerics import divide, matmul, spread_sample
 
 MAX_PAIRS = 500
@@ -45,7 +46,7 @@ def screen(scales: Float[Array, "2 p rows"], features: Float[Array, "k n"]) -> C
     z = scales[0]
     gram = matmul(z, z.T) / z.shape[1] + 0.01 * jnp.eye(p, dtype=z.dtype)
     # Row j of the inverse covariance gives, up to scale, the residual of column j on the others.
-    residuals = matmul(jnp.linalg.inv(gram), z)
+    residuals = solve_positive(gram, z)
     if too_many:
         listed = jnp.concatenate([listed, _nominate_products(z, residuals, columns[None], 1)], 1)
     if p <= _MAX_FOR_TRIPLES:

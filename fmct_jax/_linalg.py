@@ -1,0 +1,87 @@
+"""Matrix factorizations that cannot deadlock. The package calls LAPACK only through these.
+
+On CPU, a batched LAPACK call blocks a thread of XLA's pool while it waits for that same pool, so
+as many such calls as there are threads wait forever. Here each call takes one matrix, under any
+number of `vmap`s. The derivatives are matrix products, and so make no further call.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Float
+
+from fmct_jax._numerics import divide, matmul
+
+Matrices = Float[Array, "*batch m m"]
+
+
+def _each(function: Callable[[Array], Any], matrices: Matrices) -> Any:
+    def stacked(single: Callable[[Array], Any]) -> Callable[[Array], Any]:
+        for _ in matrices.shape[:-2]:
+            single = jax.vmap(single)
+        return single
+
+    return lax.platform_dependent(
+        matrices, cpu=stacked(sequential_vmap(function)), default=stacked(function)
+    )
+
+
+@jax.custom_jvp
+def eigh(matrices: Matrices) -> tuple[Float[Array, "*batch m"], Matrices]:
+    """Eigenvalues in rising order, and eigenvectors as columns."""
+    return _each(lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrices)
+
+
+@eigh.defjvp
+def _eigh_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    values, vectors = eigh(*primals)
+    change = _congruent(vectors.mT, *tangents)
+    turn = divide(change, values[..., None, :] - values[..., None])
+    return (values, vectors), (jnp.linalg.diagonal(change), matmul(vectors, turn))
+
+
+@jax.custom_jvp
+def cholesky(matrices: Matrices) -> tuple[Matrices, Matrices]:
+    """The lower factor L and its inverse; NaN where a matrix is not positive definite."""
+
+    def factorize(matrix: Float[Array, "m m"]) -> tuple[Array, Array]:
+        factor, identity = jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+        return factor, lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+    return _each(factorize, matrices)
+
+
+@cholesky.defjvp
+def _cholesky_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    factor, inverse = cholesky(*primals)
+    change = _congruent(inverse, *tangents)
+    lower = (jnp.tril(change) + jnp.tril(change, -1)) / 2
+    return (factor, inverse), (matmul(factor, lower), -matmul(lower, inverse))
+
+
+def _congruent(left: Matrices, middle: Matrices) -> Matrices:
+    return matmul(matmul(left, (middle + middle.mT) / 2), left.mT)
+
+
+def solve_positive(matrix: Float[Array, "m m"], right: Float[Array, " m *k"]) -> Array:
+    """`matrix⁻¹ right`, for a positive definite matrix."""
+    inverse = cholesky(matrix)[1]
+    return matmul(inverse.T, matmul(inverse, right))
+
+
+def orthonormalize(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    """Gram–Schmidt on rows of norm at most 1. A row that earlier rows span becomes about 0.
+
+    Two passes of Cholesky QR. The ridge keeps the factor finite for dependent rows, and the
+    second pass recovers the directions that the first only shrank.
+    """
+    identity = jnp.eye(len(rows), dtype=rows.dtype)
+
+    def sweep(current: Float[Array, "k n"], ridge: Float[Array, ""]) -> tuple[Array, None]:
+        return matmul(cholesky(matmul(current, current.T) + ridge * identity)[1], current), None
+
+    return lax.scan(sweep, rows, jnp.array([1e-4, 1e-5], rows.dtype))[0]

@@ -1,0 +1,65 @@
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, ROOT, finish, start_python
+
+import fmct_jax as fmct
+from fmct_jax._linalg import cholesky, eigh
+from fmct_jax.simulation import comparators
+
+ROOTS = np.random.default_rng(0).normal(size=(2, 3, 4, 9))
+MATRICES = (ROOTS @ ROOTS.mT).astype("float32")
+
+
+def test_factors_against_numpy():
+    factor, inverse = jax.vmap(cholesky)(MATRICES)
+    np.testing.assert_allclose(factor, np.linalg.cholesky(MATRICES), atol=1e-5)
+    np.testing.assert_allclose(inverse, np.linalg.inv(factor), atol=1e-5)
+    values, vectors = map(np.asarray, jax.vmap(eigh)(MATRICES))
+    np.testing.assert_allclose(vectors * values[..., None, :] @ vectors.mT, MATRICES, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (eigh, jnp.linalg.eigh),
+        (cholesky, lambda a: (jnp.linalg.cholesky(a), jnp.linalg.inv(jnp.linalg.cholesky(a)))),
+    ],
+)
+def test_gradients_against_jax(ours, theirs):
+    def gradient(function):
+        loss = jax.grad(lambda a: sum(jnp.cos(part).sum() for part in function(a)))
+        return jax.jit(jax.vmap(loss))(MATRICES)
+
+    np.testing.assert_allclose(gradient(ours), gradient(theirs), atol=2e-4)
+
+
+def coordinate_test(**options):
+    return lambda x, y: fmct.coordinate_test(KEY, x, y, **options)
+
+
+@pytest.mark.parametrize(
+    ("function", "shape"),
+    [
+        (coordinate_test(space="log_euclidean", groups=[[0, 1], [2, 3]]), (3, 3)),
+        (coordinate_test(space="log_cholesky", method="centered"), (3, 3)),
+        (coordinate_test(space="sphere", nuisance="lasso"), (3,)),
+        (lambda x, y: comparators.knockoffs(KEY, x, y, 0.1), ()),
+        (comparators.spline_score, ()),
+        (lambda x, y: fmct.statistics.null_weights(y, x @ x.T), ()),
+    ],
+)
+def test_every_lapack_call_takes_one_matrix(function, shape):
+    x, y = jnp.zeros((2, 30, 4)), jnp.zeros((2, 30, *shape))
+    program = jax.export.export(jax.jit(jax.vmap(function)), platforms=["cpu"])(x, y).mlir_module()
+    operands = re.findall(r"custom_call @lapack_.*?: \(tensor<([\dx]*)xf\d\d>", program)
+    assert operands
+    assert {operand.count("x") for operand in operands} == {1}
+
+
+def test_crowded_cores_do_not_hang():
+    output = finish(start_python(ROOT / "tests" / "crowded_run.py", JAX_PLATFORMS="cpu"))
+    assert float(output) == 1
