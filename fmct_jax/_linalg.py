@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from fmct_jax._numerics import divide, matmul
 
@@ -79,9 +79,17 @@ def orthonormalize(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
     Two passes of Cholesky QR. The ridge keeps the factor finite for dependent rows, and the
     second pass recovers the directions that the first only shrank.
     """
+    if len(rows) == 1:
+        return divide(rows, jnp.linalg.norm(rows))
     identity = jnp.eye(len(rows), dtype=rows.dtype)
 
     def sweep(current: Float[Array, "k n"], ridge: Float[Array, ""]) -> tuple[Array, None]:
         return matmul(cholesky(matmul(current, current.T) + ridge * identity)[1], current), None
 
     return lax.scan(sweep, rows, jnp.array([1e-4, 1e-5], rows.dtype))[0]
+
+
+def restrict(basis: Float[Array, "k n"], rows: Int[Array, " m"]) -> Float[Array, "k m"]:
+    """An orthonormal basis of the same functions on some of the `rows`, or all in any order."""
+    n, m = basis.shape[1], len(rows)
+    return basis[:, rows] if m == n else orthonormalize(basis[:, rows] * (n / m) ** 0.5 / 2)

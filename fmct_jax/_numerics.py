@@ -78,10 +78,10 @@ def spread_indices(n: int, count: int) -> Int[np.ndarray, " picked"]:
     return (edges[:-1] + offsets).astype(np.int32)
 
 
-def spread_sample(values: Float[Array, "*lead n"], count: int) -> Float[Array, "*lead m"]:
-    """At most `count` entries of the last axis."""
-    n = values.shape[-1]
-    return values if n <= count else values[..., spread_indices(n, count)]
+def evenly_spaced(values: Int[Array, " n"], count: int) -> Int[Array, " picked"]:
+    """Up to `count` entries, the first and the last among them."""
+    n = len(values)
+    return values if n <= count else values[np.arange(count) * (n - 1) // (count - 1)]
 
 
 def project_off(rows: Float[Array, "r n"], basis: Float[Array, "k n"]) -> Float[Array, "r n"]:
@@ -94,3 +94,8 @@ def unit_rows(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
     rows = rows - rows.mean(1, keepdims=True)
     squares = jnp.sum(rows**2, 1, keepdims=True)
     return jnp.where(squares < 1e-10 * rows.shape[1], 0, rows * lax.rsqrt(squares))
+
+
+def standard_rows(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    """Each row of mean 0 and variance 1, or 0: a cheaper `standardize`, for rows of order 1."""
+    return unit_rows(rows) * rows.shape[1] ** 0.5

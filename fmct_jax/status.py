@@ -1,10 +1,13 @@
-"""Why a p-value is missing. Compiled code cannot raise, so it reports a code."""
+"""Why a p-value is missing or in doubt. Compiled code cannot raise, so it reports a code."""
 
 from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The values of `CoordinateTest.status`. Every code but `OK` comes with a NaN p-value."""
+    """The values of `CoordinateTest.status`. Only `OK` marks a p-value that can be trusted.
+
+    `POSSIBLE_SHARED_CAUSE` keeps its p-value. Every other code comes with NaN.
+    """
 
     OK = 0
     NONFINITE_PREDICTOR = 1
@@ -14,6 +17,7 @@ class Status(IntEnum):
     DETERMINED_PREDICTOR = 5
     TOO_FEW_UNITS = 6
     NUMERICAL_FAILURE = 7
+    POSSIBLE_SHARED_CAUSE = 8
 
     @property
     def reason(self) -> str:
@@ -30,4 +34,5 @@ _REASONS = {
     Status.DETERMINED_PREDICTOR: "determined by the other predictors",
     Status.TOO_FEW_UNITS: "too few independent rows, blocks or clusters",
     Status.NUMERICAL_FAILURE: "the fit or the statistic is not finite",
+    Status.POSSIBLE_SHARED_CAUSE: "may only share a cause with the response",
 }

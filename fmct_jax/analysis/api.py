@@ -161,7 +161,7 @@ def analyze(
             "unlabeled": data.unlabeled_rows.astype(str).tolist(),
             "left_out": data.dropped_rows.astype(str).tolist(),
         },
-        hypotheses=int((result.status == Status.OK).sum()),
+        hypotheses=int(np.isfinite(result.pvalue).sum()),
         warnings=cautions,
         remarks=data.remarks,
         provenance=_provenance(data),
@@ -267,9 +267,11 @@ def _results_table(
         dtype=float,
     ).assign(selected=False, effect_size=np.asarray(result.effect_size, float))
     # Whether a predictor can be tested does not depend on its evidence, so only those count.
-    tested = np.asarray(result.status == Status.OK)
+    tested = np.isfinite(result.pvalue)
     if tested.any():
-        for name, values in select(result.pvalue[tested], alpha, rule=rule)._asdict().items():
+        # A flag does depend on it, so a flagged predictor counts, and brings no evidence.
+        trusted = np.where(result.status == Status.OK, result.pvalue, 1)[tested]
+        for name, values in select(trusted, alpha, rule=rule)._asdict().items():
             figures.loc[tested, name] = np.asarray(values).astype(figures[name].dtype)
     place = {name: k for k, names in enumerate(hypotheses) for name in names}
     names, twins = data.table.columns, nearest_twins(data)

@@ -55,6 +55,11 @@ def note_for(
         notes.append(f"not tested: a twin of {twin[0]}; test the two as a group")
     elif status == Status.DETERMINED_PREDICTOR:
         notes.append(f"not tested: {status.reason}; test it in a group with them")
+    elif status == Status.POSSIBLE_SHARED_CAUSE:
+        notes.append(
+            f"not selected: {status.reason}; add that cause (a season, site or threshold) as a "
+            "predictor, or test it in a group with those it follows"
+        )
     elif status != Status.OK:
         notes.append(f"not tested: {status.reason}")
     elif twin is not None:

@@ -77,8 +77,11 @@ def conclusion(report: "Report") -> str:
     if report.selected:
         return f"Selected at {level}: {', '.join(map(printable, report.selected))}."
     why = "no predictor could be tested"
-    if report.hypotheses:
-        smallest = pvalue_text(report, report.to_frame()["pvalue"].min())
+    pvalues = report.to_frame()["pvalue"]
+    if report.hypotheses and pvalues.min() < threshold(report):
+        why = "the smallest p-value cannot be trusted, as its note says"
+    elif report.hypotheses:
+        smallest = pvalue_text(report, pvalues.min())
         why = (
             f"the smallest p-value is {smallest}, and a first discovery among "
             f"{report.hypotheses} hypotheses needs {threshold(report):.2g}"

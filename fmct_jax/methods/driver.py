@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from fmct_jax._batching import batch_size_for, map_batches
 from fmct_jax._numerics import as_float, standardize
@@ -41,7 +41,9 @@ def run(
     constant = problem.x.min(0) == problem.x.max(0)
     members = _padded(hypotheses)
     finite = jnp.isfinite(result.pvalue) & jnp.isfinite(result.statistic)
-    status = jnp.where((result.status == 0) & ~finite, Status.NUMERICAL_FAILURE, result.status)
+    status = jnp.where(
+        _has_pvalue(result.status) & ~finite, Status.NUMERICAL_FAILURE, result.status
+    )
     units = len(x) if problem.units is None else problem.units.max() + 1
     # Later causes override earlier ones: they explain them.
     for happened, code in [
@@ -51,7 +53,7 @@ def run(
         (~jnp.isfinite(problem.z).all(), Status.NONFINITE_PREDICTOR),
     ]:
         status = jnp.where(happened, code, status)
-    fine = status == Status.OK
+    fine = _has_pvalue(status)
     return result._replace(
         statistic=jnp.where(fine, result.statistic, jnp.nan),
         pvalue=jnp.where(fine, result.pvalue, jnp.nan),
@@ -59,6 +61,10 @@ def run(
         status=status.astype(jnp.int32),
         residuals=result.residuals[..., 0] if result.residuals.shape[2] == 1 else result.residuals,
     )
+
+
+def _has_pvalue(status: Int[Array, " h"]) -> Bool[Array, " h"]:
+    return (status == Status.OK) | (status == Status.POSSIBLE_SHARED_CAUSE)
 
 
 def _pose(

@@ -23,11 +23,12 @@ DETERMINED_SHARE = 1e-5
 class CoordinateTest(NamedTuple):
     """The result of `coordinate_test`, one row for each hypothesis.
 
-    Where `status` is not 0, the statistic, p-value and effect size are NaN.
+    Trust a p-value only where `status` is 0. It is NaN, as are the statistic and the effect size,
+    under every other code but `POSSIBLE_SHARED_CAUSE`.
     """
 
     statistic: Float[Array, "*h"]
-    """W under `"paper"` and `"centered"`; −log₁₀ of the looks' weighted smallest p otherwise."""
+    """W under `"paper"` and `"centered"`; −log₁₀ of the looks' combined p otherwise."""
     pvalue: Float[Array, "*h"]
     status: Int[Array, "*h"]
     """A `Status` code."""

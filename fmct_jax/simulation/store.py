@@ -6,6 +6,7 @@ it holds, so a resumed sweep neither loses nor repeats one.
 
 import io
 import json
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +18,8 @@ from fmct_jax._files import write_atomically
 
 FORMAT, VERSION = "fmct-sweep", 1
 MANIFEST = "sweep.json"
+# Raise this whenever the default test's p-values change.
+DEFAULT_TEST = 2
 
 
 class Cell(NamedTuple):
@@ -29,13 +32,14 @@ class Cell(NamedTuple):
     active: Bool[np.ndarray, "replications h"]
 
 
-def open_store(folder: Path, description: dict[str, Any]) -> None:
+def open_store(folder: Path, description: dict[str, Any], may_use_default: bool) -> None:
     """Start a sweep in `folder`, or check that the one there has the same settings."""
     manifest = json.loads(json.dumps({"format": FORMAT, "version": VERSION, **description}))
     if not (folder / MANIFEST).exists():
         if any(folder.glob("cell-*.npz")):
             raise ValueError(f"{folder} holds results but no {MANIFEST}; use another folder")
         folder.mkdir(parents=True, exist_ok=True)
+        manifest["default_test"] = DEFAULT_TEST
         write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1))
         return
     stored = _read_manifest(folder)
@@ -45,6 +49,12 @@ def open_store(folder: Path, description: dict[str, Any]) -> None:
                 f"{folder} holds a sweep with other settings: its {name} is {stored.get(name)}, "
                 f"and now it is {value}. Restore them, or use another folder"
             )
+    if may_use_default and stored.get("default_test", 1) != DEFAULT_TEST:
+        warnings.warn(
+            f"{folder} was started by a release with another default test. Any results of that "
+            "test are kept, and mix with new ones; use another folder to compute them again",
+            stacklevel=4,
+        )
 
 
 def save_run(folder: Path, cell: int, start: int, outcomes: np.ndarray, active: np.ndarray) -> None:

@@ -22,12 +22,14 @@ from fmct_jax._options import check_choice, check_count, check_fraction, check_k
 from fmct_jax._programs import call_compiled
 from fmct_jax._progress import show_progress
 from fmct_jax.methods.api import coordinate_test, resolve_hypotheses
+from fmct_jax.methods.problem import CoordinateTest
 from fmct_jax.selection import RULES
 from fmct_jax.simulation import store
 from fmct_jax.simulation.designs import Sample
 from fmct_jax.simulation.fingerprint import describe
 from fmct_jax.simulation.summary import COLUMNS, summarize
 from fmct_jax.spaces import Space
+from fmct_jax.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -131,7 +133,9 @@ def simulate(
         inputs = {"key": key, "generator": generator, "grid": settings, "space": space}
         described = {name: describe(value) for name, value in inputs.items()}
         order = {"methods": list(procedures), "options": describe(list(procedures.values()))}
-        store.open_store(folder, {**described, **order})
+        store.open_store(
+            folder, {**described, **order}, any(map(_may_be_default, procedures.values()))
+        )
 
     cells: list[store.Cell] = []
     total = len(settings) * len(tests) * replications
@@ -152,6 +156,10 @@ def simulate(
                     advance(len(run[0]))
                 cells.append(store.join_runs(setting, label, runs, replications))
     return cells
+
+
+def _may_be_default(procedure: Procedure) -> bool:
+    return callable(procedure) or procedure.get("method", "orthogonal") == "orthogonal"
 
 
 def _mapped(
@@ -206,7 +214,12 @@ def _apply(
     result = coordinate_test(method_key, sample.x, sample.y, **options)
     hypotheses = resolve_hypotheses(options.get("coordinates"), options.get("groups"), len(active))
     members = np.array([np.isin(np.arange(len(active)), group) for group in hypotheses])
-    return result.pvalue, jnp.any(active & members, axis=1)
+    return trusted_pvalues(result), jnp.any(active & members, axis=1)
+
+
+def trusted_pvalues(result: CoordinateTest) -> Array:
+    """NaN where the test raised a flag, so that it counts as untested and never as rejected."""
+    return jnp.where(result.status == Status.OK, result.pvalue, jnp.nan)
 
 
 def _settings(grid: Grid) -> list[dict[str, Any]]:

@@ -1,141 +1,122 @@
-"""Remove what the other predictors explain, from the response features and from the predictor."""
+"""The design of one hypothesis: the functions of the other predictors that both sides lose."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from fmct_jax._numerics import project_off
+from fmct_jax._linalg import orthonormalize
+from fmct_jax._numerics import divide, matmul, project_off, standard_rows, unit_rows
 from fmct_jax.methods.orthogonal.basis import Basis
-from fmct_jax.methods.orthogonal.design import (
-    adjustment_basis,
-    dense_terms,
-    index_terms,
-    local_terms,
-)
-from fmct_jax.methods.orthogonal.forward import chosen_functions, forward_select
-from fmct_jax.methods.orthogonal.targets import follows_one_predictor, residual_targets
-from fmct_jax.methods.problem import DETERMINED_SHARE, Hypothesis
-from fmct_jax.transforms import Family
-
-# A function of the residual that the other predictors explain better than this is mostly misfit.
-_SHAPE_SHARE = 0.1
-# Smaller samples cannot afford these blocks.
-_RESPONSE_INDEX_ROWS = 80
-_LOCAL_ROWS = 100
+from fmct_jax.methods.orthogonal.forward import forward_select, term_budget
+from fmct_jax.methods.orthogonal.response import Response
+from fmct_jax.methods.problem import Hypothesis
+from fmct_jax.transforms import Family, apply_family
 
 
-class Shared(NamedTuple):
-    """What all hypotheses have in common."""
-
-    z: Float[Array, "p rows"]
-    features: Float[Array, "k n"]
-    basis: Basis
-    loadings: Float[Array, "factors p"] | None
-    many_valued: Bool[Array, " p"]
-
-
-class Residuals(NamedTuple):
-    """Functions of the predictor, with the others' part removed in two ways."""
-
-    projected: Float[Array, "q n"]
-    """Off the whole design."""
-    light: Float[Array, "q n"]
-    """Off the predictor's own terms only, fitted on unlabeled rows too."""
-    usable: Bool[Array, " q"]
-
-
-class Adjusted(NamedTuple):
+class Adjustment(NamedTuple):
     design: Float[Array, "d n"]
-    features: Float[Array, "k n"]
-    main: Residuals
-    shape: Residuals
-    light_leverage: Float[Array, ""]
-    """The mean leverage of the fit behind the light residuals."""
-    active: Bool[Array, " p"]
-    """The predictors in the response's fit."""
-    plain: Float[Array, "g n"]
-    """The predictor's own residual, for the user."""
-    determined: Bool[Array, ""]
-
-
-def term_budget(rows: int) -> int:
-    return max(min(rows // 5, round(2 * rows ** (1 / 3)), 32), 1)
+    """Rows that are orthonormal or 0."""
+    shape: Float[Array, "q n"]
+    """Standardized functions of the columns under test, for the shape look."""
+    fitted_response: Float[Array, " n"]
+    in_response: Bool[Array, " p"]
+    in_predictor: Bool[Array, " p"]
+    """The predictors that each side's selection uses."""
+    residuals: Float[Array, "g n"]
+    """Of the columns under test, for the user."""
 
 
 def adjust(
-    shared: Shared,
+    basis: Basis,
+    response: Response,
     hypothesis: Hypothesis,
     outside: Float[Array, "g n"] | None,
     family: Family | None,
-) -> Adjusted:
-    """Select for the response, for the predictor and for its shape; project off the union.
+) -> Adjustment:
+    """Select terms for the response, for the predictor and for its shape, and span their union.
 
     `outside` is a learner's fit of the predictor. Selection then picks up what it missed.
     """
-    z, features, basis = shared.z, shared.features, shared.basis
-    p, n, g = len(z), features.shape[1], len(hypothesis.members)
-    visible, own, budget = hypothesis.visible(p), hypothesis.take(z), term_budget(n)
-    response = forward_select(
-        basis.labeled, basis.terms, features, visible, jnp.zeros(p, bool), budget
-    )
+    (p, n), leading = basis.ranks.shape, response.leading
+    visible, own, budget = hypothesis.visible(p), hypothesis.take(basis.z), term_budget(n)
+    for_response = forward_select(basis.labeled, leading, visible, budget)
 
-    dictionary = basis.pooled if outside is None else basis.labeled
-    target = own if outside is None else own[:, :n] - outside
-    rows, centered = target.shape[1], _centered(target)
-    first = forward_select(
-        dictionary, basis.terms, centered, visible, response.active, term_budget(rows)
+    terms, target = (
+        (basis.pooled, own) if outside is None else (basis.labeled, own[:, :n] - outside)
     )
-    residual = centered - first.firm
-    varied = hypothesis.take(shared.many_valued) > 0
-    targets = residual_targets(residual, own[:, :rows] - residual, varied, n, family)
-    second = forward_select(
-        dictionary, basis.terms, targets, visible, first.active, max(budget // 2, 1)
-    )
+    rows = target.shape[1]
+    for_predictor = forward_select(terms, target, visible, term_budget(rows))
+    fitted = own[:, :rows] - for_predictor.residuals
+    shape = _shape(for_predictor.residuals, fitted, hypothesis.take(basis.many_valued), family)
+    for_shape = forward_select(terms, shape, visible, max(budget // 2, 1))
 
     # A large unlabeled sample can select more terms than n rows afford; the fit stands for them.
-    chosen = jnp.concatenate([response.chosen, first.chosen[:budget], second.chosen])
-    fitted = first.fitted[:, :n] if outside is None else first.fitted + outside
-    required = [chosen_functions(basis.labeled, chosen), fitted]
-    if outside is not None:
-        required.append(outside)
-    blocks = [
-        index_terms(fitted, min(3 + n // 200, 7) if g == 1 else 3),
-        dense_terms(z[:, :n], shared.loadings, visible),
-    ]
-    if n >= _RESPONSE_INDEX_ROWS:
-        blocks.append(index_terms(response.fitted[:2], 3))
-    if n >= _LOCAL_ROWS and p > 1:
-        blocks.append(local_terms(basis, first))
-    labeled = _centered(targets[:, :n])
-    design = adjustment_basis(
-        jnp.concatenate(required), blocks, [features, labeled[:g], labeled[g:]]
-    )
+    chosen = jnp.concatenate([for_response.chosen, for_predictor.chosen[:budget], for_shape.chosen])
+    selected = jnp.where(chosen[:, None] >= 0, basis.labeled.functions[chosen], 0)
+    fits = fitted[:, :n] if outside is None else jnp.concatenate([fitted, outside])
+    z = basis.z[:, :n] * visible[:, None]
+    dense = unit_rows(z if basis.loadings is None else matmul(basis.loadings, z))
+    design = span(selected, unit_rows(fits), dense)
+    if len(dense) > max(n // 10, 12):
+        design = _drop_unless_needed(design, len(dense), [leading, own[:, :n]])
 
-    left, unexplained, projected = jnp.split(
-        project_off(jnp.concatenate([features, _centered(own[:, :n]), labeled]), design),
-        [len(features), len(features) + g],
-    )
-    free = unexplained.var(1) > DETERMINED_SHARE * own[:, :n].var(1)
-    free &= own[:, :n].min(1) < own[:, :n].max(1)
-    shaped = projected[g:].var(1) > _SHAPE_SHARE * labeled[g:].var(1)
-    light = (targets - second.fitted)[:, :n]
-    determined = ~free.any()
-    if g == 1:
-        determined |= follows_one_predictor(residual[0], z, basis.terms, first.chosen[0])
-    own_terms = 1 + jnp.sum(jnp.concatenate([first.chosen, second.chosen]) >= 0, dtype=z.dtype)
-    return Adjusted(
+    def used(terms: Array) -> Bool[Array, " p"]:
+        parents = jnp.where(terms >= 0, basis.labeled.parents[:, terms], -1)
+        return jnp.any(parents[..., None] == jnp.arange(p), axis=(0, 1))
+
+    return Adjustment(
         design=design,
-        features=left,
-        main=Residuals(projected[:g], light[:g], free),
-        shape=Residuals(projected[g:], light[g:], shaped & jnp.repeat(free, len(shaped) // g)),
-        light_leverage=own_terms / rows,
-        active=response.active,
-        plain=residual[:, :n] if outside is None else target,
-        determined=determined,
+        shape=shape[:, :n],
+        fitted_response=leading[0] - for_response.residuals[0],
+        in_response=used(for_response.chosen),
+        in_predictor=used(for_predictor.chosen),
+        residuals=for_predictor.residuals[:, :n] if outside is None else target,
     )
 
 
-def _centered(rows: Float[Array, "q n"]) -> Float[Array, "q n"]:
-    return rows - rows.mean(1, keepdims=True)
+def span(*blocks: Float[Array, "_ n"]) -> Float[Array, "d n"]:
+    """Gram–Schmidt on the constant and these centered terms."""
+    constant = jnp.full_like(blocks[0][:1], blocks[0].shape[1] ** -0.5)
+    return orthonormalize(jnp.concatenate([constant, *blocks]))
+
+
+def _drop_unless_needed(
+    design: Float[Array, "d n"], count: int, sides: list[Float[Array, "_ n"]]
+) -> Float[Array, "d n"]:
+    """Keep the last `count` terms if they explain a side three standard errors beyond chance.
+
+    They cost a small sample dearly, but selection misses many small effects that add up.
+    """
+    block, needed = design[-count:], jnp.array(False)
+    rank, freedom = jnp.sum(block**2), jnp.maximum(design.shape[1] - jnp.sum(design**2), 1)
+    for side in sides:
+        left = project_off(side, design)
+        covariance = matmul(left, left.T)
+        total = jnp.trace(covariance)
+        error = jnp.sqrt(2 * jnp.sum(divide(covariance, total) ** 2) * (1 / rank + 1 / freedom))
+        needed |= jnp.sum(matmul(block, side.T) ** 2) * freedom > total * rank * jnp.exp(3 * error)
+    return design.at[-count:].set(block * needed)
+
+
+def _shape(
+    residuals: Float[Array, "g rows"],
+    fitted: Float[Array, "g rows"],
+    many_valued: Bool[Array, " g"],
+    family: Family | None,
+) -> Float[Array, "q rows"]:
+    """A bounded square of each column, or the user's family. Two values have no shape.
+
+    It is taken of the predictor itself while the others explain little of it, which has more
+    power. Otherwise it is taken of the residual, whose conditional law is far easier to fit.
+    """
+    explained = divide(fitted.var(1), fitted.var(1) + residuals.var(1))
+    restored = jnp.clip((0.6 - explained) / 0.25, 0, 1)[:, None]
+    base = standard_rows((residuals + restored * fitted) * many_valued[:, None])
+    if family is None:
+        shape = base**2 / (3 * jnp.mean(jnp.abs(base), axis=1, keepdims=True) ** 2 + base**2 + 1e-9)
+    else:
+        shape = jax.vmap(lambda row: apply_family(family, row).T)(base)
+    return standard_rows(shape.reshape(-1, base.shape[1]))

@@ -1,57 +1,84 @@
-"""The far tail of a look's null distribution, beyond the reach of the bootstrap."""
+"""The null distribution of ‖Sξ‖² for random signs ξ, by a formula."""
 
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.scipy.special import log_ndtr
 from jaxtyping import Float
 
 from fmct_jax._numerics import divide, matmul
 
 
-class SignedQuadraticForm(NamedTuple):
-    """‖Aξ‖² for random signs ξ, as a shifted and scaled chi-square.
+class SignedForm(NamedTuple):
+    """(‖Sξ‖² / ‖S‖² − 1) / `deviation` is taken as a (χ²ᵥ − v) plus a normal, of variance 2.
 
-    The mean and variance are exact. The degrees of freedom put all the variance on copies of
-    an upper bound of the top eigenvalue, which governs the tail, and so err on the safe side.
+    The mean, variance and skewness are exact. The fourth cumulant sets `a`, which governs the far
+    tail: a chi-square alone understates it when one direction dominates many others.
     """
 
-    mean: Float[Array, ""]
-    deviation: Float[Array, ""]
-    freedom: Float[Array, ""]
+    deviation: Float[Array, "..."]
+    a: Float[Array, "..."]
+    v: Float[Array, "..."]
 
     @classmethod
-    def of(cls, scores: Float[Array, "d u"]) -> "SignedQuadraticForm":
-        diagonal = jnp.sum(scores**2, axis=0)
-        narrow = scores if len(scores) <= scores.shape[1] else scores.T
-        covariance = matmul(narrow, narrow.T)
-        squares = jnp.sum(covariance**2)
-        power = divide(covariance, jnp.sqrt(squares))
-        for _ in range(3):
-            power = matmul(power, power)
-        # Signs leave the diagonal of AᵀA fixed, so it adds no variance.
-        variance = 2 * jnp.maximum(squares - jnp.sum(diagonal**2), 0.1 * squares)
-        freedom = jnp.clip(jnp.sum(power**2) ** (-1 / 8), 1, 1e4)
-        return cls(diagonal.sum(), jnp.sqrt(variance), freedom)
+    def of(cls, scores: Float[Array, "d u"]) -> "SignedForm":
+        second, third, fourth, rows = _hollow_traces(divide(scores, jnp.linalg.norm(scores)))
+        second = jnp.maximum(second, 1e-9)
+        skew = jnp.clip(third / second**1.5, 0.05, 0.999)
+        # Signs have lighter tails than normals, by as much as a few rows carry the form.
+        kurtosis = (fourth - 2 * jnp.sum(rows**2)) / second**2
+        a = jnp.clip(1.15 * kurtosis / skew, 1.001 * skew, jnp.cbrt(skew) + 0.001)
+        return cls(jnp.sqrt(second), a, skew / a**3)
 
-    def log_survival(self, values: Float[Array, " m"]) -> Float[Array, " m"]:
-        excess = divide(values - self.mean, self.deviation) * jnp.sqrt(2 / self.freedom)
-        return chi_square_log_survival(excess, self.freedom)
+    def log_survival(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+        """log P(the variable above > x), by Barndorff-Nielsen's saddlepoint formula."""
+        a, v = self.a, self.v
+        # The formula is 0 / 0 at the mean.
+        x = jnp.where(jnp.abs(x) < 0.05, 0.05, x)
+        normal = 2 * (1 - a**2 * v)
+        linear = normal + 2 * a * (x + a * v)
+        root = jnp.sqrt((normal - 2 * a * (x + a * v)) ** 2 + 8 * a**2 * v * normal)
+        t = jnp.where(linear > 0, 2 * x / (linear + root), (linear - root) / (4 * a * normal))
+        # The chi-square's tilted mean over its own, less 1.
+        excess = (x - normal * t) / (a * v)
+        excess = jnp.where(a * t < 0.25, 2 * a * t / (1 - 2 * a * t), excess)
+        signed = jnp.sign(t) * jnp.sqrt(v * (excess - jnp.log1p(excess)) + normal * t**2)
+        scaled = t * jnp.sqrt(2 * v * (a * (1 + excess)) ** 2 + normal)
+        return log_ndtr(-(signed + jnp.log(scaled / signed) / signed))
 
 
-def chi_square_log_survival(excess: Float[Array, " m"], freedom: Array) -> Float[Array, " m"]:
-    """log P(χ²ᵥ > v (1 + excess)), by Barndorff-Nielsen's saddlepoint formula."""
-    r = jnp.maximum(excess, -0.999)
-    # 2 (r − log(1 + r)) / r², less 1, over r: by its series where the closed form cancels.
-    curve = jnp.where(
-        jnp.abs(r) < 0.1, r / 2 - 2 / 3 - 0.4 * r**2, (2 * (r - jnp.log1p(r)) / r**2 - 1) / r
+def _hollow_traces(scores: Float[Array, "d u"]) -> tuple[Array, Array, Array, Float[Array, " u"]]:
+    """tr A², tr A³, tr A⁴ and the diagonal of A², for A = SᵀS less its fixed diagonal."""
+    if 2 * len(scores) > scores.shape[1]:
+        hollow = jnp.fill_diagonal(matmul(scores.T, scores), 0, inplace=False)
+        square = matmul(hollow, hollow)
+        return jnp.trace(square), jnp.sum(square * hollow), jnp.sum(square**2), jnp.diagonal(square)
+    d = jnp.sum(scores**2, axis=0)
+    gram, weighted = matmul(scores, scores.T), matmul(scores * d, scores.T)
+    moved, square = matmul(gram, scores), matmul(gram, gram)
+    twice, thrice = jnp.sum(scores * moved, axis=0), jnp.sum(moved**2, axis=0)
+    third = jnp.sum(square * gram) + jnp.sum(d * (2 * d**2 - 3 * twice))
+    fourth = jnp.sum(square**2 + 2 * weighted**2) + jnp.sum(
+        d * (4 * (d * twice - thrice) - 3 * d**3)
     )
-    root = jnp.sqrt(freedom / 2 * (1 + curve * r))
-    correction = jnp.where(jnp.abs(r) < 1e-4, curve, jnp.log1p(curve * r) / r)
-    deviate = r * root - correction / (2 * root)
-    # Mills' ratio takes over where erfc would underflow.
-    far = -(deviate**2) / 2 - jnp.log(deviate * math.sqrt(2 * math.pi))
-    near = jnp.log(lax.erfc(deviate / math.sqrt(2)) / 2)
-    # Below the chi-square's support, values stay ordered.
-    return jnp.where(deviate > 12, far, near) + (r - excess)
+    return jnp.sum(twice - d**2), third, fourth, twice - d**2
+
+
+def allow_for_bias(
+    log_pvalue: Float[Array, ""], bias: Float[Array, " k"], association: Float[Array, ""]
+) -> Float[Array, " k"]:
+    """The log p-value of a two-sided normal test whose mean under the null may be `bias`.
+
+    `bias` is the doubtful part of `association`. A test that makes a smaller deviate of the whole
+    makes a smaller one of the part.
+    """
+    target = log_pvalue - math.log(2)
+    deviate = jnp.sqrt(-2 * log_pvalue)
+    for _ in range(3):  # Newton's method, in logarithms, since the p-value itself can underflow
+        tail = log_ndtr(-deviate)
+        deviate += (tail - target) * jnp.exp(tail + deviate**2 / 2) * math.sqrt(2 * math.pi)
+    shift = bias * jnp.minimum(deviate / (association + 1e-6), 1)
+    shifted = jnp.logaddexp(log_ndtr(shift - deviate), log_ndtr(-shift - deviate))
+    return jnp.where(bias == 0, log_pvalue, jnp.clip(shifted, log_pvalue, 0))

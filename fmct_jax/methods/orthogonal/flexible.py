@@ -1,0 +1,149 @@
+"""The flexible step: fit whatever the predictor shares with the response, and size up the rest."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Bool, Float, Int
+
+from fmct_jax._batching import batch_size_for
+from fmct_jax._linalg import eigh, orthonormalize, restrict, solve_positive
+from fmct_jax._numerics import divide, evenly_spaced, matmul, project_off, standard_rows, unit_rows
+from fmct_jax.methods.orthogonal.adjust import span
+from fmct_jax.methods.orthogonal.boxes import box_budget, grow_boxes
+from fmct_jax.methods.orthogonal.inputs import Inputs
+from fmct_jax.methods.orthogonal.kernel import Geometry, learn_geometry
+from fmct_jax.methods.orthogonal.response import Response, whiten
+from fmct_jax.methods.orthogonal.screen import screen
+from fmct_jax.methods.orthogonal.spectrum import fit_amplitudes, kernel_spectrum
+
+# Learning the scales on noise gains less log likelihood than this.
+MIN_GAIN = 10
+
+
+class Extension(NamedTuple):
+    terms: Float[Array, "e n"]
+    """Orthonormal or 0, and orthogonal to the design."""
+    used: Bool[Array, ""]
+    bias: Float[Array, ""]
+    """What a shared cause could still add to the association, in standard errors."""
+    association: Float[Array, ""]
+    """All that is left between the two sides, in the same units."""
+
+
+def extend(
+    inputs: Inputs,
+    own: Float[Array, "g n"],
+    response: Response,
+    design: Float[Array, "d n"],
+    rows: Int[Array, " n"],
+) -> Extension:
+    """More terms for the design, if the screen calls for them. Subsamples spread over `rows`."""
+    values, n = inputs.values, own.shape[1]
+    linear = span(unit_rows(values))
+    predictor, sides = _associated_sides(own, response, linear)
+    gram = matmul(values, values.T) / n + 0.01 * jnp.eye(len(values), dtype=own.dtype)
+    slopes = solve_positive(gram, matmul(values, predictor) / n)
+    explained = matmul(slopes, values).var()
+    # An index that chance could have fitted follows the predictor's outliers, and nothing else.
+    real = n * explained > (2 * len(values) + 8) * predictor.var()
+    slopes = jnp.where(real, slopes * lax.rsqrt(explained), 0)
+    # Where the two sides are correlated, their sum shows a shared cause through less noise.
+    deviate = sides.prod(0).sum() * jnp.sqrt(n - jnp.sum(linear**2))
+    pooled = standard_rows(sides[:1] + jnp.clip((deviate - 1) / 2, 0, 1) * sides[1])[0]
+    ranks, landmarks = _with_index(inputs, slopes), evenly_spaced(rows, 64)
+    suspected, scales = screen(pooled, values, ranks, inputs.in_either, linear, landmarks)
+
+    # Under a plain `vmap`, the condition would compute both branches.
+    @sequential_vmap
+    def if_suspected(suspected: Bool[Array, ""], *arguments: Array) -> Extension:
+        terms = jnp.zeros((len(linear) + box_budget(n) + _eigenvector_budget(n), n), own.dtype)
+        nothing = Extension(terms, jnp.array(False), *jnp.zeros(2, own.dtype))
+        return lax.cond(suspected, _fit, lambda *_: nothing, *arguments)
+
+    start = Geometry(jnp.log(scales), slopes)
+    return if_suspected(suspected, inputs, start, sides, linear, design, rows)
+
+
+def _associated_sides(
+    own: Float[Array, "g n"], response: Response, linear: Float[Array, "l n"]
+) -> tuple[Float[Array, " n"], Float[Array, "2 n"]]:
+    """The combination of columns most tied to the response; its residual, and the response's.
+
+    The response's is its prediction of the first. Each row is predicted from the other rows,
+    since a wide response would otherwise just copy it.
+    """
+    residuals = orthonormalize(unit_rows(project_off(own, linear)))
+    plain = project_off(response.tamed, linear)
+    free = jnp.maximum(1 - jnp.sum(linear**2, axis=0), 0.02)
+    predictions = jnp.zeros_like(residuals)
+    for features in (plain, whiten(plain, response.ridge)):
+        predicted = matmul(matmul(residuals, features.T), features)
+        if len(features) > 1:
+            predicted -= residuals * jnp.sum(features**2, axis=0) / free
+        predicted = divide(predicted, jnp.linalg.norm(predicted))
+        predictions += predicted * jnp.maximum(jnp.sum(predicted * residuals), 0.02)
+    weights = eigh(matmul(residuals, predictions.T))[1][:, -1]
+    sides = standard_rows(matmul(weights, jnp.stack([residuals, predictions])))
+    predictor = matmul(matmul(own, sides[0]) / own.shape[1], own)
+    return predictor, unit_rows(project_off(sides.clip(-3, 3), linear))
+
+
+def _with_index(inputs: Inputs, slopes: Float[Array, " q"]) -> Float[Array, "q+1 n"]:
+    """The inputs' ranks, and what the index's would be if it were normal."""
+    index = standard_rows(matmul(slopes[None], inputs.values))
+    return jnp.concatenate([inputs.ranks, jnp.tanh(0.85 * index)])
+
+
+def _landmark_count(n: int) -> int:
+    return min(n, 384, max(batch_size_for(n), 128))
+
+
+def _affordable_share(n: int) -> float:
+    """Of the degrees of freedom. A small sample that spent more would lose its clearest effects."""
+    return min(max(n / 500, 0.2), 0.35)
+
+
+def _eigenvector_budget(n: int) -> int:
+    return min(round(_affordable_share(n) * n), 4 * _landmark_count(n) // 5)
+
+
+def _fit(
+    inputs: Inputs,
+    start: Geometry,
+    sides: Float[Array, "2 n"],
+    linear: Float[Array, "l n"],
+    design: Float[Array, "d n"],
+    rows: Int[Array, " n"],
+) -> Extension:
+    n, few = len(rows), evenly_spaced(rows, 256)
+    sample = standard_rows(sides[:, few])
+    geometry = learn_geometry(start, inputs.values[:, few], sample, restrict(linear, few))
+    ranks = _with_index(inputs, geometry.slopes)
+    boxes = grow_boxes(ranks, sides, linear, evenly_spaced(rows, 1024))
+    landmarks = evenly_spaced(rows, _landmark_count(n))
+    values, vectors, unresolved = spectrum = kernel_spectrum(
+        geometry.place(inputs.values), landmarks, linear
+    )
+    fit = fit_amplitudes(sides, spectrum, n - jnp.sum(linear**2))
+
+    # Correlated sides overfit together. And a response that bends alone is no threat to the level.
+    chance = 1 + 2 * sides.prod(0).sum() ** 2
+    coupled = fit.shared > 1.5 * chance * fit.shared_error
+    used = fit.gains[0] + coupled * fit.gains[1] > MIN_GAIN * chance
+    # Undersmooth what is shared: there a misfit is a bias, and not only noise.
+    shared = jnp.minimum(fit.shared / jnp.sqrt(fit.noise.prod()), jnp.sqrt(fit.ratios.prod()))
+    wanted = coupled & (shared * values > 0.4) | (fit.ratios.max() * values > jnp.where(coupled, 1.5, 4))
+    wanted &= jnp.arange(len(values)) < _affordable_share(n) * (n - jnp.sum(design**2))
+    eigenvectors = (vectors * wanted[:, None])[: _eigenvector_budget(n)]
+    terms = project_off(jnp.concatenate([linear, boxes * coupled, eigenvectors]) * used, design)
+    # Projecting again removes the rounding error that normalizing has magnified.
+    terms = project_off(orthonormalize(terms), design)
+
+    whole = jnp.concatenate([design, terms])
+    missed = matmul(values, 1 - jnp.sum(matmul(vectors, whole.T) ** 2, axis=1)) + unresolved
+    left, bias = project_off(sides, whole), used * shared * jnp.sqrt(fit.noise.prod()) * missed.clip(0)
+    covariances = jnp.stack([bias, jnp.abs(left.prod(0).sum())])
+    error = jnp.linalg.norm(left, axis=1).prod() / jnp.sqrt(n - jnp.sum(whole**2))
+    return Extension(terms, used, *divide(covariances, error))

@@ -1,0 +1,90 @@
+"""The response as Euclidean coordinates: all of it, since summaries wait until it is adjusted."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from fmct_jax._batching import batch_size_for
+from fmct_jax._linalg import cholesky, eigh, orthonormalize
+from fmct_jax._numerics import divide, evenly_spaced, matmul, project_off, standardize, unit_rows
+from fmct_jax.spaces import Space
+from fmct_jax.spaces.base import Points, distance_block
+from fmct_jax.spaces.flat import FlatSpace
+
+LANDMARKS = 512
+
+
+class Response(NamedTuple):
+    coordinates: Float[Array, "w n"]
+    """Centered, with variances that sum to 1; all 0 for a constant response."""
+    tamed: Float[Array, "w n"]
+    """The same with gross outliers pulled in, since one of them can spoil a least-squares fit."""
+    leading: Float[Array, "k n"]
+    """Along the 8 directions in which a linear fit leaves most. They guide the selection."""
+    ridge: Float[Array, ""]
+    """Whitening leaves alone the directions whose sum of squares is well below this."""
+
+
+def prepare_response(space: Space, points: Points, z: Float[Array, "p n"]) -> Response:
+    p, n = z.shape
+    most = min(n, LANDMARKS, max(batch_size_for(n), 32))
+    if isinstance(space, FlatSpace) and points.coordinates.shape[1] <= most:
+        directions, scale = standardize(points.coordinates.T, axis=1)
+    else:
+        directions, scale = _principal_coordinates(space, points, most)
+    scale = divide(scale, scale.max())
+    coordinates = directions * divide(scale, jnp.linalg.norm(scale))[:, None]
+
+    left = tamed = _tame(coordinates)
+    if p <= min(n // 3, LANDMARKS):
+        left = project_off(tamed, orthonormalize(unit_rows(z)))
+    values, vectors = eigh(matmul(left, left.T))
+    rank = jnp.sum(values > 1e-5 * values[-1])
+    leading = matmul(vectors[:, ::-1][:, :8].T, tamed)
+    # With nearly as many directions as rows, the small eigenvalues are sampling error.
+    ridge = values[-1 - rank // 2] * (0.2 + 3 * (rank.astype(z.dtype) / n) ** 2)
+    return Response(coordinates, tamed, leading, ridge)
+
+
+def _principal_coordinates(
+    space: Space, points: Points, most: int
+) -> tuple[Float[Array, "w n"], Float[Array, " w"]]:
+    """Classical scaling, standardized, and its scales. Negative eigenvalues are dropped."""
+    flat = points.coordinates.reshape(len(points.valid), -1)
+    # Landmarks are picked by their content, so that the order of the rows does not matter.
+    landmarks = evenly_spaced(jnp.argsort(jnp.sum((flat - flat.mean(0)) ** 2, axis=1)), most)
+    distances = distance_block(space, points, landmarks, jnp.arange(len(flat)))
+    inner = -(divide(distances, distances.max()) ** 2)
+    inner = inner - inner.mean(0)
+    among = inner[:, landmarks]
+    values, vectors = eigh(among - among.mean(1, keepdims=True))
+    # A curved space of few dimensions has a long tail of tiny coordinates.
+    width = max(4 * flat.shape[1], 32)
+    values, vectors = values[::-1][:width], vectors[:, ::-1][:, :width]
+    scale = jnp.sqrt(jnp.where(values < 2e-6 * values[0], 0, values))
+    return standardize(matmul(vectors.T, inner), axis=1)[0], scale
+
+
+def typical(squares: Float[Array, " n"]) -> Float[Array, ""]:
+    """Near the median of squared lengths, without a sort, and positive if any is."""
+    return jnp.mean(squares**0.25) ** 4
+
+
+def _tame(coordinates: Float[Array, "w n"]) -> Float[Array, "w n"]:
+    """No row stays farther from the center than six times a typical one."""
+
+    def pull_in(_: int, tamed: Float[Array, "w n"]) -> Float[Array, "w n"]:
+        squares = jnp.sum(tamed**2, axis=0)
+        tamed = tamed * jnp.sqrt(jnp.minimum(divide(36 * typical(squares), squares), 1))
+        return tamed - tamed.mean(1, keepdims=True)
+
+    return lax.fori_loop(0, 3, pull_in, coordinates)
+
+
+def whiten(residuals: Float[Array, "w n"], ridge: Float[Array, ""]) -> Float[Array, "w n"]:
+    """Give every direction the same variance, up to the `ridge`."""
+    gram = matmul(residuals, residuals.T)
+    ridge += 2e-6 * jnp.trace(gram) + 1e-12
+    return matmul(cholesky(gram + ridge * jnp.eye(len(gram), dtype=gram.dtype))[1], residuals)

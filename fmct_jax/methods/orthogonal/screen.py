@@ -1,0 +1,112 @@
+"""A cheap search for anything nonlinear, which spares linear data the flexible step.
+
+Every statistic is on the scale of a normal deviate, less the value that chance rarely passes.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from fmct_jax._linalg import cholesky
+from fmct_jax._numerics import divide, matmul, project_off
+from fmct_jax.methods.orthogonal.kernel import matern
+
+_CELL_DEVIATE = 3.3
+
+
+def screen(
+    target: Float[Array, " n"],
+    inputs: Float[Array, "q n"],
+    ranks: Float[Array, "q+1 n"],
+    active: Bool[Array, " q"],
+    linear: Float[Array, "l n"],
+    landmarks: Int[Array, " m"],
+) -> tuple[Bool[Array, ""], Float[Array, " q+1"]]:
+    """Whether the standardized `target` is more than noise, and where a kernel's scales start.
+
+    The last of the `ranks` is the index's. An `active` input is one that a fit already uses.
+    """
+    alone, bins = _cells_of_one(target, ranks)
+    together = jnp.maximum(_cells_of_two(target, ranks), _products_of_three(target, ranks))
+    weights = jnp.where(active, 1, 0.3).astype(inputs.dtype) * jnp.any(inputs != 0, axis=1)
+    points = inputs * divide(weights, jnp.linalg.norm(weights))[:, None]
+    smooth = _kernel_score(target, points, linear, landmarks) > 0
+
+    suspected = (jnp.maximum(alone, together) > 0) | jnp.append(active & smooth, False)
+    # A likelihood that starts too smooth takes a fast wave for noise, and never finds it.
+    sharpest = (alone >= jnp.maximum(alone.max(), together.max() - 1)) & (alone > 0)
+    scales = jnp.where(sharpest, bins / 10, jnp.where(suspected, 0.5, 0.12))
+    return suspected.any() | smooth, scales
+
+
+def _deviate(ratio: Array, freedom: Array) -> Array:
+    """Of a chi-square over its degrees of freedom, by Wilson and Hilferty's cube root."""
+    return (jnp.cbrt(jnp.maximum(ratio, 0)) - 1 + 2 / (9 * freedom)) * jnp.sqrt(4.5 * freedom)
+
+
+def _agreement(target: Float[Array, " n"], totals: Float[Array, "2 ..."]) -> Array:
+    """Whether rows in one cell agree, from Σ (a cell's sum of t)² and Σ (its sum of t²)².
+
+    Only products of different rows count, so unequal variances are no evidence.
+    """
+    n = len(target)
+    variance, freedom = jnp.maximum(totals[1] - jnp.sum(target**4), n / 4), n**2 / (totals[1] + 1)
+    return _deviate(1 + (totals[0] - n) * lax.rsqrt(variance * freedom), freedom)
+
+
+def _bins(ranks: Float[Array, "q n"], count: int) -> Int[Array, "q n"]:
+    # Shrinking a little keeps a rank off an edge, where its bin would depend on the column's sign.
+    return ((0.9999 * ranks + 1) * (count / 2)).astype(jnp.int32)
+
+
+def _cells_of_one(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> tuple[Array, Array]:
+    """For each input, the evidence at its best number of bins, and that number."""
+    q, n = ranks.shape
+    finest = 2 ** min(max(round(math.log2(n / 3)), 3), 9)
+    levels = [finest // 4**k for k in range(4) if finest // 4**k >= 8]
+    cells = jnp.zeros((2, q, finest), target.dtype).at[
+        :, np.arange(q)[:, None], _bins(ranks, finest)
+    ]
+    sums = cells.add(jnp.stack([target, target**2])[:, None])
+    totals = [jnp.sum(sums.reshape(2, q, count, -1).sum(3) ** 2, axis=2) for count in levels]
+    evidence = _agreement(target, jnp.stack(totals, axis=1))
+    return evidence.max(0) - _CELL_DEVIATE, jnp.asarray(levels, target.dtype)[evidence.argmax(0)]
+
+
+def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Float[Array, " q"]:
+    """For each input, the evidence in its best grid with another."""
+    q, n = ranks.shape
+    count = min(max(round(math.sqrt(n / 4)), 2), 8)
+    member = jax.nn.one_hot(_bins(ranks, count), count, dtype=target.dtype, axis=1).reshape(-1, n)
+    sums = matmul(member * jnp.stack([target, target**2])[:, None], member.T)
+    blocks = jnp.asarray(np.repeat(np.eye(q), count, axis=0), target.dtype)
+    return _agreement(target, matmul(matmul(sums**2, blocks).mT, blocks)).max(1) - _CELL_DEVIATE
+
+
+def _products_of_three(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Array:
+    """For each input, the evidence in its best product with two others, which no grid shows."""
+    first, second = np.triu_indices(len(ranks))
+    pairs, last = ranks[first] * ranks[second], ranks * target
+    squares = divide(matmul(pairs, last.T) ** 2, matmul(pairs**2, (last**2).T))
+    return jnp.sqrt(squares.max(0)) - 4.4
+
+
+def _kernel_score(
+    target: Float[Array, " n"],
+    points: Float[Array, "q n"],
+    linear: Float[Array, "l n"],
+    landmarks: Int[Array, " m"],
+) -> Float[Array, ""]:
+    """The score test for a smooth function of many inputs, too thinly spread for any cell."""
+    n, columns = len(target), matern(points[:, landmarks], points)
+    among = columns[:, landmarks] + 0.01 * jnp.eye(len(landmarks), dtype=points.dtype)
+    features = project_off(matmul(cholesky(among)[1], columns), linear)
+    gram, left = matmul(features, features.T), n - jnp.sum(linear**2)
+    freedom = jnp.maximum(divide(jnp.trace(gram) ** 2, jnp.sum(gram**2)), 1)
+    ratio = divide(jnp.sum(matmul(features, target) ** 2) * left, jnp.trace(gram) * n)
+    # A share of a fixed total varies less than a chi-square.
+    return _deviate(ratio, freedom) * lax.rsqrt(jnp.maximum(1 - freedom / n, 0.6)) - 3

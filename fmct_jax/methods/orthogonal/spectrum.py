@@ -1,0 +1,73 @@
+"""A kernel's eigenvectors, and how much of each side, and of both, lies along them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from fmct_jax._linalg import eigh
+from fmct_jax._numerics import divide, matmul, project_off
+from fmct_jax.methods.orthogonal.kernel import matern
+
+
+class Spectrum(NamedTuple):
+    values: Float[Array, " m"]
+    """In falling order."""
+    vectors: Float[Array, "m n"]
+    unresolved: Float[Array, ""]
+    """The part of the kernel's trace that the landmarks miss."""
+
+
+class Amplitudes(NamedTuple):
+    """Each side is noise, plus a Gaussian process with a multiple of the kernel."""
+
+    ratios: Float[Array, " 2"]
+    """Of that multiple to the noise's variance."""
+    noise: Float[Array, " 2"]
+    gains: Float[Array, " 2"]
+    """In log likelihood, over noise alone."""
+    shared: Float[Array, ""]
+    """The multiple of the kernel in the covariance between the sides, without its sign."""
+    shared_error: Float[Array, ""]
+
+
+def kernel_spectrum(
+    points: Float[Array, "q n"], landmarks: Int[Array, " m"], linear: Float[Array, "l n"]
+) -> Spectrum:
+    """Off the `linear` terms, by Nyström's method."""
+    columns = matern(points[:, landmarks], points)
+    values, vectors = eigh(columns[:, landmarks])
+    features = matmul((vectors * jnp.where(values > 1e-3, lax.rsqrt(values), 0)).T, columns)
+    unresolved = jnp.maximum(jnp.sum(1 - jnp.sum(features**2, axis=0)), 0)
+    features = project_off(features, linear)
+    values, vectors = eigh(matmul(features, features.T))
+    values = jnp.where(values > 1e-5 * values[-1] + 1e-4, values, 0)
+    loadings = divide(vectors, jnp.sqrt(values)).T
+    return Spectrum(values[::-1], matmul(loadings[::-1], features), unresolved)
+
+
+def fit_amplitudes(
+    sides: Float[Array, "2 n"], spectrum: Spectrum, freedom: Float[Array, ""]
+) -> Amplitudes:
+    """By restricted likelihood on a grid. The `sides` have norm 1, and are off the linear terms."""
+    values, loadings = spectrum.values, matmul(sides, spectrum.vectors.T)
+    grid = jnp.exp(jnp.linspace(-12, 8, 201, dtype=values.dtype))
+    floor = 1 + grid * spectrum.unresolved / freedom
+    inflation = 1 + (grid / floor)[:, None] * values
+    beyond = jnp.maximum(1 - jnp.sum(loadings**2, axis=1, keepdims=True), 1e-9)
+    variance = (matmul(loadings**2, 1 / inflation.T) + beyond) / freedom
+    gains = -(freedom * jnp.log(variance / variance[:, :1]) + jnp.log(inflation).sum(1)) / 2
+    best = gains.argmax(1)
+    ratios, noise = grid[best], variance[jnp.arange(2), best] / floor[best]
+
+    # Regress the products of the sides' loadings on the eigenvalues. A shared cause is the slope,
+    # and a true effect is the intercept. Directions beyond the landmarks have eigenvalue 0.
+    weights = (values > 0) / jnp.prod(1 + ratios[:, None] * values, axis=0)
+    products, others = loadings.prod(0), freedom - jnp.sum(values > 0)
+    center = matmul(weights, values) / (weights.sum() + others)
+    score = matmul(weights * (values - center), products)
+    score -= center * (sides.prod(0).sum() - products.sum())
+    information = matmul(weights, (values - center) ** 2) + others * center**2
+    error = jnp.sqrt(divide(noise.prod(), information))
+    return Amplitudes(ratios, noise, gains.max(1), jnp.abs(divide(score, information)), error)
