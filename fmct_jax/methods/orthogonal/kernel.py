@@ -46,7 +46,7 @@ def learn_geometry(
     optimizer = optax.adam(optax.linear_schedule(0.35, 0.07, STEPS), b1=0.7, b2=0.9, eps=0.3)
 
     def unpack(parameters: Any) -> Geometry:
-        return Geometry(parameters[0], start.slopes + 0.15 * parameters[1])
+        return Geometry(parameters[0], start.slopes + 0.06 * parameters[1])
 
     def covariance(parameters: Any) -> tuple[Float[Array, "m m"], Float[Array, ""]]:
         points = unpack(parameters).place(inputs)
