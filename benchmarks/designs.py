@@ -66,8 +66,6 @@ def confounded(driver: Callable[[Array], Array], *active: int) -> Callable[..., 
 HARD_NULLS = {
     "triple": confounded(lambda x: x[0] * x[3] * x[6], 0, 3, 6),
     "ratio": confounded(lambda x: x[0] / (1 + x[5] ** 2), 0, 5),
-}
-KNOWN_FAILURES = {
     "sign_flip": confounded(lambda x: jnp.sign(x[0]) * x[5], 0, 5),
     "oscillating": confounded(lambda x: jnp.sin(3 * x[0] * x[5]), 0, 5),
 }

@@ -1,6 +1,6 @@
 """Level and power of the default test on every design, beside the other methods and the bars.
 
-    python benchmarks/scenarios.py [--only curved,counts] [--default-only] [--out DIR]
+    python benchmarks/scenarios.py [--only curved,power] [--default-only] [--out DIR]
 
 It saves as it goes and resumes. The exit status is 1 if a bar is missed.
 """
@@ -19,16 +19,20 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from baselines import kci_test
-from designs import BEYOND_THE_PAPER, HARD_NULLS, KNOWN_FAILURES, NULL, binary, clustered, curved
+from designs import BEYOND_THE_PAPER, HARD_NULLS, NULL, binary, clustered, curved
+from everyday import AWKWARD_NULLS, DESPITE_A_CAUSE, POWER, SHARED_CAUSE, TESTED
 from held_out import BIKE, held_out_designs
 from jax import Array
+from permanova import permanova
+from unseen import BRAY_CURTIS, UNSEEN_ACTIVE, UNSEEN_CAUSES, UNSEEN_POWER
 
+import fmct_jax as fmct
 from fmct_jax.simulation import Cell, Sample
 from fmct_jax.simulation.designs import EXAMPLE_SPACES, EXAMPLES, normal
 from fmct_jax.simulation.summary import mean_and_error, rejections, selection_rates
 from fmct_jax.simulation.sweeps import simulate
 
-SEED, LEVEL = 20261221, 0.05
+SEED, LEVEL = 20261222, 0.05
 EXAMPLE_BARS = {
     1: (100, [0.97] * 4),
     2: (100, [0.94] * 4),
@@ -43,13 +47,16 @@ class Scenario(NamedTuple):
     name: str
     generator: Callable[..., Sample]
     setting: dict[str, int]
-    space: str = "euclidean"
+    space: Any = "euclidean"
     power: tuple[float, ...] = ()
     options: dict[str, Any] | None = None
     check: str = "level"
-    """`level`: all level bars; `null`: the one tested null; `selection`; or `none`."""
+    """`level`: all level bars; `null`: the one tested null; `selection`; `power`; or `peer`:
+    PERMANOVA's power, less `margin`."""
     compare: bool = False
     ceiling: float = 0.075
+    margin: float = 0.08
+    group: str = ""
 
 
 def with_planted_noise(data: str) -> Callable[..., Sample]:
@@ -68,7 +75,31 @@ def with_planted_noise(data: str) -> Callable[..., Sample]:
     return generate
 
 
+def everyday_scenarios() -> Iterator[Scenario]:
+    one = partial(Scenario, setting={"n": 200}, options={"coordinates": (TESTED,)})
+    for name, generator in POWER.items():
+        bars = {"rare": {"margin": 0.15}, "quiet": {"power": (0.75,)}}.get(name, {})
+        space = BRAY_CURTIS if name == "taxa" else "euclidean"
+        yield one(name, generator, space=space, check="peer", group="power", **bars)
+    for n in (200, 1000):
+        cause = partial(one, setting={"n": n}, group=f"cause{n}")
+        for name, generator in SHARED_CAUSE.items():
+            yield cause(name, generator, check="null", ceiling=0.15 if name == "tree" else 0.1)
+        for name, generator in DESPITE_A_CAUSE.items():
+            yield cause(name, generator, check="power", power=(0.85,))
+    for name, generator in AWKWARD_NULLS.items():
+        yield one(name, generator, check="null", group="awkward")
+    for designs, bars in [
+        (UNSEEN_POWER, {"check": "peer"}),
+        (UNSEEN_CAUSES, {"check": "null", "ceiling": 0.1}),
+        (UNSEEN_ACTIVE, {"check": "power", "power": (0.85,)}),
+    ]:
+        for name, (generator, space) in designs.items():
+            yield one(name, generator, space=space, group="unseen", **bars)
+
+
 def scenarios() -> Iterator[Scenario]:
+    yield from everyday_scenarios()
     for number, (n, bars) in EXAMPLE_BARS.items():
         example = partial(
             Scenario, f"example{number}", EXAMPLES[number], space=EXAMPLE_SPACES[number]
@@ -94,24 +125,51 @@ def scenarios() -> Iterator[Scenario]:
     for name, (generator, space) in held_out_designs().items():
         yield Scenario(name, generator, {}, space)
     one_null = {"coordinates": (NULL,)}
-    for name, generator in (HARD_NULLS | KNOWN_FAILURES).items():
-        check = "null" if name in HARD_NULLS else "none"
-        yield Scenario(name, generator, {"n": 200}, options=one_null, check=check)
+    for name, generator in HARD_NULLS.items():
+        yield Scenario(name, generator, {"n": 200}, options=one_null, check="null")
     for name, generator in [("large_curved", curved), ("large_binary", binary)]:
         yield Scenario(name, generator, {"n": 20_000}, options=one_null, check="null")
 
 
-def kci(key: Array, scenario: Scenario, columns: tuple[int, ...], count: int, file: Path) -> Cell:
-    """causal-learn's test with its defaults, on the same labeled samples."""
+def peer(
+    name: str, key: Array, scenario: Scenario, columns: tuple[int, ...], count: int, file: Path
+) -> Cell:
+    """PERMANOVA, or causal-learn's KCI with its defaults, on the same labeled samples."""
     generate = jax.jit(partial(scenario.generator, **scenario.setting))
     pvalues = list(np.load(file)) if file.exists() else []
     for index in range(len(pvalues), count):
         sample = generate(jax.random.split(jax.random.fold_in(key, index))[0])
-        pvalues.append(kci_test(sample.x, sample.y, columns))
+        if name == "KCI":
+            pvalues.append(kci_test(sample.x, sample.y, columns))
+        else:
+            distances = fmct.pairwise_distances(sample.y, space=scenario.space)
+            pvalues.append([permanova(np.asarray(sample.x), distances, j, index) for j in columns])
         if index % 50 == 49 or index == count - 1:
             np.save(file, pvalues)
     active = np.asarray(generate(key).active)[list(columns)]
-    return Cell({}, "KCI", np.array(pvalues[:count]), np.tile(active, (count, 1)))
+    return Cell({}, name, np.array(pvalues[:count]), np.tile(active, (count, 1)))
+
+
+def other_methods(
+    key: Array, scenario: Scenario, cell: Cell, run: Callable[..., list[Cell]], stem: str, args: Any
+) -> list[Cell]:
+    """The peers test the active columns and one null: the hard one, if there is one."""
+    columns, cells = (TESTED,), []
+    if scenario.compare:
+        active = np.flatnonzero(cell.active[0]).tolist()
+        columns = (*active, NULL + (NULL in active))
+        methods = {name: {"method": name, "coordinates": columns} for name in ("paper", "centered")}
+        cells = run(methods, out=f"{stem}-others")
+    elif not scenario.group:
+        return []
+    counts = {"PERMANOVA": args.replications}
+    if jax.eval_shape(partial(scenario.generator, **scenario.setting), key).y.ndim == 1:
+        counts["KCI"] = args.kci_replications
+    return cells + [
+        peer(name, key, scenario, columns, count, Path(f"{stem}-{name}.npy"))
+        for name, count in counts.items()
+        if count
+    ]
 
 
 def missed_bars(scenario: Scenario, cell: Cell) -> list[str]:
@@ -133,14 +191,16 @@ def missed_bars(scenario: Scenario, cell: Cell) -> list[str]:
 
 def row(scenario: Scenario, cell: Cell, verdict: str) -> str:
     active, rejected = cell.active[0], rejections(cell, LEVEL)
-    power = " ".join(f"{rate:.3f}" for rate in rejected[:, active].mean(0))
+    power, nulls = " ".join(f"{rate:.3f}" for rate in rejected[:, active].mean(0)), " | | "
     if scenario.check == "selection":
         rates = selection_rates(cell, 0.1, "by")
         power = f"selected {rates['selection_power'].mean():.3f}, FDR {rates['fdr'].mean():.3f}"
-    level, error = mean_and_error(rejected[:, ~active].mean(1))
+    if not active.all():
+        level, error = mean_and_error(rejected[:, ~active].mean(1))
+        tail = (cell.outcomes[:, ~active] <= 0.001).mean()
+        nulls = f"{level:.3f} ± {error:.3f} | {rejected[:, ~active].mean(0).max():.3f} | {tail:.4f}"
     rows = " + ".join(str(size) for size in scenario.setting.values())
-    worst, tail = rejected[:, ~active].mean(0).max(), (cell.outcomes[:, ~active] <= 0.001).mean()
-    figures = f"{power} | {level:.3f} ± {error:.3f} | {worst:.3f} | {tail:.4f}"
+    figures = f"{len(rejected)} | {power} | {nulls} | {np.isnan(cell.outcomes).mean():.3f}"
     return f"| {scenario.name} | {rows} | {cell.method} | {figures} | {verdict} |"
 
 
@@ -148,17 +208,20 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=1000)
     parser.add_argument("--kci-replications", type=int, default=1000)
-    parser.add_argument("--only", help="names of designs, separated by commas")
-    parser.add_argument("--default-only", action="store_true", help="skip the other methods")
+    parser.add_argument("--only", help="names of designs or of groups, separated by commas")
+    parser.add_argument("--default-only", action="store_true", help="run only what a bar needs")
     parser.add_argument("--out", type=Path, default=Path("runs/scenarios"))
     args = parser.parse_args()
-    print("| design | rows | method | power | mean null | worst null | P(p ≤ 0.001) | bars |")
-    print("| --- " * 8 + "|")
+    print(
+        "| design | rows | method | replications | power | mean null | worst null | P(p ≤ 0.001) "
+        "| flagged or untested | bars |"
+    )
+    print("| --- " * 10 + "|")
     failed = False
     for scenario in scenarios():
-        if args.only and scenario.name not in args.only.split(","):
-            continue
         tag = "-".join(map(str, [scenario.name, *scenario.setting.values()]))
+        if args.only and not {scenario.name, scenario.group, tag} & set(args.only.split(",")):
+            continue
         key = jax.random.fold_in(jax.random.key(SEED), zlib.crc32(tag.encode()) >> 1)
         run = partial(
             simulate,
@@ -168,24 +231,20 @@ def main() -> int:
             replications=args.replications,
             space=scenario.space,
         )
-        (cell,) = run({"orthogonal": scenario.options or {}}, out=args.out / tag)
+        # The default test's p-values do not use the draws.
+        options = {"num_bootstrap": 19, **(scenario.options or {})}
+        (cell,), others = run({"orthogonal": options}, out=args.out / tag), []
+        if scenario.check == "peer" or not args.default_only:
+            others = other_methods(key, scenario, cell, run, str(args.out / tag), args)
+        if scenario.check == "peer" and not scenario.power:
+            scenario = scenario._replace(
+                power=(rejections(others[0], LEVEL).mean() - scenario.margin,)
+            )
         missed = missed_bars(scenario, cell)
         failed |= bool(missed)
-        verdict = "none" if scenario.check == "none" else "met"
-        print(row(scenario, cell, f"MISSED {', '.join(missed)}" if missed else verdict), flush=True)
-        if scenario.compare and not args.default_only:
-            # The slower methods test the active columns and one null: the hard one, if any.
-            active = np.flatnonzero(cell.active[0]).tolist()
-            columns = (*active, NULL + (NULL in active))
-            methods = {
-                name: {"method": name, "coordinates": columns} for name in ("paper", "centered")
-            }
-            others = run(methods, out=args.out / f"{tag}-others")
-            if scenario.space == "euclidean":
-                others.append(
-                    kci(key, scenario, columns, args.kci_replications, args.out / f"{tag}-kci.npy")
-                )
-            print("\n".join(row(scenario, other, "") for other in others), flush=True)
+        print(row(scenario, cell, f"MISSED {', '.join(missed)}" if missed else "met"), flush=True)
+        for other in others:
+            print(row(scenario, other, ""), flush=True)
     return int(failed)
 
 

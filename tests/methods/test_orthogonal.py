@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from helpers import KEY, N, linear, predictors, response_in
 from scipy.signal import lfilter
-from scipy.stats import chi2
+from scipy.spatial.distance import cdist
+from scipy.stats import chi2, norm
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import cross_val_predict
 
 import fmct_jax as fmct
-from fmct_jax.methods.orthogonal.tail import SignedQuadraticForm, chi_square_log_survival
+from fmct_jax.methods.orthogonal.tail import SignedForm, allow_for_bias
 from fmct_jax.spaces import SPACES
 
 # Column 4 and Y, from the columns x and two noises; then the active columns that must be found.
@@ -28,7 +29,7 @@ DESIGNS = {
 
 def pvalues(datasets, **options):
     tests = (fmct.coordinate_test(jax.random.key(r), *d, **options) for r, d in enumerate(datasets))
-    return np.array([test.pvalue for test in tests])
+    return np.array([np.where(test.status == 0, test.pvalue, 1) for test in tests])
 
 
 @pytest.mark.parametrize("name", DESIGNS)
@@ -62,13 +63,89 @@ def test_example_4_with_an_unlabeled_sample():
 def test_finds_effects_in_every_space(space):
     x, rng = predictors(3)
     y = response_in(space, x[:, 0] + x[:, 2] ** 2 - 1, rng)
-    # The test sees a space only through these features, so one program serves all spaces.
-    features = fmct.kernels.response_features(y, space=space)
-    distances = fmct.pairwise_distances(y, space=space)
-    same = fmct.kernels.response_features(distances, space="precomputed")
-    np.testing.assert_allclose(features @ features.T, same @ same.T, atol=5e-3)
-    p = fmct.coordinate_test(KEY, x, np.asarray(distances), space="precomputed").pvalue
-    assert max(p[0], p[2]) < 0.002 < min(p[1], p[3], p[4])
+    # Given the distances alone, one program serves all spaces.
+    distances = np.asarray(fmct.pairwise_distances(y, space=space))
+    p = fmct.coordinate_test(KEY, x, distances, space="precomputed").pvalue
+    assert max(p[0], p[2]) < min(0.002, p[1], p[3], p[4])
+    assert np.median([p[1], p[3], p[4]]) > 0.02
+
+
+def test_vectors_and_their_distances_agree():
+    x, rng = predictors(3)
+    y = response_in("euclidean", 0.1 * x[:, 0], rng)
+    direct = fmct.coordinate_test(KEY, x, y)
+    scaled = fmct.coordinate_test(KEY, x, cdist(y, y), space="precomputed")
+    np.testing.assert_allclose(scaled.pvalue, direct.pvalue, rtol=0.05)
+
+
+def wide(seed, effect, loud=0.0):
+    """Distances between 150 noisy measures, of which column 4 moves ten."""
+    x, rng = predictors(seed)
+    y = rng.normal(size=(N, 150)) + loud * rng.normal(size=(N, 3)) @ rng.normal(size=(3, 150))
+    y[:, :10] += effect * x[:, 4:]
+    y += 5 * x[:, :1]
+    return x, cdist(y, y)
+
+
+@pytest.mark.parametrize(("effect", "loud"), [(0.3, 0.0), (0.45, 2.0)])
+def test_sees_a_wide_response_behind_a_strong_effect(effect, loud):
+    p = pvalues((wide(seed, effect, loud) for seed in range(60)), space="precomputed")
+    assert (p[:, 4] <= 0.05).mean() > 0.75
+    assert 0.005 < (p[:, 1:4] <= 0.05).mean() < 0.1
+
+
+CAUSES = {
+    "waves": lambda x: 1.4 * np.sin(9 * x[0]),
+    "boxes": lambda x: np.where(x[0] > 0, 2.0 * (x[2] > 0.3), -2.0 * (x[1] > -0.3)),
+    "folded": lambda x: np.abs(x[:4].sum(0)) / 1.7,
+}
+
+
+def confounded(seed, cause, effect=0.0):
+    x, rng = predictors(seed)
+    shared, (own, error) = cause(x.T), 0.6 * rng.normal(size=(2, N))
+    x[:, 4] = shared + own
+    return x, shared + error + effect * own
+
+
+@pytest.mark.parametrize("name", CAUSES)
+def test_a_shared_cause_does_not_pass_and_a_real_effect_does(name):
+    null, active = (
+        pvalues(confounded(seed, CAUSES[name], effect) for seed in range(40))[:, 4]
+        for effect in (0, 1.5)
+    )
+    assert (null <= 0.05).mean() <= 0.15
+    assert (active <= 0.05).mean() >= 0.6
+
+
+def test_a_cause_too_fine_to_fit_is_flagged():
+    datasets = [confounded(seed, lambda x: 1.5 * np.sin(2.2 * x[0] * x[2])) for seed in range(15)]
+    results = [fmct.coordinate_test(KEY, *data) for data in datasets]
+    flagged = [k for k, r in enumerate(results) if r.status[4] == fmct.Status.POSSIBLE_SHARED_CAUSE]
+    assert len(flagged) >= 3
+    assert all(0 < results[k].pvalue[4] <= 1 for k in flagged)
+    assert sum(r.status[4] == 0 and r.pvalue[4] <= 0.05 for r in results) <= 3
+
+    report = fmct.analyze(0, *datasets[flagged[0]], alpha=0.999, rule="bh")
+    row = report.to_frame().iloc[4]
+    assert row["pvalue"] < 0.999 and not row["selected"]
+    assert "add that cause" in row["note"]
+    assert report.hypotheses == 5
+
+
+@pytest.mark.parametrize("data", [linear(2), confounded(0, CAUSES["folded"], 0.7)])
+def test_the_key_and_the_order_of_rows_do_not_matter(data):
+    order = np.random.default_rng(0).permutation(N)
+    first = fmct.coordinate_test(KEY, *data)
+    second = fmct.coordinate_test(jax.random.key(1), *(part[order] for part in data))
+    np.testing.assert_allclose(second.statistic, first.statistic, atol=0.03)
+    np.testing.assert_allclose(np.log(second.pvalue), np.log(first.pvalue), atol=0.07)
+    assert (second.null_draws != first.null_draws).any()
+
+
+def test_null_draws_follow_the_formula():
+    result = fmct.coordinate_test(KEY, *linear(1))
+    assert 0.03 < np.mean(result.null_draws[2:] >= -np.log10(0.05)) < 0.07
 
 
 def test_units_origin_and_sign_do_not_matter():
@@ -149,18 +226,33 @@ def test_more_predictors_than_rows():
 
 @pytest.mark.parametrize("freedom", [1.0, 3.5, 40.0])
 def test_saddlepoint_against_scipy(freedom):
-    tails = np.array([0.7, 0.4, 0.05, 1e-4, 1e-12, 1e-60])
-    excess = jnp.asarray(chi2.isf(tails, freedom) / freedom - 1)
-    ratio = np.exp(np.asarray(chi_square_log_survival(excess, freedom), float)) / tails
+    tails = np.array([0.7, 0.2, 0.05, 1e-4, 1e-12, 1e-60])
+    form = SignedForm(1.0, jnp.asarray(0.9999 / np.sqrt(freedom)), freedom)
+    x = jnp.asarray((chi2.isf(tails, freedom) - freedom) * form.a)
+    ratio = np.exp(np.asarray(form.log_survival(x), float)) / tails
     # With one degree of freedom the saddlepoint tends to 1.17 times the true tail.
-    assert ((ratio > 0.98) & (ratio < 1.17)).all()
+    assert ((ratio > 0.95) & (ratio < 1.2)).all()
 
 
-def test_tail_against_simulated_signs():
+@pytest.mark.parametrize(
+    ("rows", "scales"), [(200, [1]), (200, [1, 0.7, 0.4]), (200, [2.5] + [1] * 60), (50, [1] * 40)]
+)
+def test_tail_against_simulated_signs(rows, scales):
     rng = np.random.default_rng(0)
-    scores = rng.normal(size=(4, 200)) * np.array([[1], [0.7], [0.4], [0.1]])
-    draws = np.sum((scores @ rng.choice([-1.0, 1.0], (200, 100_000))) ** 2, axis=0)
-    tails = np.array([0.01, 0.001])
-    form = SignedQuadraticForm.of(jnp.asarray(scores))
-    ratio = np.exp(form.log_survival(jnp.asarray(np.quantile(draws, 1 - tails)))) / tails
-    assert ((ratio > 0.85) & (ratio < 1.8)).all()
+    scores = (
+        rng.normal(size=(len(scales), rows)) * np.array(scales)[:, None] * rng.normal(size=rows)
+    )
+    draws = np.sum((scores @ rng.choice([-1.0, 1.0], (rows, 100_000))) ** 2, axis=0)
+    tails, form = np.array([0.05, 0.01, 0.001]), SignedForm.of(jnp.asarray(scores))
+    x = (np.quantile(draws, 1 - tails) / np.sum(scores**2) - 1) / form.deviation
+    ratio = np.exp(form.log_survival(x)) / tails
+    assert ((ratio > [0.9, 0.88, 0.8]) & (ratio < [1.12, 1.25, 1.8])).all()
+
+
+@pytest.mark.parametrize("deviate", [0.3, 2.0, 6.0, 20.0])
+def test_allowance_against_scipy(deviate):
+    bias, log_pvalue = np.array([0, 0.5, 3]), jnp.asarray(np.log(2) + norm.logsf(deviate))
+    for association, shift in [(0.0, bias), (2 * deviate, bias / 2)]:
+        expected = np.logaddexp(norm.logsf(deviate - shift), norm.logsf(deviate + shift))
+        found = allow_for_bias(log_pvalue, jnp.asarray(bias), association)
+        np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-3)

@@ -1,3 +1,4 @@
+import json
 import time
 
 import jax
@@ -9,7 +10,7 @@ from helpers import KEY, ROOT, finish, start_python
 from scipy.stats import norm
 
 import fmct_jax as fmct
-from fmct_jax.simulation import Sample, load_sweep, reproduce
+from fmct_jax.simulation import Sample, load_sweep, reproduce, sweeps
 
 
 def shifted(key, shift=1.0):
@@ -122,3 +123,22 @@ def test_reproduction_stands_beside_the_paper(table, family, method, quantity, f
     assert frame.loc[(method, quantity), "printed"] == figure
     assert frame.loc[(method, quantity), "value"] == pytest.approx(figure, abs=0.15)
     assert (frame["replications"] == 20).all()
+
+
+def test_resuming_warns_of_an_earlier_default_test(tmp_path):
+    first = run(replications=5, out=tmp_path)
+    manifest = json.loads((tmp_path / "sweep.json").read_text())
+    del manifest["default_test"]
+    (tmp_path / "sweep.json").write_text(json.dumps(manifest))
+    with pytest.warns(UserWarning, match="another default test"):
+        pd.testing.assert_frame_equal(run(replications=5, out=tmp_path), first)
+
+
+def test_a_flag_is_never_a_rejection(monkeypatch):
+    status = jnp.array([0, fmct.Status.POSSIBLE_SHARED_CAUSE, 0, 0])
+    result = fmct.CoordinateTest(None, jnp.full(4, 1e-9), status, None, None, None)
+    monkeypatch.setattr(sweeps, "coordinate_test", lambda *_, **__: result)
+    monkeypatch.setattr(sweeps, "_procedures", lambda _: {"flagging": {}})
+    table = fmct.sweep(KEY, shifted, replications=3)
+    assert table.query("quantity == 'rejection'")["value"].tolist() == [1, 0, 1, 1]
+    assert table.query("quantity == 'untested'")["value"].tolist() == [0.25]

@@ -128,13 +128,16 @@ def _fit(
     )
     fit = fit_amplitudes(sides, spectrum, n - jnp.sum(linear**2))
 
-    # Correlated sides overfit together. And a response that bends alone is no threat to the level.
-    chance = 1 + 2 * sides.prod(0).sum() ** 2
+    # A response that bends alone is no threat to the level, and correlated sides overfit together.
+    bends = fit.gains[0] > MIN_GAIN
+    chance = jnp.where(bends, 1, 1 + 2 * sides.prod(0).sum() ** 2)
     coupled = fit.shared > 1.5 * chance * fit.shared_error
-    used = fit.gains[0] + coupled * fit.gains[1] > MIN_GAIN * chance
+    used = bends | coupled & (fit.gains.sum() > MIN_GAIN * chance)
     # Undersmooth what is shared: there a misfit is a bias, and not only noise.
     shared = jnp.minimum(fit.shared / jnp.sqrt(fit.noise.prod()), jnp.sqrt(fit.ratios.prod()))
-    wanted = coupled & (shared * values > 0.4) | (fit.ratios.max() * values > jnp.where(coupled, 1.5, 4))
+    wanted = coupled & (shared * values > 0.4) | (
+        fit.ratios.max() * values > jnp.where(coupled, 1.5, 4)
+    )
     wanted &= jnp.arange(len(values)) < _affordable_share(n) * (n - jnp.sum(design**2))
     eigenvectors = (vectors * wanted[:, None])[: _eigenvector_budget(n)]
     terms = project_off(jnp.concatenate([linear, boxes * coupled, eigenvectors]) * used, design)
@@ -143,7 +146,10 @@ def _fit(
 
     whole = jnp.concatenate([design, terms])
     missed = matmul(values, 1 - jnp.sum(matmul(vectors, whole.T) ** 2, axis=1)) + unresolved
-    left, bias = project_off(sides, whole), used * shared * jnp.sqrt(fit.noise.prod()) * missed.clip(0)
+    left, bias = (
+        project_off(sides, whole),
+        used * shared * jnp.sqrt(fit.noise.prod()) * missed.clip(0),
+    )
     covariances = jnp.stack([bias, jnp.abs(left.prod(0).sum())])
     error = jnp.linalg.norm(left, axis=1).prod() / jnp.sqrt(n - jnp.sum(whole**2))
     return Extension(terms, used, *divide(covariances, error))
