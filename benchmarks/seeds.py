@@ -1,28 +1,42 @@
-"""How the selected set varies over 20 seeds, on the demo's data and on ../shared/data if present.
+"""How far the key and the order of the rows move the default test's p-values from 0.001 to 0.05.
 
-python benchmarks/seeds.py
+python benchmarks/seeds.py [--replications 300]
 """
 
-import pandas as pd
-from held_out import BIKE
+import argparse
+
+import jax
+import numpy as np
+from everyday import CAUSES, POWER, TESTED, shared_cause
 
 import fmct_jax as fmct
 
+DESIGNS = {
+    "plain": (POWER["plain"], 200),
+    "smooth3, weakly active": (shared_cause(*CAUSES["smooth3"], effect=0.35), 200),
+    "years, weakly active": (shared_cause(*CAUSES["years"], effect=0.2), 600),
+}
+
 
 def main() -> None:
-    data = {"flights": (fmct.datasets.flights(), "wasserstein", 7)}
-    for name, space, length in [("bike", "wasserstein", 30), ("taxi", "log_cholesky", 48)]:
-        if BIKE.exists():
-            paths = (BIKE.parents[1] / name / f"{part}.csv" for part in ("predictors", "response"))
-            data[name] = ([pd.read_csv(path, index_col=0) for path in paths], space, length)
-    print("| data | always selected | sometimes (seeds; adjusted p-values) |\n| --- | --- | --- |")
-    for name, (tables, space, length) in data.items():
-        reports = (fmct.analyze(s, *tables, space=space, block_length=length) for s in range(20))
-        rows = pd.concat(report.to_frame() for report in reports).groupby("predictor", sort=False)
-        times, low, high = rows["selected"].sum(), rows["adjusted"].min(), rows["adjusted"].max()
-        varying = times.index[times.between(1, 19)]
-        sometimes = ", ".join(f"{k} ({times[k]}; {low[k]:.2f} to {high[k]:.2f})" for k in varying)
-        print(f"| {name} | {', '.join(times.index[times == 20])} | {sometimes} |", flush=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=300)
+    count, rng = parser.parse_args().replications, np.random.default_rng(20261222)
+    print("| design | rows | p-values in range | median factor | largest factor |")
+    print("| --- " * 5 + "|")
+    for name, (generator, n) in DESIGNS.items():
+        generate, factors = jax.jit(generator, static_argnums=1), []
+        for key in jax.random.split(jax.random.key(20261222), count):
+            sample_key, *keys = jax.random.split(key, 3)
+            x, y = map(np.asarray, generate(sample_key, n)[:2])
+            pair = [
+                float(fmct.coordinate_test(k, x[rows], y[rows], coordinates=(TESTED,)).pvalue[0])
+                for k, rows in zip(keys, [np.arange(n), rng.permutation(n)], strict=True)
+            ]
+            if 0.001 <= pair[0] <= 0.05:
+                factors.append(max(pair) / min(pair))
+        figures = f"{len(factors)} | {np.median(factors):.4f} | {max(factors):.4f}"
+        print(f"| {name} | {n} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -57,7 +57,7 @@ def grow_boxes(
 
     boxes = jnp.zeros((2 * count + 2, ranks.shape[1]), dtype).at[0].set(1)
     basis = jnp.concatenate([jnp.zeros((count, m), dtype), restrict(linear, sample)])
-    start = (
+    start: tuple[Array, ...] = (
         jnp.int32(0),
         jnp.array(True),
         boxes,

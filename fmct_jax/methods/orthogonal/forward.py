@@ -48,5 +48,5 @@ def forward_select(
 
     allowed = visible[terms.parents].all(0).astype(targets.dtype)
     chosen, basis = jnp.full(steps, -1, jnp.int32), jnp.zeros((steps, rows), targets.dtype)
-    start = (jnp.int32(0), jnp.array(True), chosen, targets, basis, allowed)
+    start: tuple[Array, ...] = (jnp.int32(0), jnp.array(True), chosen, targets, basis, allowed)
     return Fit(*lax.while_loop(lambda state: state[1] & (state[0] < steps), advance, start)[2:4])
