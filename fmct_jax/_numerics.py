@@ -99,3 +99,8 @@ def unit_rows(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
 def standard_rows(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
     """Each row of mean 0 and variance 1, or 0: a cheaper `standardize`, for rows of order 1."""
     return unit_rows(rows) * rows.shape[1] ** 0.5
+
+
+def column_sums(rows: Float[Array, "k n"]) -> Float[Array, " n"]:
+    """`rows.sum(0)`, which XLA computes many times more slowly on a CPU when the rows are long."""
+    return matmul(jnp.ones(len(rows), rows.dtype), rows)

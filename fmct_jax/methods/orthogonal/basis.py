@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from fmct_jax._linalg import orthonormalize
-from fmct_jax._numerics import divide, matmul, unit_rows
+from fmct_jax._numerics import column_sums, divide, matmul, unit_rows
 
 MAX_PAIRS = 500
 MAX_LINEAR_TERMS = 256
@@ -66,7 +66,7 @@ def _pairs(z: Float[Array, "p n"], response: Float[Array, "k n"]) -> Int[Array, 
     if p * (p - 1) // 2 <= MAX_PAIRS:
         return jnp.asarray(np.stack(np.triu_indices(p, 1)), jnp.int32)
     signal = sum(matmul(z * row, z.T) ** 2 for row in response)
-    noise = matmul(z**2 * jnp.sum(response**2, axis=0), (z**2).T)
+    noise = matmul(z**2 * column_sums(response**2), (z**2).T)
     score = jnp.where(jnp.arange(p)[:, None] < jnp.arange(p), divide(signal, noise), -1)
     return jnp.stack(jnp.divmod(lax.top_k(score.ravel(), MAX_PAIRS)[1], p))
 

@@ -9,7 +9,15 @@ from jaxtyping import Bool, Float, Int
 
 from fmct_jax._batching import batch_size_for
 from fmct_jax._linalg import eigh, orthonormalize, restrict, solve_positive
-from fmct_jax._numerics import divide, evenly_spaced, matmul, project_off, standard_rows, unit_rows
+from fmct_jax._numerics import (
+    column_sums,
+    divide,
+    evenly_spaced,
+    matmul,
+    project_off,
+    standard_rows,
+    unit_rows,
+)
 from fmct_jax.methods.orthogonal.adjust import span
 from fmct_jax.methods.orthogonal.boxes import box_budget, grow_boxes
 from fmct_jax.methods.orthogonal.inputs import Inputs
@@ -76,12 +84,12 @@ def _associated_sides(
     """
     residuals = orthonormalize(unit_rows(project_off(own, linear)))
     plain = project_off(response.tamed, linear)
-    free = jnp.maximum(1 - jnp.sum(linear**2, axis=0), 0.02)
+    free = jnp.maximum(1 - column_sums(linear**2), 0.02)
     predictions = jnp.zeros_like(residuals)
     for features in (plain, whiten(plain, response.ridge)):
         predicted = matmul(matmul(residuals, features.T), features)
         if len(features) > 1:
-            predicted -= residuals * jnp.sum(features**2, axis=0) / free
+            predicted -= residuals * column_sums(features**2) / free
         predicted = divide(predicted, jnp.linalg.norm(predicted))
         predictions += predicted * jnp.maximum(jnp.sum(predicted * residuals), 0.02)
     weights = eigh(matmul(residuals, predictions.T))[1][:, -1]
@@ -97,7 +105,7 @@ def _with_index(inputs: Inputs, slopes: Float[Array, " q"]) -> Float[Array, "q+1
 
 
 def _landmark_count(n: int) -> int:
-    return min(n, 384, max(batch_size_for(n), 128))
+    return min(n, 384, max(batch_size_for(4 * n), 128))
 
 
 def _affordable_share(n: int) -> float:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from fmct_jax._linalg import cholesky
-from fmct_jax._numerics import matmul, project_off
+from fmct_jax._numerics import column_sums, matmul, project_off
 
 STEPS = 25
 
@@ -26,7 +26,7 @@ class Geometry(NamedTuple):
 
 
 def matern(a: Float[Array, "q a"], b: Float[Array, "q b"]) -> Float[Array, "a b"]:
-    squared = jnp.sum(a**2, axis=0)[:, None] + jnp.sum(b**2, axis=0) - 2 * matmul(a.T, b)
+    squared = column_sums(a**2)[:, None] + column_sums(b**2) - 2 * matmul(a.T, b)
     # The upper bound keeps products of kernel values from becoming slow subnormal numbers.
     distance = jnp.sqrt(jnp.clip(3 * squared, 1e-6, 400))
     return (1 + distance) * jnp.exp(-distance)

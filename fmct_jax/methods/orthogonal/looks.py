@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from fmct_jax._numerics import divide, matmul, standard_rows
+from fmct_jax._numerics import column_sums, divide, matmul, standard_rows
 from fmct_jax.bootstrap import draw_multipliers
 from fmct_jax.methods.orthogonal.response import Response, typical, whiten
 from fmct_jax.methods.orthogonal.scores import Look, Noise, Units, take_look
@@ -65,7 +65,7 @@ def response_features(
     sources = [response.coordinates, response.tamed, response.leading[:directions]]
     plain, residuals, leading = jnp.split(off_design(jnp.concatenate(sources)), [width, 2 * width])
     bounded = _bounded(residuals, 2)
-    spread = jnp.linalg.norm(bounded, axis=0, keepdims=True)
+    spread = jnp.sqrt(column_sums(bounded**2))[None]
     # An interaction leaves a trace: a spread that follows its moderator.
     shapes = standard_rows(jnp.concatenate([rows, rows**2, divide(spread, spread.mean())]))
     trace = (matmul(shapes[:-1], shapes[-1]).reshape(2, -1) ** 2 / n).max(0)
@@ -95,7 +95,7 @@ def response_features(
 
 def _bounded(rows: Float[Array, "w n"], knee: float) -> Float[Array, "w n"]:
     """Shrink the observations whose squared length is beyond `knee` times a typical one."""
-    squares = jnp.sum(rows**2, axis=0)
+    squares = column_sums(rows**2)
     return rows / jnp.sqrt(1 + divide(squares, knee * typical(squares)))
 
 
@@ -127,5 +127,5 @@ def _draws(look: Look, plan: Resampling) -> Float[Array, " draws"]:
     if plan.signs is not None:
         padded = jnp.pad(scores * plan.signs, [(0, 0), (0, -len(plan.signs) % MAX_DRAW_ROWS)])
         scores = padded.reshape(len(scores), -1, MAX_DRAW_ROWS).sum(1)
-    draws = jnp.sum(matmul(scores, plan.multipliers.astype(scores.dtype)) ** 2, axis=0)
+    draws = column_sums(matmul(scores, plan.multipliers.astype(scores.dtype)) ** 2)
     return (divide(draws, jnp.sum(scores**2)) - 1) / look.form.deviation

@@ -12,7 +12,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from fmct_jax._linalg import orthonormalize
-from fmct_jax._numerics import divide, project_off, standard_rows, unit_rows
+from fmct_jax._numerics import column_sums, divide, project_off, standard_rows, unit_rows
 from fmct_jax.methods.orthogonal import looks
 from fmct_jax.methods.orthogonal.adjust import adjust
 from fmct_jax.methods.orthogonal.basis import Basis, build_basis
@@ -51,7 +51,7 @@ def prepare(
 ) -> Method:
     n, z = len(problem.x), problem.z.T
     response = prepare_response(settings.space, problem.points, z[:, :n])
-    rows = jnp.argsort(jnp.sum(z[:, :n] ** 2, axis=0) + jnp.sum(response.coordinates**2, axis=0))
+    rows = jnp.argsort(jnp.sum(z[:, :n] ** 2, axis=0) + column_sums(response.coordinates**2))
     units = _unit_bound(n, settings)
     plan = looks.plan_resampling(
         multiplier_key, units, settings.num_bootstrap, settings.multipliers

@@ -8,7 +8,15 @@ from jaxtyping import Float
 
 from fmct_jax._batching import batch_size_for
 from fmct_jax._linalg import cholesky, eigh, orthonormalize
-from fmct_jax._numerics import divide, evenly_spaced, matmul, project_off, standardize, unit_rows
+from fmct_jax._numerics import (
+    column_sums,
+    divide,
+    evenly_spaced,
+    matmul,
+    project_off,
+    standardize,
+    unit_rows,
+)
 from fmct_jax.spaces import Space
 from fmct_jax.spaces.base import Points, distance_block
 from fmct_jax.spaces.flat import FlatSpace
@@ -29,7 +37,7 @@ class Response(NamedTuple):
 
 def prepare_response(space: Space, points: Points, z: Float[Array, "p n"]) -> Response:
     p, n = z.shape
-    most = min(n, LANDMARKS, max(batch_size_for(n), 32))
+    most = min(n, LANDMARKS, max(batch_size_for(4 * n), 32))
     if isinstance(space, FlatSpace) and points.coordinates.shape[1] <= most:
         directions, scale = standardize(points.coordinates.T, axis=1)
     else:
@@ -76,7 +84,7 @@ def _tame(coordinates: Float[Array, "w n"]) -> Float[Array, "w n"]:
     """No row stays farther from the center than six times a typical one."""
 
     def pull_in(_: int, tamed: Float[Array, "w n"]) -> Float[Array, "w n"]:
-        squares = jnp.sum(tamed**2, axis=0)
+        squares = column_sums(tamed**2)
         tamed = tamed * jnp.sqrt(jnp.minimum(divide(36 * typical(squares), squares), 1))
         return tamed - tamed.mean(1, keepdims=True)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from fmct_jax._numerics import divide, matmul
+from fmct_jax._numerics import column_sums, divide, matmul
 from fmct_jax.methods.orthogonal.tail import SignedForm
 
 
@@ -27,7 +27,7 @@ class Units(NamedTuple):
     def paired(self, features: Float[Array, "f n"], pairs: Float[Array, "k 2 n"]) -> Array:
         """The sum, over pairs (a, b) and units, of the inner product of Fᵀa and Fᵀb."""
         if self.labels is None:
-            return matmul(jnp.sum(features**2, axis=0), pairs.prod(1).sum(0))
+            return matmul(column_sums(features**2), column_sums(pairs[:, 0] * pairs[:, 1]))
 
         def one(pair: Float[Array, "2 n"]) -> Float[Array, ""]:
             return self.sums(features * pair[:, None]).prod(0).sum()
@@ -55,11 +55,11 @@ class Look(NamedTuple):
 
 
 def estimate_noise(residuals: Float[Array, "q n"], design: Array, units: Units) -> Noise:
-    free = jnp.maximum(1 - jnp.sum(design**2, axis=0), 0.02)
+    free = jnp.maximum(1 - column_sums(design**2), 0.02)
     noise = residuals / jnp.sqrt(free)
     if units.labels is None:
-        squares = jnp.sum(noise**2, axis=0)
-        spilled = jnp.sum(design * matmul(matmul(design * squares, design.T), design), axis=0)
+        squares = column_sums(noise**2)
+        spilled = column_sums(design * matmul(matmul(design * squares, design.T), design))
         variance = jnp.maximum((2 * free - 1) * squares + spilled, 0)
         return Noise(residuals, free, jnp.stack([variance, jnp.ones_like(free)])[None])
     loadings = units.sums(noise[:, None] * design)
@@ -83,14 +83,14 @@ def take_look(features: Float[Array, "f n"], noise: Noise, units: Units) -> Look
 
     # A wide response has a heavy diagonal, which projecting smears over the other entries.
     # Flipped signs would take that for variance.
-    diagonal, squares = jnp.sum(features**2, axis=0), jnp.sum(matmul(features, features.T) ** 2)
+    diagonal, squares = column_sums(features**2), jnp.sum(matmul(features, features.T) ** 2)
     real = divide(squares - jnp.sum(diagonal**2 / free), squares - jnp.sum(diagonal**2))
 
     # The variance under independence steadies an estimate that rests on a few rows. As a floor,
     # it keeps two rare events that never coincide from looking strongly related.
     independent, scale = jnp.sum(residuals**2) / free.sum(), mean
     if units.labels is None:
-        weights = jnp.sum(residuals**2, axis=0)
+        weights = column_sums(residuals**2)
         rows = divide(weights.sum() ** 2, jnp.sum(weights**2))
         scale = (rows * mean + 3 * independent) / (rows + 3)
     scale = jnp.maximum(scale, 0.7 * independent) * form.deviation * jnp.sqrt(real.clip(0.05, 1))

@@ -53,7 +53,7 @@ def _agreement(target: Float[Array, " n"], totals: Float[Array, "2 ..."]) -> Arr
 
     Only products of different rows count, so unequal variances are no evidence.
     """
-    n = len(target)
+    n = float(len(target))
     variance, freedom = jnp.maximum(totals[1] - jnp.sum(target**4), n / 4), n**2 / (totals[1] + 1)
     return _deviate(1 + (totals[0] - n) * lax.rsqrt(variance * freedom), freedom)
 

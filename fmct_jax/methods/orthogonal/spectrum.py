@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from fmct_jax._linalg import eigh
-from fmct_jax._numerics import divide, matmul, project_off
+from fmct_jax._numerics import column_sums, divide, matmul, project_off
 from fmct_jax.methods.orthogonal.kernel import matern
 
 
@@ -39,7 +39,7 @@ def kernel_spectrum(
     columns = matern(points[:, landmarks], points)
     values, vectors = eigh(columns[:, landmarks])
     features = matmul((vectors * jnp.where(values > 1e-3, lax.rsqrt(values), 0)).T, columns)
-    unresolved = jnp.maximum(jnp.sum(1 - jnp.sum(features**2, axis=0)), 0)
+    unresolved = jnp.maximum(jnp.sum(1 - column_sums(features**2)), 0)
     features = project_off(features, linear)
     values, vectors = eigh(matmul(features, features.T))
     values = jnp.where(values > 1e-5 * values[-1] + 1e-4, values, 0)

@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 from jaxtyping import Float
 
-from fmct_jax._numerics import divide, matmul
+from fmct_jax._numerics import column_sums, divide, matmul
 
 
 class SignedForm(NamedTuple):
@@ -55,10 +55,10 @@ def _hollow_traces(scores: Float[Array, "d u"]) -> tuple[Array, Array, Array, Fl
         hollow = jnp.fill_diagonal(matmul(scores.T, scores), 0, inplace=False)
         square = matmul(hollow, hollow)
         return jnp.trace(square), jnp.sum(square * hollow), jnp.sum(square**2), jnp.diagonal(square)
-    d = jnp.sum(scores**2, axis=0)
+    d = column_sums(scores**2)
     gram, weighted = matmul(scores, scores.T), matmul(scores * d, scores.T)
     moved, square = matmul(gram, scores), matmul(gram, gram)
-    twice, thrice = jnp.sum(scores * moved, axis=0), jnp.sum(moved**2, axis=0)
+    twice, thrice = column_sums(scores * moved), column_sums(moved**2)
     third = jnp.sum(square * gram) + jnp.sum(d * (2 * d**2 - 3 * twice))
     fourth = jnp.sum(square**2 + 2 * weighted**2) + jnp.sum(
         d * (4 * (d * twice - thrice) - 3 * d**3)
