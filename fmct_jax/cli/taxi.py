@@ -58,6 +58,8 @@ def _analyses(data: TaxiData, seed: int, block_length: int) -> tuple[pd.DataFram
     labeled = data.response.sample(frac=LABELED_SHARE, random_state=seed)
     paper = test(labeled, method="paper", rule="paper")
     pvalue, default_pvalue = (report.to_frame()["pvalue"].to_numpy() for report in (paper, default))
+    # A flagged predictor has an adjusted p-value of 1, and gets no star.
+    trusted = np.where(default.to_frame()["adjusted"] == 1, 1, default_pvalue)
     table = pd.DataFrame(
         {
             "pvalue": pvalue,
@@ -67,7 +69,7 @@ def _analyses(data: TaxiData, seed: int, block_length: int) -> tuple[pd.DataFram
             },
             "decision": ["*" * stars for stars in decision_stars(pvalue, "paper")],
             "default_pvalue": default_pvalue,
-            "default_decision": ["*" * stars for stars in decision_stars(default_pvalue, "by")],
+            "default_decision": ["*" * stars for stars in decision_stars(trusted, "by")],
         },
         paper.to_frame().index,
     )

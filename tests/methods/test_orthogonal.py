@@ -143,6 +143,13 @@ def test_the_key_and_the_order_of_rows_do_not_matter(data):
     assert (second.null_draws != first.null_draws).any()
 
 
+def test_readings_repeated_on_many_rows_keep_a_pvalue():
+    x, rng = predictors(1)
+    x[:, 2:] = np.repeat(rng.normal(size=(12, 3)), 10, axis=0)
+    result = fmct.coordinate_test(KEY, x, x[:, 0] + rng.normal(size=N))
+    assert np.isfinite(result.pvalue).all()
+
+
 def test_null_draws_follow_the_formula():
     result = fmct.coordinate_test(KEY, *linear(1))
     assert 0.03 < np.mean(result.null_draws[2:] >= -np.log10(0.05)) < 0.07

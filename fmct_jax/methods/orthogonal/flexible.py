@@ -34,6 +34,8 @@ class Extension(NamedTuple):
     terms: Float[Array, "e n"]
     """Orthonormal or 0, and orthogonal to the design."""
     used: Bool[Array, ""]
+    interpolates: Bool[Array, ""]
+    """The terms would leave nothing of the predictor, so they are not used."""
     bias: Float[Array, ""]
     """What a shared cause could still add to the association, in standard errors."""
     association: Float[Array, ""]
@@ -67,7 +69,7 @@ def extend(
     @sequential_vmap
     def if_suspected(suspected: Bool[Array, ""], *arguments: Array) -> Extension:
         terms = jnp.zeros((len(linear) + box_budget(n) + _eigenvector_budget(n), n), own.dtype)
-        nothing = Extension(terms, jnp.array(False), *jnp.zeros(2, own.dtype))
+        nothing = Extension(terms, *jnp.zeros(2, bool), *jnp.zeros(2, own.dtype))
         return lax.cond(suspected, _fit, lambda *_: nothing, *arguments)
 
     start = Geometry(jnp.log(scales), slopes)
@@ -154,10 +156,10 @@ def _fit(
 
     whole = jnp.concatenate([design, terms])
     missed = matmul(values, 1 - jnp.sum(matmul(vectors, whole.T) ** 2, axis=1)) + unresolved
-    left, bias = (
-        project_off(sides, whole),
-        used * shared * jnp.sqrt(fit.noise.prod()) * missed.clip(0),
-    )
+    left, bias = project_off(sides, whole), shared * jnp.sqrt(fit.noise.prod()) * missed.clip(0)
     covariances = jnp.stack([bias, jnp.abs(left.prod(0).sum())])
     error = jnp.linalg.norm(left, axis=1).prod() / jnp.sqrt(n - jnp.sum(whole**2))
-    return Extension(terms, used, *divide(covariances, error))
+    # Readings that are repeated on many rows, such as a day's weather, identify one another.
+    interpolates = used & (jnp.sum(left[0] ** 2) < 1e-3)
+    used &= ~interpolates
+    return Extension(terms * used, used, interpolates, *divide(covariances * used, error))

@@ -152,7 +152,7 @@ def _allow_for_misfit(log_pvalue: Float[Array, ""], extension: Extension) -> tup
     biases = jnp.stack([0.7 * bias, jnp.maximum(bias, 1.5 * (bias - 1))])
     likely, pessimistic = allow_for_bias(log_pvalue, biases, extension.association)
     undone = (pessimistic > level) & (pessimistic > log_pvalue + math.log(2))
-    return likely, (log_pvalue < level) & undone
+    return likely, (log_pvalue < level) & (undone | extension.interpolates)
 
 
 def _outside_fit(
