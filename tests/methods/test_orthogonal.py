@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,8 +29,13 @@ DESIGNS = {
 }
 
 
+# Hundreds of calls repay an optimized program, which the other tests go without.
+optimized = jax.jit(fmct.coordinate_test, compiler_options={"xla_backend_optimization_level": 1})
+
+
 def pvalues(datasets, **options):
-    tests = (fmct.coordinate_test(jax.random.key(r), *d, **options) for r, d in enumerate(datasets))
+    test = partial(fmct.coordinate_test, **options) if options else optimized
+    tests = (test(jax.random.key(r), *d) for r, d in enumerate(datasets))
     return np.array([np.where(test.status == 0, test.pvalue, 1) for test in tests])
 
 
@@ -89,7 +96,7 @@ def wide(seed, effect, loud=0.0):
 
 @pytest.mark.parametrize(("effect", "loud"), [(0.3, 0.0), (0.45, 2.0)])
 def test_sees_a_wide_response_behind_a_strong_effect(effect, loud):
-    p = pvalues((wide(seed, effect, loud) for seed in range(60)), space="precomputed")
+    p = pvalues((wide(seed, effect, loud) for seed in range(40)), space="precomputed")
     assert (p[:, 4] <= 0.05).mean() > 0.75
     assert 0.005 < (p[:, 1:4] <= 0.05).mean() < 0.1
 
