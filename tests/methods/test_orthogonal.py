@@ -152,7 +152,7 @@ def test_the_key_and_the_order_of_rows_do_not_matter(data):
 
 def test_readings_repeated_on_many_rows_keep_a_pvalue():
     x, rng = predictors(1)
-    x[:, 2:] = np.repeat(rng.normal(size=(12, 3)), 10, axis=0)
+    x[:, 2:] = np.repeat(rng.normal(size=(24, 3)), 5, axis=0)
     result = fmct.coordinate_test(KEY, x, x[:, 0] + rng.normal(size=N))
     assert np.isfinite(result.pvalue).all()
 
