@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         transforms,
     )
     from fmct_jax.analysis import Report, analyze
+    from fmct_jax.frechet import frechet_mean, frechet_regression
     from fmct_jax.methods import CoordinateTest, coordinate_test
     from fmct_jax.nuisance import MLP, Lasso
     from fmct_jax.selection import Selection, select
@@ -41,6 +42,8 @@ __all__ = [
     "bootstrap",
     "coordinate_test",
     "datasets",
+    "frechet_mean",
+    "frechet_regression",
     "kernels",
     "nuisance",
     "pairwise_distances",
@@ -63,6 +66,8 @@ _HOME = {
     "Status": "status",
     "analyze": "analysis",
     "coordinate_test": "methods",
+    "frechet_mean": "frechet",
+    "frechet_regression": "frechet",
     "pairwise_distances": "spaces",
     "select": "selection",
     "sweep": "simulation",

@@ -5,16 +5,33 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax import Array, lax
+from jax.sharding import Mesh
 
 WORKING_FLOATS = 2**24
+ROWS_AT_ONCE = 4096
 
 
 def batch_size_for(floats_each: int) -> int:
     """How many items fit in the working memory, when one holds this many floats."""
     return max(1, WORKING_FLOATS // floats_each)
+
+
+def sum_over_rows(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`function(*arrays)` in pieces of their last axis, where it is a sum to which zeros add 0."""
+    n = arrays[0].shape[-1]
+    if n <= ROWS_AT_ONCE:
+        return function(*arrays)
+    padded = [jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, -n % ROWS_AT_ONCE)]) for a in arrays]
+
+    def piece(index: Array | int) -> Array:
+        start = index * ROWS_AT_ONCE
+        return function(*(lax.dynamic_slice_in_dim(a, start, ROWS_AT_ONCE, -1) for a in padded))
+
+    total = jnp.zeros_like(jax.eval_shape(piece, 0))
+    return lax.fori_loop(0, math.ceil(n / ROWS_AT_ONCE), lambda i, s: s + piece(i), total)
 
 
 def map_batches(
@@ -23,7 +40,7 @@ def map_batches(
     """Apply `function` along the first axis of the pytree `items`.
 
     The last batch is filled with copies of the last item, so one program serves every batch.
-    With a mesh, each device takes its share and all devices receive the whole result.
+    With the mesh of `call_compiled`, each device takes its share, and all get the whole result.
     """
     total = len(jax.tree.leaves(items)[0])
     devices = 1 if mesh is None else mesh.size
@@ -45,13 +62,7 @@ def map_batches(
     if mesh is None:
         results = run(items)
     else:
-        axes = mesh.axis_names
-        results = jax.shard_map(
-            lambda share: lax.all_gather(run(share), axes, tiled=True),
-            # `jax.make_mesh` gives Explicit axes, which would leak into the caller's types.
-            mesh=Mesh(mesh.devices, axes, axis_types=(AxisType.Auto,) * len(axes)),
-            in_specs=PartitionSpec(axes),
-            out_specs=PartitionSpec(),
-            check_vma=False,
-        )(items)
+        start = lax.axis_index(mesh.axis_names) * steps * size
+        share = jax.tree.map(lambda v: lax.dynamic_slice_in_dim(v, start, steps * size), items)
+        results = lax.all_gather(run(share), mesh.axis_names, tiled=True)
     return jax.tree.map(lambda leaf: leaf[:total], results)

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Float, Int
@@ -61,6 +62,41 @@ def _cholesky_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     change = _congruent(inverse, *tangents)
     lower = (jnp.tril(change) + jnp.tril(change, -1)) / 2
     return (factor, inverse), (matmul(factor, lower), -matmul(lower, inverse))
+
+
+def svd(matrices: Matrices) -> tuple[Matrices, Float[Array, "*batch m"], Matrices]:
+    """U, the singular values in falling order, and Vᵀ. No derivative passes through them."""
+    return _each(lambda matrix: tuple(jnp.linalg.svd(matrix)), lax.stop_gradient(matrices))
+
+
+@jax.custom_jvp
+def singular_values(matrices: Matrices) -> Float[Array, "*batch m"]:
+    return _each(jnp.linalg.svdvals, matrices)
+
+
+@singular_values.defjvp
+def _singular_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    left, values, right = svd(*primals)
+    return values, jnp.linalg.diagonal(matmul(matmul(left.mT, *tangents), right.mT))
+
+
+def nearest_rotation(matrices: Matrices) -> Matrices:
+    """U Vᵀ, with no derivative."""
+
+    def rotation(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+        left, _, right = jnp.linalg.svd(matrix)
+        # Outside the loop, XLA's simplifier breaks this product under nested vmaps.
+        return matmul(left, right)
+
+    return _each(rotation, lax.stop_gradient(matrices))
+
+
+def symmetric_map(function: Callable[[Any], Any], matrices: Float[Any, "*batch m m"]) -> Any:
+    """Apply `function` to the eigenvalues. NumPy input stays in NumPy."""
+    on_host = isinstance(matrices, np.ndarray)
+    values, vectors = np.linalg.eigh(matrices) if on_host else eigh(matrices)
+    product: Any = np.matmul if on_host else matmul
+    return product(vectors * function(values)[..., None, :], vectors.mT)
 
 
 def _congruent(left: Matrices, middle: Matrices) -> Matrices:

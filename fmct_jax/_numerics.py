@@ -69,6 +69,21 @@ def standardize(
     return divide(x, deviation), jnp.squeeze(deviation * (high - low), axis)
 
 
+def weighted_average(values: Float[Array, " n *shape"], weights: Float[Array, " n"]) -> Array:
+    """For weights that sum to 1. Those of both signs would magnify the rounding of an offset."""
+    return values[0] + einsum("n,n...->...", weights, values - values[0])
+
+
+def doubled_ranks(values: Float[Array, " n"]) -> Int[Array, " n"]:
+    """Twice each value's mid-rank, between 1 and 2n − 1.
+
+    Only sorted values are compared: XLA may compute `values` twice, with different rounding.
+    """
+    ordered, order = lax.sort_key_val(values, jnp.arange(len(values), dtype=jnp.int32))
+    doubled = jnp.searchsorted(ordered, ordered) + jnp.searchsorted(ordered, ordered, "right")
+    return jnp.zeros_like(doubled).at[order].set(doubled, unique_indices=True)
+
+
 def spread_indices(n: int, count: int) -> Int[np.ndarray, " picked"]:
     """Up to `count` distinct rows spread over `range(n)`, in step with no period of the data."""
     if n <= count:
@@ -104,3 +119,14 @@ def standard_rows(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
 def column_sums(rows: Float[Array, "k n"]) -> Float[Array, " n"]:
     """`rows.sum(0)`, which XLA computes many times more slowly on a CPU when the rows are long."""
     return matmul(jnp.ones(len(rows), rows.dtype), rows)
+
+
+def free_share(basis: Float[Array, "k n"]) -> Float[Array, " n"]:
+    """1 less each observation's leverage under the orthonormal `basis`, kept away from 0."""
+    return jnp.maximum(1 - column_sums(basis**2), 0.02)
+
+
+def effective_rank(rows: Float[Array, "k n"]) -> Float[Array, ""]:
+    """How many uncorrelated rows of equal variance would average out as much as these."""
+    gram = matmul(rows, rows.T)
+    return jnp.maximum(divide(1, jnp.sum(divide(gram, jnp.trace(gram)) ** 2)), 1)

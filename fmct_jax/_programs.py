@@ -4,22 +4,85 @@ On CPU, a compiled default test holds some thousand memory mappings. Linux allow
 so keeping every program, as `jit` does, would crash after a few dozen shapes.
 """
 
-from collections.abc import Callable, Hashable
-from functools import lru_cache, partial
+import os
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from fmct_jax._meshes import fitting, on_every_device, replicated
 
 KEPT_PROGRAMS = 12
+# XLA's fusion emitters hold 1 GiB after compiling the default test, and speed up only small inputs.
+LARGE_INPUT = 2**19
+SMALL_INPUT = 2**17
+Options = tuple[tuple[str, Any], ...]
+_LEAN: Options = (("xla_cpu_use_fusion_emitters", False),)
+_HASTY: Options = (*_LEAN, ("xla_backend_optimization_level", 0))
+_once = ContextVar("once", default=False)
+
+
+@cache
+def _known(name: str, value: Any) -> bool:
+    """Whether this release of XLA has the option."""
+    try:
+        jax.jit(jnp.negative, compiler_options={name: value}).lower(0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _compiler_options(leaves: list[Any]) -> Options:
+    size = sum(leaf.size for leaf in leaves)
+    wanted = _LEAN if size >= LARGE_INPUT else _HASTY * (_once.get() and size <= SMALL_INPUT)
+    if not wanted or jax.default_backend() != "cpu" or not _outermost(leaves):
+        return ()
+    chosen_by_user = os.environ.get("XLA_FLAGS", "")
+    return tuple(each for each in wanted if each[0] not in chosen_by_user and _known(*each))
+
+
+@contextmanager
+def run_once() -> Iterator[None]:
+    """Small problems in here will run too seldom to repay an optimizing compiler."""
+    token = _once.set(True)
+    try:
+        yield
+    finally:
+        _once.reset(token)
+
+
+def _outermost(leaves: list[Any]) -> bool:
+    """Only such a call takes compiler options. Under `jit`, even a sum of constants is traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jnp.add(0, 0)])
 
 
 @lru_cache(maxsize=KEPT_PROGRAMS)
-def _program(function: Callable[..., Any], static: tuple[Hashable, ...], _shapes: Hashable) -> Any:
-    return jax.jit(partial(function, *static))
+def _program(
+    function: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    _shapes: Hashable,
+    options: Options,
+    mesh: Mesh | None,
+) -> Any:
+    whole = on_every_device(partial(function, *static), mesh)
+    return jax.jit(whole, compiler_options=dict(options) or None)
 
 
-def call_compiled(function: Callable[..., Any], static: tuple[Hashable, ...], *arrays: Any) -> Any:
-    """`function(*static, *arrays)`, compiled."""
+def call_compiled(
+    function: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    *arrays: Any,
+    mesh: Mesh | None = None,
+) -> Any:
+    """`function(*static, *arrays)`, compiled; with a mesh, on each of its devices."""
     leaves, structure = jax.tree.flatten(arrays)
     shapes = tuple((leaf.shape, jax.typeof(leaf).dtype) for leaf in leaves)
-    return _program(function, static, (structure, shapes))(*arrays)
+    options = _compiler_options(leaves)
+    mesh = None if mesh is None else fitting(mesh, leaves)
+    placed = jax.tree.map(partial(replicated, mesh=mesh), arrays)
+    return _program(function, static, (structure, shapes), options, mesh)(*placed)

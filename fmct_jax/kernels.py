@@ -61,7 +61,6 @@ def gaussian_kernel(squared: Float[Array, "a b"], bandwidth: Float[Array, ""]) -
     return jnp.exp(-squared * divide(1, bandwidth))
 
 
-@partial(jax.jit, static_argnames="space")
 def product_kernel(
     x: Float[Array, "n p"],
     y: Float[Array, " n *shape"],
@@ -77,7 +76,12 @@ def product_kernel(
     >>> product_kernel(x, x[:, 0], 0).diagonal().tolist()
     [1.0, 1.0, 1.0]
     """
-    space, x = resolve_space(space), as_float(x)
+    return _product_kernel(x, y, coordinate, resolve_space(space))
+
+
+@partial(jax.jit, static_argnums=3)
+def _product_kernel(x: Array, y: Array, coordinate: Array, space: Space) -> Float[Array, "n n"]:
+    x = as_float(x)
     dimension, points, rows = space.dimension(y.shape), on_device(space, y), jnp.arange(len(x))
     if x.ndim != 2 or len(x) != len(y):
         raise ValueError(f"x must have shape ({len(y)}, p); got {x.shape}")
@@ -88,7 +92,6 @@ def product_kernel(
     return jnp.where(points.valid.all() & ~visible.all(), kernel, jnp.nan)
 
 
-@partial(jax.jit, static_argnames="space")
 def response_features(
     y: Float[Array, " n *shape"], *, space: str | Space = "euclidean"
 ) -> Float[Array, "n features"]:
@@ -97,7 +100,11 @@ def response_features(
     h is 1.4 times the median distance. The components come from 96 landmark rows, so no (n, n)
     matrix is formed. Their variances sum to 1.
     """
-    space = resolve_space(space)
+    return _response_features(y, resolve_space(space))
+
+
+@partial(jax.jit, static_argnums=1)
+def _response_features(y: Array, space: Space) -> Float[Array, "n features"]:
     space.dimension(y.shape)
     points = on_device(space, y)
     return jnp.where(points.valid.all(), landmark_features(space, points).T, jnp.nan)

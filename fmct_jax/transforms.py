@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from fmct_jax._numerics import divide
+from fmct_jax._numerics import divide, doubled_ranks
 from fmct_jax._options import check_choice, check_count, check_object
+from fmct_jax._watching import watched
 
 __all__ = ["BSpline", "Fourier", "Identity", "Polynomial", "Slices"]
 
@@ -45,9 +46,8 @@ class Slices:
 
     def __call__(self, z: Float[Array, " n"]) -> Float[Array, "n size"]:
         size = check_count("size", self.size, 2)
-        ordered = jnp.sort(z)
-        twice_rank = jnp.searchsorted(ordered, z) + jnp.searchsorted(ordered, z, side="right")
-        return ((twice_rank * size // (2 * len(z)))[:, None] == jnp.arange(size)).astype(z.dtype)
+        slices = doubled_ranks(z) * size // (2 * len(z))
+        return (slices[:, None] == jnp.arange(size)).astype(z.dtype)
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def resolve_family(transforms: str | Family) -> Family:
         check_choice("transforms", transforms, FAMILIES)
         return FAMILIES[transforms]
     check_object("transforms", transforms, ("__call__",), FAMILIES)
-    return transforms
+    return watched(transforms)
 
 
 def apply_family(family: Family, z: Float[Array, " n"]) -> Float[Array, "n size"]:

@@ -1,5 +1,6 @@
 """Data and float64 oracles. Most tests use one shape, and so one compiled program."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import braycurtis, cdist, jaccard, squareform
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -45,6 +46,53 @@ def response_in(space, signal, rng):
         "sphere": lambda: v / np.linalg.norm(v, axis=1, keepdims=True),
         "composition": lambda: np.exp(v) / np.exp(v).sum(1, keepdims=True),
         "precomputed": lambda: cdist(v, v, "cityblock"),
+        "bray_curtis": lambda: np.exp(v),
+        "jaccard": lambda: 3.0 * (v[:, :1] * np.linspace(-2, 2, 9) > rng.normal(size=(n, 9))),
+        "aitchison": lambda: np.exp(v) / np.exp(v).sum(1, keepdims=True),
+        "affine_invariant": lambda: scipy.linalg.expm(symmetric),
+        "bures_wasserstein": lambda: scipy.linalg.expm(symmetric),
+        "sliced_wasserstein": lambda: v[:, None, :2] + rng.normal(size=(n, 5, 2)) / 2,
+    }[space]()
+
+
+def _log_cholesky(matrix):
+    factor = np.linalg.cholesky(matrix)
+    return np.tril(factor, -1) + np.diag(np.log(np.diag(factor)))
+
+
+def _of_eigenvalues(function, matrix):
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * function(values.clip(1e-300)) @ vectors.T
+
+
+def _bures(a, b):
+    root = _of_eigenvalues(np.sqrt, a)
+    return np.sqrt(abs(np.trace(a + b - 2 * _of_eigenvalues(np.sqrt, root @ b @ root))))
+
+
+def _sliced(a, b, count=64):
+    """Of clouds in the plane."""
+    angles = np.linspace(0, np.pi, count, endpoint=False)
+    lines = np.stack([np.cos(angles), np.sin(angles)])
+    return np.sqrt(np.mean((np.sort(a @ lines, axis=0) - np.sort(b @ lines, axis=0)) ** 2))
+
+
+def distance64(space, a, b):
+    norm = np.linalg.norm
+    return {
+        "euclidean": lambda: norm(a - b),
+        "frobenius": lambda: norm(a - b),
+        "wasserstein": lambda: norm(a - b) / np.sqrt(len(a)),
+        "sphere": lambda: np.arccos(min(a @ b / norm(a) / norm(b), 1)),
+        "composition": lambda: distance64("sphere", np.sqrt(a), np.sqrt(b)),
+        "log_cholesky": lambda: norm(_log_cholesky(a) - _log_cholesky(b)),
+        "log_euclidean": lambda: norm(_of_eigenvalues(np.log, a) - _of_eigenvalues(np.log, b)),
+        "bray_curtis": lambda: braycurtis(a, b),
+        "jaccard": lambda: jaccard(a > 0, b > 0),
+        "aitchison": lambda: np.log(a / b).std() * np.sqrt(len(a)),
+        "affine_invariant": lambda: norm(np.log(scipy.linalg.eigvalsh(a, b))),
+        "bures_wasserstein": lambda: _bures(a, b),
+        "sliced_wasserstein": lambda: _sliced(a, b),
     }[space]()
 
 
@@ -52,16 +100,7 @@ def distances64(space, y):
     y = np.asarray(y, float)
     if space == "precomputed":
         return y
-    if space in ("sphere", "composition"):
-        v = np.sqrt(y) if space == "composition" else y
-        v = v / np.linalg.norm(v, axis=1, keepdims=True)
-        return np.arccos(np.clip(v @ v.T, -1, 1)) * (1 - np.eye(len(y)))
-    if space == "log_cholesky":
-        y = np.array([np.tril(c, -1) + np.diag(np.log(np.diag(c))) for c in np.linalg.cholesky(y)])
-    if space == "log_euclidean":
-        y = np.array([scipy.linalg.logm(matrix).real for matrix in y])
-    flat = y.reshape(len(y), -1)
-    return cdist(flat, flat) / (np.sqrt(flat.shape[1]) if space == "wasserstein" else 1)
+    return squareform([distance64(space, a, b) for a, b in itertools.combinations(y, 2)])
 
 
 def kernel64(x, y, j, space="euclidean"):

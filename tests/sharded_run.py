@@ -4,6 +4,7 @@ import json
 import sys
 
 import jax
+import numpy as np
 
 import fmct_jax as fmct
 
@@ -14,12 +15,17 @@ if __name__ == "__main__":
         # With JAX 0.12, CPU processes that share a compilation cache hang in their collectives.
         jax.config.update("jax_enable_compilation_cache", False)
         jax.distributed.initialize(address, 2, int(sys.argv[1]), coordinator_bind_address=address)
+    from helpers import linear  # it creates a key, which starts the backend
+
     mesh = jax.make_mesh((jax.device_count(),), ("devices",)) if jax.device_count() > 1 else None
     key = jax.random.key(0)
-    sample = jax.device_get(fmct.simulation.example1(key, 40, 0))
-    result = fmct.coordinate_test(key, sample.x[:, :5], sample.y, mesh=mesh)
+    # Two processes share no cache, so they leave out the default test, which compiles slowly.
+    statistics = [
+        fmct.coordinate_test(key, *linear(), mesh=mesh, method=method).statistic
+        for method in (["centered"] if out else ["orthogonal", "centered"])
+    ]
     for replications in (3, 7):
         methods = {"paper": {"method": "paper", "coordinates": (0, 9)}}
         options = {"replications": replications, "out": out, "level": 0.5, "batch_size": 2}
         table = fmct.sweep(key, fmct.simulation.example1, {"n": [30]}, methods, **options)
-    print(json.dumps([*result.statistic.tolist(), *table["value"]]))
+    print(json.dumps([*np.concatenate(statistics).tolist(), *table["value"]]))

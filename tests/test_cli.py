@@ -8,7 +8,6 @@ import scipy.linalg
 from helpers import SHARED, N, finish, linear, needs_shared, start_python
 
 import fmct_jax as fmct
-from fmct_jax.analysis.responses import FORMS
 from fmct_jax.bootstrap import MULTIPLIERS
 from fmct_jax.cli import main
 from fmct_jax.cli.parser import CHOICES
@@ -17,7 +16,8 @@ from fmct_jax.methods.api import METHODS
 from fmct_jax.nuisance import LEARNERS
 from fmct_jax.selection import RULES
 from fmct_jax.spaces import SPACES
-from fmct_jax.tables.cells import Dialect
+from fmct_jax.study.responses import FORMS
+from fmct_jax.tables.table import Dialect
 from fmct_jax.transforms import FAMILIES
 
 
@@ -85,9 +85,10 @@ def test_bad_input_exits_with_2(command, files, tmp_path):
     x, y = files
     assert "cannot read" in command("test", x, tmp_path / "no.csv", "--space=euclidean", status=2)
     assert "alpha" in command("test", x, y, "--space=euclidean", "--alpha=7", status=2)
-    y.write_text(y.read_text().replace("id,", "subject,"))
+    y.write_text(y.read_text().replace("id,", "rank,"))
+    x.write_text(x.read_text().replace("id,", "tray,"))
     assert "--key" in command("test", x, y, "--space=euclidean", status=2)
-    assert ": a, b." in command("test", x, y, "--space=euclidean", "--key=subject")
+    assert ": a, b." in command("test", x, y, "--space=euclidean", "--key=rank")
 
 
 def test_table_4(command, tmp_path):

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -28,11 +29,12 @@ def assert_close_in_float32(y, space):
 @pytest.mark.parametrize("space", [*SPACES, MANHATTAN])
 @given(seed=st.integers(0, 10**6))
 def test_metric_axioms(space, seed):
-    d = np.asarray(fmct.pairwise_distances(jnp.asarray(sample(space, seed)), space=space))
+    y = sample(space, seed)
+    d = np.asarray(fmct.pairwise_distances(jnp.asarray(y), space=space))
     assert (np.diag(d) == 0).all()
-    assert (d + np.eye(len(d)) > 0).all()
+    assert ((d > 0) == (y[:, None] != y).reshape(*d.shape, -1).any(2)).all()
     np.testing.assert_allclose(d, d.T, rtol=1e-6)
-    assert (d[:, None] <= d[:, :, None] + d[None] + 1e-5).all()
+    assert space == "bray_curtis" or (d[:, None] <= d[:, :, None] + d[None] + 1e-5).all()
 
 
 @pytest.mark.parametrize("space", SPACES)
@@ -41,6 +43,13 @@ def test_agrees_with_float64(space):
     assert_close_in_float32(y, space)
     on_host = fmct.pairwise_distances(y, space=space)
     np.testing.assert_allclose(on_host, distances64(space, y), atol=1e-5)
+
+
+@pytest.mark.parametrize("space", SPACES)
+def test_under_vmap(space):
+    samples = np.stack([sample(space, seed) for seed in range(3)])
+    batched = jax.jit(jax.vmap(lambda y: fmct.pairwise_distances(y, space=space)))(samples)
+    np.testing.assert_allclose(batched, [distances64(space, y) for y in samples], atol=1e-4)
 
 
 @pytest.mark.parametrize("space", ["euclidean", "wasserstein", "frobenius"])
@@ -54,6 +63,56 @@ def test_far_from_the_origin(space):
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_extreme_scales(scale):
     assert_close_in_float32(sample("euclidean", 2) * scale, "euclidean")
+
+
+@pytest.mark.parametrize("space", ["affine_invariant", "bures_wasserstein"])
+def test_near_and_equal_matrices_of_unlike_scales(space):
+    a = np.eye(4) + 1e-2 * np.random.default_rng(0).normal(size=(12, 4, 4))
+    a = a * np.array([1, 2, 5, 30])[:, None]
+    y = (a @ a.mT)[[0, *range(11)]]
+    found, expected = fmct.pairwise_distances(y, space=space), distances64(space, y)
+    assert found[0, 1] == 0
+    np.testing.assert_allclose(found, expected, atol=1e-3 * expected.mean())
+
+
+@pytest.mark.parametrize(
+    ("space", "holds"),
+    {
+        "bray_curtis": True,
+        "jaccard": True,
+        "affine_invariant": False,
+        "bures_wasserstein": False,
+    }.items(),
+)
+def test_negative_type_is_as_the_manual_says(space, holds):
+    rng = np.random.default_rng(0)
+    roots = rng.normal(size=(120, 3, 3)) * np.exp(rng.normal(size=(120, 1, 1)))
+    y = rng.poisson(roots.reshape(120, 9) ** 2) if holds else roots @ roots.mT + 1e-3 * np.eye(3)
+    d = np.asarray(fmct.pairwise_distances(y, space=space), float)
+    centered = d - d.mean(0) - d.mean(1, keepdims=True) + d.mean()
+    assert (np.linalg.eigvalsh(centered)[-1] < 1e-3 * d.mean()) == holds
+
+
+def test_bures_takes_singular_matrices():
+    v = np.random.default_rng(0).normal(size=(12, 4))
+    expected = np.minimum(cdist(v, v), cdist(v, -v))
+    for convert in (np.asarray, jnp.asarray):
+        found = fmct.pairwise_distances(
+            convert(v[:, None] * v[..., None]), space="bures_wasserstein"
+        )
+        np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("d", [1, 3, 8])
+def test_fixed_directions_stand_for_all(d):
+    rng = np.random.default_rng(d)
+    y = rng.normal(size=(3, 60, d)) * rng.uniform(0.3, 3, size=(3, 1, d))
+    y[2] = y[0] + 1
+    lines = rng.normal(size=(d, 50_000))
+    a, b = np.sort(y[:2] @ (lines / np.linalg.norm(lines, axis=0)), axis=1)
+    found = fmct.pairwise_distances(y, space="sliced_wasserstein")[0]
+    assert found[1] == pytest.approx(np.sqrt(np.mean((a - b) ** 2)), rel=0.03)
+    assert found[2] == pytest.approx(1, rel=1e-4)
 
 
 def test_near_directions():
@@ -80,6 +139,12 @@ def test_shares_may_be_zero_and_a_metric_is_used():
         ("log_euclidean", [[1, 0.5], [0, 1]]),
         ("sphere", [2, 0, 0]),
         ("composition", [1.5, -0.5, 0]),
+        ("bray_curtis", [1, -1, 2]),
+        ("jaccard", np.nan),
+        ("aitchison", [0.5, 0.5, 0]),
+        ("affine_invariant", [[1, 1], [1, 1]]),
+        ("bures_wasserstein", [[1, 2], [2, 1]]),
+        ("sliced_wasserstein", np.inf),
     ],
 )
 def test_invalid_rows_are_nan(space, bad, convert):

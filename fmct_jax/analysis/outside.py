@@ -9,17 +9,18 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from fmct_jax._progress import show_progress
-from fmct_jax.analysis.dataset import Dataset
-from fmct_jax.analysis.diagnostics import unit_columns
 from fmct_jax.methods.driver import dependence_units
 from fmct_jax.nuisance.crossfit import FOLDS, assign_folds
+from fmct_jax.study.build import Study
+from fmct_jax.study.columns import unit_columns
+from fmct_jax.study.strata import centered
 from fmct_jax.transforms import Family, apply_family
 
 
 def outside_residuals(
     key: PRNGKeyArray,
     model: Any,
-    data: Dataset,
+    data: Study,
     hypotheses: Sequence[Sequence[int]],
     family: Family | None,
     block_length: int | None,
@@ -31,6 +32,7 @@ def outside_residuals(
     if is_classifier(model):
         raise ValueError(f"nuisance must be a regressor; {type(model).__name__} is a classifier")
     n, pooled = len(data.x), np.concatenate([data.x, data.x_unlabeled])
+    pooled = pooled if data.strata is None else centered(pooled, data.strata)
     z, rows = unit_columns(pooled) * np.sqrt(len(pooled)), np.arange(len(pooled))
     fold_key, seed_key = jax.random.split(key)
     splits = [(rows[n:], rows[:n])]

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from fmct_jax._text import printable
-from fmct_jax.cli.parser import build_parser
+from fmct_jax.cli.parser import parse_arguments
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. The exit status is 0 for a result, and 2 for input that cannot be used."""
     words = list(sys.argv[1:] if argv is None else argv)
-    args = build_parser().parse_args(words)
+    args = parse_arguments(words)
     args.words = words
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -1,23 +1,26 @@
-"""Print a report, and save its plot."""
+"""Print a report, and save its plot and its page."""
 
 import argparse
 from importlib.util import find_spec
 
-from fmct_jax.analysis import Report, render
 from fmct_jax.cli import say
+from fmct_jax.report import render
+from fmct_jax.report.report import Report
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
-def check_plot(args: argparse.Namespace) -> None:
+def check_outputs(args: argparse.Namespace) -> None:
     """Before the test runs, so that a typo does not cost its result."""
-    if args.plot is None:
-        return
-    if args.plot.suffix.lower() not in _PLOT_FORMATS:
+    if args.plot is not None and args.plot.suffix.lower() not in _PLOT_FORMATS:
         raise ValueError(f"--plot needs a name that ends in one of {', '.join(_PLOT_FORMATS)}")
-    if not args.plot.parent.is_dir():
-        raise ValueError(f"--plot: there is no folder {args.plot.parent}")
-    if find_spec("matplotlib") is None:
+    # This also keeps a slip of the hand from writing over a data file.
+    if args.report is not None and args.report.suffix.lower() not in (".html", ".htm"):
+        raise ValueError("--report needs a name that ends in .html")
+    for flag, path in [("--plot", args.plot), ("--report", args.report)]:
+        if path is not None and not path.parent.is_dir():
+            raise ValueError(f"{flag}: there is no folder {path.parent}")
+    if args.plot is not None and find_spec("matplotlib") is None:
         raise ValueError("--plot needs matplotlib: pip install matplotlib")
 
 
@@ -31,3 +34,6 @@ def show(report: Report, args: argparse.Namespace) -> None:
             say(line)
     if args.plot is not None:
         report.plot().savefig(args.plot, dpi=150)
+    if args.report is not None:
+        report.to_html(args.report)
+        say(f"Wrote {args.report}.")

@@ -8,13 +8,14 @@ from fmct_jax import __version__
 
 CHOICES = {
     "space": "euclidean wasserstein log_cholesky log_euclidean sphere frobenius composition "
-    "precomputed",
+    "precomputed bray_curtis jaccard aitchison affine_invariant bures_wasserstein "
+    "sliced_wasserstein",
     "method": "orthogonal centered paper",
     "nuisance": "lasso mlp",
     "transforms": "identity polynomial slices fourier bspline",
     "multipliers": "normal rademacher mammen",
     "rule": "by paper bh holm",
-    "form": "quantiles samples histogram lonlat degrees radians",
+    "form": "quantiles samples histogram density lonlat degrees radians triangle lower_triangle",
 }
 
 _EXAMPLES = """examples:
@@ -24,16 +25,22 @@ _EXAMPLES = """examples:
   fmct taxi trips.parquet --regions regions.csv --weather weather.csv"""
 
 _TEST_EXAMPLES = """examples:
+  QIIME's metadata and feature table, with a page to hand to a colleague:
+    fmct test map.txt table.tsv --space bray_curtis --test PH --adjust ELEVATION --report ph.html
+  each subject before and after, with a connectivity matrix's upper triangle in each row:
+    fmct test visits.csv edges.csv --space frobenius --form triangle --strata subject
   covariance matrices, row by row, for hours in time order:
     fmct test predictors.csv response.csv --space log_cholesky --block-length 48
   raw samples in a long table, with the day in 'dteday' and the value in 'cnt':
     fmct test days.csv hours.csv --space wasserstein --key dteday --value cnt
   category codes, and two near twins as one hypothesis, saved for a spreadsheet:
     fmct test x.xlsx y.csv --space sphere --categorical season --group temp,atemp --format csv
+  one table, with repeated visits and a code for missing values:
+    fmct test visits.csv --space euclidean --value y1,y2 --clusters subject --missing -9999
 
-Files are CSV, TSV, xlsx, Parquet or .npy, with one row for each observation. Where both begin
-with a column of the same name, rows are matched on it. Exit status: 0 for a result, 2 for input
-that cannot be used."""
+Files are CSV, TSV, xlsx, Parquet or .npy, with one row for each observation. Rows are matched on
+the columns of labels that both files hold. Exit status: 0 for a result, 2 for input that cannot
+be used or is ambiguous."""
 
 
 def _names(text: str) -> list[str]:
@@ -71,27 +78,40 @@ def _output(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--plot", type=Path, metavar="FILE", help="save the evidence as PNG, PDF or SVG"
     )
+    page = "write one HTML page with the table, effects, plots and a methods paragraph"
+    group.add_argument("--report", type=Path, metavar="FILE", help=page)
 
 
 def _add_test(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("predictors", type=Path)
-    add("response", type=Path)
+    add("response", type=Path, nargs="?", help="leave it out if --value names columns of the first")
     _choice(parser, "space", "the response's space", required=True)
 
     data = parser.add_argument_group("data")
     add = data.add_argument
     names: dict[str, Any] = {"type": _names, "metavar": "A,B", "action": "extend"}
     add("--unlabeled", type=Path, metavar="FILE", help="more predictors, without a response")
-    add("--key", metavar="COLUMN", help="match rows on it; a file without it uses its first column")
-    add("--response-key", metavar="COLUMN", help="the response's key, if its name differs")
+    add("--key", metavar="A,B", help="match rows on these; a file without them uses its first")
+    add("--response-key", metavar="A,B", help="the response's key, if its name differs")
     add("--value", **names, help="the response's columns (default: all but the key)")
     _choice(data, "form", "what the response's rows hold")
-    add("--bins", type=_numbers, metavar="E0,E1,...", help="the histograms' edges")
+    add(
+        "--bins",
+        type=_numbers,
+        metavar="E0,E1,...",
+        help="the histograms' edges, or the densities' grid",
+    )
     add("--shrinkage", type=float, metavar="S", help="move singular matrices towards the identity")
     add("--categorical", **names, default=[], help="predictors whose numbers are codes")
     add("--numeric", **names, default=[], help="predictors that only look like identifiers")
-    add("--drop", **names, default=[], help="columns that are not predictors")
+    add("--test", **names, help="the predictors to test; columns that no flag names are not read")
+    add("--adjust", **names, help="predictors to adjust for, but not to test")
+    add("--strata", metavar="COLUMN", help="subjects, pairs or blocks: compare rows within each")
+    add("--drop", **names, help="columns that are not predictors")
+    add("--missing", **names, help="more values that mean missing, such as -9999")
+    sheet = "a workbook's sheet; repeat it for the response's, if that differs"
+    add("--sheet", metavar="NAME", action="append", default=[], help=sheet)
     add("--block-length", type=int, metavar="L", help="rows are a time series, dependent over L")
     add("--clusters", metavar="COLUMN", help="rows with one value in this column are dependent")
 
@@ -106,8 +126,38 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     add("--num-bootstrap", type=int, metavar="B", help="the number of bootstrap draws")
     add("--group", type=_names, action="append", metavar="A,B", help="test together; repeatable")
     _seed(test)
+    # Released abbreviations, which later flags would have made ambiguous.
+    add("--sh", dest="shrinkage", type=float, help=argparse.SUPPRESS)
+    add("--a", dest="alpha", type=float, default=0.1, help=argparse.SUPPRESS)
+    add("--t", dest="transforms", choices=CHOICES["transforms"].split(), help=argparse.SUPPRESS)
+    add("--re", dest="response_key", help=argparse.SUPPRESS)
     _output(parser)
     _reading(parser)
+
+
+class _Command(argparse.ArgumentParser):
+    """Options may stand between the two files, although the second is optional."""
+
+    _mixing = False
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        if self._mixing:
+            return super().parse_known_args(args, namespace)
+        self._mixing = True
+        try:
+            return self.parse_known_intermixed_args(args, namespace)
+        finally:
+            self._mixing = False
+
+
+def parse_arguments(words: list[str]) -> argparse.Namespace:
+    joined: list[str] = []
+    for word in words:
+        # argparse would take -9999,-99 for an option.
+        if joined[-1:] == ["--missing"] and not word.startswith("--"):
+            word = f"{joined.pop()}={word}"
+        joined.append(word)
+    return build_parser().parse_args(joined)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -119,7 +169,9 @@ def build_parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"fmct-jax {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="COMMAND", parser_class=_Command
+    )
 
     def command(name: str, text: str, examples: str) -> argparse.ArgumentParser:
         return commands.add_parser(

@@ -8,12 +8,13 @@ import pandas as pd
 
 from fmct_jax._files import write_atomically
 from fmct_jax.analysis import analyze
-from fmct_jax.analysis.render import messages, text_table
 from fmct_jax.cli import say
 from fmct_jax.datasets.taxi import TaxiData, build_taxi
+from fmct_jax.report.render import messages, text_table
 from fmct_jax.selection import select
 from fmct_jax.simulation.reproduce import decision_stars
-from fmct_jax.tables.cells import Dialect
+from fmct_jax.status import Status
+from fmct_jax.tables.table import Dialect
 
 LABELED_SHARE = 3 / 20
 _LEGEND = """\
@@ -58,8 +59,8 @@ def _analyses(data: TaxiData, seed: int, block_length: int) -> tuple[pd.DataFram
     labeled = data.response.sample(frac=LABELED_SHARE, random_state=seed)
     paper = test(labeled, method="paper", rule="paper")
     pvalue, default_pvalue = (report.to_frame()["pvalue"].to_numpy() for report in (paper, default))
-    # A flagged predictor has an adjusted p-value of 1, and gets no star.
-    trusted = np.where(default.to_frame()["adjusted"] == 1, 1, default_pvalue)
+    flagged = default.to_frame()["note"].str.contains(Status.POSSIBLE_SHARED_CAUSE.reason)
+    trusted = np.where(flagged, 1, default_pvalue)
     table = pd.DataFrame(
         {
             "pvalue": pvalue,

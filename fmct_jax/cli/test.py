@@ -1,69 +1,75 @@
-"""`fmct test`."""
+"""`fmct test`: open the files, and call `analyze`."""
 
 import argparse
-from collections.abc import Hashable
 from pathlib import Path
-
-import pandas as pd
 
 from fmct_jax.analysis import analyze
 from fmct_jax.cli import say
-from fmct_jax.cli.output import check_plot, show
-from fmct_jax.tables.cells import Dialect
-from fmct_jax.tables.files import read_table
-from fmct_jax.tables.keys import check_no_hidden_key, find_column, index_by_key
+from fmct_jax.cli.output import check_outputs, show
+from fmct_jax.study import limits
+from fmct_jax.tables.files import read_table, sheet_names
+from fmct_jax.tables.limits import Limits
+from fmct_jax.tables.table import Dialect, Table, fold_name
 
 _PASSED_ON = (
     *("space", "alpha", "rule", "method", "nuisance", "transforms", "multipliers"),
     *("num_bootstrap", "block_length", "clusters", "form", "bins", "shrinkage"),
-    *("categorical", "numeric"),
+    *("categorical", "numeric", "value", "drop", "missing", "test", "adjust", "strata"),
 )
 
 
 def run(args: argparse.Namespace) -> None:
-    check_plot(args)
-    dialect = Dialect.from_options(args.encoding, args.decimal, args.dates)
-
-    def read_predictors(path: Path) -> pd.DataFrame:
-        return read_table(path, dialect, say, as_text=args.categorical)
-
-    predictors, response = read_predictors(args.predictors), read_table(args.response, dialect, say)
-    keyed = index_by_key(predictors, response, args.key, args.response_key)
-    if keyed is not None:
-        predictors, response = keyed
-    if args.value:
-        response = response[_columns(response, args.value, args.response)]
-    if keyed is None:
-        check_no_hidden_key(predictors, response)
-        say("The files share no key column, so their rows are matched by position.")
-
-    unlabeled = None
-    if args.unlabeled is not None:
-        unlabeled = read_predictors(args.unlabeled)
-        if keyed is not None and predictors.index.name in unlabeled:
-            unlabeled = unlabeled.set_index(predictors.index.name)
-        unlabeled = _named(unlabeled)
-    predictors = _named(predictors)
-    report = analyze(
-        args.seed,
-        predictors.drop(columns=_columns(predictors, args.drop, args.predictors)),
-        response,
-        x_unlabeled=unlabeled,
-        groups=args.group,
-        **{name: getattr(args, name) for name in _PASSED_ON},
-    )
+    check_outputs(args)
+    predictors, response, unlabeled = tables = _read(args)
+    try:
+        report = analyze(
+            args.seed,
+            predictors,
+            response,
+            x_unlabeled=unlabeled,
+            groups=args.group,
+            on=args.key,
+            response_on=args.response_key,
+            **{name: getattr(args, name) for name in _PASSED_ON},
+        )
+    except ValueError:
+        # The choice of a sheet or an encoding may be the cause.
+        for remark in (remark for table in tables if table is not None for remark in table.remarks):
+            say(remark)
+        raise
     show(report, args)
 
 
-def _named(table: pd.DataFrame) -> pd.DataFrame:
-    """The columns of a file without a header are x0, x1 and so on."""
-    return table.rename(columns=lambda name: name if isinstance(name, str) else f"x{name}")
+def _read(args: argparse.Namespace) -> tuple[Table, Table | None, Table | None]:
+    dialect = Dialect.from_options(args.encoding, args.decimal, args.dates)
+    spare = limits.MAX_KEY_COLUMNS + len(args.drop or ()) + len(args.value or ())
+    spare += 0 if args.test is None else limits.ANY_COLUMNS
+    columns = Limits(limits.MAX_ROWS, limits.MAX_COLUMNS, limits.MAX_CELLS, spare)
+    # Samples in a long table, and condensed distances, take many rows for each observation.
+    long = args.space in ("wasserstein", "sliced_wasserstein", "precomputed")
+    sheets = _sheets(args.sheet, [args.predictors, args.response, args.unlabeled])
+    predictors = read_table(args.predictors, dialect, columns, sheets[0])
+    response = unlabeled = None
+    if args.response is not None:
+        again = args.response.exists() and args.response.samefile(args.predictors)
+        if not (again and args.value and sheets[0] == sheets[1]):
+            rows = Limits() if long else Limits(limits.MAX_ROWS)
+            response = read_table(args.response, dialect, rows, sheets[1])
+    if args.unlabeled is not None:
+        unlabeled = read_table(args.unlabeled, dialect, columns, sheets[2])
+    return predictors, response, unlabeled
 
 
-def _columns(table: pd.DataFrame, names: list[str], path: Path) -> list[Hashable]:
-    found = [find_column(table, name) for name in names]
-    if None in found:
+def _sheets(names: list[str], paths: list[Path | None]) -> list[str | None]:
+    """Several names go to the workbooks in turn. One name goes to each that has such a sheet."""
+    titles = [sheet_names(path) if path and names else [] for path in paths]
+    books = [place for place, own in enumerate(titles) if own]
+    if len(names) > len(books) or 1 < len(names) < len(books):
         raise ValueError(
-            f"{path} has no column {names[found.index(None)]!r}; it has {list(table.columns[:30])}"
+            f"give --sheet once, or once for each workbook; of these files, {len(books)} are xlsx"
         )
-    return found
+    if len(names) == 1:
+        having = [k for k in books if fold_name(names[0]) in map(fold_name, titles[k])]
+        books, names = having or books, names * len(books)
+    chosen = dict(zip(books, names, strict=False))
+    return [chosen.get(place) for place in range(len(paths))]

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fmct_jax.tables.cells import Dialect
+from fmct_jax.tables.cells import Missing, typed
 from fmct_jax.tables.files import read_table
+from fmct_jax.tables.table import Dialect
 
 PICKUP = ("tpep_pickup_datetime", "lpep_pickup_datetime")
 MEANS = {
@@ -46,10 +47,14 @@ def build_taxi(
     def read(
         path: Path, label: tuple[str, ...], dated: bool, numbers: tuple[str, ...]
     ) -> pd.DataFrame:
-        table = read_table(path, dialect, notify, wanted={*label, *numbers})
-        return _checked(
-            table.rename(columns=lambda name: str(name).lower()), path, label, dated, numbers
-        )
+        table = read_table(path, dialect, wanted={*label, *numbers})
+        for remark in table.remarks:
+            notify(remark)
+        places = {name: table.find(name) for name in (*label, *numbers)}
+        found = {
+            name: typed(table, k, Missing()).values for name, k in places.items() if k is not None
+        }
+        return _checked(pd.DataFrame(found), path, label, dated, numbers)
 
     trips = read(
         trips_file, PICKUP, True, ("pulocationid", "dolocationid", "payment_type", *MEANS.values())
@@ -61,11 +66,12 @@ def build_taxi(
         if not keys.is_unique:
             raise ValueError(f"{path} lists {keys[keys.duplicated()].iloc[0]} twice; keep one row")
 
-    names = set(zones["label"].astype(str))
+    zones["label"] = zones["label"].astype(str).str.removesuffix(".0")
+    names = set(zones["label"])
     regions = [name for name in REGION_ORDER if name in names] + sorted(names - set(REGION_ORDER))
     if len(regions) > _MAX_REGIONS:
         raise ValueError(f"{regions_file} has {len(regions)} regions; the limit is {_MAX_REGIONS}")
-    region_of = zones.set_index("locationid")["label"].astype(str).map(regions.index)
+    region_of = zones.set_index("locationid")["label"].map(regions.index)
     origin, destination = (trips[end].map(region_of) for end in ("pulocationid", "dolocationid"))
     month = trips["label"].dt.to_period("M")
     kept = trips.assign(origin=origin, destination=destination)[
@@ -105,7 +111,9 @@ def _checked(
     if not dated:
         return checked.assign(label=table[name])
     dates = (
-        pd.to_datetime(table[name].astype(str), format="ISO8601", errors="coerce")
+        pd.to_datetime(
+            table[name].astype(str).str.removesuffix(".0"), format="ISO8601", errors="coerce"
+        )
         if table[name].dtype.kind != "M"
         else table[name]
     )

@@ -17,7 +17,7 @@ from fmct_jax.methods.driver import run
 from fmct_jax.methods.problem import CoordinateTest, Settings
 from fmct_jax.nuisance import Learner, resolve_learner
 from fmct_jax.spaces import Space, resolve_space
-from fmct_jax.spaces.base import embed_on_host
+from fmct_jax.spaces.base import Embedded, embed_on_host
 from fmct_jax.transforms import Family, resolve_family
 
 METHODS = ("orthogonal", "centered", "paper")
@@ -44,7 +44,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
 def coordinate_test(
     key: PRNGKeyArray,
     x: Float[ArrayLike, "n p"],
-    y: Float[ArrayLike, " n *shape"],
+    y: Float[ArrayLike, " n *shape"] | Embedded,
     *,
     space: str | Space = "euclidean",
     x_unlabeled: Float[ArrayLike, "m p"] | None = None,
@@ -57,6 +57,7 @@ def coordinate_test(
     multipliers: str | None = None,
     block_length: int | None = None,
     clusters: Int[ArrayLike, " n"] | None = None,
+    strata: Int[ArrayLike, " n"] | None = None,
     residuals: Float[ArrayLike, "h n *q"] | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
@@ -79,26 +80,30 @@ def coordinate_test(
         multipliers: `"rademacher"` for `"orthogonal"`, else `"normal"`; or `"mammen"`.
         block_length: Rows are in time order, and dependent over about this many rows.
         clusters: Integer labels. Rows with one label are dependent.
+        strata: Integer labels of 8 or more subjects, pairs or blocks, each with a level of its
+            own. Rows are compared only within one. `clusters` must then hold whole strata.
         residuals: Instead of `nuisance`: held-out residuals from any outside model, in the
             units of `x`, one row for each hypothesis.
         batch_size: Hypotheses computed at once; by default chosen from the shapes.
         mesh: Devices to spread the hypotheses over.
 
-    >>> x = jax.random.normal(jax.random.key(0), (100, 3))
-    >>> result = coordinate_test(jax.random.key(1), x, jnp.sin(x[:, 0]))
+    >>> x = np.random.default_rng(0).normal(size=(120, 5))
+    >>> result = coordinate_test(jax.random.key(1), x, np.sin(x[:, 0]))
     >>> bool(result.pvalue[0] < 1e-4)
     True
     """
     check_key(key)
     check_choice("method", method, METHODS)
-    space, responses = resolve_space(space), as_real("y", y)
+    space, responses = resolve_space(space), y if isinstance(y, Embedded) else as_real("y", y)
     labeled, unlabeled = _predictors(x, x_unlabeled)
     n, p = labeled.shape
     dimension = space.dimension(responses.shape)
-    if len(responses) != n:
-        raise ValueError(f"x has {n} rows but y has {len(responses)}")
+    if responses.shape[0] != n:
+        raise ValueError(f"x has {n} rows but y has {responses.shape[0]}")
     if block_length is not None and clusters is not None:
         raise ValueError("give block_length or clusters, not both")
+    if strata is not None and (block_length is not None or unlabeled is not None):
+        raise ValueError("strata cannot be combined with block_length or x_unlabeled")
     if residuals is not None and nuisance is not None:
         raise ValueError("give residuals or nuisance, not both")
     if residuals is not None and transforms is not None and method != "orthogonal":
@@ -134,8 +139,10 @@ def coordinate_test(
         labeled,
         embed_on_host(space, responses),
         unlabeled,
-        None if clusters is None else _clusters(clusters, n),
+        None if clusters is None else _labels("clusters", clusters, n),
         None if residuals is None else _residuals(residuals, hypotheses, n, method),
+        None if strata is None else _labels("strata", strata, n),
+        mesh=mesh,
     )
 
 
@@ -183,11 +190,11 @@ def _block_length(block_length: int, n: int) -> int:
     return int(block_length)
 
 
-def _clusters(clusters: Any, n: int) -> Any:
-    labels = clusters if isinstance(clusters, jax.Array) else np.asarray(clusters)
+def _labels(name: str, given: Any, n: int) -> Any:
+    labels = given if isinstance(given, jax.Array) else np.asarray(given)
     if labels.shape != (n,) or not jnp.issubdtype(labels.dtype, jnp.integer):
         raise ValueError(
-            f"clusters must be {n} integer labels; got {labels.dtype} of shape {labels.shape}"
+            f"{name} must be {n} integer labels; got {labels.dtype} of shape {labels.shape}"
         )
     # Renumbered here, since a cast to int32 could merge large labels.
     return np.unique(labels, return_inverse=True)[1] if isinstance(labels, np.ndarray) else labels

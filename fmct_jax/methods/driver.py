@@ -12,13 +12,17 @@ from fmct_jax._batching import batch_size_for, map_batches
 from fmct_jax._numerics import as_float, standardize
 from fmct_jax.methods import kcmd, orthogonal
 from fmct_jax.methods.problem import CoordinateTest, Hypothesis, Method, Problem, Settings
+from fmct_jax.methods.strata import Strata
 from fmct_jax.nuisance import MLP
 from fmct_jax.nuisance.crossfit import assign_folds
 from fmct_jax.spaces.base import on_device
+from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.status import Status
 
 # Signs on fewer blocks or clusters than this cannot calibrate a test.
 MIN_UNITS = 8
+# What a trace or a profile calls the default test.
+DEFAULT_SCOPE = "fmct_orthogonal"
 
 
 def run(
@@ -30,11 +34,13 @@ def run(
     x_unlabeled: Float[Array, "m p"] | None,
     clusters: Int[Array, " n"] | None,
     residuals: Float[Array, "h n q"] | None,
+    strata: Int[Array, " n"] | None,
 ) -> CoordinateTest:
     fold_key, learner_key, multiplier_key = jax.random.split(key, 3)
-    problem = _pose(fold_key, x, y, x_unlabeled, clusters, settings)
+    problem = _pose(fold_key, x, y, x_unlabeled, clusters, strata, settings)
     prepare = orthogonal.prepare if settings.method == "orthogonal" else kcmd.prepare
-    method = prepare(learner_key, multiplier_key, problem, settings)
+    with jax.named_scope(f"fmct_{settings.method}"):
+        method = prepare(learner_key, multiplier_key, problem, settings)
     brought = None if residuals is None else residuals.astype(problem.x.dtype)
     result = _test_all(method, hypotheses, brought, settings)
 
@@ -73,17 +79,29 @@ def _pose(
     y: Any,
     x_unlabeled: Float[Array, "m p"] | None,
     clusters: Int[Array, " n"] | None,
+    strata: Int[Array, " n"] | None,
     settings: Settings,
 ) -> Problem:
     x, points, n = as_float(x), on_device(settings.space, y), len(x)
     pooled = x if x_unlabeled is None else jnp.concatenate([x, as_float(x_unlabeled)])
     dtype = jnp.result_type(pooled, points.coordinates)
     points = points._replace(coordinates=points.coordinates.astype(dtype))
-    units = dependence_units(n, settings.block_length, clusters)
+    units = dependence_units(n, settings.block_length, strata if clusters is None else clusters)
+    if strata is not None and clusters is not None:
+        units = _unless_split(units, dependence_units(n, None, strata))
     # An unlabeled sample smaller than the labeled one would give a worse fit than cross-fitting.
     cross_fit = settings.learner is not None and len(pooled) - n < n
     folds = assign_folds(key, n, units) if cross_fit else None
-    return Problem(x.astype(dtype), *standardize(pooled.astype(dtype)), points, units, folds)
+    z, scale = standardize(pooled.astype(dtype))
+    within = Strata(dependence_units(n, None, strata))
+    if isinstance(settings.space, FlatSpace):
+        points = points._replace(coordinates=within.center(points.coordinates.T).T)
+    return Problem(x.astype(dtype), z, scale, points, units, folds, within)
+
+
+def _unless_split(units: Any, strata: Any) -> Int[Array, " n"]:
+    """Centering ties a stratum's rows together. Clusters that split one leave no separate units."""
+    return units * jnp.all(jax.ops.segment_max(units, strata, len(units))[strata] == units)
 
 
 def dependence_units(n: int, block_length: int | None, clusters: Any) -> Int[Array, " n"] | None:

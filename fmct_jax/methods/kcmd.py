@@ -97,11 +97,14 @@ def _nuisance(
     def residuals_of(hypothesis: Hypothesis) -> tuple[Float[Array, "n q"], Float[Array, ""]]:
         if learner is None:
             assert hypothesis.residuals is not None
-            scaled = hypothesis.residuals / hypothesis.take(problem.scale).max()
-            return hypothesis.residuals, jnp.where(jnp.any(scaled != 0), 1.0, 0.0)
+            brought = problem.strata.center(hypothesis.residuals.T).T
+            scaled = brought / hypothesis.take(problem.scale).max()
+            return brought, jnp.where(jnp.any(scaled != 0), 1.0, 0.0)
         targets = hypothesis.take(transformed).transpose(1, 0, 2).reshape(len(z), -1)
+        targets = problem.strata.center(targets.T).T
         fitted = learner_predictions(key, learner, problem, hypothesis, features, targets)
         residuals = jnp.where(jnp.any(targets != 0, axis=0), targets[:n] - fitted, 0)
+        residuals = problem.strata.center(residuals.T).T
         share = jnp.mean(residuals**2, axis=0).max()
         # One column keeps its units, as in the paper; several are standardized, to add up.
         one_column = plain and len(hypothesis.members) == 1
@@ -112,7 +115,7 @@ def _nuisance(
 
 def _linearly_determined(problem: Problem, hypothesis: Hypothesis) -> Bool[Array, ""]:
     """Whether the other columns span those under test. A shrunken fit would not show it."""
-    z, p = problem.z, problem.z.shape[1]
+    z, p = problem.strata.center(problem.z.T).T, problem.z.shape[1]
     if p > min(_LINEAR_CHECK_COLUMNS, len(z) - 3):
         return jnp.array(False)
     gram, visible = matmul(z.T, z) / len(z), hypothesis.visible(p)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from fmct_jax.methods.strata import Strata
 from fmct_jax.nuisance import Learner
 from fmct_jax.nuisance.crossfit import held_out_predictions
 from fmct_jax.spaces import Space
@@ -68,6 +69,7 @@ class Problem(NamedTuple):
     """Each row's block or cluster, counted from 0. None for independent rows."""
     folds: Int[Array, " n"] | None
     """For cross-fitting. None where the unlabeled sample alone trains the learner."""
+    strata: Strata
 
 
 class Hypothesis(NamedTuple):
@@ -105,6 +107,7 @@ def learner_predictions(
     """Held-out predictions from `features`, which has f / p adjacent columns for each predictor."""
     n, p = problem.x.shape
     visible = jnp.repeat(hypothesis.visible(p), features.shape[1] // p)
+    features, targets = (problem.strata.center(part.T).T for part in (features, targets))
     # Keyed by column, not by position, so that a fit is the same whatever else is tested.
     key = jax.random.fold_in(key, hypothesis.members[0])
     return held_out_predictions(key, learner, features, targets, visible, n, problem.folds)

@@ -1,6 +1,7 @@
 """Nuisance regressions of a predictor on the others: from predictors to residuals."""
 
 from fmct_jax._options import check_choice, check_object
+from fmct_jax._watching import watched
 from fmct_jax.nuisance.crossfit import Learner
 from fmct_jax.nuisance.lasso import Lasso
 from fmct_jax.nuisance.mlp import MLP
@@ -20,4 +21,4 @@ def resolve_learner(nuisance: str | Learner) -> Learner:
             "give its held-out residuals to coordinate_test as residuals"
         )
     check_object("nuisance", nuisance, ("fit", "predict"), LEARNERS)
-    return nuisance
+    return watched(nuisance)

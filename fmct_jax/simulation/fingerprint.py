@@ -1,69 +1,89 @@
-"""Descriptions of a sweep's inputs that are equal across processes exactly when the inputs are."""
+"""What a sweep's manifest records: its settings as JSON, and a digest of each traced program."""
 
 import dataclasses
 import functools
-import hashlib
-import types
-from collections.abc import Mapping
-from typing import Any
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr
 
-_MAX_DEPTH = 8
+from fmct_jax._digests import PLAIN, digest, on_host, program_digest
+from fmct_jax.methods.driver import DEFAULT_SCOPE
 
 
-def describe(value: Any, depth: int = 0) -> Any:
-    """JSON for an option. A function is known by its code and the values that it refers to."""
+def describe(value: Any) -> Any:
+    """Strict JSON. A function, or an object without fields, is only named: see `trace`."""
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, str | int | bool):
         return value
     if isinstance(value, float):
         return value if np.isfinite(value) else str(value)
-    if depth > _MAX_DEPTH or isinstance(value, type | types.ModuleType):
-        return getattr(value, "__name__", type(value).__name__)
-    inner = functools.partial(describe, depth=depth + 1)
     if isinstance(value, jax.Array | np.ndarray):
-        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        array = np.asarray(value)
-        return array.tolist() if array.size <= 16 else _digest([array.shape, array.tobytes()])
+        array = on_host(value)
+        small = array.size <= 16 or array.dtype.hasobject
+        return describe(array.tolist()) if small else digest([array.shape, array.tobytes()])
     if isinstance(value, Mapping):
-        return {str(name): inner(item) for name, item in value.items()}
+        return {str(name): describe(item) for name, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [inner(item) for item in value]
+        return [describe(item) for item in value]
     if isinstance(value, set | frozenset):
         return sorted(map(str, value))
-    if isinstance(value, functools.partial):
-        return {"function": inner(value.func), "bound": inner([value.args, value.keywords])}
-    if isinstance(value, types.CodeType):
-        return _digest([value.co_code, value.co_names, inner(value.co_consts)])
-    if hasattr(value, "__wrapped__"):
-        return inner(value.__wrapped__)
-    if isinstance(value, types.FunctionType):
-        return _describe_function(value, depth)
-    fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-    state = {field.name: getattr(value, field.name, None) for field in fields}
-    return {"type": type(value).__name__, **inner(state or getattr(value, "__dict__", {}))}
+    if _has_fields(value):
+        return {"type": type(value).__name__, **describe(_fields(value))}
+    return getattr(value, "__qualname__", type(value).__name__)
 
 
-def _describe_function(function: types.FunctionType, depth: int) -> str:
-    name, package = function.__qualname__, (function.__module__ or "").split(".")[0]
-    # A library's code changes between releases that give the same results.
-    if package in ("fmct_jax", "jax", "numpy", "flax", "optax") and not function.__closure__:
-        return name
-    code, scope = function.__code__, function.__globals__
-    captured = [cell.cell_contents for cell in function.__closure__ or ()]
-    referenced = [scope[name] for name in _names(code) if name in scope]
-    parts = [code, function.__defaults__, function.__kwdefaults__, captured, referenced]
-    return f"{name} {_digest(describe(parts, depth + 1))}"
+def agrees(stored: Any, value: Any) -> bool:
+    """Whether a stored description fits `value`, as far as descriptions can tell."""
+    if _has_fields(value) and isinstance(stored, dict):
+        # A field that came with a later release is not in the stored description.
+        fields = {"type": type(value).__name__, **_fields(value)}
+        return all(agrees(stored[name], fields[name]) for name in stored.keys() & fields)
+    if isinstance(value, Mapping):
+        same = isinstance(stored, dict) and set(stored) == set(map(str, value))
+        return same and all(agrees(stored[str(name)], item) for name, item in value.items())
+    if isinstance(value, list | tuple | range):
+        same = isinstance(stored, list) and len(stored) == len(value)
+        return same and all(map(agrees, stored, value))
+    if isinstance(value, (*PLAIN, set, frozenset, jax.Array, np.ndarray)):
+        return describe(stored) == json.loads(json.dumps(describe(value)))
+    return True
 
 
-def _names(code: types.CodeType) -> list[str]:
-    nested = (_names(part) for part in code.co_consts if isinstance(part, types.CodeType))
-    return [*code.co_names, *(name for names in nested for name in names)]
+def _has_fields(value: Any) -> bool:
+    return dataclasses.is_dataclass(value) and not isinstance(value, type)
 
 
-def _digest(value: Any) -> str:
-    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
+def _fields(value: Any) -> dict[str, Any]:
+    return {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
+
+
+class Trace(NamedTuple):
+    digest: str
+    """Of every operation and constant, wherever in Python it came from."""
+    calls_host: bool
+    """Whether it calls back into Python, where the digest cannot see."""
+    uses_default: bool
+
+
+def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
+    seen: dict[int, tuple[Jaxpr, str]] = {}
+    whole = program_digest(jax.make_jaxpr(function)(*arguments), seen)
+    steps = [step for jaxpr, _ in seen.values() for step in jaxpr.eqns]
+    return Trace(
+        whole,
+        any(step.primitive.name in ("pure_callback", "io_callback") for step in steps),
+        any(DEFAULT_SCOPE in str(step.source_info.name_stack) for step in steps),
+    )
+
+
+@functools.cache
+def toolchain() -> str:
+    """Digests of programs compare only under one release of JAX and of this package."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return f"jax {jax.__version__}, fmct-jax {digest([path.read_bytes() for path in sources])}"

@@ -6,7 +6,6 @@ it holds, so a resumed sweep neither loses nor repeats one.
 
 import io
 import json
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +18,7 @@ from fmct_jax._files import write_atomically
 FORMAT, VERSION = "fmct-sweep", 1
 MANIFEST = "sweep.json"
 # Raise this whenever the default test's p-values change.
-DEFAULT_TEST = 2
+DEFAULT_TEST = 3
 
 
 class Cell(NamedTuple):
@@ -32,29 +31,12 @@ class Cell(NamedTuple):
     active: Bool[np.ndarray, "replications h"]
 
 
-def open_store(folder: Path, description: dict[str, Any], may_use_default: bool) -> None:
-    """Start a sweep in `folder`, or check that the one there has the same settings."""
-    manifest = json.loads(json.dumps({"format": FORMAT, "version": VERSION, **description}))
-    if not (folder / MANIFEST).exists():
-        if any(folder.glob("cell-*.npz")):
-            raise ValueError(f"{folder} holds results but no {MANIFEST}; use another folder")
-        folder.mkdir(parents=True, exist_ok=True)
-        manifest["default_test"] = DEFAULT_TEST
-        write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1))
-        return
-    stored = _read_manifest(folder)
-    for name, value in manifest.items():
-        if stored.get(name) != value:
-            raise ValueError(
-                f"{folder} holds a sweep with other settings: its {name} is {stored.get(name)}, "
-                f"and now it is {value}. Restore them, or use another folder"
-            )
-    if may_use_default and stored.get("default_test", 1) != DEFAULT_TEST:
-        warnings.warn(
-            f"{folder} was started by a release with another default test. Any results of that "
-            "test are kept, and mix with new ones; use another folder to compute them again",
-            stacklevel=4,
-        )
+def start(folder: Path, description: dict[str, Any]) -> None:
+    if any(folder.glob("cell-*.npz")):
+        raise ValueError(f"{folder} holds results but no {MANIFEST}; use another folder")
+    manifest = {"format": FORMAT, "version": VERSION, **description, "default_test": DEFAULT_TEST}
+    folder.mkdir(parents=True, exist_ok=True)
+    write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1, allow_nan=False))
 
 
 def save_run(folder: Path, cell: int, start: int, outcomes: np.ndarray, active: np.ndarray) -> None:
@@ -81,7 +63,7 @@ def load_runs(folder: Path, cell: int) -> list[tuple[np.ndarray, np.ndarray]]:
 
 def load_sweep(folder: str | Path) -> list[Cell]:
     """The p-values that a sweep has stored so far, finished or not."""
-    manifest = _read_manifest(Path(folder))
+    manifest = read_manifest(Path(folder))
     cells = [(setting, method) for setting in manifest["grid"] for method in manifest["methods"]]
     stored = ((cell, load_runs(Path(folder), index)) for index, cell in enumerate(cells))
     return [join_runs(*cell, runs) for cell, runs in stored if runs]
@@ -94,7 +76,7 @@ def join_runs(
     return Cell(setting, method, outcomes, active)
 
 
-def _read_manifest(folder: Path) -> dict[str, Any]:
+def read_manifest(folder: Path) -> dict[str, Any]:
     try:
         manifest = json.loads((folder / MANIFEST).read_text("utf-8"))
     except (OSError, ValueError) as error:

@@ -24,9 +24,9 @@ from fmct_jax._progress import show_progress
 from fmct_jax.methods.api import coordinate_test, resolve_hypotheses
 from fmct_jax.methods.problem import CoordinateTest
 from fmct_jax.selection import RULES
-from fmct_jax.simulation import store
+from fmct_jax.simulation import resume, store
 from fmct_jax.simulation.designs import Sample
-from fmct_jax.simulation.fingerprint import describe
+from fmct_jax.simulation.fingerprint import describe, trace
 from fmct_jax.simulation.summary import COLUMNS, summarize
 from fmct_jax.spaces import Space
 from fmct_jax.status import Status
@@ -60,8 +60,8 @@ def sweep(
 ) -> "pd.DataFrame":
     """Estimate level, power and false discovery rate by simulation.
 
-    Replication i draws its sample from `fold_in(key, i)` at every setting and for every method,
-    whatever the batch size or the number of devices.
+    Replication i draws its sample from `split(fold_in(key, i))[0]` at every setting and for every
+    method, whatever the batch size or the number of devices.
 
     Args:
         generator: `generator(key, **setting)`, a pure function that returns a `Sample`.
@@ -71,7 +71,7 @@ def sweep(
         level: For level and power. `alpha` and `rule` are for the selection.
         out: A folder for results. The same call resumes from it, also with more replications.
         batch_size: Replications at once on each device; by default chosen from the shapes.
-        mesh: The devices to use; by default all.
+        mesh: The devices to use; by default those of `jax.set_mesh`, or else all.
 
     Returns:
         A tidy table: the settings, `method`, `quantity`, `hypothesis`, `value`,
@@ -116,26 +116,27 @@ def simulate(
     check_count("replications", replications)
     if batch_size is not None:
         check_count("batch_size", batch_size)
-    if mesh is None and jax.device_count() > 1:
+    if mesh is None and not jax.sharding.get_mesh().empty:
+        mesh = jax.sharding.get_mesh()
+    elif mesh is None and jax.device_count() > 1:
         mesh = Mesh(np.array(jax.devices()), ("replications",))
     settings, procedures = _settings(grid), _procedures(methods)
     # Samples and tests compile apart, so that settings of one shape share the costly program.
     tests = {label: partial(_apply, procedure, space) for label, procedure in procedures.items()}
     shapes = [_sample_shapes(key, generator, setting) for setting in settings]
-    # Every method is traced before anything is stored, so a mistake does not claim the folder.
-    if out is not None and not (Path(out) / store.MANIFEST).exists():
-        for test in tests.values():
-            jax.eval_shape(test, None, (key, shapes[0]))
-
     # Only the first process touches the folder, which the others may not see.
     folder = Path(out) if out is not None and jax.process_index() == 0 else None
     if folder is not None:
+        local = mesh if jax.process_count() == 1 else None
+        # Every method is traced before anything is stored, so a mistake does not claim the folder.
+        plans = [
+            _plan(key, generator, setting, label, test, batch_size or _batch_size(shape), local)
+            for setting, shape in zip(settings, shapes, strict=True)
+            for label, test in tests.items()
+        ]
         inputs = {"key": key, "generator": generator, "grid": settings, "space": space}
-        described = {name: describe(value) for name, value in inputs.items()}
-        order = {"methods": list(procedures), "options": describe(list(procedures.values()))}
-        store.open_store(
-            folder, {**described, **order}, any(map(_may_be_default, procedures.values()))
-        )
+        inputs |= {"methods": list(procedures), "options": list(procedures.values())}
+        resume.open_folder(folder, inputs, plans)
 
     cells: list[store.Cell] = []
     total = len(settings) * len(tests) * replications
@@ -158,8 +159,23 @@ def simulate(
     return cells
 
 
-def _may_be_default(procedure: Procedure) -> bool:
-    return callable(procedure) or procedure.get("method", "orthogonal") == "orthogonal"
+def _plan(
+    key: PRNGKeyArray,
+    generator: Generator,
+    setting: dict[str, Any],
+    label: str,
+    test: Callable[..., Any],
+    size: int,
+    mesh: Mesh | None,
+) -> resume.Plan:
+    draw = partial(_draw, partial(generator, **setting))
+
+    def compute(count: int) -> tuple[np.ndarray, np.ndarray]:
+        runs = [run for _, run in _compute(key, draw, test, 0, count, size, mesh)]
+        return store.join_runs(setting, label, runs)[2:]
+
+    traced = trace(lambda key, index: test(None, draw(key, index)), key, np.int32(0))
+    return resume.Plan(f"method {label!r} at {describe(setting)}", traced, compute)
 
 
 def _mapped(
@@ -183,8 +199,8 @@ def _compute(
     pending, saved = [], time.monotonic()
     for first in range(start, stop, size * devices):
         indices = np.arange(first, first + size * devices, dtype=np.int32)
-        drawn = call_compiled(_mapped, (draw, size, mesh), key, indices)
-        results = call_compiled(_mapped, (test, size, mesh), None, drawn)
+        drawn = call_compiled(_mapped, (draw, size, mesh), key, indices, mesh=mesh)
+        results = call_compiled(_mapped, (test, size, mesh), None, drawn, mesh=mesh)
         pending.append([np.asarray(part)[: stop - first] for part in results])
         if time.monotonic() - saved > _SECONDS_BETWEEN_SAVES or indices[-1] + 1 >= stop:
             run = tuple(np.concatenate(parts) for parts in zip(*pending, strict=True))

@@ -10,9 +10,13 @@ from jaxtyping import ArrayLike, Float
 
 from fmct_jax._numerics import as_real
 from fmct_jax._options import check_choice, check_object
+from fmct_jax._watching import watched
+from fmct_jax.spaces.abundance import Aitchison, BrayCurtis, Jaccard
 from fmct_jax.spaces.base import Space, distance_block, embed_on_host, on_device
+from fmct_jax.spaces.curved_spd import AffineInvariant, BuresWasserstein
 from fmct_jax.spaces.custom import Metric, Precomputed
 from fmct_jax.spaces.flat import Euclidean, Frobenius, Wasserstein
+from fmct_jax.spaces.sliced import SlicedWasserstein
 from fmct_jax.spaces.spd import LogCholesky, LogEuclidean
 from fmct_jax.spaces.sphere import Composition, Sphere
 
@@ -27,6 +31,12 @@ SPACES: dict[str, Space] = {
     "frobenius": Frobenius(),
     "composition": Composition(),
     "precomputed": Precomputed(),
+    "bray_curtis": BrayCurtis(),
+    "jaccard": Jaccard(),
+    "aitchison": Aitchison(),
+    "affine_invariant": AffineInvariant(),
+    "bures_wasserstein": BuresWasserstein(),
+    "sliced_wasserstein": SlicedWasserstein(),
 }
 
 
@@ -34,10 +44,10 @@ def resolve_space(space: str | Space) -> Space:
     if isinstance(space, str):
         check_choice("space", space, SPACES)
         return SPACES[space]
-    if callable(space) and not isinstance(space, type):
+    if callable(space) and not isinstance(space, type) and not hasattr(space, "distance"):
         raise ValueError("wrap a distance function as space=fmct.Metric(function)")
     check_object("space", space, ("dimension", "embed", "distance"), SPACES)
-    return space
+    return watched(space)
 
 
 def pairwise_distances(

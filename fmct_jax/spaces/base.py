@@ -1,7 +1,9 @@
 """What a space must do, and the embedded sample that the tests work on."""
 
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +20,13 @@ class Points(NamedTuple):
     unit: Float[Any, ""]
     """True distances are `unit` times those between the coordinates, which are of order 1."""
     valid: Bool[Any, " n"]
+
+
+class Embedded(NamedTuple):
+    """Responses of this shape that were embedded already, to stand in for `y`."""
+
+    points: Points
+    shape: tuple[int, ...]
 
 
 class Space(Protocol):
@@ -44,7 +53,7 @@ def on_device(space: Space, y: Float[Array, " n *shape"] | Points) -> Points:
 def embed_on_host(space: Space, y: Any) -> Any:
     """Embed NumPy input before the cast to float32. JAX arrays are left for compiled code."""
     if not isinstance(y, np.ndarray):
-        return y
+        return y.points if isinstance(y, Embedded) else y
     with np.errstate(all="ignore"):
         return space.embed(y)
 
@@ -58,6 +67,14 @@ def distance_block(
         rows,
         batch_size_for(4 * len(columns) * points.coordinates[0].size),
     )
+
+
+@partial(jax.jit, static_argnums=0)
+def compiled_distances(
+    space: Space, points: Points, rows: Int[Any, " a"], columns: Int[Any, " b"]
+) -> Float[Array, "a b"]:
+    """For callers outside compiled code, where each operation would compile by itself."""
+    return distance_block(space, on_device(space, points), rows, columns)
 
 
 def finite_rows(y: Float[Any, " n *shape"]) -> Bool[Any, " n"]:

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._numerics import host_center
+from fmct_jax._numerics import host_center, weighted_average
 from fmct_jax.spaces.base import Points, binary_scale, finite_rows, require_shape
+from fmct_jax.spaces.descent import nearest_rising
 
 # A quantile may fall by this share of its row's range: rounding, not an error.
 QUANTILE_TOLERANCE = 1e-3
@@ -45,6 +46,9 @@ class Euclidean(FlatSpace):
     def embed(self, y: Float[Any, " n *d"]) -> Points:
         return flat_points(y, finite_rows(y))
 
+    def mean(self, y: Float[Array, " n *d"], weights: Float[Array, " n"]) -> Float[Array, "*d"]:
+        return weighted_average(y, weights)
+
 
 @dataclass(frozen=True)
 class Frobenius(FlatSpace):
@@ -56,6 +60,9 @@ class Frobenius(FlatSpace):
 
     def embed(self, y: Float[Any, "n a b"]) -> Points:
         return flat_points(y, finite_rows(y))
+
+    def mean(self, y: Float[Array, "n a b"], weights: Float[Array, " n"]) -> Float[Array, "a b"]:
+        return weighted_average(y, weights)
 
 
 @dataclass(frozen=True)
@@ -72,3 +79,6 @@ class Wasserstein(FlatSpace):
         slack = slack + 4 * xp.finfo(y.dtype).eps * xp.abs(y[:, 1:])
         points = flat_points(y, finite_rows(y) & xp.all(xp.diff(y, axis=1) >= -slack, axis=1))
         return points._replace(unit=points.unit / math.sqrt(y.shape[1]))
+
+    def mean(self, y: Float[Array, "n m"], weights: Float[Array, " n"]) -> Float[Array, " m"]:
+        return nearest_rising(weighted_average(y, weights))

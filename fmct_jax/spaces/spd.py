@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float
 
-from fmct_jax._linalg import cholesky, eigh
-from fmct_jax._numerics import matmul
+from fmct_jax._linalg import cholesky, eigh, symmetric_map
+from fmct_jax._numerics import matmul, weighted_average
 from fmct_jax.spaces.base import Points, finite_rows, require_shape
 from fmct_jax.spaces.flat import FlatSpace, flat_points
 
@@ -15,12 +17,12 @@ from fmct_jax.spaces.flat import FlatSpace, flat_points
 SYMMETRY_TOLERANCE = 1e-2
 
 
-def _dimension(name: str, shape: tuple[int, ...]) -> int:
+def matrix_dimension(name: str, shape: tuple[int, ...]) -> int:
     require_shape(len(shape) == 3 and shape[1] == shape[2], name, "(n, m, m)", shape)
     return shape[1] * (shape[1] + 1) // 2
 
 
-def _checked(y: Float[Any, "n m m"]) -> tuple[Float[Any, "n m m"], Bool[Any, " n"]]:
+def checked_definite(y: Float[Any, "n m m"]) -> tuple[Float[Any, "n m m"], Bool[Any, " n"]]:
     """The symmetrized matrices, with the identity for each invalid one."""
     xp = y.__array_namespace__()
     size = y.shape[1]
@@ -41,15 +43,21 @@ class LogCholesky(FlatSpace):
     """The Cholesky factor's strict lower triangle, and the logarithm of its diagonal."""
 
     def dimension(self, shape: tuple[int, ...]) -> int:
-        return _dimension("log_cholesky", shape)
+        return matrix_dimension("log_cholesky", shape)
 
     def embed(self, y: Float[Any, "n m m"]) -> Points:
         xp = y.__array_namespace__()
-        matrices, valid = _checked(y)
+        matrices, valid = checked_definite(y)
         factor = np.linalg.cholesky(matrices) if xp is np else cholesky(matrices)[0]
         rows, columns = np.tril_indices(y.shape[1], -1)
         vectors = xp.concat([factor[:, rows, columns], xp.log(xp.linalg.diagonal(factor))], axis=1)
         return flat_points(vectors, valid & finite_rows(vectors))
+
+    def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
+        factors = cholesky(checked_definite(y)[0])[0]
+        diagonal = jnp.exp(weighted_average(jnp.log(jnp.linalg.diagonal(factors)), weights))
+        factor = jnp.tril(weighted_average(factors, weights), -1) + jnp.diag(diagonal)
+        return matmul(factor, factor.T)
 
 
 @dataclass(frozen=True)
@@ -57,12 +65,15 @@ class LogEuclidean(FlatSpace):
     """The Frobenius distance between matrix logarithms."""
 
     def dimension(self, shape: tuple[int, ...]) -> int:
-        return _dimension("log_euclidean", shape)
+        return matrix_dimension("log_euclidean", shape)
 
     def embed(self, y: Float[Any, "n m m"]) -> Points:
         xp = y.__array_namespace__()
-        matrices, valid = _checked(y)
-        values, vectors = np.linalg.eigh(matrices) if xp is np else eigh(matrices)
-        product: Any = np.matmul if xp is np else matmul
-        logarithm = product(vectors * xp.log(values)[:, None, :], vectors.mT)
+        matrices, valid = checked_definite(y)
+        logarithm = symmetric_map(xp.log, matrices)
         return flat_points(logarithm, valid & finite_rows(logarithm))
+
+    def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
+        logarithm = weighted_average(symmetric_map(jnp.log, checked_definite(y)[0]), weights)
+        root = symmetric_map(jnp.exp, logarithm / 2)
+        return matmul(root, root.T)

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._numerics import divide, matmul
 from fmct_jax.spaces.base import Points, require_shape
+from fmct_jax.spaces.descent import descend
 
 # How far a length or a total may be from 1: what printing with two decimals can do.
 UNIT_TOLERANCE = 0.025
@@ -19,15 +21,38 @@ def _directions(vectors: Float[Any, "n d"], valid: Bool[Any, " n"]) -> Points:
     return Points(vectors / length, xp.ones((), vectors.dtype), valid)
 
 
+def _angle(a: Float[Array, "... d"], b: Float[Array, "... d"]) -> Float[Array, "..."]:
+    # arccos of the inner product would lose half of the digits for near neighbours.
+    return 2 * jnp.arctan2(jnp.linalg.norm(a - b, axis=-1), jnp.linalg.norm(a + b, axis=-1))
+
+
+def _mean_direction(units: Float[Array, "n d"], weights: Float[Array, " n"], floor: float) -> Array:
+    """Among unit vectors with no entry below `floor`."""
+
+    def survey(point: Float[Array, " d"]) -> tuple[Float[Array, ""], Float[Array, " d"]]:
+        angles, gaps = _angle(units, point), units - point
+        tangents = gaps - matmul(gaps, point)[:, None] * point
+        pull = matmul(weights * divide(angles, jnp.linalg.norm(tangents, axis=1)), tangents)
+        return matmul(weights, angles**2), jnp.where((point <= floor) & (pull < 0), 0, pull)
+
+    def move(point: Float[Array, " d"], step: Float[Array, " d"]) -> Float[Array, " d"]:
+        moved = jnp.maximum(point + step, floor)
+        return moved / jnp.linalg.norm(moved)
+
+    # Widely spread directions have several local means, so some rows compete for the start.
+    rows = units[jnp.argsort(-weights)[:32]]
+    starts = jnp.concatenate([move(0 * units[0], matmul(weights, units))[None], rows])
+    costs = lax.map(lambda start: survey(start)[0], starts)
+    return descend(survey, move, starts[jnp.nanargmin(costs)])
+
+
 class GeodesicSpace:
     """The great-circle distance between unit vectors."""
 
     def distance(
         self, coordinates: Float[Array, "n d"], i: Int[Array, "..."], j: Int[Array, "..."]
     ) -> Float[Array, "..."]:
-        a, b = coordinates[i], coordinates[j]
-        # arccos of the inner product would lose half of the digits for near neighbours.
-        return 2 * jnp.arctan2(jnp.linalg.norm(a - b, axis=-1), jnp.linalg.norm(a + b, axis=-1))
+        return _angle(coordinates[i], coordinates[j])
 
 
 @dataclass(frozen=True)
@@ -42,6 +67,9 @@ class Sphere(GeodesicSpace):
         xp = y.__array_namespace__()
         return _directions(y, xp.abs(xp.linalg.norm(y, axis=1) - 1) <= UNIT_TOLERANCE)
 
+    def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
+        return _mean_direction(self.embed(y).coordinates, weights, -jnp.inf)
+
 
 @dataclass(frozen=True)
 class Composition(GeodesicSpace):
@@ -55,3 +83,6 @@ class Composition(GeodesicSpace):
         xp = y.__array_namespace__()
         valid = xp.all(y >= -1e-6, axis=1) & (xp.abs(y.sum(1) - 1) <= UNIT_TOLERANCE)
         return _directions(xp.sqrt(xp.maximum(y, 0)), valid)
+
+    def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
+        return _mean_direction(self.embed(y).coordinates, weights, 0) ** 2

@@ -1,1 +1,1 @@
-"""Users' files and cells, as pandas objects. Nothing here knows about the test."""
+"""Files and containers as cells, and cells as values. Nothing here knows about the test."""

@@ -1,84 +1,109 @@
-"""Delimited text as rows of cells: the encoding, the separator, and where the header is."""
+"""Delimited text as a table of text. Arrow parses what is regular, and `csv` the rest."""
 
-import codecs
+import contextlib
 import csv
 import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+from typing import IO
 
-import pandas as pd
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
 
-from fmct_jax.tables.cells import MISSING, is_value
+from fmct_jax.tables.encoding import known_encoding, to_utf8
+from fmct_jax.tables.layout import SAMPLE_ROWS, Layout, Record, find_layout, is_value, laid_out
+from fmct_jax.tables.limits import Limits, check_bytes
+from fmct_jax.tables.numbers import likely_decimal
+from fmct_jax.tables.table import Table
+from fmct_jax.tables.text import BLANKS, as_text, text_of
 
-Row = tuple[int, list[str]]
-
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_SAMPLE_ROWS = 200
-_MAX_COLUMNS = 100_000
-
-
-def decode(data: bytes, encoding: str | None, notify: Callable[[str], None]) -> str:
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:4000]
-    if marked is None and head.count(0) > len(head) / 4:
-        marked = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
-    try:
-        text = data.decode(marked or encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"there is no encoding {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        if marked or encoding:
-            raise ValueError(f"it is not valid {marked or encoding} ({error.reason})") from None
-        lenient = data.decode("utf-8", errors="replace")
-        if len(re.findall("[^\0-\x7f\ufffd]", lenient)) >= lenient.count("\ufffd"):
-            line = data.count(b"\n", 0, error.start) + 1
-            raise ValueError(
-                f"it looks like UTF-8, but line {line} has a stray byte. Retype that cell, or "
-                "give --encoding"
-            ) from None
-        # Any one-byte page keeps numbers right and names apart; only spelling is at stake.
-        text = data.decode("cp1252", errors="backslashreplace")
-        notify("is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding")
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if re.search(r"[\0-\x06]", text[:4000]):
-        raise ValueError("it is not a text table, xlsx, Parquet or .npy file")
-    return text
+_HEAD_BYTES, _CHUNK_BYTES, _SAMPLE_CELLS = 2**23, 2**20, 200_000
+_LF, _CR, _QUOTE, _SPACE = b'\n\r" '
+Body = tuple[list[pa.ChunkedArray], np.ndarray]
+"""The columns, and each row's line."""
 
 
-def _split(text: str, separator: str, strict: bool = False) -> Iterator[Row]:
-    """The rows that are not empty, with their line numbers."""
-    reader = csv.reader(
-        io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True, strict=strict
-    )
+def read_delimited(file: IO[bytes], encoding: str | None, limits: Limits) -> Table:
+    head = file.read(_HEAD_BYTES)
+    encoding = known_encoding(head, encoding)
+    _, layout = _survey(_first_lines(head, encoding))
+    # A first pass keeps nothing, so that a file beyond the limits costs no memory.
+    file.seek(0)
+    _measure(file, layout, limits, encoding)
+    file.seek(0)
+    data, remarks = to_utf8(file.read(), encoding)
+
+    separator, layout = _survey(_first_lines(data[:_HEAD_BYTES], None))
+    body = _parse_regular(data, separator, layout) or _parse_irregular(data, separator, layout)
+    columns, lines = body
+    limits.check(len(lines), len(columns))
+    table = laid_out(layout, columns, lines, {})
+    # A key such as 1.10 says nothing about decimals, unless nothing else does.
+    evidence = table.columns[len(table.columns) > 1 :][:2000]
+    sample = [cells.chunk(0)[: min(2000, 40_000 // len(evidence))] for cells in evidence]
+    mark = likely_decimal(as_text(pa.concat_arrays(sample).unique()).drop_null(), separator)
+    return replace(table, likely_decimal=mark, remarks=[*remarks, *table.remarks])
+
+
+def _first_lines(head: bytes, encoding: str | None) -> str:
+    # Only a wide table needs all of the head.
+    cut_short = len(head) == _HEAD_BYTES
+    if len(head) > 2**17 and head.count(b"\n", 0, 2**17) > SAMPLE_ROWS:
+        head, cut_short = head[: 2**17], True
+    text = head.decode(encoding or "utf-8", errors="replace").lstrip("\ufeff")
+    if control := re.search(r"[\0-\x06]", text[:4000].rstrip("\0")):
+        line = text.count("\n", 0, control.start()) + 1
+        raise ValueError(
+            f"it is not a text table, xlsx, Parquet or .npy file: line {line} holds the control "
+            f"character {control[0]!r}"
+        )
+    lines = list(itertools.islice(io.StringIO(text, newline=None), 20 * SAMPLE_ROWS))
+    return "".join(lines[:-1] if cut_short and len(lines) > 1 else lines).rstrip("\x1a\0")
+
+
+@lru_cache(maxsize=1)
+def _survey(head: str) -> tuple[str, Layout]:
+    if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', head):
+        return declared[1], find_layout(_sample(head[declared.end() - 1 :], declared[1]))
+    separator = _separator(head)
+    return separator, find_layout(_sample(head, separator))
+
+
+def _records(lines: Iterator[str], separator: str, skipped: int = 0) -> Iterator[Record]:
+    if separator == " ":
+        lines = (line.rstrip() + "\n" for line in lines)
+    reader, done = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
     try:
         for cells in reader:
-            cells = [cell.strip().strip("\u200b\ufeff") for cell in cells]
-            if any(cells):
-                yield reader.line_num, cells
+            done = reader.line_num
+            yield Record(skipped + done, cells)
     except csv.Error as error:
-        raise ValueError(f"line {reader.line_num}: {error}; is a quote left open?") from None
+        raise ValueError(f"line {skipped + done + 1}: {error}; is a quote left open?") from None
 
 
-def split_rows(text: str) -> tuple[Iterator[Row], str]:
-    """The rows, and the separator that gives most of them one width."""
-    if declared := re.match(r'"?sep=(.)"?[\r\n]', text):
-        return _split(text[declared.end() - 1 :], declared[1]), declared[1]
-    head, samples = text[: 2**22], {}
+def _sample(head: str, separator: str) -> list[Record]:
+    sample, size = [], 0
+    with contextlib.suppress(ValueError):  # an open quote, which parsing will report
+        for line, cells in _records(io.StringIO(head), separator):
+            if any(cells := [cell.strip(BLANKS) for cell in cells]):
+                sample.append(Record(line, cells))
+                size += len(cells)
+            if len(sample) == SAMPLE_ROWS or (size > _SAMPLE_CELLS and len(sample) > 4):
+                break
+    return sample
+
+
+def _separator(head: str) -> str:
+    """The one that gives most rows one width."""
+    samples: dict[str, list[list[str]]] = {}
     for separator in "\t;|, ":
-        try:
-            samples[separator] = [
-                cells for _, cells in itertools.islice(_split(head, separator), _SAMPLE_ROWS)
-            ]
-        except ValueError:
-            samples[separator] = []
+        sample = _sample(head, separator) if separator in head else []
+        samples[separator] = [cells for _, cells in sample]
 
     def agreement(separator: str) -> float:
         rows = samples[separator]
@@ -95,79 +120,106 @@ def split_rows(text: str) -> tuple[Iterator[Row], str]:
 
     # A comma or a space may lie within cells, so the rarer separators go first.
     best = max(map(agreement, "\t;|,"))
-    separator = next(s for s in "\t;|," if agreement(s) >= 0.8 * best)
-    if best < 0.5:
-        spaced = agreement(" ") > 0.9 and sum(map(is_value, samples[" "][-1])) > 1
-        separator = " " if spaced else "\t"
-    return _split(text, separator), separator
+    if best >= 0.5:
+        return next(separator for separator in "\t;|," if agreement(separator) >= 0.8 * best)
+    return " " if agreement(" ") > 0.9 and sum(map(is_value, samples[" "][-1])) > 1 else "\t"
 
 
-def to_table(rows: Iterator[Row], wanted: Collection[str] | None = None) -> pd.DataFrame:
-    """Text cells by line number, without the title. A table with no header has numbered columns."""
-    sample = list(itertools.islice(rows, _SAMPLE_ROWS))
-    if not sample:
-        raise ValueError("it is empty")
-    width = Counter(len(cells) for _, cells in reversed(sample)).most_common(1)[0][0]
-    if width > _MAX_COLUMNS:
-        raise ValueError(f"it has {width:,} columns, and the limit is {_MAX_COLUMNS:,}")
-    start = _first_row(sample, width)
-    first, body = sample[start][1], [cells for _, cells in sample[start + 1 :]]
-    header: list[str | int] = list(range(width))
-    if _is_header(first, body):
-        if len(first) < width and not any(cells[-1] for cells in body):
-            first = first + [""] * (width - len(first))
-        # R leaves out the name of the row names' column.
-        header, start = [*[""] * (width - len(first)), *first[:width]], start + 1
-    kept = [k for k, name in enumerate(header) if wanted is None or str(name).lower() in wanted]
+def _measure(file: IO[bytes], layout: Layout, limits: Limits, encoding: str | None) -> None:
+    """Count the bytes, and the lines that are neither blank nor within quotes."""
+    if encoding is not None and len("aa".encode(encoding)) - len("a".encode(encoding)) > 1:
+        text = io.TextIOWrapper(file, encoding, "replace", newline="")
+        chunks = iter(lambda: text.read(_CHUNK_BYTES).encode(), b"")
+    else:
+        chunks, text = iter(lambda: file.read(_CHUNK_BYTES), b""), None
+    rows, quotes, last = -layout.skipped, 0, b"\n"
+    for chunk in chunks:
+        signs = np.frombuffer(last + chunk, np.uint8)
+        breaks = np.flatnonzero(signs <= _CR)
+        breaks = breaks[(signs[breaks] == _LF) | (signs[breaks] == _CR)]
+        ends = breaks[np.diff(breaks, prepend=-1) > 1]
+        marks = np.flatnonzero(signs[1:] == _QUOTE) if b'"' in chunk else ends[:0]
+        rows += int(np.count_nonzero((quotes + np.searchsorted(marks, ends)) % 2 == 0))
+        quotes, last = quotes + len(marks), chunk[-1:]
+        check_bytes(file.tell())
+        limits.check(rows, len(layout.names))
+    limits.check(rows + (last not in b"\r\n\x1a\0"), len(layout.names))
+    if text is not None:
+        text.detach()
 
-    lines, records = [], []
-    for line, cells in itertools.chain(sample[start:], rows):
-        if len(cells) < width or any(cells[width:]):
-            if cells[0].startswith("#"):
-                continue
+
+def _line_ends(data: bytes) -> np.ndarray:
+    signs = np.frombuffer(data, np.uint8)
+    starts = range(0, len(data), _CHUNK_BYTES)
+    ends = [start + np.flatnonzero(signs[start : start + _CHUNK_BYTES] == _LF) for start in starts]
+    return np.concatenate([[-1], *ends, *([[len(data)]] if data[-1] != _LF else [])])
+
+
+def _squeezed(data: bytes) -> bytes:
+    """With one space between cells, and none around a line."""
+    signs = np.frombuffer(data, np.uint8)
+    repeated = (signs == _SPACE) & np.append(True, (signs[:-1] == _SPACE) | (signs[:-1] == _LF))
+    return signs[~repeated].tobytes().replace(b" \n", b"\n").replace(b" \r", b"\r")
+
+
+def _parse_regular(data: bytes, separator: str, layout: Layout) -> Body | None:
+    """None unless every line that is not blank is one row of the table's width."""
+    if separator == " " and b'"' not in data:
+        data = _squeezed(data)
+    elif not separator.isascii() or (b'"' in data and f'{separator} "'.encode() in data):
+        return None
+    width, ends = len(layout.names), _line_ends(data)[layout.skipped :]
+    lengths = np.diff(ends) - 1 - (np.frombuffer(data, np.uint8)[ends[1:] - 1] == _CR)
+    # In a single column, a blank line is an empty cell.
+    lines = layout.skipped + 1 + np.flatnonzero((lengths > 0) | (width == 1))
+    if not len(lines):
+        return None
+    names = [str(k) for k in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(pa.py_buffer(data)[int(ends[0]) + 1 :]),
+            pyarrow.csv.ReadOptions(
+                column_names=names, block_size=int(np.clip(2048 * lengths.max(), 2**20, 2**30))
+            ),
+            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=width > 1),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False, column_types=dict.fromkeys(names, pa.string())
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return (table.columns, lines) if len(table) == len(lines) else None
+
+
+def _parse_irregular(data: bytes, separator: str, layout: Layout) -> Body:
+    width, chunks, lines = len(layout.names), [], []
+    rows = _rows(data, separator, layout)
+    while batch := list(itertools.islice(rows, max(10**6 // width, 1))):
+        lines.append(np.array([line for line, _ in batch]))
+        chunks.append([text_of(cells) for cells in zip(*(row for _, row in batch), strict=True)])
+    columns = [pa.chunked_array(parts) for parts in zip(*chunks, strict=True)]
+    return columns, np.concatenate([np.zeros(0, int), *lines])
+
+
+def _rows(data: bytes, separator: str, layout: Layout) -> Iterator[Record]:
+    width, previous = len(layout.names), layout.skipped
+    text = itertools.islice(io.TextIOWrapper(io.BytesIO(data), "utf-8"), layout.skipped, None)
+    for last, cells in _records(text, separator, layout.skipped):
+        line, previous = previous + 1, last
+        inner = [part for cell in cells for part in cell.split("\n")[1:]] if last > line else []
+        if any(part.count(separator) >= width - 1 for part in inner):
             raise ValueError(
-                f"line {line} has {len(cells)} cells where the table has {width}. Remove notes "
-                "and totals, and quote cells that hold the separator"
+                f"line {line} opens a quote that takes in the rows up to line {last}. Close the "
+                'quote, or write it twice within quotes, as in """5 inch"'
             )
-        lines.append(line)
-        records.append([cells[k] for k in kept])
-    if not records:
-        raise ValueError("it has a header but no rows")
-    table = pd.DataFrame(records, pd.Index(lines), [header[k] for k in kept], dtype=object)
-    padding = (table == "").all().to_numpy() & [name in ("", k) for k, name in enumerate(table)]
-    return table.loc[:, ~padding]
-
-
-def _first_row(sample: list[Row], width: int) -> int:
-    """Skip titles and comments: rows that are narrower than the table, or mostly empty."""
-    filled = sorted(sum(map(bool, cells)) for _, cells in sample)[len(sample) // 2]
-    for index, (_, cells) in enumerate(sample[:-1]):
-        count, following = sum(map(bool, cells)), sample[index + 1][1]
-        before_data = any(map(is_value, following)) and len(following) == width
-        # The last comment can be the header, as NumPy writes it.
-        if cells[0].startswith("#") and not before_data:
-            continue
-        if any(map(is_value, cells)) and len(cells) == width:
-            return index
-        if filled == 1:
-            if before_data or not any(is_value(cells[0]) for _, cells in sample):
-                return index
-        elif (count >= filled - 1 and len(cells) >= width - 1 and before_data and count > 1) or (
-            len(cells) >= width and (count > max(filled / 2, 1) or not cells[0])
-        ):
-            return index
-    return len(sample) - 1
-
-
-def _is_header(first: list[str], body: list[list[str]]) -> bool:
-    if len(first) > 1 and first[-1].isdigit():  # pandas numbers unnamed columns
-        numbered = first[first[0] == "" :]
-        if numbered == [str(k) for k in range(len(numbered))]:
-            return first not in body
-    words = [
-        k for k, cell in enumerate(first) if cell.lower() not in MISSING and not is_value(cell)
-    ]
-    if first[0] == "" and all(cells[0] for cells in body):
-        return True
-    # A word that comes again in its column is a category, not a name.
-    return any(sum(k < len(cells) and cells[k] == first[k] for cells in body) < 2 for k in words)
+        if len(cells) != width:
+            filled = [k for k, cell in enumerate(cells) if cell.strip(BLANKS)]
+            if (not filled and len(cells) < 2 <= width) or (filled and cells[0].startswith("#")):
+                continue
+            if filled and (len(cells) < width or filled[-1] >= width):
+                raise ValueError(
+                    f"line {line} has {len(cells)} cells where the table has {width}. Remove "
+                    "notes and totals, close any open quote, and quote cells with a separator"
+                )
+            cells = (cells + [""] * width)[:width]
+        yield Record(line, cells)

@@ -85,7 +85,8 @@ def test_untestable_columns_get_notes(data):
 def test_a_gross_outlier_is_pointed_out(data):
     x, y = data
     x.iloc[3, 2] = 99999
-    notes = fmct.analyze(0, x, y).to_frame()["note"]
+    with pytest.warns(UserWarning, match="code for missing"):
+        notes = fmct.analyze(0, x, y).to_frame()["note"]
     assert notes.str.contains("extreme value").tolist() == [False, False, True, False, False]
 
 
@@ -165,7 +166,7 @@ def test_invalid_responses_name_the_row(space, bad, message):
     [
         (lambda x, y: (x[:12], y[:12], {}), "12 of 12"),
         (lambda x, y: (x.to_numpy(), y.to_numpy()[:-1], {}), "120 rows.*119"),
-        (lambda x, y: (x[5:], y, {}), "5 of the response's 120 keys"),
+        (lambda x, y: (x[40:], y[:60], {}), "40 of the response's 60 keys"),
         (lambda x, y: (pd.concat([x, x[:1]]), y, {}), "s0 repeats"),
         (lambda x, y: (x, y * 0, {}), "same in every row"),
         (lambda x, y: (x, y, {"block_length": 40}), "only 3 blocks"),

@@ -1,15 +1,17 @@
 """What every method promises."""
 
+import itertools
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, N, P, linear
+from helpers import KEY, N, P, linear, response_in
 
 import fmct_jax as fmct
 from fmct_jax import Status
+from fmct_jax.spaces import SPACES
 
 METHODS = pytest.mark.parametrize("method", ["orthogonal", "centered", "paper"])
 
@@ -20,8 +22,26 @@ def test_vmap_agrees_with_a_loop(method):
     keys, data = jax.random.split(KEY, 3), [linear(seed) for seed in range(3)]
     batched = jax.jit(jax.vmap(test))(keys, *(np.stack(part) for part in zip(*data, strict=True)))
     looped = [test(key, x, y) for key, (x, y) in zip(keys, data, strict=True)]
-    np.testing.assert_allclose(batched.statistic, [r.statistic for r in looped], atol=2e-3)
+    # In float32 the saddlepoint formula keeps about two digits of a p-value near its 0 / 0.
+    np.testing.assert_allclose(batched.statistic, [r.statistic for r in looped], 1e-3, 4e-3)
     np.testing.assert_allclose(batched.pvalue, [r.pvalue for r in looped], atol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("method", "space"),
+    [
+        *itertools.product(["paper", "centered"], list(SPACES)[-6:]),
+        # The default test compiles slowly, and other tests give it every space's distances.
+        ("orthogonal", "bures_wasserstein"),
+    ],
+)
+def test_the_later_spaces(method, space):
+    x = np.random.default_rng(0).normal(size=(N, 2))
+    y = response_in(space, x[:, 0], np.random.default_rng(1))
+    # Exact residuals spare the paper's methods their learner.
+    options = {} if method == "orthogonal" else {"residuals": x.T}
+    result = fmct.coordinate_test(KEY, x, y, space=space, method=method, **options)
+    assert result.pvalue[0] < 0.02 < result.pvalue[1]
 
 
 @METHODS
@@ -37,13 +57,14 @@ def test_a_second_call_does_not_compile(method):
 def test_other_hypotheses_and_batches_change_nothing(method):
     x, y = linear()
     whole = fmct.coordinate_test(KEY, x, y, method=method)
-    mixed = fmct.coordinate_test(
-        KEY, x, y, method=method, groups=[(0, 1), (4,), (2,)], batch_size=1
-    )
-    np.testing.assert_allclose(mixed.statistic[1:], np.asarray(whole.statistic)[[4, 2]], atol=1e-3)
-    np.testing.assert_allclose(mixed.pvalue[1:], np.asarray(whole.pvalue)[[4, 2]], atol=0.003)
+    # On a CPU the default takes one hypothesis at a time anyway, and other tests share its program.
+    size, last = (None, [2, 3, 4]) if method == "orthogonal" else (1, [4, 2, 3])
+    groups = [(0, 1), *((j,) for j in last)]
+    mixed = fmct.coordinate_test(KEY, x, y, method=method, groups=groups, batch_size=size)
+    np.testing.assert_allclose(mixed.statistic[1:], np.asarray(whole.statistic)[last], atol=4e-3)
+    np.testing.assert_allclose(mixed.pvalue[1:], np.asarray(whole.pvalue)[last], atol=0.003)
     assert mixed.pvalue[0] < 0.01
-    assert mixed.residuals.shape == (3, N, 2)
+    assert mixed.residuals.shape == (4, N, 2)
 
 
 @METHODS

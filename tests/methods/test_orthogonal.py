@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import KEY, N, linear, predictors, response_in
-from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 from scipy.stats import chi2, norm
 from sklearn.linear_model import LinearRegression
@@ -36,7 +35,10 @@ optimized = jax.jit(fmct.coordinate_test, compiler_options={"xla_backend_optimiz
 def pvalues(datasets, **options):
     test = partial(fmct.coordinate_test, **options) if options else optimized
     tests = (test(jax.random.key(r), *d) for r, d in enumerate(datasets))
-    return np.array([np.where(test.status == 0, test.pvalue, 1) for test in tests])
+    p, status = np.array([(test.pvalue, test.status) for test in tests]).swapaxes(0, 1)
+    # A flag is no rejection, but a test that gave up must not pass for one that held its level.
+    assert np.isfinite(p).mean() > 0.98
+    return np.where(status == 0, p, 1)
 
 
 @pytest.mark.parametrize("name", DESIGNS)
@@ -105,6 +107,7 @@ CAUSES = {
     "waves": lambda x: 1.4 * np.sin(9 * x[0]),
     "boxes": lambda x: np.where(x[0] > 0, 2.0 * (x[2] > 0.3), -2.0 * (x[1] > -0.3)),
     "folded": lambda x: np.abs(x[:4].sum(0)) / 1.7,
+    "parity": lambda x: 1.2 * np.sign(x[0] * x[3]),
 }
 
 
@@ -197,20 +200,22 @@ def test_clusters_restore_the_level():
 
 
 def test_blocks_restore_the_level_in_a_long_series():
-    """With more blocks than the draws have rows, they are summed further."""
+    """Ignoring these blocks rejects 3 nulls in 10. They outnumber the rows of the draws."""
 
-    def dataset(seed):
-        noise = np.random.default_rng(seed).normal(size=(6600, 3))
-        series = lfilter([1], [1, -0.5], noise, axis=0)
-        return series[:, :2], series[:, 2] + 0.15 * series[:, 0]
+    def run(seed):
+        rng = np.random.default_rng(seed)
+        series = np.repeat(rng.normal(size=(520, 5)), 4, axis=0) + rng.normal(size=(2080, 5)) / 4
+        return fmct.coordinate_test(KEY, series[:, :4], series[:, 4] + series[:, 0], block_length=4)
 
-    p = pvalues(map(dataset, range(30)), block_length=6)
+    results = [run(seed) for seed in range(12)]
+    p = np.array([result.pvalue for result in results])
     assert (p[:, 0] < 1e-4).all()
-    assert 0.3 < p[:, 1].mean() < 0.7
+    assert (p[:, 1:] > 0.05).sum() >= 31
+    assert 0.03 < np.mean(results[0].null_draws[1:] >= -np.log10(0.05)) < 0.07
 
 
-@pytest.mark.parametrize("options", [{"nuisance": "mlp"}, {"transforms": "slices"}])
-def test_learners_and_transforms(options):
+def test_learners_and_transforms():
+    options = {"nuisance": "mlp", "transforms": "slices"}
     x, rng = predictors(7)
     x[:, 4] = x[:, 0] ** 2 + rng.normal(size=N) / 2
     y = x[:, 0] ** 2 + 1.5 * x[:, 2] ** 2 + rng.normal(size=N) / 2

@@ -1,5 +1,8 @@
+import functools
 import json
+import shutil
 import time
+import types
 
 import jax
 import jax.numpy as jnp
@@ -125,13 +128,72 @@ def test_reproduction_stands_beside_the_paper(table, family, method, quantity, f
     assert (frame["replications"] == 20).all()
 
 
-def test_resuming_warns_of_an_earlier_default_test(tmp_path):
-    first = run(replications=5, out=tmp_path)
-    manifest = json.loads((tmp_path / "sweep.json").read_text())
-    del manifest["default_test"]
-    (tmp_path / "sweep.json").write_text(json.dumps(manifest))
-    with pytest.warns(UserWarning, match="another default test"):
-        pd.testing.assert_frame_equal(run(replications=5, out=tmp_path), first)
+class Design:
+    shift = 1.0
+
+    def draw(self, key, shift):
+        return shifted(key, shift * self.shift)
+
+
+def change_generator(place):
+    """A generator whose effect lives in `place`, and a function that changes the effect."""
+    design, frame, module = Design(), pd.DataFrame({"shift": [1.0]}), types.ModuleType("settings")
+    module.shift = 1.0
+    helper = functools.partial(lambda source: source()["shift"], lambda: vars(module))
+    generator = {
+        "object": design.draw,
+        "frame": lambda key, shift: shifted(key, shift * frame.loc[0, "shift"]),
+        "module": lambda key, shift: shifted(key, shift * module.shift),
+        "helper": lambda key, shift: shifted(key, shift * helper()),
+    }[place]
+
+    def change(value):
+        design.shift = module.shift = frame.loc[0, "shift"] = value
+
+    return generator, change
+
+
+@pytest.mark.parametrize("place", ["object", "frame", "module", "helper"])
+@pytest.mark.parametrize("released", [False, True])
+def test_a_change_is_refused_wherever_it_lives(tmp_path, place, released):
+    generator, change = change_generator(place)
+    if released:
+        shutil.copytree(ROOT / "tests/formats/sweep-1", tmp_path, dirs_exist_ok=True)
+    run(generator=generator, replications=6, out=tmp_path)
+    resumed = run(generator=generator, replications=9, out=tmp_path)
+    pd.testing.assert_frame_equal(resumed, run(replications=9))
+    change(1.1 if released else 1.0001)
+    with pytest.raises(ValueError, match="computed something else"):
+        run(generator=generator, replications=9, out=tmp_path)
+
+
+def test_a_changed_method_behind_a_callback_and_x64_are_refused(tmp_path):
+    scale = [1.0]
+
+    def tail(x):
+        return np.float32(norm.sf(x * scale[0]))
+
+    def on_host(key, sample):
+        shape = jax.ShapeDtypeStruct((4,), jnp.float32)
+        return jax.pure_callback(tail, shape, sample.x[0], vmap_method="sequential")
+
+    resume = functools.partial(fmct.sweep, KEY, shifted, None, {"z": on_host}, out=tmp_path)
+    resume(replications=5)
+    resume(replications=6)
+    with jax.enable_x64(not jax.config.jax_enable_x64), pytest.raises(ValueError, match="x64"):
+        resume(replications=6)
+    scale[0] = 2.0
+    with pytest.raises(ValueError, match="computed something else"):
+        resume(replications=6)
+
+
+def test_a_finished_sweep_computes_nothing_and_is_strict_json(tmp_path, monkeypatch):
+    grid = {"shift": [2.0], "bounds": [np.array([np.nan, np.inf])]}
+    resume = functools.partial(run, KEY, lambda key, shift, bounds: shifted(key, shift), grid)
+    resume(replications=5, out=tmp_path)
+    json.loads((tmp_path / "sweep.json").read_text(), parse_constant=pytest.fail)
+    monkeypatch.setattr(sweeps, "call_compiled", None)
+    assert (resume(replications=5, out=tmp_path)["replications"] == 5).all()
 
 
 def test_a_flag_is_never_a_rejection(monkeypatch):

@@ -5,8 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fmct_jax.tables.cells import Dialect
+from fmct_jax.tables.cells import Missing, typed
 from fmct_jax.tables.files import read_table
+from fmct_jax.tables.table import Dialect
 
 CLEAN = "day,größe,kind\n2024-01-13,1.5,a\n2024-02-01,-1200.25,b\n2024-02-02,,a\n"
 EXPECTED = pd.DataFrame(
@@ -27,7 +28,10 @@ def read(tmp_path):
                 content(file)
         else:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, Dialect(**dialect), print)
+        table = read_table(path, Dialect(**dialect))
+        columns = [typed(table, k, Missing()).values for k in range(len(table.names))]
+        frame = pd.concat(columns, axis=1).set_axis(pd.Index(table.names, object), axis=1)
+        return frame.dropna(how="all").reset_index(drop=True)
 
     return read
 
@@ -62,7 +66,7 @@ def dated(*days):
     ids=lambda content: "",
 )
 def test_every_spelling_gives_the_clean_table(read, content):
-    pd.testing.assert_frame_equal(read(content), EXPECTED, check_dtype=False)
+    assert read(content).to_csv() == EXPECTED.to_csv()
 
 
 @pytest.mark.parametrize(
@@ -72,9 +76,13 @@ def test_every_spelling_gives_the_clean_table(read, content):
         ("0,1\n3,4\n", ["0", "1"], [[3, 4]]),
         ("y\n1,5\n2,25\n", ["y"], [[1.5], [2.25]]),
         ("A title\n\ny\n1.5\n2\n", ["y"], [[1.5], [2]]),
-        ('"a","b"\n"1",2,3\n"2",4,5\n', ["", "a", "b"], [[1, 2, 3], [2, 4, 5]]),
+        ('"a","b"\n"1",2,3\n"2",4,5\n', [None, "a", "b"], [[1, 2, 3], [2, 4, 5]]),
         ("id,0.25,0.75\n7,1,2\n", ["id", "0.25", "0.75"], [[7, 1, 2]]),
         ("1.0 2.0\n3.0 4.0\n", [0, 1], [[1, 2], [3, 4]]),
+        ("  1.0   2.0 \n 13.0  14.0\n", [0, 1], [[1, 2], [13, 14]]),
+        ("s1,2\ns2,4\n", [0, 1], [["s1", 2], ["s2", 4]]),
+        ("a,b\nx,2\ny,4\nTotal,6\n", ["a", "b"], [["x", 2], ["y", 4]]),
+        ('a,b,c\n1, "x, y",3\n2, "x\nz",4\n', list("abc"), [[1, "x, y", 3], [2, "x\nz", 4]]),
         (
             lambda file: np.save(file, np.arange(8).reshape(2, 2, 2)),
             [0, 1, 2, 3],
@@ -94,7 +102,6 @@ def test_headers(read, content, columns, values):
         ("a;b\n1,234;2\n5,678;3\n", "line 2: '1,234'.*--decimal"),
         ("a;b\n1,5;2\n2.5;3\n3.5;3\n", "line 2: '1,5'"),
         (CLEAN + "2024-02-03,1\n", "line 5 has 2 cells"),
-        ("a,a\n1,2\n", "named 'a'"),
         ("", "empty"),
         (CLEAN.encode().replace(b",b", b",\xe9"), "line 3 has a stray byte"),
         (pickle.dumps([1]), "pickle"),

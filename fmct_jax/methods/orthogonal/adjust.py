@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from fmct_jax._linalg import orthonormalize
-from fmct_jax._numerics import divide, matmul, project_off, standard_rows, unit_rows
+from fmct_jax._numerics import divide, effective_rank, matmul, project_off, standard_rows, unit_rows
 from fmct_jax.methods.orthogonal.basis import Basis
 from fmct_jax.methods.orthogonal.forward import forward_select, term_budget
 from fmct_jax.methods.orthogonal.response import Response
@@ -22,9 +22,8 @@ class Adjustment(NamedTuple):
     shape: Float[Array, "q n"]
     """Standardized functions of the columns under test, for the shape look."""
     fitted_response: Float[Array, " n"]
-    in_response: Bool[Array, " p"]
-    in_predictor: Bool[Array, " p"]
-    """The predictors that each side's selection uses."""
+    active: Bool[Array, " p"]
+    """The predictors that either side's selection uses."""
     residuals: Float[Array, "g n"]
     """Of the columns under test, for the user."""
 
@@ -42,37 +41,36 @@ def adjust(
     """
     (p, n), leading = basis.ranks.shape, response.leading
     visible, own, budget = hypothesis.visible(p), hypothesis.take(basis.z), term_budget(n)
+    center = basis.strata.center
     for_response = forward_select(basis.labeled, leading, visible, budget)
 
     terms, target = (
         (basis.pooled, own) if outside is None else (basis.labeled, own[:, :n] - outside)
     )
-    rows = target.shape[1]
+    target, rows = center(target), target.shape[1]
     for_predictor = forward_select(terms, target, visible, term_budget(rows))
     fitted = own[:, :rows] - for_predictor.residuals
     shape = _shape(for_predictor.residuals, fitted, hypothesis.take(basis.many_valued), family)
+    shape = center(shape)
     for_shape = forward_select(terms, shape, visible, max(budget // 2, 1))
 
     # A large unlabeled sample can select more terms than n rows afford; the fit stands for them.
     chosen = jnp.concatenate([for_response.chosen, for_predictor.chosen[:budget], for_shape.chosen])
     selected = jnp.where(chosen[:, None] >= 0, basis.labeled.functions[chosen], 0)
     fits = fitted[:, :n] if outside is None else jnp.concatenate([fitted, outside])
-    z = basis.z[:, :n] * visible[:, None]
+    z = center(basis.z[:, :n]) * visible[:, None]
     dense = unit_rows(z if basis.loadings is None else matmul(basis.loadings, z))
-    design = span(selected, unit_rows(fits), dense)
+    design = span(selected, unit_rows(center(fits)), dense)
     if len(dense) > max(n // 10, 12):
-        design = _drop_unless_needed(design, len(dense), [leading, own[:, :n]])
+        design = _drop_unless_needed(design, len(dense), [leading, center(own[:, :n])], basis)
 
-    def used(terms: Array) -> Bool[Array, " p"]:
-        parents = jnp.where(terms >= 0, basis.labeled.parents[:, terms], -1)
-        return jnp.any(parents[..., None] == jnp.arange(p), axis=(0, 1))
-
+    either = jnp.concatenate([for_response.chosen, for_predictor.chosen])
+    parents = jnp.where(either >= 0, basis.labeled.parents[:, either], -1)
     return Adjustment(
         design=design,
         shape=shape[:, :n],
         fitted_response=leading[0] - for_response.residuals[0],
-        in_response=used(for_response.chosen),
-        in_predictor=used(for_predictor.chosen),
+        active=jnp.any(parents[..., None] == jnp.arange(p), axis=(0, 1)),
         residuals=for_predictor.residuals[:, :n] if outside is None else target,
     )
 
@@ -84,20 +82,20 @@ def span(*blocks: Float[Array, "_ n"]) -> Float[Array, "d n"]:
 
 
 def _drop_unless_needed(
-    design: Float[Array, "d n"], count: int, sides: list[Float[Array, "_ n"]]
+    design: Float[Array, "d n"], count: int, sides: list[Float[Array, "_ n"]], basis: Basis
 ) -> Float[Array, "d n"]:
     """Keep the last `count` terms if they explain a side three standard errors beyond chance.
 
     They cost a small sample dearly, but selection misses many small effects that add up.
     """
     block, needed = design[-count:], jnp.array(False)
-    rank, freedom = jnp.sum(block**2), jnp.maximum(design.shape[1] - jnp.sum(design**2), 1)
+    rows = design.shape[1] - basis.strata.absorbed
+    rank, freedom = jnp.sum(block**2), jnp.maximum(rows - jnp.sum(design**2), 1)
     for side in sides:
         left = project_off(side, design)
-        covariance = matmul(left, left.T)
-        total = jnp.trace(covariance)
-        error = jnp.sqrt(2 * jnp.sum(divide(covariance, total) ** 2) * (1 / rank + 1 / freedom))
-        needed |= jnp.sum(matmul(block, side.T) ** 2) * freedom > total * rank * jnp.exp(3 * error)
+        error = jnp.sqrt(2 * (1 / rank + 1 / freedom) / effective_rank(left))
+        chance = jnp.sum(left**2) * rank / freedom
+        needed |= jnp.sum(matmul(block, side.T) ** 2) > chance * jnp.exp(3 * error)
     return design.at[-count:].set(block * needed)
 
 

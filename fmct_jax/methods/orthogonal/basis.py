@@ -9,8 +9,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from fmct_jax._linalg import orthonormalize
-from fmct_jax._numerics import column_sums, divide, matmul, unit_rows
+from fmct_jax._numerics import column_sums, divide, doubled_ranks, matmul, unit_rows
+from fmct_jax.methods.strata import Strata
 
+TERMS_EACH = 6
 MAX_PAIRS = 500
 MAX_LINEAR_TERMS = 256
 
@@ -33,31 +35,35 @@ class Basis(NamedTuple):
     pooled: Terms
     loadings: Float[Array, "k p"] | None
     """Of the leading principal components, if the rows cannot afford every linear term."""
+    strata: Strata
 
 
-def build_basis(z: Float[Array, "p rows"], response: Float[Array, "k n"]) -> Basis:
+def build_basis(z: Float[Array, "p rows"], response: Float[Array, "k n"], strata: Strata) -> Basis:
     """For each predictor z, z² and four polynomials of its rank; then products of pairs."""
     (p, rows), n = z.shape, response.shape[1]
-    ranks = jax.vmap(_mid_ranks)(z)
-    degrees = jnp.arange(1, 5, dtype=z.dtype)[:, None, None]
+    doubled = jax.vmap(doubled_ranks)(z)
+    ranks = (doubled - rows).astype(z.dtype) / rows
+    degrees = jnp.arange(1, TERMS_EACH - 1, dtype=z.dtype)[:, None, None]
     curves = jnp.cos(degrees * jnp.arccos(ranks)).reshape(-1, rows)
     pairs = _pairs(z[:, :n], response[:3])
     functions = jnp.concatenate([z, z**2, curves, z[pairs[0]] * z[pairs[1]]])
-    parents = jnp.concatenate([np.tile(np.arange(p, dtype=np.int32), (2, 6)), pairs], axis=1)
+    alone = np.tile(np.arange(p, dtype=np.int32), (2, TERMS_EACH))
+    parents = jnp.concatenate([alone, pairs], axis=1)
     # The largest of m chi-squares is near 2 log m, so few useless terms of each kind get in.
     thresholds = 2 * np.log(max(p, 5) * np.array([1, 5, max(p, 5)]))
-    threshold = jnp.asarray(np.repeat(thresholds, [p, 5 * p, pairs.shape[1]]), z.dtype)
-    pooled = Terms(unit_rows(functions), parents, threshold)
+    # A ninth of the rows carry a product. Where that is under three, one row can get it in.
+    thresholds[2] *= max(27 / n, 1)
+    counts = [p, (TERMS_EACH - 1) * p, pairs.shape[1]]
+    threshold = jnp.asarray(np.repeat(thresholds, counts), z.dtype)
+    if strata.labels is not None:
+        # Selection counts rows, and the strata leave fewer degrees of freedom than that.
+        threshold *= n / jnp.maximum(n - strata.absorbed, 1).astype(z.dtype)
+    pooled = Terms(unit_rows(strata.center(functions)), parents, threshold)
     labeled = pooled if rows == n else pooled._replace(functions=unit_rows(functions[:, :n]))
-    extreme = (z == z.min(1, keepdims=True)) | (z == z.max(1, keepdims=True))
+    extreme = (doubled == doubled.min(1)[:, None]) | (doubled == doubled.max(1)[:, None])
     order = jnp.argsort(z[:, :n], axis=1)
-    return Basis(z, ranks[:, :n], order, ~extreme.all(1), labeled, pooled, _loadings(z, n))
-
-
-def _mid_ranks(values: Float[Array, " n"]) -> Float[Array, " n"]:
-    ordered = jnp.sort(values)
-    doubled = jnp.searchsorted(ordered, values) + jnp.searchsorted(ordered, values, "right")
-    return (doubled - len(values)).astype(values.dtype) / len(values)
+    many_valued, loadings = ~extreme.all(1), _loadings(z, n)
+    return Basis(z, ranks[:, :n], order, many_valued, labeled, pooled, loadings, strata)
 
 
 def _pairs(z: Float[Array, "p n"], response: Float[Array, "k n"]) -> Int[Array, "2 pairs"]:

@@ -2,13 +2,15 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from fmct_jax._linalg import restrict
 from fmct_jax._numerics import divide, matmul, project_off, unit_rows
 
 # The chi-square value that admits a box, among the thousands that are tried.
 THRESHOLD = 22
+# And the value that the best must keep once the kernel has had its turn.
+THRESHOLD_AFTER_KERNEL = 15
 
 
 def box_budget(rows: int) -> int:
@@ -23,7 +25,8 @@ def grow_boxes(
 ) -> Float[Array, "boxes n"]:
     """Indicators of the boxes that explain both `sides` most on the `sample`; then rows of 0.
 
-    Each new box is an earlier one, or all rows, cut along one input.
+    Each new box is an earlier one cut along one input. All rows and the upper half of each input
+    are there to start from, since two jumps can show in their product alone.
     """
     m, dtype = len(sample), ranks.dtype
     count, resolution = box_budget(m), min(max(m // 3, 2), 128)
@@ -31,15 +34,14 @@ def grow_boxes(
     above = (ranks[:, None, sample] > cuts[:, None]).astype(dtype).reshape(-1, m)
     sides = sides[:, sample]
 
-    def outside(box: Float[Array, " m"], basis: Float[Array, "k m"]) -> Float[Array, " cuts"]:
-        """The squared norm, outside the fit, of each cut of the box."""
-        return matmul(above, box) - jnp.sum(matmul(above, (basis * box).T) ** 2, axis=1)
+    def outside(boxes: Float[Array, "b m"], basis: Float[Array, "k m"]) -> Float[Array, "b cuts"]:
+        """The squared norm, outside the fit, of each cut of each box."""
+        inside = matmul((boxes[:, None] * basis).reshape(-1, m), above.T) ** 2
+        return matmul(boxes, above.T) - inside.reshape(len(boxes), len(basis), -1).sum(1)
 
     def grow(state: tuple[Array, ...]) -> tuple[Array, ...]:
         step, _, boxes, basis, remaining = state
-        parents, newest = boxes[:, sample], 2 * step
-        for slot in (newest, newest + 1):
-            remaining = remaining.at[slot].set(outside(parents[slot], basis))
+        parents, slots = boxes[:, sample], 2 * step + jnp.arange(2)
         left = project_off(sides, basis)
         left = divide(left, jnp.linalg.norm(left, axis=1, keepdims=True))
         # The sides count whatever their signs, and a box of a few rows would only fit outliers.
@@ -51,17 +53,29 @@ def grow_boxes(
         halves = boxes[parent] * jnp.stack([side, ~side]) * going
         new = project_off(halves[0, sample], basis)
         new = divide(new, jnp.linalg.norm(new))
-        remaining = remaining - matmul(parents * new, above.T) ** 2
-        boxes = lax.dynamic_update_slice_in_dim(boxes, halves, newest + 2, 0)
-        return step + 1, going, boxes, basis.at[step].set(new), remaining
+        basis, remaining = basis.at[step].set(new), remaining - matmul(parents * new, above.T) ** 2
+        remaining = remaining.at[slots].set(outside(halves[:, sample], basis))
+        return step + 1, going, boxes.at[slots].set(halves), basis, remaining
 
-    boxes = jnp.zeros((2 * count + 2, ranks.shape[1]), dtype).at[0].set(1)
-    basis = jnp.concatenate([jnp.zeros((count, m), dtype), restrict(linear, sample)])
-    start: tuple[Array, ...] = (
-        jnp.int32(0),
-        jnp.array(True),
-        boxes,
-        basis,
-        jnp.zeros((len(boxes), len(above)), dtype),
+    seeds = jnp.concatenate([jnp.ones_like(ranks[:1]), ranks > 0])
+    basis = restrict(linear, sample)
+    boxes, remaining = (
+        jnp.pad(rows, [(2 * count, 0), (0, 0)])
+        for rows in (seeds, outside(seeds[:, sample], basis))
     )
-    return unit_rows(lax.while_loop(lambda s: s[1] & (s[0] < count), grow, start)[2][2::2])
+    basis = jnp.pad(basis, [(count, 0), (0, 0)])
+    start: tuple[Array, ...] = (jnp.int32(0), jnp.array(True), boxes, basis, remaining)
+    boxes = lax.while_loop(lambda state: state[1] & (state[0] < count), grow, start)[2]
+    return unit_rows(boxes[: 2 * count : 2])
+
+
+def still_needed(
+    boxes: Float[Array, "b n"], sides: Float[Array, "2 n"], smooth: Float[Array, "d n"]
+) -> Bool[Array, ""]:
+    """Whether the `boxes`, orthonormal and off the `smooth` terms, add anything to those.
+
+    Boxes that only trace a smooth cause were chosen for its noise, and would absorb a true effect.
+    """
+    freedom = sides.shape[1] - jnp.sum(smooth**2) - jnp.sum(boxes**2)
+    gains = jnp.abs(matmul(unit_rows(project_off(sides, smooth)), boxes.T)).sum(0) ** 2 / 2
+    return freedom * gains.max() > THRESHOLD_AFTER_KERNEL

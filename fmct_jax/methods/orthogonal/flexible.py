@@ -1,10 +1,10 @@
 """The flexible step: fit whatever the predictor shares with the response, and size up the rest."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Bool, Float, Int
 
 from fmct_jax._batching import batch_size_for
@@ -13,18 +13,20 @@ from fmct_jax._numerics import (
     column_sums,
     divide,
     evenly_spaced,
+    free_share,
     matmul,
     project_off,
     standard_rows,
     unit_rows,
 )
 from fmct_jax.methods.orthogonal.adjust import span
-from fmct_jax.methods.orthogonal.boxes import box_budget, grow_boxes
+from fmct_jax.methods.orthogonal.boxes import box_budget, grow_boxes, still_needed
 from fmct_jax.methods.orthogonal.inputs import Inputs
 from fmct_jax.methods.orthogonal.kernel import Geometry, learn_geometry
 from fmct_jax.methods.orthogonal.response import Response, whiten
 from fmct_jax.methods.orthogonal.screen import screen
 from fmct_jax.methods.orthogonal.spectrum import fit_amplitudes, kernel_spectrum
+from fmct_jax.methods.strata import Strata
 
 # Learning the scales on noise gains less log likelihood than this.
 MIN_GAIN = 10
@@ -48,32 +50,33 @@ def extend(
     response: Response,
     design: Float[Array, "d n"],
     rows: Int[Array, " n"],
+    strata: Strata,
 ) -> Extension:
     """More terms for the design, if the screen calls for them. Subsamples spread over `rows`."""
-    values, n = inputs.values, own.shape[1]
+    values, own, n = strata.center(inputs.values), strata.center(own), own.shape[1]
+    freedom = n - strata.absorbed
     linear = span(unit_rows(values))
     predictor, sides = _associated_sides(own, response, linear)
     gram = matmul(values, values.T) / n + 0.01 * jnp.eye(len(values), dtype=own.dtype)
     slopes = solve_positive(gram, matmul(values, predictor) / n)
     explained = matmul(slopes, values).var()
     # An index that chance could have fitted follows the predictor's outliers, and nothing else.
-    real = n * explained > (2 * len(values) + 8) * predictor.var()
+    real = freedom * explained > (2 * len(values) + 8) * predictor.var()
     slopes = jnp.where(real, slopes * lax.rsqrt(explained), 0)
     # Where the two sides are correlated, their sum shows a shared cause through less noise.
-    deviate = sides.prod(0).sum() * jnp.sqrt(n - jnp.sum(linear**2))
+    deviate = sides.prod(0).sum() * jnp.sqrt(freedom - jnp.sum(linear**2))
     pooled = standard_rows(sides[:1] + jnp.clip((deviate - 1) / 2, 0, 1) * sides[1])[0]
     ranks, landmarks = _with_index(inputs, slopes), evenly_spaced(rows, 64)
-    suspected, scales = screen(pooled, values, ranks, inputs.in_either, linear, landmarks)
-
-    # Under a plain `vmap`, the condition would compute both branches.
-    @sequential_vmap
-    def if_suspected(suspected: Bool[Array, ""], *arguments: Array) -> Extension:
-        terms = jnp.zeros((len(linear) + box_budget(n) + _eigenvector_budget(n), n), own.dtype)
-        nothing = Extension(terms, *jnp.zeros(2, bool), *jnp.zeros(2, own.dtype))
-        return lax.cond(suspected, _fit, lambda *_: nothing, *arguments)
-
+    suspected, scales = screen(pooled, inputs.values, ranks, inputs.active, linear, landmarks)
     start = Geometry(jnp.log(scales), slopes)
-    return if_suspected(suspected, inputs, start, sides, linear, design, rows)
+    fit = partial(_fit, inputs, start, strata.unit(sides), linear, design, rows, strata)
+    return lax.cond(suspected, fit, partial(no_extension, inputs))
+
+
+def no_extension(inputs: Inputs) -> Extension:
+    (q, n), dtype = inputs.values.shape, inputs.values.dtype
+    terms = jnp.zeros((1 + q + box_budget(n) + _eigenvector_budget(n), n), dtype)
+    return Extension(terms, *jnp.zeros(2, bool), *jnp.zeros(2, dtype))
 
 
 def _associated_sides(
@@ -86,7 +89,7 @@ def _associated_sides(
     """
     residuals = orthonormalize(unit_rows(project_off(own, linear)))
     plain = project_off(response.tamed, linear)
-    free = jnp.maximum(1 - column_sums(linear**2), 0.02)
+    free = free_share(linear)
     predictions = jnp.zeros_like(residuals)
     for features in (plain, whiten(plain, response.ridge)):
         predicted = matmul(matmul(residuals, features.T), features)
@@ -126,39 +129,43 @@ def _fit(
     linear: Float[Array, "l n"],
     design: Float[Array, "d n"],
     rows: Int[Array, " n"],
+    strata: Strata,
 ) -> Extension:
     n, few = len(rows), evenly_spaced(rows, 256)
+    freedom = n - strata.absorbed
     sample = standard_rows(sides[:, few])
     geometry = learn_geometry(start, inputs.values[:, few], sample, restrict(linear, few))
     ranks = _with_index(inputs, geometry.slopes)
-    boxes = grow_boxes(ranks, sides, linear, evenly_spaced(rows, 1024))
+    boxes = strata.unit(grow_boxes(ranks, sides, linear, evenly_spaced(rows, 1024)))
     landmarks = evenly_spaced(rows, _landmark_count(n))
     values, vectors, unresolved = spectrum = kernel_spectrum(
-        geometry.place(inputs.values), landmarks, linear
+        geometry.place(inputs.values), landmarks, linear, strata
     )
-    fit = fit_amplitudes(sides, spectrum, n - jnp.sum(linear**2))
+    fit = fit_amplitudes(sides, spectrum, freedom - jnp.sum(linear**2))
 
     # A response that bends alone is no threat to the level, and correlated sides overfit together.
     bends = fit.gains[0] > MIN_GAIN
-    chance = jnp.where(bends, 1, 1 + 2 * sides.prod(0).sum() ** 2)
-    coupled = fit.shared > 1.5 * chance * fit.shared_error
+    chance = 1 + 3 * fit.correlation**2
+    coupled = fit.deviate > 1.5 * chance
     used = bends | coupled & (fit.gains.sum() > MIN_GAIN * chance)
     # Undersmooth what is shared: there a misfit is a bias, and not only noise.
-    shared = jnp.minimum(fit.shared / jnp.sqrt(fit.noise.prod()), jnp.sqrt(fit.ratios.prod()))
+    shared = jnp.minimum(fit.shared, jnp.sqrt(fit.ratios.prod()))
     wanted = coupled & (shared * values > 0.4) | (
         fit.ratios.max() * values > jnp.where(coupled, 1.5, 4)
     )
-    wanted &= jnp.arange(len(values)) < _affordable_share(n) * (n - jnp.sum(design**2))
+    wanted &= jnp.arange(len(values)) < _affordable_share(n) * (freedom - jnp.sum(design**2))
     eigenvectors = (vectors * wanted[:, None])[: _eigenvector_budget(n)]
-    terms = project_off(jnp.concatenate([linear, boxes * coupled, eigenvectors]) * used, design)
+    terms = project_off(jnp.concatenate([linear, eigenvectors, boxes * coupled]) * used, design)
     # Projecting again removes the rounding error that normalizing has magnified.
     terms = project_off(orthonormalize(terms), design)
+    smooth, boxes = jnp.concatenate([design, terms[: -len(boxes)]]), terms[-len(boxes) :]
+    whole = jnp.concatenate([smooth, boxes * still_needed(boxes, sides, smooth)])
+    terms = whole[len(design) :]
 
-    whole = jnp.concatenate([design, terms])
     missed = matmul(values, 1 - jnp.sum(matmul(vectors, whole.T) ** 2, axis=1)) + unresolved
     left, bias = project_off(sides, whole), shared * jnp.sqrt(fit.noise.prod()) * missed.clip(0)
     covariances = jnp.stack([bias, jnp.abs(left.prod(0).sum())])
-    error = jnp.linalg.norm(left, axis=1).prod() / jnp.sqrt(n - jnp.sum(whole**2))
+    error = jnp.linalg.norm(left, axis=1).prod() / jnp.sqrt(freedom - jnp.sum(whole**2))
     # Readings that are repeated on many rows, such as a day's weather, identify one another.
     interpolates = used & (jnp.sum(left[0] ** 2) < 1e-3)
     used &= ~interpolates

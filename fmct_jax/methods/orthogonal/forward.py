@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._numerics import matmul, project_off
+from fmct_jax._numerics import effective_rank, matmul, project_off
 from fmct_jax.methods.orthogonal.basis import Terms
 
 
@@ -34,10 +34,8 @@ def forward_select(
         remaining = remaining - cross[:, 0] ** 2
         # A term with less of its norm outside the fit is rounding error in float32.
         gain = jnp.where(remaining > 2e-4, jnp.sum(cross[:, 1:] ** 2, axis=1) / remaining, 0)
-        covariance = matmul(residuals, residuals.T)
-        total = jnp.trace(covariance)
         # Several targets average out, so the same evidence shows as a smaller ratio.
-        spread = jnp.sum((covariance / total) ** 2)
+        total, spread = jnp.sum(residuals**2), 1 / effective_rank(residuals)
         merit = gain / (1 + (terms.threshold - 1) * (jnp.sqrt(spread) + spread) / 2)
         best = jnp.argmax(merit).astype(jnp.int32)
         going = (merit[best] * (rows - step - 1) > total) & (total > exact)

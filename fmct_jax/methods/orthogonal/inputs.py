@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from fmct_jax._numerics import matmul, unit_rows
 from fmct_jax.methods.orthogonal.adjust import Adjustment
-from fmct_jax.methods.orthogonal.basis import Basis
+from fmct_jax.methods.orthogonal.basis import TERMS_EACH, Basis
 from fmct_jax.methods.problem import Hypothesis
 
 MAX_INPUTS = 24
@@ -20,8 +20,7 @@ class Inputs(NamedTuple):
     values: Float[Array, "q n"]
     ranks: Float[Array, "q n"]
     order: Int[Array, "q n"]
-    in_response: Bool[Array, " q"]
-    in_either: Bool[Array, " q"]
+    active: Bool[Array, " q"]
 
 
 def choose_inputs(
@@ -32,15 +31,15 @@ def choose_inputs(
     Of too many, those in a fit come first, then those that either side follows most.
     """
     p, n = basis.ranks.shape
-    visible, active = hypothesis.visible(p), adjustment.in_response | adjustment.in_predictor
+    visible, active = hypothesis.visible(p), adjustment.active
     columns, affordable = jnp.arange(p), max(n // 5, 1)
     if p > min(MAX_INPUTS, affordable):
         sides = unit_rows(jnp.concatenate([hypothesis.take(basis.z)[:, :n], leading[:1]]))
-        squares = matmul(basis.labeled.functions[: 6 * p], sides.T) ** 2
-        merit = squares.sum(1).reshape(6, p).max(0) + active * len(sides)
+        squares = matmul(basis.labeled.functions[: TERMS_EACH * p], sides.T) ** 2
+        merit = squares.sum(1).reshape(TERMS_EACH, p).max(0) + active * len(sides)
         columns = lax.top_k(jnp.where(visible, merit, -1), min(p, MAX_INPUTS))[1]
     values, ranks = (rows[columns, :n] * visible[columns, None] for rows in (basis.z, basis.ranks))
-    parts = values, ranks, basis.order[columns], adjustment.in_response[columns], active[columns]
+    parts = values, ranks, basis.order[columns], active[columns]
     return Inputs(*parts), Inputs(*(part[:affordable] for part in parts))
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from fmct_jax._linalg import cholesky
 from fmct_jax._numerics import column_sums, matmul, project_off
@@ -30,6 +30,15 @@ def matern(a: Float[Array, "q a"], b: Float[Array, "q b"]) -> Float[Array, "a b"
     # The upper bound keeps products of kernel values from becoming slow subnormal numbers.
     distance = jnp.sqrt(jnp.clip(3 * squared, 1e-6, 400))
     return (1 + distance) * jnp.exp(-distance)
+
+
+def kernel_features(
+    points: Float[Array, "q n"], landmarks: Int[Array, " m"]
+) -> Float[Array, "m n"]:
+    """Rows whose inner products approximate the kernel, by Nyström's method."""
+    columns = matern(points[:, landmarks], points)
+    among = columns[:, landmarks] + 0.01 * jnp.eye(len(landmarks), dtype=points.dtype)
+    return matmul(cholesky(among)[1], columns)
 
 
 def learn_geometry(

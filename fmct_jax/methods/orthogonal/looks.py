@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
-from fmct_jax._numerics import column_sums, divide, matmul, standard_rows
+from fmct_jax._numerics import column_sums, divide, effective_rank, matmul, standard_rows
 from fmct_jax.bootstrap import draw_multipliers
 from fmct_jax.methods.orthogonal.response import Response, typical, whiten
 from fmct_jax.methods.orthogonal.scores import Look, Noise, Units, take_look
@@ -42,11 +42,11 @@ class Features(NamedTuple):
 
 
 def moderators(
-    ranks: Float[Array, "q n"], in_response: Bool[Array, " q"], fitted: Float[Array, " n"]
+    ranks: Float[Array, "q n"], fitted: Float[Array, " n"]
 ) -> tuple[Float[Array, "q+1 n"], Float[Array, " q+1"]]:
     """What an effect may vary with, and their weights: the others, and the response's own fit."""
     rows = jnp.concatenate([ranks, jnp.tanh(2 * standard_rows(fitted[None]))])
-    weights = jnp.append(jnp.where(in_response, 1, 0.25), 6).astype(ranks.dtype)
+    weights = jnp.full(len(rows), 0.25, ranks.dtype).at[-1].set(6)
     return standard_rows(rows), weights
 
 
@@ -59,7 +59,7 @@ def response_features(
 ) -> Features:
     """The features of each look, off the design. The first `directions` can interact.
 
-    Neither they nor the weights see the predictor, so adapting them costs no validity.
+    They and the weights see the predictor only through the design, so they can adapt freely.
     """
     (width, n), (rows, importance) = response.coordinates.shape, moderators
     sources = [response.coordinates, response.tamed, response.leading[:directions]]
@@ -85,11 +85,10 @@ def response_features(
     weights["location"] *= divide(jnp.sum(residuals**2), jnp.sum(plain**2)).clip(0.1, 1)
     if family is not None:
         weights["shape"] = 0.0 if family == Identity() else 0.5
-    gram = matmul(rows, rows.T)
     return Features(
         [plain, *jnp.split(off_design(jnp.concatenate(parts)), ends)],
         jnp.array(list(weights.values()), plain.dtype),
-        divide(jnp.trace(gram) ** 2, jnp.sum(gram**2)),
+        effective_rank(rows),
     )
 
 

@@ -1,7 +1,6 @@
 """The default test of one hypothesis: adjust both sides, look five ways, allow for the misfit."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,20 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from fmct_jax._linalg import orthonormalize
-from fmct_jax._numerics import column_sums, divide, project_off, standard_rows, unit_rows
+from fmct_jax._numerics import column_sums, divide
 from fmct_jax.methods.orthogonal import looks
 from fmct_jax.methods.orthogonal.adjust import adjust
 from fmct_jax.methods.orthogonal.basis import Basis, build_basis
-from fmct_jax.methods.orthogonal.flexible import Extension, extend
+from fmct_jax.methods.orthogonal.flexible import Extension, extend, no_extension
 from fmct_jax.methods.orthogonal.inputs import choose_inputs, follows_one_input
 from fmct_jax.methods.orthogonal.response import Response, prepare_response
-from fmct_jax.methods.orthogonal.scores import Noise, Units, estimate_noise
+from fmct_jax.methods.orthogonal.scores import Units
 from fmct_jax.methods.orthogonal.tail import allow_for_bias
+from fmct_jax.methods.orthogonal.verdict import Verdict, judge
 from fmct_jax.methods.problem import (
-    DETERMINED_SHARE,
     CoordinateTest,
     Hypothesis,
     Method,
@@ -33,6 +31,8 @@ from fmct_jax.methods.problem import (
 from fmct_jax.status import Status
 
 SMALLEST_PVALUE = 1e-37
+# A larger p-value is no finding, so nothing is lost if a shared cause lowered it.
+WORTH_A_SEARCH = 0.2
 
 
 class Shared(NamedTuple):
@@ -50,13 +50,14 @@ def prepare(
     learner_key: PRNGKeyArray, multiplier_key: PRNGKeyArray, problem: Problem, settings: Settings
 ) -> Method:
     n, z = len(problem.x), problem.z.T
-    response = prepare_response(settings.space, problem.points, z[:, :n])
+    response = prepare_response(settings.space, problem.points, z[:, :n], problem.strata)
     rows = jnp.argsort(jnp.sum(z[:, :n] ** 2, axis=0) + column_sums(response.coordinates**2))
     units = _unit_bound(n, settings)
     plan = looks.plan_resampling(
         multiplier_key, units, settings.num_bootstrap, settings.multipliers
     )
-    shared = Shared(build_basis(z, response.leading), response, rows, problem.units, plan)
+    basis = build_basis(z, response.leading, problem.strata)
+    shared = Shared(basis, response, rows, problem.units, plan)
     run = partial(_test, settings)
     if jax.default_backend() == "cpu":
         run = sequential_vmap(run)  # each hypothesis then takes only the steps that it needs
@@ -76,38 +77,29 @@ def _test(
     own, units = hypothesis.take(basis.z)[:, :n], Units(shared.units, _unit_bound(n, settings))
     adjustment = adjust(basis, response, hypothesis, outside, settings.family)
     inputs, few = choose_inputs(basis, response.leading, hypothesis, adjustment)
-    extension = extend(few, own, response, adjustment.design, shared.rows)
+
+    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Judge once, and again if the search added terms. A loop compiles the looks once."""
+        _, first, extension, _ = state
+        fit = adjustment, extension, inputs.ranks
+        verdict = judge(own, response, *fit, units, basis.strata, shared.plan, settings.family)
+        wanted = first & (verdict.logs[0] < math.log(WORTH_A_SEARCH))
+        arguments = few, own, response, adjustment.design, shared.rows, basis.strata
+        extension = _extend_if(wanted, extension, *arguments)
+        return first & extension.used, False, extension, verdict
+
+    zero = jnp.zeros((), own.dtype)
+    blank = Verdict(jnp.zeros(1 + settings.num_bootstrap, own.dtype), zero, jnp.array(False))
+    start = True, True, no_extension(few), blank
+    *_, extension, (logs, effect_size, determined) = lax.while_loop(lambda s: s[0], attempt, start)
     whole = jnp.concatenate([adjustment.design, extension.terms])
-
-    def with_design(function: Callable[[Array, Array], Any], rows: Array) -> Any:
-        """Linear data does not pay for the extension's rows of zeros."""
-        wide, narrow = (partial(function, rows, design) for design in (whole, adjustment.design))
-        return lax.cond(extension.used, wide, narrow)
-
-    def noise(residuals: Float[Array, "q n"]) -> Noise:
-        if units.labels is None:
-            return with_design(partial(estimate_noise, units=units), residuals)
-        return estimate_noise(residuals, whole, units)
-
-    off_design, many_valued = partial(with_design, project_off), hypothesis.take(basis.many_valued)
-    main, shape = map(noise, _residuals(own, adjustment.shape, many_valued, off_design))
-    moderators = looks.moderators(inputs.ranks, inputs.in_response, adjustment.fitted_response)
-    # A group already multiplies the number of scores by its size.
-    directions = 3 if len(own) == 1 else 1
-    features = looks.response_features(
-        response, moderators, off_design, directions, settings.family
-    )
-    logs, effect_size = looks.combine(features, main, shape, units, shared.plan)
     log_pvalue, in_doubt = _allow_for_misfit(logs[0], extension)
 
     status = jnp.where(in_doubt, Status.POSSIBLE_SHARED_CAUSE, Status.OK)
     for happened, code in [
-        (
-            jnp.all(main.residuals == 0) | follows_one_input(own, inputs),
-            Status.DETERMINED_PREDICTOR,
-        ),
+        (determined | follows_one_input(own, inputs), Status.DETERMINED_PREDICTOR),
         (~jnp.isfinite(whole).all(), Status.NUMERICAL_FAILURE),
-        (n - jnp.sum(whole**2) < 4, Status.TOO_FEW_UNITS),
+        (n - basis.strata.absorbed - jnp.sum(whole**2) < 4, Status.TOO_FEW_UNITS),
         (jnp.all(response.coordinates == 0), Status.CONSTANT_RESPONSE),
         (~jnp.isfinite(response.coordinates).all(), Status.INVALID_RESPONSE),
     ]:
@@ -122,28 +114,13 @@ def _test(
     )
 
 
+@sequential_vmap  # under a plain `vmap`, the condition would compute both branches
+def _extend_if(wanted: Bool[Array, ""], otherwise: Extension, *arguments: Any) -> Extension:
+    return lax.cond(wanted, lambda: extend(*arguments), lambda: otherwise)
+
+
 def _unit_bound(n: int, settings: Settings) -> int:
     return n // (settings.block_length or 1)
-
-
-def _residuals(
-    own: Float[Array, "g n"],
-    shape: Float[Array, "q n"],
-    many_valued: Array,
-    off_design: Callable[[Array], Array],
-) -> list[Float[Array, "_ n"]]:
-    """Orthonormal residuals of the columns and of their shapes; 0 where the others fix them."""
-    g, n = own.shape
-    main, shape = jnp.split(off_design(jnp.concatenate([standard_rows(own), shape])), [g])
-    free = main.var(1) > DETERMINED_SHARE
-    # Clipping buys power under heavy tails, at a bias that must vanish as n grows.
-    bound = 4 * max(n / 200, 1) ** 0.25 * jnp.mean(jnp.abs(main), axis=1, keepdims=True)
-    main = off_design(jnp.where(many_valued[:, None] > 0, main.clip(-bound, bound), main))
-    # A shape that the other predictors explain this well is mostly misfit.
-    shaped = (shape.var(1) > 0.1) & jnp.repeat(free, len(shape) // g)
-    return [
-        orthonormalize(unit_rows(e * kept[:, None])) for e, kept in [(main, free), (shape, shaped)]
-    ]
 
 
 def _allow_for_misfit(log_pvalue: Float[Array, ""], extension: Extension) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from fmct_jax._numerics import (
     standardize,
     unit_rows,
 )
+from fmct_jax.methods.strata import Strata
 from fmct_jax.spaces import Space
 from fmct_jax.spaces.base import Points, distance_block
 from fmct_jax.spaces.flat import FlatSpace
@@ -35,19 +36,24 @@ class Response(NamedTuple):
     """Whitening leaves alone the directions whose sum of squares is well below this."""
 
 
-def prepare_response(space: Space, points: Points, z: Float[Array, "p n"]) -> Response:
+def prepare_response(
+    space: Space, points: Points, z: Float[Array, "p n"], strata: Strata
+) -> Response:
     p, n = z.shape
     most = min(n, LANDMARKS, max(batch_size_for(4 * n), 32))
     if isinstance(space, FlatSpace) and points.coordinates.shape[1] <= most:
         directions, scale = standardize(points.coordinates.T, axis=1)
     else:
         directions, scale = _principal_coordinates(space, points, most)
+    if strata.labels is not None:
+        directions, share = standardize(strata.center(directions), axis=1)
+        scale *= share
     scale = divide(scale, scale.max())
     coordinates = directions * divide(scale, jnp.linalg.norm(scale))[:, None]
 
-    left = tamed = _tame(coordinates)
+    left = tamed = strata.center(_tame(coordinates))
     if p <= min(n // 3, LANDMARKS):
-        left = project_off(tamed, orthonormalize(unit_rows(z)))
+        left = project_off(tamed, orthonormalize(unit_rows(strata.center(z))))
     values, vectors = eigh(matmul(left, left.T))
     rank = jnp.sum(values > 1e-5 * values[-1])
     leading = matmul(vectors[:, ::-1][:, :8].T, tamed)

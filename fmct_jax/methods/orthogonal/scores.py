@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from fmct_jax._numerics import column_sums, divide, matmul
+from fmct_jax._numerics import column_sums, divide, free_share, matmul
 from fmct_jax.methods.orthogonal.tail import SignedForm
 
 
@@ -55,7 +55,7 @@ class Look(NamedTuple):
 
 
 def estimate_noise(residuals: Float[Array, "q n"], design: Array, units: Units) -> Noise:
-    free = jnp.maximum(1 - column_sums(design**2), 0.02)
+    free = free_share(design)
     noise = residuals / jnp.sqrt(free)
     if units.labels is None:
         squares = column_sums(noise**2)

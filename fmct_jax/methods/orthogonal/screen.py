@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._linalg import cholesky
-from fmct_jax._numerics import divide, matmul, project_off
-from fmct_jax.methods.orthogonal.kernel import matern
+from fmct_jax._batching import sum_over_rows
+from fmct_jax._numerics import divide, effective_rank, matmul, project_off
+from fmct_jax.methods.orthogonal.kernel import kernel_features
 
-_CELL_DEVIATE = 3.3
+# The more statistics of a kind there are, the higher its threshold.
+_KERNEL_DEVIATE, _CELL_DEVIATE, _PRODUCT_DEVIATE = 2.3, 3.3, 4.0
 
 
 def screen(
@@ -81,8 +82,12 @@ def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Flo
     """For each input, the evidence in its best grid with another."""
     q, n = ranks.shape
     count = min(max(round(math.sqrt(n / 4)), 2), 8)
-    member = jax.nn.one_hot(_bins(ranks, count), count, dtype=target.dtype, axis=1).reshape(-1, n)
-    sums = matmul(member * jnp.stack([target, target**2])[:, None], member.T)
+
+    def cell_sums(t: Float[Array, " m"], r: Float[Array, "q m"]) -> Float[Array, "2 cells cells"]:
+        member = jax.nn.one_hot(_bins(r, count), count, dtype=t.dtype, axis=1).reshape(-1, len(t))
+        return matmul(member * jnp.stack([t, t**2])[:, None], member.T)
+
+    sums = sum_over_rows(cell_sums, target, ranks)
     blocks = jnp.asarray(np.repeat(np.eye(q), count, axis=0), target.dtype)
     return _agreement(target, matmul(matmul(sums**2, blocks).mT, blocks)).max(1) - _CELL_DEVIATE
 
@@ -90,9 +95,13 @@ def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Flo
 def _products_of_three(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Array:
     """For each input, the evidence in its best product with two others, which no grid shows."""
     first, second = np.triu_indices(len(ranks))
-    pairs, last = ranks[first] * ranks[second], ranks * target
-    squares = divide(matmul(pairs, last.T) ** 2, matmul(pairs**2, (last**2).T))
-    return jnp.sqrt(squares.max(0)) - 4.4
+
+    def moments(t: Float[Array, " m"], r: Float[Array, "q m"]) -> Float[Array, "2 pairs q"]:
+        pairs, last = r[first] * r[second], r * t
+        return jnp.stack([matmul(pairs, last.T), matmul(pairs**2, (last**2).T)])
+
+    sums, squares = sum_over_rows(moments, target, ranks)
+    return jnp.sqrt(divide(sums**2, squares).max(0)) - _PRODUCT_DEVIATE
 
 
 def _kernel_score(
@@ -102,11 +111,11 @@ def _kernel_score(
     landmarks: Int[Array, " m"],
 ) -> Float[Array, ""]:
     """The score test for a smooth function of many inputs, too thinly spread for any cell."""
-    n, columns = len(target), matern(points[:, landmarks], points)
-    among = columns[:, landmarks] + 0.01 * jnp.eye(len(landmarks), dtype=points.dtype)
-    features = project_off(matmul(cholesky(among)[1], columns), linear)
-    gram, left = matmul(features, features.T), n - jnp.sum(linear**2)
-    freedom = jnp.maximum(divide(jnp.trace(gram) ** 2, jnp.sum(gram**2)), 1)
-    ratio = divide(jnp.sum(matmul(features, target) ** 2) * left, jnp.trace(gram) * n)
+    n, features = len(target), project_off(kernel_features(points, landmarks), linear)
+    chance = jnp.sum(features**2) * n / (n - jnp.sum(linear**2))
+    ratio, freedom = (
+        divide(jnp.sum(matmul(features, target) ** 2), chance),
+        effective_rank(features),
+    )
     # A share of a fixed total varies less than a chi-square.
-    return _deviate(ratio, freedom) * lax.rsqrt(jnp.maximum(1 - freedom / n, 0.6)) - 3
+    return _deviate(ratio, freedom) * lax.rsqrt(jnp.maximum(1 - freedom / n, 0.6)) - _KERNEL_DEVIATE

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, Int
 
 from fmct_jax._linalg import eigh
 from fmct_jax._numerics import column_sums, divide, matmul, project_off
-from fmct_jax.methods.orthogonal.kernel import matern
+from fmct_jax.methods.orthogonal.kernel import kernel_features
+from fmct_jax.methods.strata import Strata
 
 
 class Spectrum(NamedTuple):
@@ -28,19 +29,23 @@ class Amplitudes(NamedTuple):
     gains: Float[Array, " 2"]
     """In log likelihood, over noise alone."""
     shared: Float[Array, ""]
-    """The multiple of the kernel in the covariance between the sides, without its sign."""
-    shared_error: Float[Array, ""]
+    """The like ratio for the covariance between the sides, without its sign."""
+    deviate: Float[Array, ""]
+    """`shared`, in standard errors."""
+    correlation: Float[Array, ""]
+    """Between the two noises: a true effect."""
 
 
 def kernel_spectrum(
-    points: Float[Array, "q n"], landmarks: Int[Array, " m"], linear: Float[Array, "l n"]
+    points: Float[Array, "q n"],
+    landmarks: Int[Array, " m"],
+    linear: Float[Array, "l n"],
+    strata: Strata,
 ) -> Spectrum:
-    """Off the `linear` terms, by Nyström's method."""
-    columns = matern(points[:, landmarks], points)
-    values, vectors = eigh(columns[:, landmarks])
-    features = matmul((vectors * jnp.where(values > 1e-3, lax.rsqrt(values), 0)).T, columns)
+    """Off the `linear` terms and the `strata`."""
+    features = kernel_features(points, landmarks)
     unresolved = jnp.maximum(jnp.sum(1 - column_sums(features**2)), 0)
-    features = project_off(features, linear)
+    features = project_off(strata.center(features), linear)
     values, vectors = eigh(matmul(features, features.T))
     values = jnp.where(values > 1e-5 * values[-1] + 1e-4, values, 0)
     loadings = divide(vectors, jnp.sqrt(values)).T
@@ -65,9 +70,11 @@ def fit_amplitudes(
     # and a true effect is the intercept. Directions beyond the landmarks have eigenvalue 0.
     weights = (values > 0) / jnp.prod(1 + ratios[:, None] * values, axis=0)
     products, others = loadings.prod(0), freedom - jnp.sum(values > 0)
-    center = matmul(weights, values) / (weights.sum() + others)
-    score = matmul(weights * (values - center), products)
-    score -= center * (sides.prod(0).sum() - products.sum())
+    beyond, count = sides.prod(0).sum() - products.sum(), weights.sum() + others
+    center = matmul(weights, values) / count
     information = matmul(weights, (values - center) ** 2) + others * center**2
-    error = jnp.sqrt(divide(noise.prod(), information))
-    return Amplitudes(ratios, noise, gains.max(1), jnp.abs(divide(score, information)), error)
+    slope = divide(matmul(weights * (values - center), products) - center * beyond, information)
+    intercept = (matmul(weights, products) + beyond) / count - slope * center
+    shared, correlation = jnp.stack([jnp.abs(slope), intercept]) / jnp.sqrt(noise.prod())
+    deviate = shared * jnp.sqrt(information)
+    return Amplitudes(ratios, noise, gains.max(1), shared, deviate, correlation.clip(-1, 1))

@@ -1,0 +1,85 @@
+"""The predicted response across one predictor's values, with the others at their means."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from fmct_jax.effects.linear import MIN_FREEDOM, LinearFit, off
+from fmct_jax.frechet import weighted_means
+from fmct_jax.report.findings import Effect
+from fmct_jax.study.build import Study
+
+_VALUES = 7
+# Means that move with the data, so that an offset can stay in float64.
+_SHIFTING = ("euclidean", "frobenius", "wasserstein", "sliced_wasserstein")
+
+
+def predict_effect(study: Study, fit: LinearFit, name: Hashable, curved: bool) -> Effect:
+    """With `curved`, the predictor enters as a cubic."""
+    columns, column = list(study.columns[name]), study.table[name].iloc[fit.rows]
+    if fit.freedom < MIN_FREEDOM:
+        raise ValueError("a prediction needs more rows than predictors")
+    if fit.own(columns).shape[1] < np.linalg.matrix_rank(fit.x[:, columns]) or column.nunique() < 2:
+        raise ValueError(f"{name!r} cannot change while the other predictors stay as they are")
+    if curved and len(columns) == 1:
+        powers = (fit.x[:, columns] / np.abs(fit.x[:, columns]).max()) ** [2, 3]
+        powers = powers[:, : column.nunique() - 2]
+        columns += range(fit.x.shape[1], fit.x.shape[1] + powers.shape[1])
+        fit = replace(fit, x=np.concatenate([fit.x, powers - powers.mean(0)], axis=1))
+    chosen = _typical_rows(column)
+    points = np.zeros((len(chosen), fit.x.shape[1]))
+    points[:, columns] = fit.x[np.ix_(chosen, columns)]
+    weights, values = fit.weights(points), pd.Index(column.iloc[chosen].tolist(), name=name)
+
+    plane = _ordination(fit, columns) * _scale(study, fit)
+    objects = None
+    if study.space_name not in ("precomputed", ""):
+        y = study.response[fit.rows]
+        shift = np.nanmedian(y) if study.space_name == "wasserstein" else np.nanmean(y, axis=0)
+        shift = np.nanmean(y, axis=(0, 1)) if study.space_name == "sliced_wasserstein" else shift
+        shift = shift * (study.space_name in _SHIFTING)
+        objects = np.asarray(weighted_means(y - shift, weights, study.space), float) + shift
+    prevalence = None
+    if study.space_name == "jaccard":
+        prevalence = np.clip(weights @ (study.response[fit.rows] > 0), 0, 1)
+    return Effect(
+        values=values,
+        objects=objects,
+        prevalence=prevalence,
+        entries=study.entries,
+        space_name=study.space_name,
+        observed=column,
+        plane=plane,
+        path=weights @ plane,
+        curved=len(columns) > len(study.columns[name]),
+    )
+
+
+def _typical_rows(column: pd.Series) -> list[int]:
+    """A row for each category, or for values spread from the 5th to the 95th percentile."""
+    column = column.reset_index(drop=True)
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.nunique() <= _VALUES:
+        return column.drop_duplicates().sort_values().index.tolist()
+    ordered = column.sort_values(kind="stable")
+    for margin in (0.05, 0):
+        places = np.linspace(margin, 1 - margin, _VALUES) * (len(column) - 1)
+        picked = ordered.iloc[places.round().astype(int)].drop_duplicates()
+        if len(picked) > 1:
+            break
+    return picked.index.tolist()
+
+
+def _ordination(fit: LinearFit, columns: list[int]) -> Float[np.ndarray, "n 2"]:
+    """The first two principal coordinates of what the other predictors leave."""
+    own, coordinates = fit.own(columns), fit.coordinates[:, fit.signs > 0]
+    left = off(coordinates, fit.design) + own @ (own.T @ coordinates)
+    vectors, values, _ = np.linalg.svd(left, full_matrices=False)
+    plane = np.pad(vectors * values, [(0, 0), (0, 1)])[:, :2]
+    return plane * np.where(np.sum(plane**3, axis=0) < 0, -1, 1)
+
+
+def _scale(study: Study, fit: LinearFit) -> float:
+    return float(study.embedded.points.unit) * fit.total**0.5

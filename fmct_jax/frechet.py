@@ -1,0 +1,119 @@
+"""Fréchet means, and global Fréchet regression."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from fmct_jax._batching import batch_size_for, map_batches
+from fmct_jax._linalg import eigh
+from fmct_jax._numerics import as_float, as_real, divide, host_center, matmul, standardize
+from fmct_jax.spaces import Precomputed, Space, resolve_space
+from fmct_jax.spaces.base import Points
+
+
+def frechet_mean(
+    y: Float[ArrayLike, " n *shape"],
+    weights: Float[ArrayLike, " n"] | None = None,
+    *,
+    space: str | Space = "euclidean",
+) -> Float[Array, "*shape"]:
+    """The object ω that minimizes Σ wᵢ d(yᵢ, ω)², shaped like a row of `y`.
+
+    Weights may be negative, but their sum must be positive. The result is NaN if it is not, or if
+    a row is not a point of the space. For a `Metric` it is the best of the rows of `y`.
+
+    >>> [round(share, 3) for share in frechet_mean(jnp.eye(2), space="composition").tolist()]
+    [0.5, 0.5]
+    """
+    space, responses = _checked(y, space)
+    n = len(responses)
+    given = np.ones(n) if weights is None else as_real("weights", weights)
+    if given.shape != (n,):
+        raise ValueError(f"weights must have shape ({n},), one for each row; got {given.shape}")
+    return weighted_means(responses, given[None], space)[0]
+
+
+def frechet_regression(
+    x: Float[ArrayLike, " n *p"],
+    y: Float[ArrayLike, " n *shape"],
+    x_new: Float[ArrayLike, " k *p"],
+    *,
+    space: str | Space = "euclidean",
+) -> Float[Array, " k *shape"]:
+    """Global Fréchet regression (Petersen and Müller, 2019): an object for each row of `x_new`.
+
+    It is the Fréchet mean with weights 1 + (xᵢ − x̄)ᵀ Σ⁻¹ (x_new − x̄), which in Euclidean space is
+    least squares. Columns that the others determine are allowed.
+
+    >>> x = jnp.arange(5.0)
+    >>> round(float(frechet_regression(x, 2 * x + 1, jnp.array([10.0]))[0]), 3)
+    21.0
+    """
+    space, responses = _checked(y, space)
+    seen, new = (as_real(name, value) for name, value in [("x", x), ("x_new", x_new)])
+    if seen.ndim not in (1, 2) or len(seen) != len(responses) or not seen.size:
+        raise ValueError(f"x must have shape ({len(responses)}, p), as y has; got {seen.shape}")
+    seen = seen.reshape(len(seen), -1)
+    new = new[:, None] if new.ndim == 1 and seen.shape[1] == 1 else new
+    if new.ndim != 2 or new.shape[1] != seen.shape[1] or not len(new):
+        raise ValueError(f"x_new must have shape (k, {seen.shape[1]}); got {new.shape}")
+    if isinstance(seen, np.ndarray) and isinstance(new, np.ndarray):
+        seen, new = seen - host_center(seen), new - host_center(seen)
+    return _regression(seen, responses, new, space)
+
+
+def _checked(y: Any, space: str | Space) -> tuple[Space, Any]:
+    space, responses = resolve_space(space), as_real("y", y)
+    if isinstance(space, Precomputed):
+        raise ValueError("distances alone have no mean: give the objects, and name their space")
+    space.dimension(responses.shape)
+    return space, responses
+
+
+@partial(jax.jit, static_argnums=3)
+def _regression(x: Array, y: Array, x_new: Array, space: Space) -> Float[Array, " k *shape"]:
+    x, x_new, n = as_float(x), as_float(x_new), len(x)
+    z, scale = standardize(x)
+    z_new = divide(x_new - x[0], scale) + z[0]
+    # The second pass restores the digits that correlated columns cost the first.
+    for floor in (4 * jnp.finfo(z.dtype).eps, 0.1):
+        values, vectors = eigh(matmul(z.T, z))
+        whitening = divide(vectors, jnp.sqrt(jnp.where(values > floor * values[-1], values, 0)))
+        z, z_new = matmul(z, whitening), matmul(z_new, whitening)
+    z = z - z.mean(0)
+    return _means(y, lambda row: 1 / n + matmul(z, row), z_new, space)
+
+
+@partial(jax.jit, static_argnums=2)
+def weighted_means(y: Array, weights: Float[Array, "k n"], space: Space) -> Array:
+    return _means(y, as_float, weights, space)
+
+
+def _means(y: Array, weigh: Any, items: Array, space: Space) -> Float[Array, " k *shape"]:
+    y = as_float(y)
+    points = space.embed(y)
+
+    def one(item: Array) -> Float[Array, "*shape"]:
+        weights = weigh(item).astype(y.dtype)
+        fine = points.valid.all() & (weights.sum() > 0) & jnp.isfinite(weights).all()
+        weights = weights / weights.sum()
+        own = getattr(space, "mean", None)
+        mean = own(y, weights) if own else y[_medoid(space, points, weights)]
+        return jnp.where(fine, mean, jnp.nan)
+
+    return map_batches(one, items, batch_size_for(8 * points.coordinates.size))
+
+
+def _medoid(space: Space, points: Points, weights: Float[Array, " n"]) -> Array:
+    rows = jnp.arange(len(weights))
+    costs = map_batches(
+        lambda row: matmul(weights, space.distance(points.coordinates, row, rows) ** 2),
+        rows,
+        batch_size_for(4 * points.coordinates.size),
+    )
+    return costs.argmin()

@@ -1,0 +1,229 @@
+"""A predictor's predicted effect, drawn in the response's own terms."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from fmct_jax._numerics import spread_indices
+from fmct_jax.report.findings import Effect
+from fmct_jax.report.plots import AS_TEXT, label, new_figure, short
+from fmct_jax.study.distributions import grid
+from fmct_jax.study.matrices import MATRIX_SPACES
+
+_MOVERS = 15
+_MAX_POINTS = 1000
+_MAX_LEVELS = 12
+_NAMED_NODES = 40
+_MEASURES = {
+    "bray_curtis": "predicted abundance",
+    "jaccard": "fitted share of samples that have it",
+    "composition": "predicted share",
+    "aitchison": "predicted share",
+}
+
+
+def draw(effect: Effect) -> Figure:
+    objects, space = effect.objects, effect.space_name
+    if objects is None:
+        return ordination(effect)
+    if space in MATRIX_SPACES and objects.shape[1] > 1:
+        figure = _changes(effect, objects)
+    elif space == "wasserstein":
+        figure = _quantiles(effect, objects)
+    elif space == "sliced_wasserstein":
+        figure = _clouds(effect, objects)
+    elif space == "sphere" and objects.shape[1] <= 3:
+        figure = _directions(effect, objects)
+    elif objects[0].size == 1:
+        figure = _line(effect, objects.ravel())
+    else:
+        drawn = objects if effect.prevalence is None else effect.prevalence
+        figure = _movers(effect, drawn.reshape(len(drawn), -1))
+    title = f"Predicted response by {label(effect.values.name)}, other predictors at their means"
+    figure.suptitle(title, size=11, **AS_TEXT)
+    return figure
+
+
+def _names(effect: Effect) -> list[str]:
+    for digits in (3, 6, 15):
+        names = [label(short(value, digits)) for value in effect.values]
+        if len(set(names)) == len(names) and "e+0" not in "".join(names):
+            break
+    return names
+
+
+def _is_factor(effect: Effect) -> bool:
+    return isinstance(effect.observed.dtype, pd.CategoricalDtype)
+
+
+def _colors(effect: Effect) -> np.ndarray:
+    count = len(effect.values)
+    if _is_factor(effect) and count <= 20:
+        return colormaps["tab10" if count <= 10 else "tab20"](np.arange(count))
+    return colormaps["viridis"](np.linspace(0, 0.9, count))
+
+
+def _legend(figure: Figure, effect: Effect, handles: Sequence[Any]) -> None:
+    shown = spread_indices(len(handles), _MAX_LEVELS)
+    names = _names(effect)
+    legend = figure.legend(
+        [handles[k] for k in shown],
+        [names[k] for k in shown],
+        title=label(effect.values.name),
+        loc="outside right center",
+        frameon=False,
+    )
+    for text in [*legend.get_texts(), legend.get_title()]:
+        text.update(AS_TEXT)
+    for axes in figure.axes:
+        if axes.name == "rectilinear":
+            axes.spines[["top", "right"]].set_visible(False)
+
+
+def _entry(effect: Effect, index: int, word: str) -> str:
+    return f"{word} {index}" if effect.entries is None else label(effect.entries[index])
+
+
+def _quantiles(effect: Effect, curves: Float[np.ndarray, "k m"]) -> Figure:
+    figure, levels = new_figure(9, 3.9), grid(curves.shape[1])
+    left, right = figure.subplots(1, 2)
+    for curve, color in zip(curves, _colors(effect), strict=True):
+        left.plot(levels, curve, color=color)
+        right.plot(levels, curve - curves[0], color=color)
+    left.set(xlabel="probability", ylabel="predicted quantile")
+    right.set_xlabel("probability")
+    right.set_ylabel(f"change from {_names(effect)[0]}", **AS_TEXT)
+    _legend(figure, effect, left.get_lines())
+    return figure
+
+
+def _line(effect: Effect, predicted: Float[np.ndarray, " k"]) -> Figure:
+    figure = new_figure(7, 3.9)
+    axes = figure.subplots()
+    if _is_factor(effect) or len(predicted) == 2 or effect.values.dtype.kind not in "iufM":
+        axes.scatter(np.arange(len(predicted)), predicted, s=60, color=_colors(effect))
+        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len(predicted) > 5 else {}
+        axes.set_xticks(np.arange(len(predicted)), _names(effect), **slant, **AS_TEXT)
+        axes.margins(0.15)
+    else:
+        axes.plot(effect.values, predicted, marker="o")
+        axes.tick_params("x", labelrotation=30 * (effect.values.dtype.kind == "M"))
+    axes.set_xlabel(label(effect.values.name), **AS_TEXT)
+    axes.set_ylabel("predicted response")
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _movers(effect: Effect, predicted: Float[np.ndarray, "k d"]) -> Figure:
+    moved = np.argsort(-np.ptp(predicted, axis=0), kind="stable")[:_MOVERS]
+    figure, rows = new_figure(7.5, max(1.4 + 0.26 * len(moved), 3.2)), np.arange(len(moved))
+    axes, shown = figure.subplots(), predicted[:, moved]
+    axes.hlines(rows, shown.min(0), shown.max(0), color="lightgrey", zorder=1)
+    # A slight offset keeps equal predictions from hiding one another.
+    offsets = np.linspace(-0.15, 0.15, len(shown))
+    handles = [
+        axes.scatter(values, rows + offset, color=color, s=28)
+        for values, offset, color in zip(shown, offsets, _colors(effect), strict=True)
+    ]
+    axes.set_yticks(rows, [_entry(effect, k, "column") for k in moved], **AS_TEXT)
+    most = f": the {_MOVERS} of {predicted.shape[1]:,} that move most" * (
+        predicted.shape[1] > _MOVERS
+    )
+    axes.set(
+        ylim=(len(moved) - 0.5, -0.5), xlabel=_MEASURES.get(effect.space_name, "prediction") + most
+    )
+    _legend(figure, effect, handles)
+    return figure
+
+
+def _changes(effect: Effect, matrices: Float[np.ndarray, "k a b"]) -> Figure:
+    """The first prediction, and beside it what changes from there."""
+    names, size = _names(effect), matrices.shape[2]
+    changes = matrices - matrices[0]
+    later = [len(names) - 1]
+    if _is_factor(effect) or effect.curved:
+        largest = np.argsort(-np.sum(changes[1:] ** 2, axis=(1, 2)))[
+            : 3 if _is_factor(effect) else 1
+        ]
+        later = sorted({*(1 + largest).tolist(), *later * effect.curved})
+    figure = new_figure(1 + 4.4 * (1 + len(later)), 4.6)
+    first, *rest = figure.subplots(1, 1 + len(later))
+    figure.colorbar(first.imshow(matrices[0], cmap="viridis"), ax=first, shrink=0.75)
+    first.set_title(f"at {names[0]}", size=10, **AS_TEXT)
+    reach = np.abs(changes[later]).max() or 1.0
+    for axes, k in zip(rest, later, strict=True):
+        image = axes.imshow(changes[k], cmap="RdBu_r", vmin=-reach, vmax=reach)
+        axes.set_title(f"change from {names[0]} to {names[k]}", size=10, **AS_TEXT)
+    figure.colorbar(image, ax=rest, shrink=0.75)
+    for axes in (first, *rest):
+        axes.locator_params(integer=True)
+        if effect.entries is not None and matrices.shape[1] == size <= _NAMED_NODES:
+            nodes, font = list(map(label, effect.entries)), 9 if size < 15 else 6
+            axes.set_xticks(range(size), nodes, size=font, rotation=90, **AS_TEXT)
+            axes.set_yticks(range(size), nodes, size=font, **AS_TEXT)
+    return figure
+
+
+def _clouds(effect: Effect, clouds: Float[np.ndarray, "k m d"]) -> Figure:
+    if clouds.shape[2] == 1:
+        return _quantiles(effect, np.sort(clouds[..., 0], axis=1))
+    change = np.ptp(clouds.mean(1), axis=0) + np.ptp(clouds.std(1), axis=0)
+    across, up = sorted(np.argsort(-change)[:2])
+    figure = new_figure(7, 4.6)
+    axes, size = figure.subplots(), np.clip(600 / clouds.shape[1], 6, 40)
+    handles = [
+        axes.scatter(cloud[:, across], cloud[:, up], s=size, alpha=0.7, color=color)
+        for cloud, color in zip(clouds, _colors(effect), strict=True)
+    ]
+    axes.set_xlabel(_entry(effect, across, "dimension"), **AS_TEXT)
+    axes.set_ylabel(_entry(effect, up, "dimension"), **AS_TEXT)
+    _legend(figure, effect, handles)
+    return figure
+
+
+def _directions(effect: Effect, units: Float[np.ndarray, "k d"]) -> Figure:
+    figure, circle = new_figure(7, 4.4), units.shape[1] == 2
+    axes: Any = figure.add_subplot(projection="polar" if circle else None)
+    angles = np.arctan2(units[:, 1], units[:, 0])
+    if circle:
+        lines = zip(angles, _colors(effect), strict=True)
+        handles = [axes.plot([a, a], [0, 1], color=color, lw=2)[0] for a, color in lines]
+        axes.set(yticks=[], ylim=(0, 1.05))
+    else:
+        middle = np.arctan2(*units[:, 1::-1].sum(0))
+        longitudes = middle + (angles - middle + np.pi) % (2 * np.pi) - np.pi
+        places = np.degrees([longitudes, np.arcsin(units[:, 2].clip(-1, 1))])
+        if not _is_factor(effect):
+            axes.plot(*places, color="lightgrey", zorder=1)
+        points = zip(places.T, _colors(effect), strict=True)
+        handles = [axes.scatter(*place, s=60, color=color) for place, color in points]
+        axes.set(xlabel="longitude, in degrees", ylabel="latitude, in degrees")
+    _legend(figure, effect, handles)
+    return figure
+
+
+def ordination(effect: Effect) -> Figure:
+    """Each row, once the other predictors are taken out, and the predictions as stars."""
+    figure, colors = new_figure(7, 4.6), _colors(effect)
+    axes: Any = figure.subplots()
+    sample = spread_indices(len(effect.plane), _MAX_POINTS)
+    observed = pd.Index(effect.observed.iloc[sample].tolist())
+    nearest = effect.values.get_indexer(observed, None if _is_factor(effect) else "nearest")
+    axes.scatter(*effect.plane[sample].T, s=16, alpha=0.75, color=colors[nearest], lw=0)
+    if not _is_factor(effect):
+        axes.plot(*effect.path.T, color="black", lw=0.8)
+    handles = [
+        axes.scatter(*place, s=200, marker="*", color=color, edgecolor="black", zorder=3)
+        for place, color in zip(effect.path, colors, strict=True)
+    ]
+    axes.set(xlabel="first principal coordinate", ylabel="second principal coordinate")
+    axes.set_aspect("equal", adjustable="datalim")
+    _legend(figure, effect, handles)
+    title = f"Rows by {label(effect.values.name)}, adjusted for the other predictors (★ predicted)"
+    figure.suptitle(title, size=11, **AS_TEXT)
+    return figure

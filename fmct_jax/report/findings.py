@@ -1,0 +1,128 @@
+"""What a report holds. `render` and the plots read this, and `Report` offers them as methods."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from fmct_jax.spaces import Space
+from fmct_jax.study.distributions import grid
+
+# Reports of the first release lack these columns.
+_EFFECT_COLUMNS = {"r2": np.nan, "r2_low": np.nan, "r2_high": np.nan, "kind": ""}
+_OVERALL_FIGURES = ("pvalue", "r2", "r2_low", "r2_high")
+
+
+class PlotData(NamedTuple):
+    predictors: pd.DataFrame
+    response: Float[np.ndarray, " n *shape"]
+    space_name: str
+    space: Space
+    null_draws: dict[Hashable, Float[np.ndarray, " draws"]]
+
+
+class Effect(NamedTuple):
+    """Predictions at k values of a predictor."""
+
+    values: pd.Index
+    objects: Float[np.ndarray, " k *shape"] | None
+    """None where there are only distances."""
+    prevalence: Float[np.ndarray, "k d"] | None
+    """Where the objects are presences, the fitted share of rows with each."""
+    entries: Sequence[Hashable] | None
+    space_name: str
+    observed: pd.Series
+    plane: Float[np.ndarray, "n 2"]
+    """The rows in an ordination that is adjusted for the other predictors."""
+    path: Float[np.ndarray, "k 2"]
+    curved: bool
+
+    def to_frame(self) -> pd.DataFrame:
+        if self.objects is None:
+            return pd.DataFrame(self.path, self.values, ["PCo1", "PCo2"])
+        axes: list[Any] = [range(size) for size in self.objects.shape[1:]] or [["response"]]
+        if self.space_name == "wasserstein":
+            axes = [pd.Index(grid(len(axes[0])), name="probability")]
+        elif self.entries is not None and len(self.entries) == len(axes[-1]):
+            nodes = len(axes[0]) == len(axes[-1]) and self.space_name != "sliced_wasserstein"
+            axes = [*(self.entries if nodes else axis for axis in axes[:-1]), self.entries]
+        columns = axes[0] if len(axes) == 1 else pd.MultiIndex.from_product(axes)
+        return pd.DataFrame(self.objects.reshape(len(self.values), -1), self.values, columns)
+
+
+class Questions(Protocol):
+    """What can still be asked of the data."""
+
+    @property
+    def overall(self) -> dict[str, Any]: ...
+
+    def contrasts(self, name: Hashable) -> pd.DataFrame: ...
+
+    def effect(self, name: Hashable, curved: bool) -> Effect: ...
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Findings:
+    _table: pd.DataFrame
+    seed: int | dict[str, Any]
+    settings: dict[str, Any]
+    rows: dict[str, list[str]]
+    hypotheses: int
+    warnings: list[str]
+    remarks: list[str]
+    provenance: dict[str, Any]
+    _plot_data: PlotData | None = None
+    _further: Questions | None = None
+    _overall: dict[str, Any] | None = None
+
+    @property
+    def selected(self) -> list[Hashable]:
+        """The names of the selected predictors."""
+        return self._table.index[self._table["selected"]].tolist()
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each predictor."""
+        lacking = {name: v for name, v in _EFFECT_COLUMNS.items() if name not in self._table}
+        return self._table.assign(**lacking)
+
+    @property
+    def overall(self) -> pd.Series:
+        """`pvalue`, `r2`, `r2_low`, `r2_high` and `note` of all tested predictors together.
+
+        The first use runs one more test.
+        """
+        known = self._overall if self._further is None else self._further.overall
+        known = known or {"note": "the release that stored this report did not compute it"}
+        figures = {name: float(np.asarray(known.get(name), float)) for name in _OVERALL_FIGURES}
+        return pd.Series(figures | {"note": known["note"]}, name="overall")
+
+    def contrasts(self, name: Hashable) -> pd.DataFrame:
+        """Each pair of a factor's levels, tested given the other predictors.
+
+        `adjusted` allows for the number of pairs, by Holm's rule.
+        """
+        return self._questions(name).contrasts(name)
+
+    def effect(self, name: Hashable) -> pd.DataFrame:
+        """The predicted response across a predictor's values, with the others at their means.
+
+        A row is one object; `.loc[value].unstack(sort=False)` gives a matrix back. With distances
+        alone it is a place in an ordination that is adjusted for the other predictors.
+        """
+        return self._effect(name).to_frame()
+
+    def _effect(self, name: Hashable) -> Effect:
+        questions = self._questions(name)
+        return questions.effect(name, self.to_frame().loc[name, "kind"] == "nonlinear")
+
+    def _questions(self, name: Hashable) -> Questions:
+        if name not in self._table.index:
+            raise ValueError(f"{name!r} is not among {list(self._table.index[:30])}")
+        if self._further is None:
+            raise ValueError(
+                "a stored report holds no data to compute with; run the analysis again"
+            )
+        return self._further

@@ -1,0 +1,142 @@
+"""The result of `analyze`, and its stored form."""
+
+import json
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from fmct_jax._files import write_atomically
+from fmct_jax._text import spreadsheet_safe
+from fmct_jax.report import page, render
+from fmct_jax.report.findings import Findings, PlotData
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT, VERSION = "fmct-report", 1
+_FIGURES = ("statistic", "pvalue", "adjusted", "evalue", "effect_size")
+_STORED = ("seed", "settings", "rows", "hypotheses", "warnings", "remarks", "provenance")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report(Findings):
+    """What `analyze` found. Print it, or use the methods below.
+
+    `analyze(report.seed, predictors, response, **report.settings)` repeats the analysis.
+
+    Attributes:
+        rows: The labels of the rows that were `"used"`, `"unlabeled"` and `"left_out"`.
+        hypotheses: How many hypotheses the selection was made among.
+        warnings: Reasons to doubt the p-values. `remarks` say how the input was read.
+        provenance: Versions, the backend, and a digest of the data as tested.
+    """
+
+    def to_csv(self, path: str | Path | None = None) -> str:
+        """The table as CSV. Text that a spreadsheet would run as a formula gets a leading `'`."""
+        table = self.to_frame().rename(index=spreadsheet_safe)
+        table["note"] = table["note"].map(spreadsheet_safe)
+        return _deliver(table.to_csv(float_format="%.7g", lineterminator="\n"), path)
+
+    def to_json(self, path: str | Path | None = None) -> str:
+        """The whole report but the data, in a versioned format that `from_json` reads."""
+        document = {
+            "format": FORMAT,
+            "version": VERSION,
+            "results": self._table.reset_index().to_dict("records"),
+            **{name: getattr(self, name) for name in _STORED},
+        }
+        if self._further is not None or self._overall is not None:
+            document["overall"] = self.overall.to_dict()
+        return _deliver(json.dumps(_plain(document), indent=1, allow_nan=False) + "\n", path)
+
+    def to_html(self, path: str | Path | None = None) -> str:
+        """One self-contained page: the table, effects, plots, what was read, and the methods."""
+        return _deliver(page.as_page(self), path)
+
+    @classmethod
+    def from_json(cls, source: str | Path) -> "Report":
+        """Read a report from a file or from JSON text. Of the plots, only `plot` then works."""
+        inline = isinstance(source, str) and source.lstrip().startswith("{")
+        document = json.loads(str(source) if inline else Path(source).read_bytes())
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise ValueError("this is not a report of fmct-jax")
+        if document.get("version") != VERSION:
+            raise ValueError(
+                f"the report has format {document.get('version')}, and this release reads "
+                f"{VERSION}; upgrade fmct-jax"
+            )
+        try:
+            table = pd.DataFrame(document["results"]).set_index("predictor")
+            table = table.astype(dict.fromkeys([*_FIGURES, *table.filter(regex="^r2")], float))
+            stored = {name: document[name] for name in _STORED}
+            return cls(table, **stored, _overall=document.get("overall"))
+        except KeyError as error:
+            raise ValueError(f"the report is incomplete: it lacks {error}") from None
+
+    def plot(self) -> "Figure":
+        """Each predictor's evidence against the selection threshold."""
+        return _plots().evidence(self)
+
+    def plot_null(self, predictor: Hashable | None = None) -> "Figure":
+        """The null draws against the statistic; by default for the smallest p-value."""
+        name, data = self._to_plot(predictor)
+        if pd.isna(self._table.loc[name, "pvalue"]):
+            raise ValueError(f"{name!r} has no p-value ({self._table.loc[name, 'note']})")
+        return _plots().null_distribution(self, name, data.null_draws[name])
+
+    def plot_response(self, predictor: Hashable | None = None) -> "Figure":
+        """How the response changes with a predictor, in its own space, with nothing adjusted."""
+        name, data = self._to_plot(predictor)
+        return _plots("response_plots").response_by_predictor(data, name)
+
+    def plot_effect(self, name: Hashable | None = None) -> "Figure":
+        """`effect(name)` in the response's own terms; by default for the smallest p-value."""
+        return _plots("effect_plots").draw(self._effect(self._to_plot(name)[0]))
+
+    def _to_plot(self, predictor: Hashable | None) -> tuple[Hashable, PlotData]:
+        if self._plot_data is None:
+            raise ValueError("a stored report holds no data to plot; run the analysis again")
+        if predictor is None:
+            predictor = self._table["pvalue"].fillna(2).idxmin()
+        if predictor not in self._table.index:
+            raise ValueError(f"{predictor!r} is not among {list(self._table.index[:30])}")
+        return predictor, self._plot_data
+
+    def __repr__(self) -> str:
+        return render.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return render.as_html(self)
+
+
+def _plots(module: str = "plots") -> Any:
+    try:
+        return import_module(f"fmct_jax.report.{module}")
+    except ModuleNotFoundError as error:
+        raise ImportError("plots need matplotlib: pip install matplotlib") from error
+
+
+def _deliver(text: str, path: str | Path | None) -> str:
+    if path is not None:
+        write_atomically(Path(path), text)
+    return text
+
+
+def _plain(value: Any) -> Any:
+    """JSON's types. An object, such as a learner, is kept as its `repr`."""
+    if isinstance(value, np.generic | np.ndarray | jax.Array | pd.Index | pd.Series):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(name): _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple | range | set):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else repr(value)

@@ -1,0 +1,83 @@
+"""Start a sweep's folder, or make sure that what it holds is what this call would compute."""
+
+import json
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fmct_jax.simulation import legacy, store
+from fmct_jax.simulation.fingerprint import Trace, agrees, describe, toolchain
+
+_RECOMPUTED = 16
+
+
+class Plan(NamedTuple):
+    """One method at one setting."""
+
+    name: str
+    trace: Trace
+    compute: Callable[[int], tuple[np.ndarray, np.ndarray]]
+    """The outcomes and `active` of this many first replications."""
+
+
+def open_folder(folder: Path, settings: dict[str, Any], plans: Sequence[Plan]) -> None:
+    programs = [plan.trace.digest for plan in plans]
+    x64 = bool(jax.dtypes.canonicalize_dtype(np.float64) == np.float64)
+    computed = {"x64": x64, "toolchain": toolchain(), "programs": programs}
+    if not (folder / store.MANIFEST).exists():
+        store.start(folder, {**describe(settings), **computed})
+        return
+    stored = store.read_manifest(folder)
+    for name, value in {**settings, "x64": x64}.items():
+        if name == "generator" or name not in stored:
+            continue
+        if not agrees(stored[name], value):
+            _refuse(folder, f"its {name} is {stored[name]}, and now it is {describe(value)}")
+    comparable = stored.get("toolchain") == toolchain()
+    earlier_default = stored.get("default_test", 1) != store.DEFAULT_TEST
+    for cell, plan in enumerate(plans):
+        changed = f"its generator or methods computed something else for {plan.name}"
+        if comparable and stored["programs"][cell] != plan.trace.digest:
+            _refuse(folder, changed)
+        outdated = earlier_default and plan.trace.uses_default
+        unseen = not comparable or plan.trace.calls_host
+        if unseen and not _recomputes(store.load_runs(folder, cell), plan, outdated):
+            _refuse(folder, changed)
+    if earlier_default and any(plan.trace.uses_default for plan in plans):
+        for name in ("generator", "space", "options") if "programs" not in stored else ():
+            if describe(stored[name]) != describe(
+                json.loads(json.dumps(legacy.describe(settings[name])))
+            ):
+                _refuse(folder, f"its {name} is {stored[name]}, which has changed")
+        warnings.warn(
+            f"{folder} was started by a release with another default test. Any results of that "
+            "test are kept unchecked, and mix with new ones; use another folder to compute them "
+            "again",
+            stacklevel=4,
+        )
+
+
+def _refuse(folder: Path, difference: str) -> None:
+    raise ValueError(
+        f"{folder} holds a sweep with other settings: {difference}. Restore them, or use another "
+        "folder"
+    )
+
+
+def _recomputes(runs: list[Any], plan: Plan, outdated: bool) -> bool:
+    """Whether the first stored replications come out again, but for rounding."""
+    if not runs:
+        return True
+    _, _, old, was_active = store.join_runs({}, "", runs, _RECOMPUTED)
+    new, active = plan.compute(len(old))
+    if (old.shape, old.dtype) != (new.shape, new.dtype) or not np.array_equal(active, was_active):
+        return False
+    if outdated:
+        return True
+    close = np.isclose(new.astype(float), old, rtol=0.01, atol=1e-30, equal_nan=True)
+    # Rounding can tip a draw or a selected term, but only now and then.
+    return bool(((~close).sum(0) <= len(old) // 8 * (old.dtype != bool)).all())

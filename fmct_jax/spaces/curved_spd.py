@@ -1,0 +1,134 @@
+"""Covariance matrices under distances that take a factorization for each pair."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from fmct_jax._linalg import cholesky, eigh, nearest_rotation, singular_values, svd, symmetric_map
+from fmct_jax._numerics import einsum, matmul
+from fmct_jax.spaces.base import Points, binary_scale, finite_rows
+from fmct_jax.spaces.descent import descend
+from fmct_jax.spaces.spd import SYMMETRY_TOLERANCE, checked_definite, matrix_dimension
+
+# An eigenvalue this far below 0, as a share of the largest, is what printing few digits can do.
+NEGATIVE_TOLERANCE = 1e-3
+
+
+def _pair(coordinates: Array, i: Array, j: Array) -> tuple[Array, Array, Bool[Array, "..."]]:
+    """The two rows, in one order so that rounding is symmetric, and whether they are equal."""
+    a, b = coordinates[jnp.minimum(i, j)], coordinates[jnp.maximum(i, j)]
+    return a, b, jnp.all(a == b, axis=tuple(range(1 - coordinates.ndim, 0)))
+
+
+def _factors(matrices: Float[Any, "*n m m"]) -> tuple[Any, Any]:
+    """Cholesky's, and their inverses."""
+    if not isinstance(matrices, np.ndarray):
+        return cholesky(matrices)
+    factors = np.linalg.cholesky(matrices)
+    return factors, np.linalg.inv(factors)
+
+
+@dataclass(frozen=True)
+class AffineInvariant:
+    """‖log(A^(−1/2) B A^(−1/2))‖, which no change of the channels' basis or units affects."""
+
+    def dimension(self, shape: tuple[int, ...]) -> int:
+        return matrix_dimension("affine_invariant", shape)
+
+    def embed(self, y: Float[Any, "n m m"]) -> Points:
+        xp = y.__array_namespace__()
+        product: Any = np.matmul if xp is np else matmul
+        matrices, valid = checked_definite(y)
+        factors, inverses = _factors(matrices)
+        # In the first matrix's own basis, all are as well conditioned as they are alike.
+        first = xp.argmax(valid)
+        both = [product(inverses[first], factors), product(inverses, factors[first])]
+        coordinates = xp.stack(both, axis=1)
+        return Points(coordinates, xp.ones((), y.dtype), valid & finite_rows(coordinates))
+
+    def distance(
+        self, coordinates: Float[Array, "n 2 m m"], i: Int[Array, "..."], j: Int[Array, "..."]
+    ) -> Float[Array, "..."]:
+        a, b, equal = _pair(coordinates, i, j)
+        # Singular values of the factors keep twice the digits that eigenvalues would.
+        logs = jnp.log(singular_values(matmul(a[..., 1, :, :], b[..., 0, :, :])))
+        return jnp.where(equal, 0, 2 * jnp.linalg.norm(logs, axis=-1))
+
+    def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
+        factors = cholesky(checked_definite(y)[0])[0]
+
+        def survey(point: Float[Array, "2 m m"]) -> tuple[Array, Float[Array, "m m"]]:
+            vectors, values, _ = svd(matmul(point[1], factors))
+            logs = 2 * jnp.log(values)
+            pull = einsum("nik,nk,njk->ij", vectors, weights[:, None] * logs, vectors)
+            return matmul(weights, jnp.sum(logs**2, axis=1)), pull
+
+        def move(point: Float[Array, "2 m m"], step: Float[Array, "m m"]) -> Float[Array, "2 m m"]:
+            forward, back = symmetric_map(jnp.exp, jnp.stack([step, -step]) / 2)
+            return jnp.stack([matmul(point[0], forward), matmul(back, point[1])])
+
+        start = jnp.stack(cholesky(einsum("n,nij->ij", jnp.abs(weights), y)))
+        factor = descend(survey, move, start)[0]
+        return matmul(factor, factor.T)
+
+
+def _roots(y: Float[Any, "n m m"]) -> tuple[Float[Any, "n m m"], Bool[Any, " n"]]:
+    """The square roots, and which matrices are symmetric and positive semidefinite."""
+    xp = y.__array_namespace__()
+    largest = xp.max(xp.abs(y), axis=(1, 2))
+    valid = finite_rows(y) & (xp.max(xp.abs(y - y.mT), axis=(1, 2)) <= SYMMETRY_TOLERANCE * largest)
+    matrices = xp.where(valid[:, None, None], (y + y.mT) / 2, 0)
+    values, vectors = np.linalg.eigh(matrices) if xp is np else eigh(matrices)
+    valid &= values[:, 0] >= -NEGATIVE_TOLERANCE * values[:, -1]
+    # The root of rounding error is far larger than the error itself.
+    values = xp.where(values > 2 * xp.finfo(y.dtype).eps * values[:, -1:], values, 0)
+    product: Any = np.matmul if xp is np else matmul
+    return product(vectors * xp.sqrt(values)[:, None, :], vectors.mT), valid
+
+
+def _turned_towards(root: Array, target: Array) -> Array:
+    """Of all factors of the same matrix as `root`, the nearest to `target`."""
+    return matmul(root, nearest_rotation(matmul(root.mT, target)))
+
+
+@dataclass(frozen=True)
+class BuresWasserstein:
+    """The 2-Wasserstein distance between centered normal laws. A matrix may be singular."""
+
+    def dimension(self, shape: tuple[int, ...]) -> int:
+        return matrix_dimension("bures_wasserstein", shape)
+
+    def embed(self, y: Float[Any, "n m m"]) -> Points:
+        roots, valid = _roots(y)
+        unit = binary_scale(roots)
+        return Points(roots / unit, unit, valid)
+
+    def distance(
+        self, coordinates: Float[Array, "n m m"], i: Int[Array, "..."], j: Int[Array, "..."]
+    ) -> Float[Array, "..."]:
+        a, b, equal = _pair(coordinates, i, j)
+        # The usual formula, a difference of traces, cancels for near neighbours.
+        return jnp.where(equal, 0, jnp.linalg.norm(a - _turned_towards(b, a), axis=(-2, -1)))
+
+    def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
+        roots, unit, _ = self.embed(y)
+
+        def survey(root: Float[Array, "m m"]) -> tuple[Array, Float[Array, "m m"]]:
+            gaps = _turned_towards(roots, root) - root
+            return einsum("n,nij->", weights, gaps**2), einsum("n,nij->ij", weights, gaps)
+
+        def move(root: Float[Array, "m m"], step: Float[Array, "m m"]) -> Float[Array, "m m"]:
+            """Negative weights can push a variance through 0. It stops short; the rest go on."""
+            left, values, right = svd(root)
+            moved = matmul(matmul(left.T, root + step), right.T)
+            floor = jnp.maximum(values / 4, 1e-3 * values[0])
+            moved = jnp.fill_diagonal(moved, jnp.maximum(jnp.diagonal(moved), floor), inplace=False)
+            return matmul(matmul(left, moved), right)
+
+        start = einsum("n,nij->ij", jnp.abs(weights), roots) / jnp.abs(weights).sum()
+        root = unit * descend(survey, move, lax.stop_gradient(start))
+        return matmul(root, root.T)

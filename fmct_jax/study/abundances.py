@@ -1,0 +1,88 @@
+"""Tables of counts or abundances, and each row's total: in sequencing, its read depth."""
+
+from itertools import compress
+
+import numpy as np
+from jaxtyping import Float
+
+from fmct_jax.study.account import Account, count, listing
+from fmct_jax.study.entries import Response
+
+ABUNDANCE_SPACES = ("composition", "bray_curtis", "jaccard", "aitchison")
+# Smaller totals are cover classes, presences or shares, and are no sampling effort.
+_LEAST_DEPTH = 100
+_UNEQUAL = 1.2
+_SHALLOW = 0.02
+
+
+def read_abundances(response: Response, space: str, account: Account) -> Response:
+    depth = _unequal_depth(response, space, account)
+    if space == "composition":
+        account.recode("the response", ["each row was divided by its total"])
+        return shares(response)._replace(depth=depth)
+    _check_counts(response)
+    if space == "aitchison":
+        shares(response)
+        return _without_zeros(response, account)._replace(depth=depth)
+    if (empty := response.values.sum(1) == 0).any():
+        account.warn(
+            f"{count(int(empty.sum()), 'row')} of the response sum to 0, and so are at distance 1 "
+            f"from all others: {listing(response.rows[empty], 5)}. If these are failed samples, "
+            "remove them."
+        )
+    return response._replace(values=np.maximum(response.values, 0), depth=depth)
+
+
+def shares(response: Response) -> Response:
+    _check_counts(response)
+    totals = response.values.sum(1, keepdims=True)
+    response.refuse(totals[:, 0] == 0, "sums to 0. Empty the row to make it unlabeled")
+    return response._replace(values=np.maximum(response.values, 0) / totals)
+
+
+def _check_counts(response: Response) -> None:
+    values = response.values
+    if values.ndim != 2 or values.shape[1] < 2:
+        raise ValueError(f"counts or shares need two or more columns; got shape {values.shape}")
+    slack = 1e-6 * np.abs(values.sum(1, keepdims=True))
+    response.refuse((values < -slack).any(1), "has a negative count or share")
+
+
+def _unequal_depth(
+    response: Response, space: str, account: Account
+) -> Float[np.ndarray, " n"] | None:
+    if response.values.ndim != 2 or not response.present.any():
+        return None
+    totals = response.values.sum(1)
+    low, high = np.nanmin(totals), np.nanmax(totals)
+    counted = (response.values[response.present][:100] % 1 == 0).all()
+    if high < _LEAST_DEPTH or high <= _UNEQUAL * low or not (counted or space == "bray_curtis"):
+        return None
+    as_given = ", and were not rescaled or rarefied" * (space in ("bray_curtis", "jaccard"))
+    account.remark(f"The response's row totals run from {low:,.0f} to {high:,.0f}{as_given}.")
+    if counted and (shallow := (totals > 0) & (totals < _SHALLOW * np.nanmedian(totals))).any():
+        account.warn(
+            f"The totals of {listing(response.rows[shallow], 5)} are under {_SHALLOW:.0%} of the "
+            "median. If these are failed samples, remove them: they can hide an effect."
+        )
+    return totals
+
+
+def _without_zeros(response: Response, account: Account) -> Response:
+    values, names = response.values, response.names
+    seen = (values > 0).any(0)
+    if seen.sum() < 2:
+        raise ValueError("log ratios need two or more columns that are not all 0")
+    if not seen.all():
+        account.remark(f"{count(int((~seen).sum()), 'column')} of only zeros left the response.")
+        values = values[:, seen]
+        names = None if names is None else list(compress(names, np.asarray(seen)))
+    if (zeros := values <= 0).any():
+        filler = values[values > 0].min() / 2
+        account.remark(
+            f"Log ratios need positive parts, so the response's {int(zeros.sum()):,} zeros "
+            f"({zeros.mean():.0%} of its cells) were replaced by {filler:.3g}, half of its "
+            "smallest positive value."
+        )
+        values = np.where(zeros, filler, values)
+    return response._replace(values=values, names=names)

@@ -1,0 +1,38 @@
+"""The account of what was done to the data, and of what casts doubt on it."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+_NAMES_SHOWN = 12
+
+
+def listing(names: Sequence[Any], shown: int = _NAMES_SHOWN) -> str:
+    more = f" and {len(names) - shown:,} more" if len(names) > shown else ""
+    return ", ".join(map(str, names[:shown])) + more
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+class Account:
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+        self._remarks: list[str] = []
+        self._changed: dict[str, dict[Hashable, None]] = {}
+
+    def remark(self, *texts: str) -> None:
+        self._remarks += texts
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(text)
+
+    def recode(self, column: Hashable, changes: Iterable[str]) -> None:
+        """Columns that were changed in the same way share a remark."""
+        for change in changes:
+            self._changed.setdefault(change, {})[column] = None
+
+    @property
+    def remarks(self) -> list[str]:
+        recoded = (f"In {listing(list(names))}: {text}." for text, names in self._changed.items())
+        return list(dict.fromkeys([*self._remarks, *recoded]))

@@ -1,0 +1,221 @@
+"""From the user's inputs to one `Study`, with an account of every row and column."""
+
+from collections.abc import Hashable, Sequence, Sized
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from fmct_jax.spaces import SPACES, Space, resolve_space
+from fmct_jax.spaces.base import Embedded
+from fmct_jax.study import clouds, grouping, limits, order, roles, slips, strata
+from fmct_jax.study.account import Account, listing
+from fmct_jax.study.columns import encode, reason_to_leave_out
+from fmct_jax.study.entries import Response
+from fmct_jax.study.keys import row_labels
+from fmct_jax.study.labels import UNIT_NAME
+from fmct_jax.study.matching import Matched, match
+from fmct_jax.study.predictors import name_of, typed_predictors, unlabeled_labels, unlabeled_table
+from fmct_jax.study.request import Request, for_python
+from fmct_jax.study.responses import Form
+from fmct_jax.study.usable import sort_rows
+from fmct_jax.study.validity import embed_checked
+from fmct_jax.tables.cells import Missing
+from fmct_jax.tables.containers import table_of_columns, table_of_rows
+from fmct_jax.tables.table import Table
+
+
+class Study(NamedTuple):
+    table: pd.DataFrame
+    """The labeled rows of every predictor, typed."""
+    x: Float[np.ndarray, "n columns"]
+    x_unlabeled: Float[np.ndarray, "m columns"]
+    columns: dict[Hashable, tuple[int, ...]]
+    notes: dict[Hashable, str]
+    """Why a predictor has no columns, or what is doubtful about its values."""
+    response: Float[np.ndarray, " n *shape"]
+    embedded: Embedded
+    space: Space
+    space_name: str
+    clusters: Int[np.ndarray, " n"] | None
+    cluster_labels: Any
+    """The `clusters` option, in a form that can be stored."""
+    groupings: dict[Hashable, Int[np.ndarray, " n"]]
+    """Columns that put rows in groups, and that are not adjusted for as categories."""
+    rows: dict[str, list[str]]
+    remarks: list[str]
+    warnings: list[str]
+    adjusted: list[Hashable]
+    """The predictors that are only adjusted for."""
+    strata: Int[np.ndarray, " n"] | None
+    """Strata to center within. A few are instead the last columns of `x`, which have no name."""
+    strata_labels: Any
+    entries: Sequence[Hashable] | None
+    """The labels of the response's last axis."""
+    depth: Float[np.ndarray, " n"] | None
+
+
+def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request) -> Study:
+    """The inputs are Python containers, or the `Table` of a file. `response` may be None."""
+    named = (option for option in (request.drop, request.value) if option is not None)
+    spare = sum(len(option) if isinstance(option, Sized) else 1 for option in named)
+    spare += limits.MAX_KEY_COLUMNS if request.test is None else limits.ANY_COLUMNS
+    limits.check_input_sizes(predictors, response, unlabeled, spare)
+    x = table_of_columns(predictors, "predictors")
+    y = x if response is None or response is predictors else table_of_rows(response)
+    extra = None if unlabeled is None else unlabeled_table(unlabeled, x)
+    explained = str if x.source else for_python
+    try:
+        if response is None and request.value is None:
+            raise ValueError("give a response, or name its columns in the one table with --value")
+        study = _study(x, y, extra, request)
+    except ValueError as error:
+        error.args = (explained(str(error)),)
+        raise
+    return study._replace(warnings=list(map(explained, study.warnings)))
+
+
+def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
+    space = resolve_space(request.space)
+    space_name = next((name for name in SPACES if type(SPACES[name]) is type(space)), "")
+    form = Form(space_name, request.form, request.bins, request.shrinkage)
+    form.check()
+    account, missing = Account(), Missing.of(request.missing)
+    account.remark(*x.remarks, *y.remarks, *(extra.remarks if extra is not None else ()))
+
+    matched = match(x, y, form, request, missing, account)
+    clusters = grouping.declared(x, request.clusters, "clusters", account)
+    levels = grouping.declared(x, request.strata, "strata", account)
+    if levels is not None and extra is not None:
+        raise ValueError("an unlabeled sample cannot be used with strata; leave it out")
+    table, notes, dropped = _predictors(
+        x, extra, matched, clusters, levels, request, missing, account
+    )
+    labels = matched.labels
+    if extra is not None:
+        labels = labels.append(unlabeled_labels(extra, matched.names))
+    rows = np.append(
+        order.in_time(x, matched, table, request.block_length is not None, account),
+        np.arange(len(x), len(table)),
+    )
+    entry = np.full(len(table), -1)
+    with_entry = matched.alignment.rows[matched.alignment.entries >= 0]
+    entry[with_entry] = np.where(matched.response.present, np.arange(len(with_entry)), -1)
+
+    tested, adjusted = ([name_of(x, j) for j in part] for part in roles.named(x, request))
+    declared = {*(name_of(x, j) for j in x.resolve(request.numeric, "numeric")), *tested}
+    labeled = entry >= 0
+    notes |= _unusable(table.drop(columns=list(notes)), labeled, declared, adjusted)
+    in_use = table.drop(columns=list(notes))
+    used, spare, left_out = sort_rows(in_use, rows, labeled, len(x), levels, account)
+
+    kept = table.iloc[np.append(used, spare)]
+    matrix, columns = encode(kept, notes)
+    for name, places in columns.items():
+        if kept[name].dtype.kind == "f" and (doubt := slips.missing_code(matrix[:, places[0]])):
+            notes[name] = doubt
+            account.warn(f"In column {name!r}, {doubt}.")
+    values = matched.response.values[entry[used]]
+    values = values[:, entry[used]] if form.space == "precomputed" else values
+    values = np.ascontiguousarray(values)
+    repeating = [part.left for part in matched.key if not part.pairing.unique[0]]
+    suspects = [side.place for side in (repeating if matched.key else row_labels(x))] + dropped
+    if form.space == "sliced_wasserstein":
+        space = clouds.space_for(values, account)
+    units, within = None if clusters is None else clusters.of(used, labels), None
+    groupings = grouping.unadjusted(x, suspects, kept, columns, used)
+    if levels is not None:
+        codes, blocks = levels.of(used, labels), request.block_length is not None
+        varies = partial(strata.varies_within, codes=codes)
+        notes |= {n: strata.CONSTANT_WITHIN for n, j in columns.items() if not varies(matrix[:, j])}
+        groupings = {name: groups for name, groups in groupings.items() if varies(groups)}
+        indicators, within, units = strata.stratify(codes, units, blocks, account)
+        matrix = np.concatenate([matrix, indicators], axis=1)
+    depth = matched.response.depth
+    return Study(
+        table=kept.iloc[: len(used)].set_axis(labels[used]),
+        x=matrix[: len(used)],
+        x_unlabeled=matrix[len(used) :],
+        columns=columns,
+        notes=notes,
+        response=values,
+        embedded=embed_checked(Response(values, labels[used]), space, form.space),
+        space=space,
+        space_name=form.space,
+        clusters=units,
+        cluster_labels=None if clusters is None else clusters.stored,
+        groupings=groupings,
+        rows={
+            "used": labels[used].tolist(),
+            "unlabeled": labels[spare].tolist(),
+            "left_out": [*labels[left_out], *matched.alignment.unmatched],
+        },
+        remarks=account.remarks,
+        warnings=account.warnings,
+        adjusted=adjusted,
+        strata=within,
+        strata_labels=None if levels is None else levels.stored,
+        entries=matched.response.names,
+        depth=None if depth is None else depth[entry[used]],
+    )
+
+
+def _predictors(
+    x: Table,
+    unlabeled: Table | None,
+    matched: Matched,
+    clusters: grouping.Grouping | None,
+    levels: grouping.Grouping | None,
+    request: Request,
+    missing: Missing,
+    account: Account,
+) -> tuple[pd.DataFrame, dict[Hashable, str], list[int]]:
+    """The typed table, the notes of columns that are listed but not used, and the dropped ones."""
+    categorical, numeric = (x.resolve(getattr(request, o), o) for o in ("categorical", "numeric"))
+    dropped, (tested, adjusted) = x.resolve(request.drop, "--drop"), roles.named(x, request)
+    why = dict.fromkeys(clusters.column if clusters else (), "the cluster label: not a predictor")
+    why |= dict.fromkeys(
+        levels.column if levels else (), "the strata: adjusted for, but not tested"
+    )
+    label, unread = list(why), roles.unnamed(x, request)
+    if x is matched.y and (both := {*tested, *adjusted} & set(matched.values)):
+        raise ValueError(f"{x.names[min(both)]!r} is named as a predictor, and also in --value")
+    declared = categorical + numeric + tested + adjusted
+    places = roles.predictor_columns(x, matched.y, matched.key, matched.values, declared)
+    if unused := [name_of(x, j) for j in sorted(set(places) & set(unread) - set(dropped))]:
+        account.remark(f"Neither tested nor adjusted for: {listing(unused, 5)}.")
+    if dropped:
+        account.remark(f"Dropped from the predictors: {listing([name_of(x, j) for j in dropped])}.")
+    if len(matched.key) > 1 and not any(part.left.place in places for part in matched.key):
+        account.remark("A part of the key is no predictor, unless declared categorical or numeric.")
+    if not (places := sorted(set(places) - {*dropped, *unread})):
+        raise ValueError("the predictors have no column beside their key")
+    limits.check_predictor_size(len(x), len(places))
+    factors = {*categorical, *label, *x.categorical.difference(numeric)}
+    table = typed_predictors(x, places, unlabeled, factors, label, missing, account)
+    for name in (name_of(x, j) for j in numeric if j in places):
+        if isinstance(table[name].dtype, pd.CategoricalDtype):
+            raise ValueError(f"column {name!r} was declared numeric, but holds categories")
+    notes = {name_of(x, j): why[j] for j in label if j in places}
+    return table, notes, dropped + [j for j in unread if UNIT_NAME.fullmatch(str(x.names[j]))]
+
+
+def _unusable(
+    table: pd.DataFrame,
+    labeled: Bool[np.ndarray, " all"],
+    declared: set[Hashable],
+    adjusted: list[Hashable],
+) -> dict[Hashable, str]:
+    """Why columns cannot be predictors. One that the user wants adjusted for must be."""
+    reasons = {}
+    for name, column in table.items():
+        if reason := reason_to_leave_out(column[labeled], name in declared or name in adjusted):
+            if name in adjusted:
+                raise ValueError(
+                    f"cannot adjust for {name!r} ({reason.split(':')[0]}). Leave it out, or if it "
+                    "has many levels, give it as strata (--strata)"
+                )
+            reasons[name] = reason
+    return reasons

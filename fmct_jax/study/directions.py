@@ -1,0 +1,38 @@
+"""Angles, or longitude and latitude, as unit vectors."""
+
+import numpy as np
+
+from fmct_jax.study import slips
+from fmct_jax.study.account import Account
+from fmct_jax.study.entries import Response
+
+_LONGITUDE, _LATITUDE = ("lon", "long", "lng", "longitude"), ("lat", "latitude")
+
+
+def read_directions(response: Response, form: str | None, account: Account) -> Response:
+    values = response.values.reshape(len(response.values), -1)
+    names = [str(name).lower() for name in response.names or ()]
+    if len(names) == 2 and names[0] in _LATITUDE and names[1] in _LONGITUDE:
+        values, names = values[:, ::-1], names[::-1]
+    named = len(names) == 2 and names[0] in _LONGITUDE and names[1] in _LATITUDE
+    if form == "lonlat" or (form is None and named):
+        if values.shape[1] != 2:
+            raise ValueError(f"longitude and latitude are two columns; got {values.shape[1]}")
+        response.refuse(np.abs(values[:, 1]) > 90, "has a latitude beyond 90°. Put longitude first")
+        slips.angles_in_another_unit(values, "degrees", account)
+        account.recode("the response", ["longitude and latitude became unit vectors"])
+        longitude, latitude = np.radians(values.T)
+        flat = np.cos(latitude)
+        parts = [flat * np.cos(longitude), flat * np.sin(longitude), np.sin(latitude)]
+        return response._replace(values=np.stack(parts, axis=1))
+    if form is None and values.shape[1] > 1:
+        return response
+    if form is None or values.shape[1] != 1:
+        raise ValueError(
+            "angles are one column, with form 'degrees' or 'radians'; longitude and latitude are "
+            "two, with form 'lonlat'"
+        )
+    slips.angles_in_another_unit(values, form, account)
+    account.recode("the response", [f"angles in {form} became unit vectors"])
+    angle = np.radians(values) if form == "degrees" else values
+    return response._replace(values=np.concatenate([np.cos(angle), np.sin(angle)], axis=1))

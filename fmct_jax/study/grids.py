@@ -1,0 +1,93 @@
+"""Distributions as they come: samples, or columns of quantiles, histograms or densities."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fmct_jax.study import distributions, slips
+from fmct_jax.study.abundances import shares
+from fmct_jax.study.account import Account
+from fmct_jax.study.entries import Response
+
+
+def read_samples(samples: Sequence[np.ndarray], labels: pd.Index, account: Account) -> Response:
+    quantiles = distributions.sample_quantiles(samples, labels)
+    slips.missing_code_in_response(np.concatenate(samples), account)
+    account.recode("the response", [f"each sample became {quantiles.shape[1]} quantiles"])
+    return Response(quantiles, labels)
+
+
+def read_distributions(
+    response: Response, form: str | None, bins: Any, account: Account
+) -> Response:
+    values, names = response.values, response.names
+    if values.ndim == 1:
+        raise ValueError(
+            "a distribution needs several values for each row: quantiles in columns, a list of "
+            "samples, or a long table whose key repeats"
+        )
+    if values.ndim != 2:
+        raise ValueError(f"distributions need one row each; got shape {values.shape}")
+    if form == "samples":
+        return read_samples(list(values), response.rows, account)
+    response.check_complete()
+    if form == "density":
+        return _densities(response, bins, account)
+    intervals = names is not None and all(isinstance(name, pd.Interval) for name in names)
+    binned = form == "histogram" or (form is None and (intervals or bins is not None))
+    order = _grid_order(names)
+    # Quantiles that already rise are in order, whatever their names.
+    if order is not None and names is not None and (binned or (np.diff(values) < 0).any()):
+        account.remark("The response's columns were put in the order of their labels.")
+        response = Response(values[:, order], response.rows, [names[k] for k in order])
+    if not binned:
+        return response
+    edges = distributions.histogram_edges(
+        bins, response.names if intervals else None, values.shape[1]
+    )
+    quantiles = distributions.histogram_quantiles(shares(response).values, edges)
+    account.recode("the response", [f"each histogram became {quantiles.shape[1]} quantiles"])
+    return Response(np.where(response.present[:, None], quantiles, np.nan), response.rows)
+
+
+def _densities(response: Response, bins: Any, account: Account) -> Response:
+    values = response.values
+    grid = np.asarray(_named_numbers(response.names) if bins is None else bins, float)
+    if grid.shape != values.shape[1:] or not np.isfinite(grid).all() or len(set(grid)) < len(grid):
+        raise ValueError(
+            f"densities need their grid: name each of the {values.shape[1]} columns by its own "
+            "point, or give those points as bins"
+        )
+    slack = 1e-3 * values.max(1, keepdims=True)
+    response.refuse((values < -slack).any(1), "has a negative density")
+    order = np.argsort(grid)
+    grid, heights = grid[order], np.maximum(values[:, order], 0)
+    masses = (heights[:, 1:] + heights[:, :-1]) / 2 * np.diff(grid)
+    totals = masses.sum(1, keepdims=True)
+    response.refuse(totals[:, 0] == 0, "has no mass. Empty the row to make it unlabeled")
+    quantiles = distributions.histogram_quantiles(masses / totals, grid)
+    span = f"from {grid[0]:g} to {grid[-1]:g}"
+    change = f"each density {span} was scaled to mass 1 and became {quantiles.shape[1]} quantiles"
+    account.recode("the response", [change])
+    return Response(np.where(response.present[:, None], quantiles, np.nan), response.rows)
+
+
+def _named_numbers(names: Sequence[Any] | None) -> list[float] | None:
+    """The numbers in names such as q1, q10 and q2, if nothing else differs between them."""
+    texts = [str(name.left if isinstance(name, pd.Interval) else name) for name in names or ()]
+    pattern = r"(|\D*[^-\d]|\D+-)?(-?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)(\D*)"
+    numbered = [part for text in texts if (part := re.fullmatch(pattern, text.replace("−", "-")))]
+    if len(numbered) < len(texts) or len({(part[1], part[3]) for part in numbered}) != 1:
+        return None
+    return [float(part[2].replace(",", ".")) for part in numbered]
+
+
+def _grid_order(names: Sequence[Any] | None) -> np.ndarray | None:
+    """The order of numbered columns, unless they are in it."""
+    if (numbers := _named_numbers(names)) is None:
+        return None
+    order = np.argsort(numbers, kind="stable")
+    return None if (np.diff(order) > 0).all() else order

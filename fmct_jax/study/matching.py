@@ -1,0 +1,60 @@
+"""Match a response with the predictors: its orientation, the key, its rows and its entries."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fmct_jax.study import orientation, roles
+from fmct_jax.study.account import Account
+from fmct_jax.study.entries import Response, holds_objects
+from fmct_jax.study.keys import Key, find_key
+from fmct_jax.study.labels import Labels
+from fmct_jax.study.request import Request
+from fmct_jax.study.responses import Form, read_response
+from fmct_jax.study.rows import Alignment, align, label_text
+from fmct_jax.tables.cells import Missing
+from fmct_jax.tables.table import Table
+
+
+class Matched(NamedTuple):
+    key: Key
+    names: list[Labels]
+    """What names the predictors' rows."""
+    alignment: Alignment
+    y: Table
+    values: list[int]
+    response: Response
+    """Of the rows that have an entry."""
+    labels: pd.Index
+
+
+def match(
+    x: Table, y: Table, form: Form, request: Request, missing: Missing, account: Account
+) -> Matched:
+    gridded = form.form == "density" and form.bins is None
+    y = orientation.grid_in_header(y) if gridded and x is not y else y
+    if not gridded or orientation.header_labels(y, y.data[1:] or y.data).kind == "words":
+        y = orientation.samples_in_rows(x, y, request.on, missing, account)
+    if form.space == "precomputed":
+        y = orientation.square_distances(x, y, missing, account)
+    values, dropped = y.resolve(request.value, "--value"), x.resolve(request.drop, "--drop")
+    own = {*values, *roles.disowned(x, y, dropped)}
+    key = find_key(x, y, request.on, request.response_on, own)
+    spent = {part.right.place for part in key}
+    free = values or [k for k in y.data if k not in spent]
+    scalars = len(free) == 1 and np.ndim(y.columns[free[0]][:1]) == 1 and not holds_objects(y, free)
+    flat = all(np.ndim(y.columns[k][:1]) == 1 for k in free[:1]) and bool(free)
+    points = form.space == "sliced_wasserstein" and flat and not holds_objects(y, free)
+    long = points or (form.space == "wasserstein" and scalars)
+    alignment = align(x, y, key, long, account, "response")
+    if x is y and alignment.members is not None:
+        roles.check_constant(x, key, values, dropped + roles.unnamed(x, request), alignment)
+    square = form.space == "precomputed" and len(free) == len(y)
+    columns = free if square else roles.response_columns(x, y, key, values, own, alignment, account)
+    names = [part.left for part in key] or [Labels(x, k) for k in range(x.index)]
+    labels = label_text(names, len(x))
+    theirs = [part.right for part in key] or [Labels(y, k) for k in range(y.index)]
+    present = labels[alignment.rows[alignment.entries >= 0]]
+    response = read_response(y, columns, theirs, alignment, present, form, missing, account)
+    return Matched(key, names, alignment, y, values, response, labels)

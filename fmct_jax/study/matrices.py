@@ -1,0 +1,57 @@
+"""Matrices from columns, row by row or as one triangle, and their shrinkage."""
+
+import math
+
+import numpy as np
+
+from fmct_jax._options import check_fraction
+from fmct_jax.study import slips
+from fmct_jax.study.account import Account
+from fmct_jax.study.entries import Response
+from fmct_jax.study.triangles import from_triangles
+
+DEFINITE_SPACES = ("log_cholesky", "log_euclidean", "affine_invariant")
+SPD_SPACES = (*DEFINITE_SPACES, "bures_wasserstein")
+MATRIX_SPACES = (*SPD_SPACES, "frobenius")
+
+
+def read_matrices(
+    response: Response, space: str, form: str | None, shrinkage: float | None, account: Account
+) -> Response:
+    if form is not None:
+        response.check_complete()
+        response = from_triangles(response, form != "triangle", space in SPD_SPACES, account)
+    values, nodes = response.values, response.names if response.values.ndim == 3 else None
+    if values.ndim < 3:
+        entries = values[0].size
+        side = math.isqrt(entries)
+        if side * side != entries and space != "frobenius":
+            raise ValueError(
+                f"the response has {entries} columns, which is not a square matrix. Give every "
+                "entry, row by row, and no other column; or one triangle, with form 'triangle'"
+            )
+        values = values.reshape(len(values), side if side * side == entries else 1, -1)
+    square = values.ndim == 3 and values.shape[1] == values.shape[2] > 1
+    if square:
+        _check_diagonal(response._replace(values=values), space in SPD_SPACES)
+    response.check_complete()
+    if shrinkage is not None and square:
+        check_fraction("shrinkage", shrinkage)
+        slips.shrinkage_across_units(values[response.present], shrinkage, account)
+        account.recode("the response", [f"the matrices were shrunk by {shrinkage}"])
+        level = np.einsum("nii->n", values)[:, None, None] / values.shape[1]
+        values = (1 - shrinkage) * values + shrinkage * level * np.eye(values.shape[1])
+    return response._replace(values=values, names=nodes)
+
+
+def _check_diagonal(response: Response, definite: bool) -> None:
+    """Connectivity matrices often come with it blanked, or with Fisher's z of 1."""
+    diagonal = np.einsum("nii->ni", response.values)
+    remedy = (
+        "If these are correlations, set the diagonal to 1, after undoing any Fisher z with tanh; "
+        "or set it to 0 and use space 'frobenius'"
+    )
+    blank = response.present & ~np.isfinite(diagonal).any(1)
+    response.refuse(blank, f"has an infinite or empty diagonal. {remedy}")
+    zero = definite & (diagonal == 0).all(1) & (response.values != 0).any((1, 2))
+    response.refuse(zero, f"has a zero diagonal, so it is not positive definite. {remedy}")

@@ -1,0 +1,46 @@
+"""What the user says about the inputs, under the names that `analyze` gives its arguments."""
+
+import re
+from typing import Any, NamedTuple
+
+from fmct_jax.spaces import Space
+
+_ARGUMENTS = {
+    "--key": "on=",
+    "--response-key": "response_on=",
+    "--value": "value=",
+    "--drop": "drop=",
+    "--test": "test=",
+    "--adjust": "adjust=",
+    "--missing": "missing=[...]",
+    "--dates": "pandas.to_datetime",
+    "--decimal": "pandas.to_numeric",
+}
+
+
+class Request(NamedTuple):
+    space: str | Space = "euclidean"
+    clusters: Any = None
+    block_length: int | None = None
+    on: Any = None
+    response_on: Any = None
+    value: Any = None
+    drop: Any = None
+    missing: Any = None
+    categorical: Any = ()
+    numeric: Any = ()
+    form: str | None = None
+    bins: Any = None
+    shrinkage: float | None = None
+    test: Any = None
+    adjust: Any = None
+    strata: Any = None
+
+
+def for_python(message: str) -> str:
+    """Messages name the command's flags. This adds what a caller of `analyze` uses instead."""
+    flags = [
+        flag for flag in dict.fromkeys(re.findall(r"--[a-z-]+", message)) if flag in _ARGUMENTS
+    ]
+    hints = ", ".join(f"{_ARGUMENTS[flag]} for {flag}" for flag in flags)
+    return f"{message} (In Python, use {hints}.)" if flags else message

@@ -1,0 +1,109 @@
+"""A response in whatever form it comes, as an array of its space, in the predictors' order."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fmct_jax._options import check_choice
+from fmct_jax.study import distributions, slips
+from fmct_jax.study.abundances import ABUNDANCE_SPACES, read_abundances
+from fmct_jax.study.account import Account
+from fmct_jax.study.clouds import read_clouds
+from fmct_jax.study.directions import read_directions
+from fmct_jax.study.distances import distance_matrix
+from fmct_jax.study.entries import Response, emptied, holds_objects, numeric_columns, stacked
+from fmct_jax.study.grids import read_distributions, read_samples
+from fmct_jax.study.labels import Labels
+from fmct_jax.study.matrices import MATRIX_SPACES, SPD_SPACES, read_matrices
+from fmct_jax.study.rows import Alignment
+from fmct_jax.tables.cells import Missing
+from fmct_jax.tables.table import Table
+
+FORMS = {
+    **dict.fromkeys(["quantiles", "samples", "histogram", "density"], ("wasserstein",)),
+    **dict.fromkeys(["lonlat", "degrees", "radians"], ("sphere",)),
+    **dict.fromkeys(["triangle", "lower_triangle"], MATRIX_SPACES),
+}
+
+
+class Form(NamedTuple):
+    """What the user says that the response is."""
+
+    space: str
+    """A space's name, or "" for a user's metric."""
+    form: str | None = None
+    bins: Any = None
+    shrinkage: float | None = None
+
+    def check(self) -> None:
+        space, form, bins, shrinkage = self
+        if form is not None:
+            check_choice("form", form, FORMS)
+            if space not in FORMS[form]:
+                raise ValueError(f"form={form!r} needs space={' or '.join(map(repr, FORMS[form]))}")
+        if bins is not None and (
+            space != "wasserstein" or form not in (None, "histogram", "density")
+        ):
+            raise ValueError("bins is for histograms and densities, with space='wasserstein'")
+        if shrinkage is not None and space not in SPD_SPACES:
+            raise ValueError(f"shrinkage is for the spaces {', '.join(SPD_SPACES)}")
+
+
+def read_response(
+    y: Table,
+    columns: Sequence[int],
+    key: list[Labels],
+    alignment: Alignment,
+    labels: pd.Index,
+    form: Form,
+    missing: Missing,
+    account: Account,
+) -> Response:
+    """Of the rows that have an entry. `labels` are theirs, and `key` is that of `y`."""
+    entries, space = alignment.entries[alignment.entries >= 0], form.space
+    names: Sequence[Any] | None = [y.names[k] for k in columns] if len(columns) > 1 else None
+    if holds_objects(y, columns):
+        objects = y.columns[columns[0]][entries]
+        if space == "wasserstein" and distributions.are_samples(objects, form.form, form.bins):
+            samples = [emptied(v, missing, account) for v in distributions.flat(objects, labels)]
+            return read_samples(samples, labels, account)
+        if space == "sliced_wasserstein":
+            return read_clouds(objects, labels, None, missing, account)
+        whole = np.arange(len(y)) if space == "precomputed" else entries
+        rows = pd.RangeIndex(len(y)) if space == "precomputed" else labels
+        counts = space in ABUNDANCE_SPACES or (space == "wasserstein" and form.form != "quantiles")
+        lined_up = stacked(y.columns[columns[0]][whole], rows, counts, account)
+        values, names = emptied(lined_up.values, missing, account), lined_up.names
+    else:
+        values = numeric_columns(
+            y, columns, missing, account, space in ("euclidean", "composition")
+        )
+        if values.shape[1:] == (1,) and np.ndim(y.columns[columns[0]][:1]) == 1:
+            values = values[:, 0]
+        if alignment.members is not None:
+            parts = distributions.split(values, alignment.members, entries)
+            if space == "sliced_wasserstein":
+                return read_clouds(parts, labels, names, missing, account)
+            return read_samples(parts, labels, account)
+        values = values if space == "precomputed" else values[entries]
+    if space == "precomputed":
+        return Response(distance_matrix(values, names, key, entries, account), labels)
+    if space == "sliced_wasserstein":
+        if values.ndim != 3:
+            raise ValueError(
+                "a cloud needs several points for each row: a long table whose key repeats, with "
+                "a column for each dimension, or an array of shape (rows, points, dimensions)"
+            )
+        return read_clouds(list(values), labels, None, missing, account)
+    response = Response(values, labels, names)
+    slips.missing_code_in_response(values, account)
+    if space == "wasserstein":
+        return read_distributions(response, form.form, form.bins, account)
+    if space in MATRIX_SPACES:
+        return read_matrices(response, space, form.form, form.shrinkage, account)
+    response.check_complete()
+    if space == "sphere":
+        return read_directions(response, form.form, account)
+    return read_abundances(response, space, account) if space in ABUNDANCE_SPACES else response

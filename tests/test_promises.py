@@ -1,0 +1,107 @@
+"""What commit 7208a9e offered keeps working, and what it stored keeps opening.
+
+The files in `formats/` were written by that commit, and must not change.
+"""
+
+import ast
+import graphlib
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import surface
+from helpers import KEY, ROOT
+
+import fmct_jax as fmct
+from fmct_jax._files import write_atomically
+from fmct_jax.cli.parser import parse_arguments
+
+FORMATS = ROOT / "tests" / "formats"
+RELEASED = json.loads((FORMATS / "surface.json").read_text())
+
+
+def test_names_and_arguments():
+    names = surface.names()
+    for name, old in RELEASED.items():
+        if name.endswith("._fields"):
+            assert names[name] == old
+        elif " " not in name:
+            # An argument may gain a default, and a new one must have one.
+            new = [p.split("=")[0] if p.split("=")[0] in old else p for p in names[name]]
+            positional = [p for p in old if not p.startswith("*")]
+            assert new[: len(positional)] == positional, name
+            assert set(old) <= set(new), name
+            assert all("=" in p for p in set(new) - set(old)), name
+
+
+def test_flags_and_their_abbreviations():
+    old, new = {k: v for k, v in RELEASED.items() if " " in k}, surface.flags()
+    for flag, choices in old.items():
+        assert set(choices) <= set(new[flag])
+        for short in (flag[:end] for end in range(flag.find("--") + 3, len(flag)) if "--" in flag):
+            if sum(other.startswith(short) for other in old) == 1:
+                assert short in new or sum(other.startswith(short) for other in new) == 1, short
+    args = parse_arguments(["test", "x.csv", "--space", "sphere", "y.csv", "--sh", "0.1"])
+    assert (args.response.name, args.shrinkage) == ("y.csv", 0.1)
+
+
+def test_a_report_opens_whole():
+    stored = fmct.Report.from_json(FORMATS / "report-1.json")
+    assert json.loads(stored.to_json()) == json.loads((FORMATS / "report-1.json").read_text())
+    assert stored.selected == ["dose"]
+    pickled = pickle.dumps(stored, 0).replace(b"report.report", b"analysis.report")
+    assert str(pickle.loads(pickled)) == str(stored)
+
+
+def test_a_sweep_of_the_earlier_default_test_resumes(tmp_path):
+    folder = shutil.copytree(FORMATS / "sweep-1-default", tmp_path / "sweep")
+    methods = {"default": {"coordinates": (0, 1, 2, 9)}}
+    options = {"replications": 150, "space": "log_cholesky", "out": folder}
+    with pytest.warns(UserWarning, match="another default test"):
+        fmct.sweep(KEY, fmct.simulation.example4, {"n": [40]}, methods, **options)
+    (old,), (new,) = map(fmct.simulation.load_sweep, (FORMATS / "sweep-1-default", folder))
+    assert len(new.outcomes) == 150
+    np.testing.assert_array_equal(new.outcomes[:4], old.outcomes)
+
+    def doubled(key, n):
+        sample = fmct.simulation.example4(key, n)
+        return sample._replace(y=sample.y @ sample.y)
+
+    with pytest.raises(ValueError, match="its generator"):
+        fmct.sweep(KEY, doubled, {"n": [40]}, methods, **options)
+
+
+def test_writing_over_a_file_keeps_its_permissions_and_links(tmp_path):
+    target, link, twin = (tmp_path / name for name in ("target", "link", "twin"))
+    link.symlink_to(target)
+    write_atomically(link, "first")
+    target.chmod(0o640)
+    write_atomically(link, "second")
+    assert link.is_symlink()
+    assert (target.read_text(), target.stat().st_mode & 0o777) == ("second", 0o640)
+    twin.hardlink_to(target)
+    write_atomically(target, "third")
+    assert twin.read_text() == "third"
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_imports_have_no_cycle():
+    package, graph = Path(fmct.__file__).parent, {}
+    paths = {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts): path
+        for path in package.rglob("*.py")
+        if path.stem != "__init__"
+    }
+    for module, path in paths.items():
+        nodes = [
+            n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.ImportFrom)
+        ]
+        named = {
+            name for n in nodes for a in n.names for name in (n.module, f"{n.module}.{a.name}")
+        }
+        graph[module] = named & paths.keys()
+    assert "fmct_jax.report.findings" in graph["fmct_jax.report.render"]
+    graphlib.TopologicalSorter(graph).prepare()

@@ -1,0 +1,36 @@
+"""Six real studies, from their files as published to their known findings."""
+
+import io
+import shlex
+
+import pandas as pd
+import pytest
+from helpers import SHARED, needs_shared
+
+from fmct_jax.cli import main
+
+STUDIES = {
+    "soils": "map.txt feature-table.tsv --space bray_curtis --test PH,LATITUDE --adjust ELEVATION",
+    "body": "sample-metadata.tsv distance-matrix.tsv --space precomputed --test body-site,subject",
+    "throat": "meta.csv otu.csv --space bray_curtis --test SmokingStatus --adjust Sex,Age",
+    "dune": "env.csv dune.csv --space bray_curtis --adjust A1,Management,Use,Manure",
+    "stroke": "predictors.csv density.csv --space wasserstein --form density",
+    "connectomes": "pheno.csv edges.csv --space frobenius --form triangle",
+}
+FINDINGS = ["PH", "body-site", "SmokingStatus", "Moisture", "log_b_vol b_shapInd", "Group"]
+
+
+@needs_shared
+@pytest.mark.parametrize(("study", "known"), list(zip(STUDIES, FINDINGS, strict=True)))
+def test_the_known_finding_is_selected(study, known, monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(SHARED / study)
+    page = tmp_path / "page.html"
+    words = ["test", *STUDIES[study].split(), "--format", "csv"]
+    words += ["--report", str(page)] * (study == "dune")
+    assert main(words) == 0
+    found = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=0).loc[known.split()]
+    assert found["selected"].all()
+    assert (found["kind"] == "location").all()
+    assert (found["r2_low"] > 0).all()
+    if study == "dune":
+        assert shlex.join(["fmct", *words]) in page.read_text("utf-8")
