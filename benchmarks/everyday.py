@@ -161,6 +161,11 @@ CAUSES: dict[str, tuple[Recipe, float]] = {
     "tree": (_tree, 0.7),
 }
 SHARED_CAUSE = {name: shared_cause(*cause) for name, cause in CAUSES.items()}
+# Causes that no single input shows.
+JOINT_CAUSE = {
+    "parity": shared_cause(lambda keys, x: (x, jnp.sign(x[0] * x[4])), 0.6),
+    "gated": shared_cause(lambda keys, x: (x, unit(jnp.abs(x[0] - x[3]) * jnp.tanh(x[5]))), 0.6),
+}
 DESPITE_A_CAUSE = {
     f"{name}_active": shared_cause(*CAUSES[name], effect=0.7)
     for name in ("years", "smooth3", "largest")

@@ -20,11 +20,13 @@ import numpy as np
 import pandas as pd
 from baselines import kci_test
 from designs import BEYOND_THE_PAPER, HARD_NULLS, NULL, binary, clustered, curved
-from everyday import AWKWARD_NULLS, DESPITE_A_CAUSE, POWER, SHARED_CAUSE, TESTED
+from everyday import AWKWARD_NULLS, DESPITE_A_CAUSE, JOINT_CAUSE, POWER, SHARED_CAUSE, TESTED
 from held_out import BIKE, held_out_designs
 from jax import Array
+from odd_spaces import ODD_CAUSES, ODD_TABLES
+from other_spaces import BRAY_CURTIS, SPACE_ACTIVE, SPACE_CAUSES, SPACE_POWER
 from permanova import permanova
-from unseen import BRAY_CURTIS, UNSEEN_ACTIVE, UNSEEN_CAUSES, UNSEEN_POWER
+from unseen import UNSEEN_ACTIVE, UNSEEN_CAUSES, UNSEEN_POWER
 
 import fmct_jax as fmct
 from fmct_jax.simulation import Cell, Sample
@@ -32,7 +34,7 @@ from fmct_jax.simulation.designs import EXAMPLE_SPACES, EXAMPLES, normal
 from fmct_jax.simulation.summary import mean_and_error, rejections, selection_rates
 from fmct_jax.simulation.sweeps import simulate
 
-SEED, LEVEL = 20261222, 0.05
+SEED, LEVEL = 20261223, 0.05
 EXAMPLE_BARS = {
     1: (100, [0.97] * 4),
     2: (100, [0.94] * 4),
@@ -89,17 +91,29 @@ def everyday_scenarios() -> Iterator[Scenario]:
             yield cause(name, generator, check="power", power=(0.85,))
     for name, generator in AWKWARD_NULLS.items():
         yield one(name, generator, check="null", group="awkward")
-    for designs, bars in [
-        (UNSEEN_POWER, {"check": "peer"}),
-        (UNSEEN_CAUSES, {"check": "null", "ceiling": 0.1}),
-        (UNSEEN_ACTIVE, {"check": "power", "power": (0.85,)}),
+    for name, generator in JOINT_CAUSE.items():
+        yield one(name, generator, check="null", ceiling=0.1, group="cause200")
+    kinds = (
+        {"check": "peer"},
+        {"check": "null", "ceiling": 0.1},
+        {"check": "power", "power": (0.85,)},
+    )
+    for group, families in [
+        ("spaces", [SPACE_POWER, SPACE_CAUSES, SPACE_ACTIVE]),
+        ("unseen", [UNSEEN_POWER, UNSEEN_CAUSES, UNSEEN_ACTIVE]),
     ]:
-        for name, (generator, space) in designs.items():
-            yield one(name, generator, space=space, group="unseen", **bars)
+        for designs, bars in zip(families, kinds, strict=True):
+            for name, (generator, space) in designs.items():
+                yield one(name, generator, space=space, group=group, **bars)
 
 
 def scenarios() -> Iterator[Scenario]:
     yield from everyday_scenarios()
+    for space, generator in ODD_TABLES.items():
+        yield Scenario(space, generator, {"n": 120}, space, group="odd")
+    for space, generator in ODD_CAUSES.items():
+        null = {"options": {"coordinates": (TESTED,)}, "check": "null", "ceiling": 0.1}
+        yield Scenario(f"{space}_hours", generator, {"n": 120}, space, group="odd", **null)
     for number, (n, bars) in EXAMPLE_BARS.items():
         example = partial(
             Scenario, f"example{number}", EXAMPLES[number], space=EXAMPLE_SPACES[number]
@@ -160,7 +174,7 @@ def other_methods(
         columns = (*active, NULL + (NULL in active))
         methods = {name: {"method": name, "coordinates": columns} for name in ("paper", "centered")}
         cells = run(methods, out=f"{stem}-others")
-    elif not scenario.group:
+    elif scenario.group in ("", "cause1000", "odd"):
         return []
     counts = {"PERMANOVA": args.replications}
     if jax.eval_shape(partial(scenario.generator, **scenario.setting), key).y.ndim == 1:

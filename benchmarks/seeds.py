@@ -22,8 +22,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=300)
     count, rng = parser.parse_args().replications, np.random.default_rng(20261222)
-    print("| design | rows | p-values in range | median factor | largest factor |")
-    print("| --- " * 5 + "|")
+    print("| design | rows | p-values in range | median factor | over 1.3 | largest factor |")
+    print("| --- " * 6 + "|")
     for name, (generator, n) in DESIGNS.items():
         generate, factors = jax.jit(generator, static_argnums=1), []
         for key in jax.random.split(jax.random.key(20261222), count):
@@ -35,7 +35,8 @@ def main() -> None:
             ]
             if 0.001 <= pair[0] <= 0.05:
                 factors.append(max(pair) / min(pair))
-        figures = f"{len(factors)} | {np.median(factors):.4f} | {max(factors):.4f}"
+        over = np.sum(np.array(factors) > 1.3)
+        figures = f"{len(factors)} | {np.median(factors):.4f} | {over} | {max(factors):.2f}"
         print(f"| {name} | {n} | {figures} |", flush=True)
 
 

@@ -1,120 +1,96 @@
-"""Everyday designs in other spaces, written after the tuning. Never tune on them."""
-
-from collections.abc import Callable
+"""Everyday designs that were written after the tuning. One that guides a change moves out."""
 
 import jax
 import jax.numpy as jnp
-from everyday import (
-    TESTED,
-    Generator,
-    Keys,
-    Recipe,
-    bray_curtis,
-    codes,
-    field,
-    noise,
-    read_counts,
-    study,
-    uniform,
-    unit,
-)
+from everyday import TESTED, Keys, codes, field, noise, shared_cause, study, uniform, unit
 from jax import Array
-from jax.scipy.special import ndtri
+from other_spaces import (
+    BRAY_CURTIS,
+    communities,
+    confounded,
+    covariances,
+    directions,
+    networks,
+    quantiles,
+)
 
 import fmct_jax as fmct
 from fmct_jax.simulation.designs import normal
 
-BRAY_CURTIS = fmct.Metric(bray_curtis)
-Response = Callable[[Keys, Array, Array], Array]
+JACCARD = fmct.Metric(lambda a, b: jnp.abs(a - b).sum() / jnp.maximum(a, b).sum())
 
 
-def _quantiles(keys: Keys, x: Array, signal: Array) -> Array:
-    location, log_scale = signal + 0.6 * noise(keys, x), 0.2 * (signal + noise(keys, x))
-    return location[:, None] + jnp.exp(log_scale)[:, None] * ndtri((jnp.arange(30) + 0.5) / 30)
+def _tides(keys: Keys, x: Array) -> tuple[Array, Array]:
+    day = uniform(keys, x, 0, 60)
+    return x.at[9].set(day), unit(jnp.sin(day * 0.43) + 0.6 * jnp.cos(day * 0.86))
 
 
-def _covariances(keys: Keys, x: Array, signal: Array) -> Array:
-    a, b, c = noise(keys, x, 3, 20).swapaxes(0, 1)
-    rows = jnp.stack([a * jnp.exp(0.3 * signal[:, None]), b + 0.3 * a * signal[:, None], c], axis=1)
-    return rows @ rows.mT / 20
+def _plume(keys: Keys, x: Array) -> tuple[Array, Array]:
+    east, north = uniform(keys, x, -1, 1), uniform(keys, x, -1, 1)
+    return x.at[2].set(east).at[5].set(north), unit(jnp.exp(-4 * jnp.hypot(east - 0.2, north)))
 
 
-def _directions(keys: Keys, x: Array, signal: Array) -> Array:
-    y = jnp.stack([jnp.cos(signal / 2), jnp.sin(signal / 2), 0 * signal], axis=1)
-    y = y + 0.3 * noise(keys, x, 3)
-    return y / jnp.linalg.norm(y, axis=1, keepdims=True)
+def _batches(keys: Keys, x: Array) -> tuple[Array, Array]:
+    batch = codes(keys, x, 20)
+    return x.at[11].set(batch), normal(next(keys), 20)[batch]
 
 
-def _communities(keys: Keys, x: Array, signal: Array) -> Array:
-    moved = 0.3 * signal[:, None] * normal(next(keys), 50)
-    return read_counts(keys, jnp.linspace(2, -2, 50) + moved + noise(keys, x, 50), 1000)
+def _criteria(keys: Keys, x: Array) -> tuple[Array, Array]:
+    return x, unit(1.0 * (jnp.sum(x[jnp.array([1, 3, 10])] > 0.2, axis=0) >= 2))
 
 
-def _networks(keys: Keys, x: Array, signal: Array) -> Array:
-    module = jnp.outer(jnp.arange(12) < 5, jnp.arange(12) < 5)
-    weights = noise(keys, x, 12, 12) + 0.3 * signal[:, None, None] * module
-    return weights + weights.mT
+def _build(keys: Keys, x: Array) -> tuple[Array, Array]:
+    weight, height = jnp.exp(x[2] / 4), jnp.exp(x[9] / 8)
+    return x.at[2].set(weight).at[9].set(height), unit(jnp.abs(jnp.log(weight / height**2)))
 
 
-def _confounded(cause: Recipe, response: Response, effect: float = 0) -> Generator:
-    def recipe(keys: Keys, x: Array) -> tuple[Array, Array]:
-        x, shared = cause(keys, x)
-        own = 0.6 * noise(keys, x)
-        return x.at[TESTED].set(shared + own), response(keys, x, shared + effect * own)
-
-    return study(recipe, active=effect != 0)
+def _climate(keys: Keys, x: Array) -> tuple[Array, Array]:
+    return x, field(keys, x[jnp.array([0, 5, 10])], 1.2)
 
 
-def _hours(keys: Keys, x: Array) -> tuple[Array, Array]:
-    hour = codes(keys, x, 24)
-    return x.at[3].set(hour), unit(
-        jnp.exp(-((hour - 8) ** 2) / 3) + jnp.exp(-((hour - 18) ** 2) / 6)
-    )
+def _presences(keys: Keys, x: Array) -> tuple[Array, Array]:
+    signal = jnp.stack([x[1], x[4], 0.14 * x[TESTED]], axis=1)
+    return x, 1.0 * (signal @ normal(next(keys), 3, 60) + 1.5 * noise(keys, x, 60) > 0.5)
 
 
-def _checkers(keys: Keys, x: Array) -> tuple[Array, Array]:
-    east, north = uniform(keys, x, 0, 3), uniform(keys, x, 0, 2)
-    return x.at[1].set(east).at[10].set(north), 2 * ((east // 1 + north // 1) % 2) - 1
+def _curves(keys: Keys, x: Array) -> tuple[Array, Array]:
+    grid = jnp.linspace(0, 1, 50)
+    walk = jnp.cumsum(noise(keys, x, 50), axis=1) / 7
+    return x, walk + 3 * x[2, :, None] * jnp.sin(6 * grid) + 0.24 * x[TESTED, :, None] * grid
 
 
-def _triage(keys: Keys, x: Array) -> tuple[Array, Array]:
-    return x, unit(1.0 * ((x[0] > 0.8) | (x[4] + x[9] > 0.7)))
+def _treated(keys: Keys, x: Array) -> tuple[Array, Array]:
+    x = x.at[TESTED].set(x[TESTED] > 0.7)
+    return x, quantiles(keys, x, 2 * x[1] + 0.33 * x[TESTED])
 
 
-def _terrain(keys: Keys, x: Array) -> tuple[Array, Array]:
-    return x, field(keys, x[jnp.array([1, 4, 9, 11])], 1.7)
+def _doses(keys: Keys, x: Array) -> tuple[Array, Array]:
+    x = x.at[TESTED].set(jnp.exp(x[TESTED]))
+    return x, covariances(keys, x, x[3] + 0.07 * x[TESTED])
 
 
-def _limiting(keys: Keys, x: Array) -> tuple[Array, Array]:
-    supplies = jnp.exp(x[:3] / 2)
-    return x.at[:3].set(supplies), unit(supplies.min(0))
-
-
-def _linear(response: Response, effect: float) -> Generator:
-    return study(lambda keys, x: (x, response(keys, x, x[0] - x[3] + effect * x[TESTED])), True)
-
-
-def _heavy_tails(keys: Keys, x: Array, signal: Array) -> Array:
-    errors = jax.random.t(next(keys), 3, (len(signal), 5), jnp.float32)
-    return signal[:, None] / 2 + errors
+def _abundances(keys: Keys, x: Array) -> tuple[Array, Array]:
+    log_mean = 1 + 0.3 * x[:2].T @ normal(next(keys), 2, 15) + 0.035 * x[TESTED, :, None]
+    return x, jnp.log1p(jax.random.poisson(next(keys), jnp.exp(log_mean)).astype(x.dtype))
 
 
 UNSEEN_CAUSES = {
-    "hours": (_confounded(_hours, _quantiles), "wasserstein"),
-    "checkers": (_confounded(_checkers, _communities), BRAY_CURTIS),
-    "triage": (_confounded(_triage, _covariances), "log_euclidean"),
-    "terrain": (_confounded(_terrain, _directions), "sphere"),
-    "limiting": (_confounded(_limiting, _networks), "frobenius"),
+    "tides": (confounded(_tides, communities), BRAY_CURTIS),
+    "plume": (confounded(_plume, quantiles), "wasserstein"),
+    "batches": (confounded(_batches, networks), "frobenius"),
+    "criteria": (confounded(_criteria, directions), "sphere"),
+    "build": (confounded(_build, covariances), "log_euclidean"),
+    "climate": (shared_cause(_climate, 0.6), "euclidean"),
 }
 UNSEEN_ACTIVE = {
-    "hours_active": (_confounded(_hours, _quantiles, 0.7), "wasserstein"),
-    "terrain_active": (_confounded(_terrain, _directions, 0.7), "sphere"),
+    "plume_active": (confounded(_plume, quantiles, 0.7), "wasserstein"),
+    "tides_active": (shared_cause(_tides, 0.6, 0.7), "euclidean"),
+    "climate_active": (shared_cause(_climate, 0.6, 0.7), "euclidean"),
 }
 UNSEEN_POWER = {
-    "quantiles": (_linear(_quantiles, 0.13), "wasserstein"),
-    "covariances": (_linear(_covariances, 0.12), "log_euclidean"),
-    "directions": (_linear(_directions, 0.15), "sphere"),
-    "communities": (_linear(_communities, 0.25), BRAY_CURTIS),
-    "networks": (_linear(_networks, 0.3), "frobenius"),
-    "heavy_tails": (_linear(_heavy_tails, 0.45), "euclidean"),
+    "presences": (study(_presences, True), JACCARD),
+    "curves": (study(_curves, True), "euclidean"),
+    "treated": (study(_treated, True), "wasserstein"),
+    "doses": (study(_doses, True), "log_euclidean"),
+    "abundances": (study(_abundances, True), "euclidean"),
 }
