@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from fmct_jax._engines import eager, is_eager, when_eager
+
 WORKING_FLOATS = 2**24
 ROWS_AT_ONCE = 4096
 
@@ -24,6 +26,9 @@ def sum_over_rows(function: Callable[..., Array], *arrays: Array) -> Array:
     n = arrays[0].shape[-1]
     if n <= ROWS_AT_ONCE:
         return function(*arrays)
+    if is_eager():
+        pieces = (np.s_[..., start : start + ROWS_AT_ONCE] for start in range(0, n, ROWS_AT_ONCE))
+        return jax.tree.reduce(np.add, [function(*(a[piece] for a in arrays)) for piece in pieces])
     padded = [jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, -n % ROWS_AT_ONCE)]) for a in arrays]
 
     def piece(index: Array | int) -> Array:
@@ -34,6 +39,7 @@ def sum_over_rows(function: Callable[..., Array], *arrays: Array) -> Array:
     return lax.fori_loop(0, math.ceil(n / ROWS_AT_ONCE), lambda i, s: s + piece(i), total)
 
 
+@when_eager(lambda function, items, *_: eager.map(function, items))
 def map_batches(
     function: Callable[[Any], Any], items: Any, batch_size: int, mesh: Mesh | None = None
 ) -> Any:

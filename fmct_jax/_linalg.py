@@ -15,9 +15,11 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Float, Int
 
+from fmct_jax._engines import eager, ops, when_eager, xp
 from fmct_jax._numerics import divide, matmul
 
 Matrices = Float[Array, "*batch m m"]
+_SMALL_TRIANGLE = 96
 
 
 def _each(function: Callable[[Array], Any], matrices: Matrices) -> Any:
@@ -32,36 +34,59 @@ def _each(function: Callable[[Array], Any], matrices: Matrices) -> Any:
 
 
 @jax.custom_jvp
-def eigh(matrices: Matrices) -> tuple[Float[Array, "*batch m"], Matrices]:
+def _eigh(matrices: Matrices) -> tuple[Float[Array, "*batch m"], Matrices]:
     """Eigenvalues in rising order, and eigenvectors as columns."""
     return _each(lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrices)
 
 
-@eigh.defjvp
+@_eigh.defjvp
 def _eigh_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    values, vectors = eigh(*primals)
+    values, vectors = _eigh(*primals)
     change = _congruent(vectors.mT, *tangents)
     turn = divide(change, values[..., None, :] - values[..., None])
     return (values, vectors), (jnp.linalg.diagonal(change), matmul(vectors, turn))
 
 
 @jax.custom_jvp
-def cholesky(matrices: Matrices) -> tuple[Matrices, Matrices]:
+def _cholesky(matrices: Matrices) -> tuple[Matrices, Matrices]:
     """The lower factor L and its inverse; NaN where a matrix is not positive definite."""
 
     def factorize(matrix: Float[Array, "m m"]) -> tuple[Array, Array]:
         factor, identity = jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
         return factor, lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
-    return _each(factorize, matrices)
+    if matrices.shape[-1] > _SMALL_TRIANGLE:
+        return _each(factorize, matrices)
+    factors = _each(jnp.linalg.cholesky, matrices)
+    return factors, _invert_lower(factors)
 
 
-@cholesky.defjvp
+def _invert_lower(factors: Matrices) -> Matrices:
+    """Invert diagonal blocks of size 1, then 2, 4 and so on, by matrix products.
+
+    BLAS would wake threads of its own for this, which then spin on the cores that XLA needs.
+    """
+    index = jnp.arange(factors.shape[-1], dtype=jnp.int32)
+    apart = index[:, None] ^ index
+
+    def double(level: int, inverse: Matrices) -> Matrices:
+        corners = jnp.where(apart >> level == 1, factors, 0)
+        return inverse - matmul(matmul(inverse, corners), inverse)
+
+    start = jnp.where(apart == 0, 1 / factors, 0)
+    return lax.fori_loop(0, (len(index) - 1).bit_length(), double, start)
+
+
+@_cholesky.defjvp
 def _cholesky_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    factor, inverse = cholesky(*primals)
+    factor, inverse = _cholesky(*primals)
     change = _congruent(inverse, *tangents)
     lower = (jnp.tril(change) + jnp.tril(change, -1)) / 2
     return (factor, inverse), (matmul(factor, lower), -matmul(lower, inverse))
+
+
+eigh = when_eager(eager.eigh)(_eigh)
+cholesky = when_eager(eager.cholesky)(_cholesky)
 
 
 def svd(matrices: Matrices) -> tuple[Matrices, Float[Array, "*batch m"], Matrices]:
@@ -116,13 +141,13 @@ def orthonormalize(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
     second pass recovers the directions that the first only shrank.
     """
     if len(rows) == 1:
-        return divide(rows, jnp.linalg.norm(rows))
-    identity = jnp.eye(len(rows), dtype=rows.dtype)
+        return divide(rows, xp.linalg.norm(rows))
+    identity, ridges = xp.eye(len(rows), dtype=rows.dtype), xp.array([1e-4, 1e-5], rows.dtype)
 
-    def sweep(current: Float[Array, "k n"], ridge: Float[Array, ""]) -> tuple[Array, None]:
-        return matmul(cholesky(matmul(current, current.T) + ridge * identity)[1], current), None
+    def sweep(step: int, current: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        return matmul(cholesky(matmul(current, current.T) + ridges[step] * identity)[1], current)
 
-    return lax.scan(sweep, rows, jnp.array([1e-4, 1e-5], rows.dtype))[0]
+    return ops.fori_loop(0, 2, sweep, rows)
 
 
 def restrict(basis: Float[Array, "k n"], rows: Int[Array, " m"]) -> Float[Array, "k m"]:

@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from fmct_jax._engines import ops, when_eager, xp
+
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """`a @ b` in full precision: accelerators round the operands by default."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return ops.matmul(a, b)
 
 
 def einsum(subscripts: str, *operands: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -38,11 +40,12 @@ def as_real(name: str, value: Any) -> Any:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
 
 
+@when_eager(lambda value: np.asarray(value, np.float64))
 def as_float(value: Any) -> Float[Array, "..."]:
     """At least float32; integers take JAX's default float type."""
-    value = jnp.asarray(value)
-    if jnp.issubdtype(value.dtype, jnp.floating):
-        return value.astype(jnp.promote_types(value.dtype, jnp.float32))
+    value = xp.asarray(value)
+    if xp.issubdtype(value.dtype, xp.floating):
+        return value.astype(xp.promote_types(value.dtype, xp.float32))
     return value.astype(float)
 
 
@@ -54,7 +57,7 @@ def host_center(values: Float[np.ndarray, " n *shape"]) -> Float[np.ndarray, "*s
 
 def divide(a: Any, b: Any) -> Float[Array, "..."]:
     """`a / b`, and 0 where `b` is 0. NaN passes through."""
-    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+    return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
 
 
 def standardize(
@@ -63,10 +66,10 @@ def standardize(
     """Mean 0 and variance 1 along `axis`, and the scale. A constant becomes exactly 0."""
     low, high = x.min(axis, keepdims=True), x.max(axis, keepdims=True)
     # Dividing by the range first keeps squares from overflowing or vanishing.
-    x = divide(x - jnp.clip(0, low, high), high - low)
+    x = divide(x - xp.clip(0, low, high), high - low)
     x = x - x.mean(axis, keepdims=True)
-    deviation = jnp.sqrt(jnp.mean(x**2, axis, keepdims=True))
-    return divide(x, deviation), jnp.squeeze(deviation * (high - low), axis)
+    deviation = xp.sqrt(xp.mean(x**2, axis, keepdims=True))
+    return divide(x, deviation), xp.squeeze(deviation * (high - low), axis)
 
 
 def weighted_average(values: Float[Array, " n *shape"], weights: Float[Array, " n"]) -> Array:
@@ -79,9 +82,9 @@ def doubled_ranks(values: Float[Array, " n"]) -> Int[Array, " n"]:
 
     Only sorted values are compared: XLA may compute `values` twice, with different rounding.
     """
-    ordered, order = lax.sort_key_val(values, jnp.arange(len(values), dtype=jnp.int32))
-    doubled = jnp.searchsorted(ordered, ordered) + jnp.searchsorted(ordered, ordered, "right")
-    return jnp.zeros_like(doubled).at[order].set(doubled, unique_indices=True)
+    ordered, order = ops.sort_key_val(values, xp.arange(len(values), dtype=xp.int32))
+    doubled = xp.searchsorted(ordered, ordered) + xp.searchsorted(ordered, ordered, "right")
+    return ops.put(xp.zeros_like(doubled), order, doubled)
 
 
 def spread_indices(n: int, count: int) -> Int[np.ndarray, " picked"]:
@@ -107,8 +110,8 @@ def project_off(rows: Float[Array, "r n"], basis: Float[Array, "k n"]) -> Float[
 def unit_rows(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
     """Each row centered and of norm 1, or 0."""
     rows = rows - rows.mean(1, keepdims=True)
-    squares = jnp.sum(rows**2, 1, keepdims=True)
-    return jnp.where(squares < 1e-10 * rows.shape[1], 0, rows * lax.rsqrt(squares))
+    squares = xp.sum(rows**2, 1, keepdims=True)
+    return xp.where(squares < 1e-10 * rows.shape[1], 0, rows * ops.rsqrt(squares))
 
 
 def standard_rows(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
@@ -118,15 +121,20 @@ def standard_rows(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
 
 def column_sums(rows: Float[Array, "k n"]) -> Float[Array, " n"]:
     """`rows.sum(0)`, which XLA computes many times more slowly on a CPU when the rows are long."""
-    return matmul(jnp.ones(len(rows), rows.dtype), rows)
+    return matmul(xp.ones(len(rows), rows.dtype), rows)
+
+
+def row_sums(values: Float[Array, "*lead m"]) -> Float[Array, "*lead"]:
+    """`values.sum(-1)`, which is as slow when the rows are short."""
+    return matmul(values, xp.ones(values.shape[-1], values.dtype))
 
 
 def free_share(basis: Float[Array, "k n"]) -> Float[Array, " n"]:
     """1 less each observation's leverage under the orthonormal `basis`, kept away from 0."""
-    return jnp.maximum(1 - column_sums(basis**2), 0.02)
+    return xp.maximum(1 - column_sums(basis**2), 0.02)
 
 
 def effective_rank(rows: Float[Array, "k n"]) -> Float[Array, ""]:
     """How many uncorrelated rows of equal variance would average out as much as these."""
     gram = matmul(rows, rows.T)
-    return jnp.maximum(divide(1, jnp.sum(divide(gram, jnp.trace(gram)) ** 2)), 1)
+    return xp.maximum(divide(1, xp.sum(divide(gram, xp.trace(gram)) ** 2)), 1)

@@ -5,9 +5,7 @@ so keeping every program, as `jit` does, would crash after a few dozen shapes.
 """
 
 import os
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Hashable
 from functools import cache, lru_cache, partial
 from typing import Any
 
@@ -15,16 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
+from fmct_jax._engines import when_eager
 from fmct_jax._meshes import fitting, on_every_device, replicated
 
 KEPT_PROGRAMS = 12
 # XLA's fusion emitters hold 1 GiB after compiling the default test, and speed up only small inputs.
 LARGE_INPUT = 2**19
-SMALL_INPUT = 2**17
 Options = tuple[tuple[str, Any], ...]
 _LEAN: Options = (("xla_cpu_use_fusion_emitters", False),)
-_HASTY: Options = (*_LEAN, ("xla_backend_optimization_level", 0))
-_once = ContextVar("once", default=False)
 
 
 @cache
@@ -38,22 +34,11 @@ def _known(name: str, value: Any) -> bool:
 
 
 def _compiler_options(leaves: list[Any]) -> Options:
-    size = sum(leaf.size for leaf in leaves)
-    wanted = _LEAN if size >= LARGE_INPUT else _HASTY * (_once.get() and size <= SMALL_INPUT)
-    if not wanted or jax.default_backend() != "cpu" or not _outermost(leaves):
+    large = sum(leaf.size for leaf in leaves) >= LARGE_INPUT
+    if not large or jax.default_backend() != "cpu" or not _outermost(leaves):
         return ()
     chosen_by_user = os.environ.get("XLA_FLAGS", "")
-    return tuple(each for each in wanted if each[0] not in chosen_by_user and _known(*each))
-
-
-@contextmanager
-def run_once() -> Iterator[None]:
-    """Small problems in here will run too seldom to repay an optimizing compiler."""
-    token = _once.set(True)
-    try:
-        yield
-    finally:
-        _once.reset(token)
+    return tuple(each for each in _LEAN if each[0] not in chosen_by_user and _known(*each))
 
 
 def _outermost(leaves: list[Any]) -> bool:
@@ -73,6 +58,7 @@ def _program(
     return jax.jit(whole, compiler_options=dict(options) or None)
 
 
+@when_eager(lambda function, static, *arrays, mesh=None: function(*static, *arrays))
 def call_compiled(
     function: Callable[..., Any],
     static: tuple[Hashable, ...],

@@ -2,13 +2,14 @@
 
 import math
 from functools import partial
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from fmct_jax._numerics import matmul
+from fmct_jax._numerics import einsum, matmul
 from fmct_jax._options import check_choice, check_count
 
 __all__ = ["bootstrap_pvalue", "draw_multipliers", "null_draws"]
@@ -46,7 +47,7 @@ def draw_multipliers(
 def bilinear_forms(
     matrix: Float[Array, "a b"], left: Float[Array, "a draws"], right: Float[Array, "b draws"]
 ) -> Float[Array, " draws"]:
-    return jnp.sum(matmul(matrix, right) * left, axis=0)
+    return einsum("ad,ad->d", matmul(matrix, right), left)
 
 
 @jax.jit
@@ -54,7 +55,13 @@ def null_draws(
     summands: Float[Array, "n n"], multipliers: Float[Array, "n draws"]
 ) -> Float[Array, " draws"]:
     """Σ ξ_k ξ_l M_kl for each column ξ of the multipliers, with M symmetric (Algorithm 1)."""
-    return bilinear_forms(summands, multipliers, multipliers)
+    n, draws = len(summands), jnp.zeros((), summands.dtype)
+    # Folding the upper triangle onto the lower, in four bands, saves 3/8 of the products.
+    for start, stop in pairwise(sorted({n * band // 4 for band in range(5)})):
+        below = summands[start:stop, :start] + summands[:start, start:stop].T
+        band = jnp.concatenate([below, summands[start:stop, start:stop]], axis=1)
+        draws += bilinear_forms(band, multipliers[start:stop], multipliers[:stop])
+    return draws
 
 
 @jax.jit

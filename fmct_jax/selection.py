@@ -1,14 +1,14 @@
 """From p-values to a selected set: calibrators, e-BH and the classical rules."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import ArrayLike, Bool, Float
 
+from fmct_jax._engines import ops, when_eager, xp
 from fmct_jax._numerics import as_float
 from fmct_jax._options import check_choice, check_fraction
 
@@ -65,8 +65,11 @@ def integrated_calibrator(
 @jax.jit
 def boosted_calibrator(pvalue: Float[ArrayLike, " m"], alpha: float) -> Float[Array, " m"]:
     """e = min(√(2 / α) / (2 √p), m / α), of the paper's Section 5.3. For e-BH at level α only."""
-    pvalue = as_float(pvalue)
-    return jnp.minimum(lax.rsqrt(2 * alpha * pvalue), pvalue.shape[-1] / alpha)
+    return _boosted(as_float(pvalue), alpha)
+
+
+def _boosted(pvalue: Float[Array, " m"], alpha: float) -> Float[Array, " m"]:
+    return xp.minimum(ops.rsqrt(2 * alpha * pvalue), pvalue.shape[-1] / alpha)
 
 
 @jax.jit
@@ -101,19 +104,18 @@ def select(pvalue: Float[ArrayLike, " m"], alpha: float, *, rule: str = "by") ->
     pvalue = as_float(pvalue)
     if pvalue.ndim != 1 or not len(pvalue):
         raise ValueError(f"pvalue must be a vector (vmap over several); got shape {pvalue.shape}")
-    return _select(pvalue, alpha, rule)
+    return _compiled_select(pvalue, alpha, rule)
 
 
-@partial(jax.jit, static_argnums=2)
 def _select(pvalue: Float[Array, " m"], alpha: float, rule: str) -> Selection:
     m = len(pvalue)
     harmonic = sum(1 / k for k in range(1, m + 1))
     usable = (pvalue >= 0) & (pvalue <= 1)
-    p = jnp.where(usable, pvalue, jnp.inf)
+    p = xp.where(usable, pvalue, xp.inf)
     if rule == "holm":
-        order = jnp.argsort(p)
-        stepped = lax.cummax(p[order] * jnp.arange(m, 0, -1, dtype=p.dtype))
-        adjusted = jnp.zeros_like(p).at[order].set(stepped)
+        order = xp.argsort(p)
+        stepped = ops.cummax(p[order] * xp.arange(m, 0, -1, dtype=p.dtype))
+        adjusted = ops.put(p, order, stepped)
     else:
         factors = {
             "bh": lambda rank: m / rank,
@@ -122,18 +124,21 @@ def _select(pvalue: Float[Array, " m"], alpha: float, rule: str) -> Selection:
         }
         adjusted = _step_up(p, factors[rule])
     if rule == "paper":
-        evalue = boosted_calibrator(p, alpha)
+        evalue = _boosted(p, alpha)
     else:
-        step = jnp.maximum(jnp.ceil(p * harmonic * m / (alpha * _TIE)), 1)
-        evalue = jnp.where(step <= m, m / (alpha * step), 0)
+        step = xp.maximum(xp.ceil(p * harmonic * m / (alpha * _TIE)), 1)
+        evalue = xp.where(step <= m, m / (alpha * step), 0)
     return Selection(
         usable & (adjusted <= alpha * _TIE) & (alpha < 1),
-        jnp.where(usable, jnp.minimum(adjusted, 1), jnp.nan),
-        jnp.where(usable, evalue, jnp.nan),
+        xp.where(usable, xp.minimum(adjusted, 1), xp.nan),
+        xp.where(usable, evalue, xp.nan),
     )
 
 
+_compiled_select = when_eager(_select)(jax.jit(_select, static_argnums=2))
+
+
 def _step_up(p: Float[Array, " m"], factor: Callable[[Array], Array]) -> Float[Array, " m"]:
-    order = jnp.argsort(p)
-    scaled = p[order] * factor(jnp.arange(1, len(p) + 1, dtype=p.dtype))
-    return jnp.zeros_like(p).at[order].set(lax.cummin(scaled, reverse=True))
+    order = xp.argsort(p)
+    scaled = p[order] * factor(xp.arange(1, len(p) + 1, dtype=p.dtype))
+    return ops.put(p, order, -ops.cummax(-scaled[::-1])[::-1])

@@ -6,11 +6,13 @@ A family of your own is any hashable callable from shape (n,) to shape (n, size)
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from fmct_jax._engines import eagerly, when_eager
 from fmct_jax._numerics import divide, doubled_ranks
 from fmct_jax._options import check_choice, check_count, check_object
 from fmct_jax._watching import watched
@@ -101,8 +103,17 @@ def resolve_family(transforms: str | Family) -> Family:
     return watched(transforms)
 
 
+def _apply_compiled(family: Family, z: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n size"]:
+    with eagerly(False):
+        return np.asarray(_compiled(family, z), z.dtype)
+
+
+@when_eager(_apply_compiled)
 def apply_family(family: Family, z: Float[Array, " n"]) -> Float[Array, "n size"]:
     values = family(z)
     if values.ndim != 2 or len(values) != len(z):
         raise ValueError(f"transforms must map shape (n,) to (n, size); got {values.shape}")
     return values.astype(z.dtype)
+
+
+_compiled = jax.jit(apply_family, static_argnums=0)

@@ -8,7 +8,6 @@ from jaxtyping import Float, Int
 from fmct_jax._numerics import spread_indices
 from fmct_jax._options import check_count
 from fmct_jax.methods.driver import MIN_UNITS
-from fmct_jax.spaces.base import Points, compiled_distances
 from fmct_jax.study.build import Study
 from fmct_jax.study.columns import unit_columns
 from fmct_jax.study.strata import centered
@@ -33,14 +32,13 @@ def dependence_cautions(data: Study, block_length: int | None) -> list[str]:
 
 
 def _undeclared(data: Study) -> list[str]:
-    points = data.embedded.points
     cautions = [
         f"Rows with the same {name!r} have similar responses, which makes p-values too small. If "
         f"they are repeated measures, use clusters={name!r} (--clusters {name})."
         for name, codes in data.groupings.items()
-        if _alike_within(data, points, codes)
+        if _alike_within(data, codes)
     ]
-    if suggestion := _suggested_block_length(data, points):
+    if suggestion := _suggested_block_length(data):
         rho, length = suggestion
         cautions.append(
             f"The rows look serially dependent (lag-1 autocorrelation {rho:.2f}), which makes "
@@ -50,7 +48,7 @@ def _undeclared(data: Study) -> list[str]:
     return cautions
 
 
-def _alike_within(data: Study, points: Points, codes: Int[np.ndarray, " n"]) -> bool:
+def _alike_within(data: Study, codes: Int[np.ndarray, " n"]) -> bool:
     """Whether disjoint pairs within groups are closer than the same rows in other pairs."""
     order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
     place = np.arange(len(order)) - np.searchsorted(codes[order], codes[order])
@@ -59,18 +57,18 @@ def _alike_within(data: Study, points: Points, codes: Int[np.ndarray, " n"]) -> 
         return False
     seconds = seconds[spread_indices(len(seconds), _MAX_PAIRS)]
     pairs = order[seconds - 1], order[seconds]
-    block = np.asarray(compiled_distances(data.space, points, *pairs), float)
+    block = data.distances.between(*pairs)
     inner = block - block.mean(0) - block.mean(1, keepdims=True) + block.mean()
     # The trace's variance over all ways to pair the rows, by Hoeffding's formula.
     return bool(-np.trace(inner) > 2.5 * math.sqrt(np.sum(inner**2) / (len(block) - 1)))
 
 
-def _suggested_block_length(data: Study, points: Points) -> tuple[float, int] | None:
+def _suggested_block_length(data: Study) -> tuple[float, int] | None:
     """The largest lag-1 autocorrelation and a block length, if the rows look dependent."""
     n = len(data.x)
     # Distances from a few rows stand for the response in any space.
     rows, anchors = np.arange(n), spread_indices(n, _ANCHORS)
-    response = np.asarray(compiled_distances(data.space, points, rows, anchors), float)
+    response = data.distances.between(anchors, rows).T
     # A sorted column or a date is smooth whatever the rows' dependence.
     steps = np.diff(data.x, axis=0)
     unsorted = (steps > 0).any(0) & (steps < 0).any(0) & (np.count_nonzero(steps, axis=0) > 4)

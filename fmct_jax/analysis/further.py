@@ -1,4 +1,4 @@
-"""The questions after the first. Each compiles a program, so none is answered until asked."""
+"""The questions after the first. Each runs the test again, so none is answered until asked."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from fmct_jax._engines import eagerly
 from fmct_jax.analysis.testing import key_and_seed, run_test
 from fmct_jax.effects.explained import explained
 from fmct_jax.effects.linear import LinearFit, fit_linear
@@ -115,7 +116,8 @@ class Further:
         adjusted, known = np.full(len(pairs), np.nan), np.isfinite(pvalue)
         if known.any():
             trusted = np.where(status == Status.OK, pvalue, 1)[known]
-            adjusted[known] = select(trusted, 0.05, rule="holm").adjusted
+            with eagerly():
+                adjusted[known] = select(trusted, 0.05, rule="holm").adjusted
         return pd.DataFrame(
             {
                 "first": [firsts.iloc[a] for a, _ in pairs],

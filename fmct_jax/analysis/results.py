@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fmct_jax import __version__
+from fmct_jax._engines import eagerly
 from fmct_jax.analysis.depth import depth_cautions
 from fmct_jax.analysis.diagnostics import has_gross_outlier, nearest_twins
 from fmct_jax.analysis.further import Further
@@ -77,7 +78,9 @@ def _results_table(
     if tested.any():
         # A flag does depend on it, so a flagged predictor counts, and brings no evidence.
         trusted = np.where(result.status == Status.OK, result.pvalue, 1)[tested]
-        for name, values in select(trusted, alpha, rule=rule)._asdict().items():
+        with eagerly():
+            selection = select(trusted, alpha, rule=rule)
+        for name, values in selection._asdict().items():
             figures.loc[tested, name] = np.asarray(values).astype(figures[name].dtype)
     found = (figures["selected"] | (figures["pvalue"] <= EVIDENCE)) & (result.status == Status.OK)
     effects = pd.DataFrame(

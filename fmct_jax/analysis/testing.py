@@ -1,16 +1,16 @@
 """Test a study's hypotheses through the pure layer."""
 
-from contextlib import nullcontext
 from numbers import Integral
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from fmct_jax._engines import eagerly
 from fmct_jax._options import check_key
-from fmct_jax._programs import run_once
 from fmct_jax._progress import show_progress
 from fmct_jax.analysis.outside import outside_residuals
 from fmct_jax.methods import CoordinateTest, coordinate_test
@@ -52,6 +52,12 @@ def strata_cautions(method: str, data: Study) -> list[str]:
     ]
 
 
+def runs_eagerly(
+    data: Study, groups: list[tuple[int, ...]], options: dict[str, Any], mesh: Mesh | None
+) -> bool:
+    return options["method"] == "orthogonal" and options.get("nuisance") is None and mesh is None
+
+
 def run_test(
     key: PRNGKeyArray,
     data: Study,
@@ -84,9 +90,10 @@ def run_test(
             if orthogonal or (family is None and len(group) == 1):
                 rows[:, : len(group)] *= centered(pooled[:, group], data.strata).std(0)
         options["residuals"] = residuals
-    # The paper's methods take time in n², and a network's training repays the compiler.
-    hasty = run_once() if orthogonal and options.get("nuisance") is None else nullcontext()
-    with show_progress("Compiling and testing", None, progress), hasty:
+    eager = runs_eagerly(data, groups, options, execution.get("mesh"))
+    if eager and not isinstance(data.space, FlatSpace):
+        options["space"] = data.distances
+    with show_progress("Compiling and testing", None, progress), eagerly(eager):
         result = coordinate_test(
             key,
             x,

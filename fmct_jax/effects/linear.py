@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
+from fmct_jax._engines import eagerly
 from fmct_jax._numerics import spread_indices
 from fmct_jax.methods.driver import dependence_units
-from fmct_jax.spaces.base import compiled_distances
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.study.build import Study
 from fmct_jax.study.columns import unit_columns
@@ -96,7 +96,8 @@ def fit_linear(study: Study, block_length: int | None) -> LinearFit:
     n, flat = len(study.x), isinstance(study.space, FlatSpace)
     labels = study.clusters
     if labels is None and (block_length or 1) > 1:
-        labels = np.asarray(dependence_units(n, block_length, None))
+        with eagerly():
+            labels = np.asarray(dependence_units(n, block_length, None))
     units = np.arange(n) if labels is None else labels
     width = study.x.shape[1] + (study.embedded.points.coordinates[0].size if flat else LANDMARKS)
     count = units.max() + 1
@@ -129,8 +130,7 @@ def _as_given(study: Study, rows: Int[np.ndarray, " n"]) -> tuple[np.ndarray, ..
 def _principal(study: Study, rows: Int[np.ndarray, " n"]) -> tuple[np.ndarray, ...]:
     """Classical scaling: exact up to `LANDMARKS` rows, and beyond by Nyström's method."""
     landmarks = spread_indices(len(rows), LANDMARKS)
-    block = compiled_distances(study.space, study.embedded.points, rows[landmarks], rows)
-    squared = np.asarray(block, float).T ** 2
+    squared = study.distances.between(rows[landmarks], rows).T ** 2
     inner = -centered(squared - squared.mean(1, keepdims=True), None) / 2
     values, vectors = np.linalg.eigh(centered(inner[landmarks], None))
     kept = np.abs(values) > 1e-6 * values[-1]

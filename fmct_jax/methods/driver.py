@@ -3,15 +3,22 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from fmct_jax._batching import batch_size_for, map_batches
+from fmct_jax._engines import ops, xp
 from fmct_jax._numerics import as_float, standardize
 from fmct_jax.methods import kcmd, orthogonal
-from fmct_jax.methods.problem import CoordinateTest, Hypothesis, Method, Problem, Settings
+from fmct_jax.methods.problem import (
+    CoordinateTest,
+    Hypothesis,
+    Method,
+    Problem,
+    Settings,
+    stage_key,
+)
 from fmct_jax.methods.strata import Strata
 from fmct_jax.nuisance import MLP
 from fmct_jax.nuisance.crossfit import assign_folds
@@ -36,35 +43,32 @@ def run(
     residuals: Float[Array, "h n q"] | None,
     strata: Int[Array, " n"] | None,
 ) -> CoordinateTest:
-    fold_key, learner_key, multiplier_key = jax.random.split(key, 3)
-    problem = _pose(fold_key, x, y, x_unlabeled, clusters, strata, settings)
+    problem = _pose(key, x, y, x_unlabeled, clusters, strata, settings)
     prepare = orthogonal.prepare if settings.method == "orthogonal" else kcmd.prepare
     with jax.named_scope(f"fmct_{settings.method}"):
-        method = prepare(learner_key, multiplier_key, problem, settings)
+        method = prepare(key, problem, settings)
     brought = None if residuals is None else residuals.astype(problem.x.dtype)
     result = _test_all(method, hypotheses, brought, settings)
 
     constant = problem.x.min(0) == problem.x.max(0)
     members = _padded(hypotheses)
-    finite = jnp.isfinite(result.pvalue) & jnp.isfinite(result.statistic)
-    status = jnp.where(
-        _has_pvalue(result.status) & ~finite, Status.NUMERICAL_FAILURE, result.status
-    )
+    finite = xp.isfinite(result.pvalue) & xp.isfinite(result.statistic)
+    status = xp.where(_has_pvalue(result.status) & ~finite, Status.NUMERICAL_FAILURE, result.status)
     units = len(x) if problem.units is None else problem.units.max() + 1
     # Later causes override earlier ones: they explain them.
     for happened, code in [
         (units < MIN_UNITS, Status.TOO_FEW_UNITS),
-        (jnp.all(constant[members] | (members < 0), axis=1), Status.CONSTANT_PREDICTOR),
+        (xp.all(constant[members] | (members < 0), axis=1), Status.CONSTANT_PREDICTOR),
         (~problem.points.valid.all(), Status.INVALID_RESPONSE),
-        (~jnp.isfinite(problem.z).all(), Status.NONFINITE_PREDICTOR),
+        (~xp.isfinite(problem.z).all(), Status.NONFINITE_PREDICTOR),
     ]:
-        status = jnp.where(happened, code, status)
+        status = xp.where(happened, code, status)
     fine = _has_pvalue(status)
     return result._replace(
-        statistic=jnp.where(fine, result.statistic, jnp.nan),
-        pvalue=jnp.where(fine, result.pvalue, jnp.nan),
-        effect_size=jnp.where(fine, result.effect_size, jnp.nan),
-        status=status.astype(jnp.int32),
+        statistic=xp.where(fine, result.statistic, xp.nan),
+        pvalue=xp.where(fine, result.pvalue, xp.nan),
+        effect_size=xp.where(fine, result.effect_size, xp.nan),
+        status=status.astype(xp.int32),
         residuals=result.residuals[..., 0] if result.residuals.shape[2] == 1 else result.residuals,
     )
 
@@ -83,15 +87,15 @@ def _pose(
     settings: Settings,
 ) -> Problem:
     x, points, n = as_float(x), on_device(settings.space, y), len(x)
-    pooled = x if x_unlabeled is None else jnp.concatenate([x, as_float(x_unlabeled)])
-    dtype = jnp.result_type(pooled, points.coordinates)
+    pooled = x if x_unlabeled is None else xp.concatenate([x, as_float(x_unlabeled)])
+    dtype = xp.result_type(pooled, points.coordinates)
     points = points._replace(coordinates=points.coordinates.astype(dtype))
     units = dependence_units(n, settings.block_length, strata if clusters is None else clusters)
     if strata is not None and clusters is not None:
         units = _unless_split(units, dependence_units(n, None, strata))
     # An unlabeled sample smaller than the labeled one would give a worse fit than cross-fitting.
     cross_fit = settings.learner is not None and len(pooled) - n < n
-    folds = assign_folds(key, n, units) if cross_fit else None
+    folds = assign_folds(stage_key(key, "folds"), n, units) if cross_fit else None
     z, scale = standardize(pooled.astype(dtype))
     within = Strata(dependence_units(n, None, strata))
     if isinstance(settings.space, FlatSpace):
@@ -101,17 +105,17 @@ def _pose(
 
 def _unless_split(units: Any, strata: Any) -> Int[Array, " n"]:
     """Centering ties a stratum's rows together. Clusters that split one leave no separate units."""
-    return units * jnp.all(jax.ops.segment_max(units, strata, len(units))[strata] == units)
+    return units * xp.all(ops.segment_max(units, strata, len(units))[strata] == units)
 
 
 def dependence_units(n: int, block_length: int | None, clusters: Any) -> Int[Array, " n"] | None:
     """Each row's block or cluster, counted from 0."""
     if clusters is not None:
-        return jnp.unique(clusters, size=n, return_inverse=True)[1]
+        return ops.renumber(clusters)
     if block_length is None or block_length == 1:
         return None
     # Even blocks, none shorter than asked for.
-    return jnp.asarray(np.arange(n) * (n // block_length) // n, jnp.int32)
+    return xp.asarray(np.arange(n) * (n // block_length) // n, xp.int32)
 
 
 def _padded(hypotheses: Any) -> Int[np.ndarray, "h g"]:
@@ -137,12 +141,12 @@ def _test_all(
         size = batch_size_for(method.floats_per_column * members.shape[1])
         if isinstance(settings.learner, MLP) and jax.default_backend() == "cpu":
             size = 1  # each network then stays in cache, and stops without waiting for the others
-        batch = Hypothesis(jnp.asarray(members), brought)
+        batch = Hypothesis(xp.asarray(members), brought)
         parts.append(map_batches(method.test, batch, settings.batch_size or size, settings.mesh))
     if len(parts) == 1:
         return parts[0]
     singles, groups = parts
     missing = groups.residuals.shape[2] - singles.residuals.shape[2]
-    singles = singles._replace(residuals=jnp.pad(singles.residuals, [(0, 0), (0, 0), (0, missing)]))
+    singles = singles._replace(residuals=xp.pad(singles.residuals, [(0, 0), (0, 0), (0, missing)]))
     order = np.argsort(np.concatenate(kinds))
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b])[order], singles, groups)
+    return jax.tree.map(lambda a, b: xp.concatenate([a, b])[order], singles, groups)

@@ -25,6 +25,7 @@ from fmct_jax.methods.problem import (
     Problem,
     Settings,
     learner_predictions,
+    stage_key,
 )
 from fmct_jax.spaces.base import distance_block
 from fmct_jax.statistics import kcmd_summands
@@ -37,17 +38,19 @@ DENSE_FLOATS = 2**26
 _LINEAR_CHECK_COLUMNS = 200
 
 
-def prepare(
-    learner_key: PRNGKeyArray, multiplier_key: PRNGKeyArray, problem: Problem, settings: Settings
-) -> Method:
+def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
     x, points, space = problem.x, problem.points, settings.space
     (n, p), rows = x.shape, jnp.arange(len(x))
     centered, dense = settings.method == "centered", n * n * max(p, 4) <= DENSE_FLOATS
     multipliers = draw_multipliers(
-        multiplier_key, n, settings.num_bootstrap, settings.multipliers, problem.units
+        stage_key(key, "multipliers"),
+        n,
+        settings.num_bootstrap,
+        settings.multipliers,
+        problem.units,
     ).astype(x.dtype)
     distances = distance_block(space, points, rows if dense else rows[:1], rows)
-    residuals_of = _nuisance(learner_key, problem, settings)
+    residuals_of = _nuisance(key, problem, settings)
 
     def test(hypothesis: Hypothesis) -> CoordinateTest:
         residuals, share = residuals_of(hypothesis)

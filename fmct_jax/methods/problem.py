@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from fmct_jax._engines import xp
 from fmct_jax.methods.strata import Strata
 from fmct_jax.nuisance import Learner
 from fmct_jax.nuisance.crossfit import held_out_predictions
@@ -19,6 +19,7 @@ from fmct_jax.transforms import Family
 
 # A column counts as determined when the others leave less than this share of its variance.
 DETERMINED_SHARE = 1e-5
+_STAGES = ("folds", "learner", "multipliers")
 
 
 class CoordinateTest(NamedTuple):
@@ -80,12 +81,12 @@ class Hypothesis(NamedTuple):
     """From an outside model, if the user brought them."""
 
     def visible(self, p: int) -> Bool[Array, " p"]:
-        return jnp.all(jnp.arange(p) != self.members[:, None], axis=0)
+        return xp.all(xp.arange(p) != self.members[:, None], axis=0)
 
     def take(self, values: Float[Array, " p *rest"]) -> Float[Array, " g *rest"]:
         """The members' entries of `values`, with zeros for padding."""
         present = (self.members >= 0).reshape(-1, *[1] * (values.ndim - 1))
-        return jnp.where(present, values[self.members], 0)
+        return xp.where(present, values[self.members], 0)
 
 
 class Method(NamedTuple):
@@ -94,6 +95,11 @@ class Method(NamedTuple):
     test: Callable[[Hypothesis], CoordinateTest]
     floats_per_column: int
     """Roughly the memory that `test` needs for each column of a hypothesis."""
+
+
+def stage_key(key: PRNGKeyArray, stage: str) -> PRNGKeyArray:
+    """The part of a test's key that this stage draws from."""
+    return jax.random.split(key, len(_STAGES))[_STAGES.index(stage)]
 
 
 def learner_predictions(
@@ -106,8 +112,8 @@ def learner_predictions(
 ) -> Float[Array, "n q"]:
     """Held-out predictions from `features`, which has f / p adjacent columns for each predictor."""
     n, p = problem.x.shape
-    visible = jnp.repeat(hypothesis.visible(p), features.shape[1] // p)
+    visible = xp.repeat(hypothesis.visible(p), features.shape[1] // p)
     features, targets = (problem.strata.center(part.T).T for part in (features, targets))
     # Keyed by column, not by position, so that a fit is the same whatever else is tested.
-    key = jax.random.fold_in(key, hypothesis.members[0])
+    key = jax.random.fold_in(stage_key(key, "learner"), hypothesis.members[0])
     return held_out_predictions(key, learner, features, targets, visible, n, problem.folds)

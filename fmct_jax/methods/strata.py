@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from fmct_jax._engines import ops, xp
 from fmct_jax._numerics import unit_rows
 
 
@@ -24,9 +23,9 @@ class Strata(NamedTuple):
         if self.labels is None:
             return rows
         n = len(self.labels)
-        sizes = jnp.bincount(self.labels, length=n)[self.labels].astype(rows.dtype)
-        left = rows - jax.ops.segment_sum(rows.T, self.labels, n)[self.labels].T / sizes
-        varies = jnp.sum(left**2, 1, keepdims=True) > 1e-10 * jnp.sum(rows**2, 1, keepdims=True)
+        sizes = ops.segment_sum(xp.ones(n, rows.dtype), self.labels, n)[self.labels]
+        left = rows - ops.segment_sum(rows.T, self.labels, n)[self.labels].T / sizes
+        varies = xp.sum(left**2, 1, keepdims=True) > 1e-10 * xp.sum(rows**2, 1, keepdims=True)
         return left * varies
 
     def unit(self, rows: Float[Array, "k n"]) -> Float[Array, "k n"]:

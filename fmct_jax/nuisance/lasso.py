@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from fmct_jax._linalg import eigh
-from fmct_jax._numerics import divide, einsum, matmul
+from fmct_jax._numerics import divide, einsum, matmul, row_sums
 from fmct_jax._options import check_count, check_fraction
 
 # Steps for each penalty, per root of the condition number, and their bounds.
@@ -73,7 +73,7 @@ class Lasso:
 
         mask = jnp.ones(x.shape[1], bool) if visible is None else visible
         path = self._solve_path(gram, cross, mask)
-        intercept = target_mean - jnp.sum(path * z_mean[:, None], -1)
+        intercept = target_mean - row_sums(path * z_mean[:, None])
         errors = _held_out_errors(path, intercept, held)
         best = jnp.take_along_axis(path[:, -1], errors.argmin(0)[None, :, None], axis=0)[0]
         coefficients = divide(best, scale).T
@@ -140,6 +140,6 @@ def _held_out_errors(
 ) -> Float[Array, "l q"]:
     """The folds' mean squared errors, summed, less a term that no penalty changes."""
     linear = 2 * (intercept[..., None] * held.z[:, None] - held.yz)
-    slopes = jnp.sum(path * (einsum("lfqp,fpr->lfqr", path, held.zz) + linear), -1)
+    slopes = row_sums(path * (einsum("lfqp,fpr->lfqr", path, held.zz) + linear))
     squares = slopes + intercept * (intercept * held.rows[:, None] - 2 * held.y)
     return jnp.sum(squares / jnp.maximum(held.rows, 1)[:, None], axis=1)

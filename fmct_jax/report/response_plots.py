@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
@@ -14,7 +13,8 @@ from fmct_jax._linalg import symmetric_map
 from fmct_jax._numerics import spread_indices
 from fmct_jax.report.findings import PlotData
 from fmct_jax.report.plots import AS_TEXT, label, new_figure, short
-from fmct_jax.spaces.base import distance_block, embed_on_host, on_device
+from fmct_jax.spaces.base import embed_on_host
+from fmct_jax.spaces.measured import Measured
 from fmct_jax.study.distributions import grid
 from fmct_jax.study.matrices import DEFINITE_SPACES, MATRIX_SPACES
 
@@ -122,11 +122,8 @@ def _directions(figure: Figure, y: Float[np.ndarray, "n d"], bands: Bands) -> An
 def _scaling(figure: Figure, data: PlotData, bands: Bands) -> Any:
     """Classical multidimensional scaling, which needs only distances."""
     sample = spread_indices(len(data.response), _MAX_POINTS)
-    points, rows = (
-        on_device(data.space, embed_on_host(data.space, data.response)),
-        jnp.array(sample),
-    )
-    squares = np.asarray(distance_block(data.space, points, rows, rows), float) ** 2
+    points = embed_on_host(data.space, data.response)
+    squares = Measured(data.space, points).between(sample, sample) ** 2
     gram = (squares.mean(0) + squares.mean(1, keepdims=True) - squares - squares.mean()) / 2
     values, vectors = np.linalg.eigh(gram)
     plane = float(points.unit) * vectors[:, :-3:-1] * np.sqrt(np.maximum(values[:-3:-1], 0))

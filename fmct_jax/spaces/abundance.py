@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
@@ -26,7 +25,7 @@ def _nonnegative(y: Float[Any, "n d"]) -> Bool[Any, " n"]:
 
 
 def _bray_curtis(a: Float[Array, "... d"], b: Float[Array, "... d"]) -> Float[Array, "..."]:
-    return divide(jnp.abs(a - b).sum(-1), a.sum(-1) + b.sum(-1))
+    return divide(abs(a - b).sum(-1), a.sum(-1) + b.sum(-1))
 
 
 @dataclass(frozen=True)
@@ -47,6 +46,8 @@ class BrayCurtis:
 
     def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
         """The cost has a kink at every observed value, so the steps shrink on a schedule."""
+        import optax  # slow to import, and no test needs it
+
         size = jnp.abs(weights) / jnp.abs(weights).sum()
         reach = matmul(size, jnp.abs(y - matmul(size, y)))
         optimizer = optax.adam(optax.exponential_decay(0.3, _MEAN_STEPS, 1e-3), b2=0.9, eps=1e-12)
@@ -79,7 +80,8 @@ class Jaccard:
         self, coordinates: Float[Array, "n d"], i: Int[Array, "..."], j: Int[Array, "..."]
     ) -> Float[Array, "..."]:
         a, b = coordinates[i], coordinates[j]
-        return divide(jnp.abs(a - b).sum(-1), jnp.maximum(a, b).sum(-1))
+        differing = abs(a - b).sum(-1)
+        return divide(2 * differing, a.sum(-1) + b.sum(-1) + differing)
 
     def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
         """Zeros and ones: the best set of the commonest kinds, improved one kind at a time."""

@@ -1,15 +1,13 @@
 """What a space must do, and the embedded sample that the tests work on."""
 
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from fmct_jax._batching import batch_size_for, map_batches
+from fmct_jax._engines import when_eager
 from fmct_jax._numerics import as_float
 
 
@@ -47,7 +45,7 @@ class Space(Protocol):
 def on_device(space: Space, y: Float[Array, " n *shape"] | Points) -> Points:
     """Embed `y`, unless that was done on the host."""
     points = y if isinstance(y, Points) else space.embed(as_float(y))
-    return Points(as_float(points.coordinates), as_float(points.unit), jnp.asarray(points.valid))
+    return Points(as_float(points.coordinates), as_float(points.unit), points.valid)
 
 
 def embed_on_host(space: Space, y: Any) -> Any:
@@ -58,23 +56,19 @@ def embed_on_host(space: Space, y: Any) -> Any:
         return space.embed(y)
 
 
+@when_eager(lambda space, _, rows, columns: space.between(rows, columns))
 def distance_block(
     space: Space, points: Points, rows: Int[Array, " a"], columns: Int[Array, " b"]
 ) -> Float[Array, "a b"]:
-    """Distances in `points.unit`, a few rows at a time so that wide responses fit in memory."""
+    """Distances in `points.unit`, a few rows at a time so that wide responses fit in memory.
+
+    Inside `eagerly`, the space must be a `Measured` one.
+    """
     return map_batches(
         lambda row: space.distance(points.coordinates, row, columns),
         rows,
         batch_size_for(4 * len(columns) * points.coordinates[0].size),
     )
-
-
-@partial(jax.jit, static_argnums=0)
-def compiled_distances(
-    space: Space, points: Points, rows: Int[Any, " a"], columns: Int[Any, " b"]
-) -> Float[Array, "a b"]:
-    """For callers outside compiled code, where each operation would compile by itself."""
-    return distance_block(space, on_device(space, points), rows, columns)
 
 
 def finite_rows(y: Float[Any, " n *shape"]) -> Bool[Any, " n"]:

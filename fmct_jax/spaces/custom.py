@@ -38,7 +38,8 @@ class Precomputed:
     def distance(
         self, coordinates: Float[Array, "n n"], i: Int[Array, "..."], j: Int[Array, "..."]
     ) -> Float[Array, "..."]:
-        return jnp.where(i == j, 0, jnp.maximum(coordinates[i, j] + coordinates[j, i], 0) / 2)
+        xp = coordinates.__array_namespace__()
+        return xp.where(i == j, 0, xp.maximum(coordinates[i, j] + coordinates[j, i], 0) / 2)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
@@ -32,7 +31,8 @@ class FlatSpace:
         self, coordinates: Float[Array, "n d"], i: Int[Array, "..."], j: Int[Array, "..."]
     ) -> Float[Array, "..."]:
         # Differences, not inner products: no cancellation, and ties are exactly 0.
-        return jnp.sqrt(jnp.sum((coordinates[i] - coordinates[j]) ** 2, axis=-1))
+        xp = coordinates.__array_namespace__()
+        return xp.sqrt(xp.sum((coordinates[i] - coordinates[j]) ** 2, axis=-1))
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,8 @@ def _directions(vectors: Float[Any, "n d"], valid: Bool[Any, " n"]) -> Points:
 
 def _angle(a: Float[Array, "... d"], b: Float[Array, "... d"]) -> Float[Array, "..."]:
     # arccos of the inner product would lose half of the digits for near neighbours.
-    return 2 * jnp.arctan2(jnp.linalg.norm(a - b, axis=-1), jnp.linalg.norm(a + b, axis=-1))
+    xp = a.__array_namespace__()
+    return 2 * xp.arctan2(xp.linalg.norm(a - b, axis=-1), xp.linalg.norm(a + b, axis=-1))
 
 
 def _mean_direction(units: Float[Array, "n d"], weights: Float[Array, " n"], floor: float) -> Array:

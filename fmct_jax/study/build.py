@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from fmct_jax.spaces import SPACES, Space, resolve_space
 from fmct_jax.spaces.base import Embedded
+from fmct_jax.spaces.measured import Measured
 from fmct_jax.study import clouds, grouping, limits, order, roles, slips, strata
 from fmct_jax.study.account import Account, listing
 from fmct_jax.study.columns import encode, reason_to_leave_out
@@ -37,6 +38,7 @@ class Study(NamedTuple):
     """Why a predictor has no columns, or what is doubtful about its values."""
     response: Float[np.ndarray, " n *shape"]
     embedded: Embedded
+    distances: Measured
     space: Space
     space_name: str
     clusters: Int[np.ndarray, " n"] | None
@@ -134,6 +136,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
         indicators, within, units = strata.stratify(codes, units, blocks, account)
         matrix = np.concatenate([matrix, indicators], axis=1)
     depth = matched.response.depth
+    embedded = embed_checked(Response(values, labels[used]), space, form.space)
     return Study(
         table=kept.iloc[: len(used)].set_axis(labels[used]),
         x=matrix[: len(used)],
@@ -141,7 +144,8 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
         columns=columns,
         notes=notes,
         response=values,
-        embedded=embed_checked(Response(values, labels[used]), space, form.space),
+        embedded=embedded,
+        distances=Measured(space, embedded.points),
         space=space,
         space_name=form.space,
         clusters=units,

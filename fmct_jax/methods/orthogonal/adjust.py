@@ -1,12 +1,12 @@
 """The design of one hypothesis: the functions of the other predictors that both sides lose."""
 
+from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from fmct_jax._engines import ops, xp
 from fmct_jax._linalg import orthonormalize
 from fmct_jax._numerics import divide, effective_rank, matmul, project_off, standard_rows, unit_rows
 from fmct_jax.methods.orthogonal.basis import Basis
@@ -19,6 +19,8 @@ from fmct_jax.transforms import Family, apply_family
 class Adjustment(NamedTuple):
     design: Float[Array, "d n"]
     """Rows that are orthonormal or 0."""
+    crowded: Bool[Array, ""]
+    """Whether any of its last `spare_rows(n)` rows is in use."""
     shape: Float[Array, "q n"]
     """Standardized functions of the columns under test, for the shape look."""
     fitted_response: Float[Array, " n"]
@@ -55,30 +57,44 @@ def adjust(
     for_shape = forward_select(terms, shape, visible, max(budget // 2, 1))
 
     # A large unlabeled sample can select more terms than n rows afford; the fit stands for them.
-    chosen = jnp.concatenate([for_response.chosen, for_predictor.chosen[:budget], for_shape.chosen])
-    selected = jnp.where(chosen[:, None] >= 0, basis.labeled.functions[chosen], 0)
-    fits = fitted[:, :n] if outside is None else jnp.concatenate([fitted, outside])
+    chosen = xp.concatenate([for_response.chosen, for_predictor.chosen[:budget], for_shape.chosen])
+    fits = fitted[:, :n] if outside is None else xp.concatenate([fitted, outside])
     z = center(basis.z[:, :n]) * visible[:, None]
     dense = unit_rows(z if basis.loadings is None else matmul(basis.loadings, z))
-    design = span(selected, unit_rows(center(fits)), dense)
-    if len(dense) > max(n // 10, 12):
-        design = _drop_unless_needed(design, len(dense), [leading, center(own[:, :n])], basis)
+    fits, spare = unit_rows(center(fits)), spare_rows(n)
+    taken = chosen[xp.argsort(chosen < 0, stable=True)]
 
-    either = jnp.concatenate([for_response.chosen, for_predictor.chosen])
-    parents = jnp.where(either >= 0, basis.labeled.parents[:, either], -1)
+    def span_first(count: int) -> Float[Array, "d n"]:
+        selected = xp.where(taken[:count, None] >= 0, basis.labeled.functions[taken[:count]], 0)
+        design = span(selected, fits, dense)
+        if len(dense) > max(n // 10, 12):
+            design = _drop_unless_needed(design, len(dense), [leading, center(own[:, :n])], basis)
+        return xp.pad(design, [(0, len(taken) - count), (0, 0)])
+
+    crowded = taken[-spare] >= 0
+    design = ops.cond(crowded, *(partial(span_first, len(taken) - less) for less in (0, spare)))
+
+    either = xp.concatenate([for_response.chosen, for_predictor.chosen])
+    parents = xp.where(either >= 0, basis.labeled.parents[:, either], -1)
     return Adjustment(
         design=design,
+        crowded=crowded,
         shape=shape[:, :n],
         fitted_response=leading[0] - for_response.residuals[0],
-        active=jnp.any(parents[..., None] == jnp.arange(p), axis=(0, 1)),
+        active=xp.any(parents[..., None] == xp.arange(p), axis=(0, 1)),
         residuals=for_predictor.residuals[:, :n] if outside is None else target,
     )
 
 
+def spare_rows(n: int) -> int:
+    """The three selections seldom take more terms together than one of them may."""
+    return term_budget(n) + max(term_budget(n) // 2, 1)
+
+
 def span(*blocks: Float[Array, "_ n"]) -> Float[Array, "d n"]:
     """Gram–Schmidt on the constant and these centered terms."""
-    constant = jnp.full_like(blocks[0][:1], blocks[0].shape[1] ** -0.5)
-    return orthonormalize(jnp.concatenate([constant, *blocks]))
+    constant = xp.full_like(blocks[0][:1], blocks[0].shape[1] ** -0.5)
+    return orthonormalize(xp.concatenate([constant, *blocks]))
 
 
 def _drop_unless_needed(
@@ -88,15 +104,15 @@ def _drop_unless_needed(
 
     They cost a small sample dearly, but selection misses many small effects that add up.
     """
-    block, needed = design[-count:], jnp.array(False)
+    block, needed = design[-count:], xp.array(False)
     rows = design.shape[1] - basis.strata.absorbed
-    rank, freedom = jnp.sum(block**2), jnp.maximum(rows - jnp.sum(design**2), 1)
+    rank, freedom = xp.sum(block**2), xp.maximum(rows - xp.sum(design**2), 1)
     for side in sides:
         left = project_off(side, design)
-        error = jnp.sqrt(2 * (1 / rank + 1 / freedom) / effective_rank(left))
-        chance = jnp.sum(left**2) * rank / freedom
-        needed |= jnp.sum(matmul(block, side.T) ** 2) > chance * jnp.exp(3 * error)
-    return design.at[-count:].set(block * needed)
+        error = xp.sqrt(2 * (1 / rank + 1 / freedom) / effective_rank(left))
+        chance = xp.sum(left**2) * rank / freedom
+        needed = needed | (xp.sum(matmul(block, side.T) ** 2) > chance * xp.exp(3 * error))
+    return xp.concatenate([design[:-count], block * needed])
 
 
 def _shape(
@@ -111,10 +127,10 @@ def _shape(
     power. Otherwise it is taken of the residual, whose conditional law is far easier to fit.
     """
     explained = divide(fitted.var(1), fitted.var(1) + residuals.var(1))
-    restored = jnp.clip((0.6 - explained) / 0.25, 0, 1)[:, None]
+    restored = xp.clip((0.6 - explained) / 0.25, 0, 1)[:, None]
     base = standard_rows((residuals + restored * fitted) * many_valued[:, None])
     if family is None:
-        shape = base**2 / (3 * jnp.mean(jnp.abs(base), axis=1, keepdims=True) ** 2 + base**2 + 1e-9)
+        shape = base**2 / (3 * xp.mean(xp.abs(base), axis=1, keepdims=True) ** 2 + base**2 + 1e-9)
     else:
-        shape = jax.vmap(lambda row: apply_family(family, row).T)(base)
+        shape = ops.vmap(lambda row: apply_family(family, row).T)(base)
     return standard_rows(shape.reshape(-1, base.shape[1]))

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._engines import ops, xp
 from fmct_jax._linalg import orthonormalize
 from fmct_jax._numerics import column_sums, divide, doubled_ranks, matmul, unit_rows
 from fmct_jax.methods.strata import Strata
@@ -30,6 +29,8 @@ class Basis(NamedTuple):
     ranks: Float[Array, "p n"]
     """Mid-ranks, between −1 and 1."""
     order: Int[Array, "p n"]
+    tied: Bool[Array, "p n-1"]
+    """Whether each value, in that order, equals the next."""
     many_valued: Bool[Array, " p"]
     labeled: Terms
     pooled: Terms
@@ -41,40 +42,41 @@ class Basis(NamedTuple):
 def build_basis(z: Float[Array, "p rows"], response: Float[Array, "k n"], strata: Strata) -> Basis:
     """For each predictor z, z² and four polynomials of its rank; then products of pairs."""
     (p, rows), n = z.shape, response.shape[1]
-    doubled = jax.vmap(doubled_ranks)(z)
+    doubled = ops.vmap(doubled_ranks)(z)
     ranks = (doubled - rows).astype(z.dtype) / rows
-    degrees = jnp.arange(1, TERMS_EACH - 1, dtype=z.dtype)[:, None, None]
-    curves = jnp.cos(degrees * jnp.arccos(ranks)).reshape(-1, rows)
+    degrees = xp.arange(1, TERMS_EACH - 1, dtype=z.dtype)[:, None, None]
+    curves = xp.cos(degrees * xp.arccos(ranks)).reshape(-1, rows)
     pairs = _pairs(z[:, :n], response[:3])
-    functions = jnp.concatenate([z, z**2, curves, z[pairs[0]] * z[pairs[1]]])
+    functions = xp.concatenate([z, z**2, curves, z[pairs[0]] * z[pairs[1]]])
     alone = np.tile(np.arange(p, dtype=np.int32), (2, TERMS_EACH))
-    parents = jnp.concatenate([alone, pairs], axis=1)
+    parents = xp.concatenate([alone, pairs], axis=1)
     # The largest of m chi-squares is near 2 log m, so few useless terms of each kind get in.
     thresholds = 2 * np.log(max(p, 5) * np.array([1, 5, max(p, 5)]))
     # A ninth of the rows carry a product. Where that is under three, one row can get it in.
     thresholds[2] *= max(27 / n, 1)
     counts = [p, (TERMS_EACH - 1) * p, pairs.shape[1]]
-    threshold = jnp.asarray(np.repeat(thresholds, counts), z.dtype)
+    threshold = xp.asarray(np.repeat(thresholds, counts), z.dtype)
     if strata.labels is not None:
         # Selection counts rows, and the strata leave fewer degrees of freedom than that.
-        threshold *= n / jnp.maximum(n - strata.absorbed, 1).astype(z.dtype)
+        threshold = threshold * n / xp.maximum(n - strata.absorbed, 1).astype(z.dtype)
     pooled = Terms(unit_rows(strata.center(functions)), parents, threshold)
     labeled = pooled if rows == n else pooled._replace(functions=unit_rows(functions[:, :n]))
     extreme = (doubled == doubled.min(1)[:, None]) | (doubled == doubled.max(1)[:, None])
-    order = jnp.argsort(z[:, :n], axis=1)
+    order = xp.argsort(z[:, :n], axis=1, stable=True)
+    tied = xp.diff(xp.take_along_axis(z[:, :n], order, axis=1)) == 0
     many_valued, loadings = ~extreme.all(1), _loadings(z, n)
-    return Basis(z, ranks[:, :n], order, many_valued, labeled, pooled, loadings, strata)
+    return Basis(z, ranks[:, :n], order, tied, many_valued, labeled, pooled, loadings, strata)
 
 
 def _pairs(z: Float[Array, "p n"], response: Float[Array, "k n"]) -> Int[Array, "2 pairs"]:
     """All pairs of predictors; of too many, those whose product the response follows most."""
     p = len(z)
     if p * (p - 1) // 2 <= MAX_PAIRS:
-        return jnp.asarray(np.stack(np.triu_indices(p, 1)), jnp.int32)
+        return xp.asarray(np.stack(np.triu_indices(p, 1)), xp.int32)
     signal = sum(matmul(z * row, z.T) ** 2 for row in response)
     noise = matmul(z**2 * column_sums(response**2), (z**2).T)
-    score = jnp.where(jnp.arange(p)[:, None] < jnp.arange(p), divide(signal, noise), -1)
-    return jnp.stack(jnp.divmod(lax.top_k(score.ravel(), MAX_PAIRS)[1], p))
+    score = xp.where(xp.arange(p)[:, None] < xp.arange(p), divide(signal, noise), -1)
+    return xp.stack(xp.divmod(ops.top_k(score.ravel(), MAX_PAIRS)[1], p))
 
 
 def _loadings(z: Float[Array, "p rows"], n: int) -> Float[Array, "k p"] | None:
@@ -82,10 +84,10 @@ def _loadings(z: Float[Array, "p rows"], n: int) -> Float[Array, "k p"] | None:
     if p <= min(n - 8, MAX_LINEAR_TERMS):
         return None
     count = min(max(n // 20, 1), 8, p)
-    start = jnp.asarray(np.cos(np.outer(np.arange(count), np.arange(p) + 0.5) * np.pi / p), z.dtype)
+    start = xp.asarray(np.cos(np.outer(np.arange(count), np.arange(p) + 0.5) * np.pi / p), z.dtype)
 
     def iterate(_: int, loadings: Float[Array, "k p"]) -> Float[Array, "k p"]:
         moved = matmul(matmul(loadings, z), z.T)
-        return orthonormalize(divide(moved, jnp.linalg.norm(moved, axis=1, keepdims=True)))
+        return orthonormalize(divide(moved, xp.linalg.norm(moved, axis=1, keepdims=True)))
 
-    return lax.fori_loop(0, 8, iterate, start)
+    return ops.fori_loop(0, 8, iterate, start)

@@ -1,9 +1,9 @@
 """Products of jumps, grown as a regression tree grows. A smooth kernel cannot follow them."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._engines import ops, xp
 from fmct_jax._linalg import restrict
 from fmct_jax._numerics import divide, matmul, project_off, unit_rows
 
@@ -30,42 +30,43 @@ def grow_boxes(
     """
     m, dtype = len(sample), ranks.dtype
     count, resolution = box_budget(m), min(max(m // 3, 2), 128)
-    cuts = jnp.linspace(-0.9999, 0.9999, resolution + 1, dtype=dtype)[1:-1]
-    above = (ranks[:, None, sample] > cuts[:, None]).astype(dtype).reshape(-1, m)
+    cuts = xp.linspace(-0.9999, 0.9999, resolution + 1, dtype=dtype)[1:-1]
+    above = (ranks.T[sample, :, None] > cuts).astype(dtype).reshape(m, -1)
     sides = sides[:, sample]
 
     def outside(boxes: Float[Array, "b m"], basis: Float[Array, "k m"]) -> Float[Array, "b cuts"]:
         """The squared norm, outside the fit, of each cut of each box."""
-        inside = matmul((boxes[:, None] * basis).reshape(-1, m), above.T) ** 2
-        return matmul(boxes, above.T) - inside.reshape(len(boxes), len(basis), -1).sum(1)
+        inside = matmul((boxes[:, None] * basis).reshape(-1, m), above) ** 2
+        return matmul(boxes, above) - inside.reshape(len(boxes), len(basis), -1).sum(1)
 
     def grow(state: tuple[Array, ...]) -> tuple[Array, ...]:
         step, _, boxes, basis, remaining = state
-        parents, slots = boxes[:, sample], 2 * step + jnp.arange(2)
+        parents, slots = boxes[:, sample], 2 * step + xp.arange(2)
         left = project_off(sides, basis)
-        left = divide(left, jnp.linalg.norm(left, axis=1, keepdims=True))
+        left = divide(left, xp.linalg.norm(left, axis=1, keepdims=True))
         # The sides count whatever their signs, and a box of a few rows would only fit outliers.
-        gain = jnp.abs(matmul(parents * left[:, None], above.T)).sum(0) ** 2 / 2
-        gain = gain * (m - jnp.sum(basis**2)) * jnp.where(remaining > 3, 1 / remaining, 0)
-        parent, cut = jnp.divmod(jnp.argmax(gain), len(above))
+        gain = xp.abs(matmul((parents * left[:, None]).reshape(-1, m), above))
+        gain = (gain[: len(parents)] + gain[len(parents) :]) ** 2 / 2
+        gain = gain * (m - xp.sum(basis**2)) * xp.where(remaining > 3, 1 / remaining, 0)
+        parent, cut = xp.divmod(xp.argmax(gain), above.shape[1])
         going = gain.max() > THRESHOLD
         side = ranks[cut // len(cuts)] > cuts[cut % len(cuts)]
-        halves = boxes[parent] * jnp.stack([side, ~side]) * going
+        halves = boxes[parent] * xp.stack([side, ~side]) * going
         new = project_off(halves[0, sample], basis)
-        new = divide(new, jnp.linalg.norm(new))
-        basis, remaining = basis.at[step].set(new), remaining - matmul(parents * new, above.T) ** 2
-        remaining = remaining.at[slots].set(outside(halves[:, sample], basis))
-        return step + 1, going, boxes.at[slots].set(halves), basis, remaining
+        new = divide(new, xp.linalg.norm(new))
+        remaining = remaining - matmul(parents * new, above) ** 2
+        basis = ops.put(basis, step, new)
+        remaining = ops.put(remaining, slots, outside(halves[:, sample], basis))
+        return step + 1, going, ops.put(boxes, slots, halves), basis, remaining
 
-    seeds = jnp.concatenate([jnp.ones_like(ranks[:1]), ranks > 0])
+    seeds = xp.concatenate([xp.ones_like(ranks[:1]), ranks > 0])
     basis = restrict(linear, sample)
     boxes, remaining = (
-        jnp.pad(rows, [(2 * count, 0), (0, 0)])
-        for rows in (seeds, outside(seeds[:, sample], basis))
+        xp.pad(rows, [(2 * count, 0), (0, 0)]) for rows in (seeds, outside(seeds[:, sample], basis))
     )
-    basis = jnp.pad(basis, [(count, 0), (0, 0)])
-    start: tuple[Array, ...] = (jnp.int32(0), jnp.array(True), boxes, basis, remaining)
-    boxes = lax.while_loop(lambda state: state[1] & (state[0] < count), grow, start)[2]
+    basis = xp.pad(basis, [(count, 0), (0, 0)])
+    start: tuple[Array, ...] = (xp.int32(0), xp.array(True), boxes, basis, remaining)
+    boxes = ops.while_loop(lambda state: state[1] & (state[0] < count), grow, start)[2]
     return unit_rows(boxes[: 2 * count : 2])
 
 
@@ -76,6 +77,6 @@ def still_needed(
 
     Boxes that only trace a smooth cause were chosen for its noise, and would absorb a true effect.
     """
-    freedom = sides.shape[1] - jnp.sum(smooth**2) - jnp.sum(boxes**2)
-    gains = jnp.abs(matmul(unit_rows(project_off(sides, smooth)), boxes.T)).sum(0) ** 2 / 2
+    freedom = sides.shape[1] - xp.sum(smooth**2) - xp.sum(boxes**2)
+    gains = xp.abs(matmul(unit_rows(project_off(sides, smooth)), boxes.T)).sum(0) ** 2 / 2
     return freedom * gains.max() > THRESHOLD_AFTER_KERNEL

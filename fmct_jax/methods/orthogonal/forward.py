@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._engines import ops, xp
 from fmct_jax._numerics import effective_rank, matmul, project_off
 from fmct_jax.methods.orthogonal.basis import Terms
 
@@ -26,25 +26,26 @@ def forward_select(
     """Add the term that best explains the `targets`, while it passes its threshold."""
     functions, rows = terms.functions, targets.shape[1]
     targets = targets - targets.mean(1, keepdims=True)
-    exact = 1e-9 * jnp.sum(targets**2)
+    exact = 1e-9 * xp.sum(targets**2)
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         step, _, chosen, residuals, basis, remaining = state
-        cross = matmul(functions, jnp.concatenate([basis[step - 1, None], residuals]).T)
+        cross = matmul(functions, xp.concatenate([basis[step - 1, None], residuals]).T)
         remaining = remaining - cross[:, 0] ** 2
         # A term with less of its norm outside the fit is rounding error in float32.
-        gain = jnp.where(remaining > 2e-4, jnp.sum(cross[:, 1:] ** 2, axis=1) / remaining, 0)
+        gain = xp.where(remaining > 2e-4, xp.sum(cross[:, 1:] ** 2, axis=1) / remaining, 0)
         # Several targets average out, so the same evidence shows as a smaller ratio.
-        total, spread = jnp.sum(residuals**2), 1 / effective_rank(residuals)
-        merit = gain / (1 + (terms.threshold - 1) * (jnp.sqrt(spread) + spread) / 2)
-        best = jnp.argmax(merit).astype(jnp.int32)
+        total, spread = xp.sum(residuals**2), 1 / effective_rank(residuals)
+        merit = gain / (1 + (terms.threshold - 1) * (xp.sqrt(spread) + spread) / 2)
+        best = xp.argmax(merit).astype(xp.int32)
         going = (merit[best] * (rows - step - 1) > total) & (total > exact)
         new = project_off(functions[best, None], basis)
-        new = jnp.where(going, new / jnp.linalg.norm(new), 0)
-        chosen, basis = chosen.at[step].set(jnp.where(going, best, -1)), basis.at[step].set(new[0])
+        new = xp.where(going, new / xp.linalg.norm(new), 0)
+        chosen = ops.put(chosen, step, xp.where(going, best, -1))
+        basis = ops.put(basis, step, new[0])
         return step + 1, going, chosen, project_off(residuals, new), basis, remaining
 
     allowed = visible[terms.parents].all(0).astype(targets.dtype)
-    chosen, basis = jnp.full(steps, -1, jnp.int32), jnp.zeros((steps, rows), targets.dtype)
-    start: tuple[Array, ...] = (jnp.int32(0), jnp.array(True), chosen, targets, basis, allowed)
-    return Fit(*lax.while_loop(lambda state: state[1] & (state[0] < steps), advance, start)[2:4])
+    chosen, basis = xp.full(steps, -1, xp.int32), xp.zeros((steps, rows), targets.dtype)
+    start: tuple[Array, ...] = (xp.int32(0), xp.array(True), chosen, targets, basis, allowed)
+    return Fit(*ops.while_loop(lambda state: state[1] & (state[0] < steps), advance, start)[2:4])

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._engines import ops, xp
 from fmct_jax._numerics import matmul, unit_rows
 from fmct_jax.methods.orthogonal.adjust import Adjustment
 from fmct_jax.methods.orthogonal.basis import TERMS_EACH, Basis
@@ -19,7 +19,7 @@ class Inputs(NamedTuple):
 
     values: Float[Array, "q n"]
     ranks: Float[Array, "q n"]
-    order: Int[Array, "q n"]
+    columns: Int[Array, " q"]
     active: Bool[Array, " q"]
 
 
@@ -32,26 +32,30 @@ def choose_inputs(
     """
     p, n = basis.ranks.shape
     visible, active = hypothesis.visible(p), adjustment.active
-    columns, affordable = jnp.arange(p), max(n // 5, 1)
+    columns, affordable = xp.arange(p), max(n // 5, 1)
     if p > min(MAX_INPUTS, affordable):
-        sides = unit_rows(jnp.concatenate([hypothesis.take(basis.z)[:, :n], leading[:1]]))
+        sides = unit_rows(xp.concatenate([hypothesis.take(basis.z)[:, :n], leading[:1]]))
         squares = matmul(basis.labeled.functions[: TERMS_EACH * p], sides.T) ** 2
         merit = squares.sum(1).reshape(TERMS_EACH, p).max(0) + active * len(sides)
-        columns = lax.top_k(jnp.where(visible, merit, -1), min(p, MAX_INPUTS))[1]
+        columns = ops.top_k(xp.where(visible, merit, -1), min(p, MAX_INPUTS))[1]
     values, ranks = (rows[columns, :n] * visible[columns, None] for rows in (basis.z, basis.ranks))
-    parts = values, ranks, basis.order[columns], active[columns]
+    parts = values, ranks, columns, active[columns]
     return Inputs(*parts), Inputs(*(part[:affordable] for part in parts))
 
 
-def follows_one_input(own: Float[Array, "g n"], inputs: Inputs) -> Bool[Array, ""]:
+def follows_one_input(basis: Basis, hypothesis: Hypothesis, inputs: Inputs) -> Bool[Array, ""]:
     """Whether the column is a monotone or smooth function of another, such as a log or a bin.
 
     No finite design reproduces one. But in the other's order it hardly turns, and noise does.
     """
-    if len(own) > 1 or own.shape[1] < 30:
-        return jnp.array(False)
-    steps = jnp.sign(jnp.diff(own[0][inputs.order]))
-    tied = jnp.diff(jnp.take_along_axis(inputs.values, inputs.order, axis=1)) == 0
-    turns, runs = (jnp.sum(steps[:, 1:] * steps[:, :-1] == sign, axis=1) for sign in (-1, 1))
-    monotone = steps.max(1) - steps.min(1) < 2
-    return jnp.any((monotone | (runs > 20 + 10 * turns)) & ~jnp.any(tied & (steps != 0), axis=1))
+    p, n = basis.ranks.shape
+    if len(hypothesis.members) > 1 or n < 30:
+        return xp.array(False)
+    ordered = hypothesis.take(basis.z)[0][basis.order[inputs.columns]]
+    steps = xp.sign(xp.diff(ordered))
+    pairs, moves = steps[:, 1:] * steps[:, :-1], xp.abs(steps)
+    turns, runs = (xp.sum(xp.maximum(sign * pairs, 0), axis=1) for sign in (-1, 1))
+    monotone = xp.abs(steps.sum(1)) == moves.sum(1)
+    single_valued = xp.sum(moves * basis.tied[inputs.columns], axis=1) == 0
+    visible = hypothesis.visible(p)[inputs.columns]
+    return xp.any((monotone | (runs > 20 + 10 * turns)) & single_valued & visible)

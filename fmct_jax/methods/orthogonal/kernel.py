@@ -1,13 +1,11 @@
 """A Matérn 3/2 kernel on the other predictors, and the learning of its scales."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import optax
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, Int
 
+from fmct_jax._engines import ops, xp
 from fmct_jax._linalg import cholesky
 from fmct_jax._numerics import column_sums, matmul, project_off
 
@@ -21,15 +19,19 @@ class Geometry(NamedTuple):
     slopes: Float[Array, " q"]
 
     def place(self, inputs: Float[Array, "q n"]) -> Float[Array, "q+1 n"]:
-        with_index = jnp.concatenate([inputs, matmul(self.slopes, inputs)[None]])
-        return with_index * jnp.exp(self.log_scales)[:, None]
+        with_index = xp.concatenate([inputs, matmul(self.slopes, inputs)[None]])
+        return with_index * xp.exp(self.log_scales)[:, None]
+
+
+def _distances(a: Float[Array, "q a"], b: Float[Array, "q b"]) -> Float[Array, "a b"]:
+    """Times √3. The upper bound keeps products of kernel values from becoming slow subnormals."""
+    squared = column_sums(a**2)[:, None] + column_sums(b**2) - 2 * matmul(a.T, b)
+    return xp.sqrt(xp.clip(3 * squared, 1e-6, 400))
 
 
 def matern(a: Float[Array, "q a"], b: Float[Array, "q b"]) -> Float[Array, "a b"]:
-    squared = column_sums(a**2)[:, None] + column_sums(b**2) - 2 * matmul(a.T, b)
-    # The upper bound keeps products of kernel values from becoming slow subnormal numbers.
-    distance = jnp.sqrt(jnp.clip(3 * squared, 1e-6, 400))
-    return (1 + distance) * jnp.exp(-distance)
+    distance = _distances(a, b)
+    return (1 + distance) * xp.exp(-distance)
 
 
 def kernel_features(
@@ -37,7 +39,7 @@ def kernel_features(
 ) -> Float[Array, "m n"]:
     """Rows whose inner products approximate the kernel, by Nyström's method."""
     columns = matern(points[:, landmarks], points)
-    among = columns[:, landmarks] + 0.01 * jnp.eye(len(landmarks), dtype=points.dtype)
+    among = columns[:, landmarks] + 0.01 * xp.eye(len(landmarks), dtype=points.dtype)
     return matmul(cholesky(among)[1], columns)
 
 
@@ -49,40 +51,61 @@ def learn_geometry(
     Each side has its own likelihood. One for their sum would favour a positive correlation,
     and leave a negative one in the residuals.
     """
-    m = inputs.shape[1]
-    identity, hat = jnp.eye(m, dtype=inputs.dtype), matmul(linear.T, linear)
-    sides, freedom = project_off(sides, linear), m - jnp.trace(hat)
-    optimizer = optax.adam(optax.linear_schedule(0.35, 0.07, STEPS), b1=0.7, b2=0.9, eps=0.3)
+    q, sides = len(inputs), project_off(sides, linear)
 
-    def unpack(parameters: Any) -> Geometry:
-        return Geometry(parameters[0], start.slopes + 0.06 * parameters[1])
+    def unpack(parameters: Float[Array, " 2*q+2"]) -> Geometry:
+        """The log scales, then the change in the slopes; the last is the log amplitude."""
+        return Geometry(parameters[: q + 1], start.slopes + 0.06 * parameters[q + 1 : -1])
 
-    def covariance(parameters: Any) -> tuple[Float[Array, "m m"], Float[Array, ""]]:
-        points = unpack(parameters).place(inputs)
-        # The penalty switches off the inputs that do not earn their place.
-        penalty = 1.5 * jnp.sum(jnp.exp(parameters[0])) + jnp.sum(parameters[1] ** 2) / 2
-        return jnp.exp(parameters[2]) * matern(points, points), penalty
+    def climb(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """A step of Adam, whose rate falls from 0.35 to 0.07."""
+        step, _, parameters, mean, square = state
+        geometry = unpack(parameters)
+        gain, descent, by_amplitude = likelihood(geometry, parameters[-1], inputs, sides, linear)
+        # The penalties switch off the inputs that do not earn their place.
+        by_scale = descent.log_scales + 1.5 * xp.exp(geometry.log_scales)
+        by_slope = 0.06 * descent.slopes + parameters[q + 1 : -1]
+        gradient = xp.nan_to_num(xp.concatenate([by_scale, by_slope, by_amplitude[None]]))
+        mean, square = 0.7 * mean + 0.3 * gradient, 0.9 * square + 0.1 * gradient**2
+        size = xp.sqrt(square / (1 - 0.9 ** (step + 1))) + 0.3
+        change = (0.35 - 0.28 * step / STEPS) * mean / (1 - 0.7 ** (step + 1)) / size
+        return step + 1, gain, xp.minimum(parameters - change, 4), mean, square
 
-    def climb(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        step, _, parameters, moments = state
-        (kernel, penalty), pull_back = jax.vjp(covariance, parameters)
-        root = cholesky(project_off(project_off(kernel, linear).T, linear) + identity)[1]
-        precision = matmul(root.T, root) - hat
-        weights = matmul(sides, precision)
-        left = jnp.sum(weights * sides, axis=1) + 1e-12
-        gain = freedom / 2 * jnp.sum(jnp.log(jnp.sum(sides**2, axis=1) / left))
-        gain += 2 * jnp.sum(jnp.log(jnp.diagonal(root)))
-        slope = precision - matmul(weights.T * (freedom / 2 / left), weights)
-        (gradient,) = pull_back((slope, jnp.ones_like(penalty)))
-        updates, moments = optimizer.update(jax.tree.map(jnp.nan_to_num, gradient), moments)
-        parameters = jax.tree.map(lambda a, b: jnp.minimum(a + b, 4), parameters, updates)
-        return step + 1, gain, parameters, moments
-
-    def worthwhile(state: tuple[Any, ...]) -> Array:
+    def worthwhile(state: tuple[Array, ...]) -> Array:
         """A false alarm of the screen gains nothing, and stops early."""
         return (state[0] < 8) | (state[0] < STEPS) & (state[1] > 3)
 
-    zero = jnp.zeros((), inputs.dtype)
-    parameters = (start.log_scales, jnp.zeros_like(start.slopes), zero)
-    initial = (0, zero, parameters, optimizer.init(parameters))
-    return unpack(lax.while_loop(worthwhile, climb, initial)[2])
+    zero, parameters = xp.zeros((), inputs.dtype), xp.pad(start.log_scales, (0, q + 1))
+    initial: tuple[Array, ...] = zero, zero, parameters, 0 * parameters, 0 * parameters
+    return unpack(ops.while_loop(worthwhile, climb, initial)[2])
+
+
+def likelihood(
+    geometry: Geometry,
+    log_amplitude: Float[Array, ""],
+    inputs: Float[Array, "q m"],
+    sides: Float[Array, "2 m"],
+    linear: Float[Array, "l m"],
+) -> tuple[Float[Array, ""], Geometry, Float[Array, ""]]:
+    """The gain in log likelihood over noise, and minus its gradient in the first two arguments.
+
+    The `sides` are off the `linear` terms.
+    """
+    m, points, hat = inputs.shape[1], geometry.place(inputs), matmul(linear.T, linear)
+    distance, freedom = _distances(points, points), m - xp.trace(hat)
+    decay = xp.exp(log_amplitude - distance)
+    kernel = (1 + distance) * decay
+    restricted = project_off(project_off(kernel, linear).T, linear)
+    root = cholesky(restricted + xp.eye(m, dtype=inputs.dtype))[1]
+    precision = matmul(root.T, root) - hat
+    weights = matmul(sides, precision)
+    left = xp.sum(weights * sides, axis=1) + 1e-12
+    gain = freedom / 2 * xp.sum(xp.log(xp.sum(sides**2, axis=1) / left))
+    gain = gain + 2 * xp.sum(xp.log(xp.diagonal(root)))
+
+    by_kernel = precision - matmul(weights.T * (freedom / 2 / left), weights)
+    # A kernel value changes with a point by −3 decay times the gap from the other point.
+    pull = by_kernel * decay
+    by_point = 6 * (matmul(points, pull) - points * column_sums(pull))
+    by_slope = matmul(inputs, by_point[-1]) * xp.exp(geometry.log_scales[-1])
+    return gain, Geometry(xp.sum(by_point * points, axis=1), by_slope), xp.sum(by_kernel * kernel)

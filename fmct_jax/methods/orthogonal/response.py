@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Float
+from jax import Array
+from jaxtyping import Float, Int
 
 from fmct_jax._batching import batch_size_for
+from fmct_jax._engines import ops, xp
 from fmct_jax._linalg import cholesky, eigh, orthonormalize
 from fmct_jax._numerics import (
     column_sums,
@@ -34,6 +34,8 @@ class Response(NamedTuple):
     """Along the 8 directions in which a linear fit leaves most. They guide the selection."""
     ridge: Float[Array, ""]
     """Whitening leaves alone the directions whose sum of squares is well below this."""
+    size: Float[Array, ""]
+    """The largest coordinate: 0 for a constant response, and not finite for an invalid one."""
 
 
 def prepare_response(
@@ -47,19 +49,19 @@ def prepare_response(
         directions, scale = _principal_coordinates(space, points, most)
     if strata.labels is not None:
         directions, share = standardize(strata.center(directions), axis=1)
-        scale *= share
+        scale = scale * share
     scale = divide(scale, scale.max())
-    coordinates = directions * divide(scale, jnp.linalg.norm(scale))[:, None]
+    coordinates = directions * divide(scale, xp.linalg.norm(scale))[:, None]
 
     left = tamed = strata.center(_tame(coordinates))
     if p <= min(n // 3, LANDMARKS):
         left = project_off(tamed, orthonormalize(unit_rows(strata.center(z))))
     values, vectors = eigh(matmul(left, left.T))
-    rank = jnp.sum(values > 1e-5 * values[-1])
+    rank = xp.sum(values > 1e-5 * values[-1])
     leading = matmul(vectors[:, ::-1][:, :8].T, tamed)
     # With nearly as many directions as rows, the small eigenvalues are sampling error.
     ridge = values[-1 - rank // 2] * (0.2 + 3 * (rank.astype(z.dtype) / n) ** 2)
-    return Response(coordinates, tamed, leading, ridge)
+    return Response(coordinates, tamed, leading, ridge, xp.abs(coordinates).max())
 
 
 def _principal_coordinates(
@@ -68,22 +70,35 @@ def _principal_coordinates(
     """Classical scaling, standardized, and its scales. Negative eigenvalues are dropped."""
     flat = points.coordinates.reshape(len(points.valid), -1)
     # Landmarks are picked by their content, so that the order of the rows does not matter.
-    landmarks = evenly_spaced(jnp.argsort(jnp.sum((flat - flat.mean(0)) ** 2, axis=1)), most)
-    distances = distance_block(space, points, landmarks, jnp.arange(len(flat)))
-    inner = -(divide(distances, distances.max()) ** 2)
-    inner = inner - inner.mean(0)
+    landmarks = evenly_spaced(
+        xp.argsort(xp.sum((flat - flat.mean(0)) ** 2, axis=1), stable=True), most
+    )
+    inner = _inner_products(space, points, landmarks)
     among = inner[:, landmarks]
     values, vectors = eigh(among - among.mean(1, keepdims=True))
     # A curved space of few dimensions has a long tail of tiny coordinates.
     width = max(4 * flat.shape[1], 32)
     values, vectors = values[::-1][:width], vectors[:, ::-1][:, :width]
-    scale = jnp.sqrt(jnp.where(values < 2e-6 * values[0], 0, values))
+    scale = xp.sqrt(xp.where(values < 2e-6 * values[0], 0, values))
     return standardize(matmul(vectors.T, inner), axis=1)[0], scale
+
+
+def _inner_products(
+    space: Space, points: Points, landmarks: Int[Array, " m"]
+) -> Float[Array, "m n"]:
+    """Of the landmarks, about their mean, with all rows; up to a factor and each row's offset."""
+    if isinstance(space, FlatSpace):
+        moved = points.coordinates - points.coordinates[landmarks[0]]
+        moved = divide(moved - moved[landmarks].mean(0), xp.abs(moved).max())
+        return matmul(moved[landmarks], moved.T)
+    distances = distance_block(space, points, landmarks, xp.arange(len(points.valid)))
+    inner = -(divide(distances, distances.max()) ** 2)
+    return inner - inner.mean(0)
 
 
 def typical(squares: Float[Array, " n"]) -> Float[Array, ""]:
     """Near the median of squared lengths, without a sort, and positive if any is."""
-    return jnp.mean(squares**0.25) ** 4
+    return xp.mean(squares**0.25) ** 4
 
 
 def _tame(coordinates: Float[Array, "w n"]) -> Float[Array, "w n"]:
@@ -91,14 +106,14 @@ def _tame(coordinates: Float[Array, "w n"]) -> Float[Array, "w n"]:
 
     def pull_in(_: int, tamed: Float[Array, "w n"]) -> Float[Array, "w n"]:
         squares = column_sums(tamed**2)
-        tamed = tamed * jnp.sqrt(jnp.minimum(divide(36 * typical(squares), squares), 1))
+        tamed = tamed * xp.sqrt(xp.minimum(divide(36 * typical(squares), squares), 1))
         return tamed - tamed.mean(1, keepdims=True)
 
-    return lax.fori_loop(0, 3, pull_in, coordinates)
+    return ops.fori_loop(0, 3, pull_in, coordinates)
 
 
 def whiten(residuals: Float[Array, "w n"], ridge: Float[Array, ""]) -> Float[Array, "w n"]:
     """Give every direction the same variance, up to the `ridge`."""
     gram = matmul(residuals, residuals.T)
-    ridge += 2e-6 * jnp.trace(gram) + 1e-12
-    return matmul(cholesky(gram + ridge * jnp.eye(len(gram), dtype=gram.dtype))[1], residuals)
+    ridge = ridge + 2e-6 * xp.trace(gram) + 1e-12
+    return matmul(cholesky(gram + ridge * xp.eye(len(gram), dtype=gram.dtype))[1], residuals)

@@ -5,13 +5,12 @@ Every statistic is on the scale of a normal deviate, less the value that chance 
 
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from fmct_jax._batching import sum_over_rows
+from fmct_jax._engines import ops, xp
 from fmct_jax._numerics import divide, effective_rank, matmul, project_off
 from fmct_jax.methods.orthogonal.kernel import kernel_features
 
@@ -32,21 +31,21 @@ def screen(
     The last of the `ranks` is the index's. An `active` input is one that a fit already uses.
     """
     alone, bins = _cells_of_one(target, ranks)
-    together = jnp.maximum(_cells_of_two(target, ranks), _products_of_three(target, ranks))
-    weights = jnp.where(active, 1, 0.3).astype(inputs.dtype) * jnp.any(inputs != 0, axis=1)
-    points = inputs * divide(weights, jnp.linalg.norm(weights))[:, None]
+    together = xp.maximum(_cells_of_two(target, ranks), _products_of_three(target, ranks))
+    weights = xp.where(active, 1, 0.3).astype(inputs.dtype) * xp.any(inputs != 0, axis=1)
+    points = inputs * divide(weights, xp.linalg.norm(weights))[:, None]
     smooth = _kernel_score(target, points, linear, landmarks) > 0
 
-    suspected = (jnp.maximum(alone, together) > 0) | jnp.append(active & smooth, False)
+    suspected = (xp.maximum(alone, together) > 0) | xp.append(active & smooth, False)
     # A likelihood that starts too smooth takes a fast wave for noise, and never finds it.
-    sharpest = (alone >= jnp.maximum(alone.max(), together.max() - 1)) & (alone > 0)
-    scales = jnp.where(sharpest, bins / 10, jnp.where(suspected, 0.5, 0.12))
+    sharpest = (alone >= xp.maximum(alone.max(), together.max() - 1)) & (alone > 0)
+    scales = xp.where(sharpest, bins / 10, xp.where(suspected, 0.5, 0.12))
     return suspected.any() | smooth, scales
 
 
 def _deviate(ratio: Array, freedom: Array) -> Array:
     """Of a chi-square over its degrees of freedom, by Wilson and Hilferty's cube root."""
-    return (jnp.cbrt(jnp.maximum(ratio, 0)) - 1 + 2 / (9 * freedom)) * jnp.sqrt(4.5 * freedom)
+    return (xp.cbrt(xp.maximum(ratio, 0)) - 1 + 2 / (9 * freedom)) * xp.sqrt(4.5 * freedom)
 
 
 def _agreement(target: Float[Array, " n"], totals: Float[Array, "2 ..."]) -> Array:
@@ -55,13 +54,13 @@ def _agreement(target: Float[Array, " n"], totals: Float[Array, "2 ..."]) -> Arr
     Only products of different rows count, so unequal variances are no evidence.
     """
     n = float(len(target))
-    variance, freedom = jnp.maximum(totals[1] - jnp.sum(target**4), n / 4), n**2 / (totals[1] + 1)
-    return _deviate(1 + (totals[0] - n) * lax.rsqrt(variance * freedom), freedom)
+    variance, freedom = xp.maximum(totals[1] - xp.sum(target**4), n / 4), n**2 / (totals[1] + 1)
+    return _deviate(1 + (totals[0] - n) * ops.rsqrt(variance * freedom), freedom)
 
 
 def _bins(ranks: Float[Array, "q n"], count: int) -> Int[Array, "q n"]:
     # Shrinking a little keeps a rank off an edge, where its bin would depend on the column's sign.
-    return ((0.9999 * ranks + 1) * (count / 2)).astype(jnp.int32)
+    return ((0.9999 * ranks + 1) * (count / 2)).astype(xp.int32)
 
 
 def _cells_of_one(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> tuple[Array, Array]:
@@ -69,13 +68,12 @@ def _cells_of_one(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> tup
     q, n = ranks.shape
     finest = 2 ** min(max(round(math.log2(n / 3)), 3), 9)
     levels = [finest // 4**k for k in range(4) if finest // 4**k >= 8]
-    cells = jnp.zeros((2, q, finest), target.dtype).at[
-        :, np.arange(q)[:, None], _bins(ranks, finest)
-    ]
-    sums = cells.add(jnp.stack([target, target**2])[:, None])
-    totals = [jnp.sum(sums.reshape(2, q, count, -1).sum(3) ** 2, axis=2) for count in levels]
-    evidence = _agreement(target, jnp.stack(totals, axis=1))
-    return evidence.max(0) - _CELL_DEVIATE, jnp.asarray(levels, target.dtype)[evidence.argmax(0)]
+    cells = (_bins(ranks, finest) + finest * np.arange(q, dtype=np.int32)[:, None]).ravel()
+    powers = xp.tile(xp.stack([target, target**2], axis=1), (q, 1))
+    sums = ops.segment_sum(powers, cells, q * finest).T
+    totals = [xp.sum(sums.reshape(2, q, count, -1).sum(3) ** 2, axis=2) for count in levels]
+    evidence = _agreement(target, xp.stack(totals, axis=1))
+    return evidence.max(0) - _CELL_DEVIATE, xp.asarray(levels, target.dtype)[evidence.argmax(0)]
 
 
 def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Float[Array, " q"]:
@@ -84,11 +82,12 @@ def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Flo
     count = min(max(round(math.sqrt(n / 4)), 2), 8)
 
     def cell_sums(t: Float[Array, " m"], r: Float[Array, "q m"]) -> Float[Array, "2 cells cells"]:
-        member = jax.nn.one_hot(_bins(r, count), count, dtype=t.dtype, axis=1).reshape(-1, len(t))
-        return matmul(member * jnp.stack([t, t**2])[:, None], member.T)
+        member = _bins(r, count)[:, None] == np.arange(count, dtype=np.int32)[:, None]
+        member = member.astype(t.dtype).reshape(-1, len(t))
+        return matmul(member * xp.stack([t, t**2])[:, None], member.T)
 
     sums = sum_over_rows(cell_sums, target, ranks)
-    blocks = jnp.asarray(np.repeat(np.eye(q), count, axis=0), target.dtype)
+    blocks = xp.asarray(np.repeat(np.eye(q), count, axis=0), target.dtype)
     return _agreement(target, matmul(matmul(sums**2, blocks).mT, blocks)).max(1) - _CELL_DEVIATE
 
 
@@ -98,10 +97,10 @@ def _products_of_three(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -
 
     def moments(t: Float[Array, " m"], r: Float[Array, "q m"]) -> Float[Array, "2 pairs q"]:
         pairs, last = r[first] * r[second], r * t
-        return jnp.stack([matmul(pairs, last.T), matmul(pairs**2, (last**2).T)])
+        return xp.stack([matmul(pairs, last.T), matmul(pairs**2, (last**2).T)])
 
     sums, squares = sum_over_rows(moments, target, ranks)
-    return jnp.sqrt(divide(sums**2, squares).max(0)) - _PRODUCT_DEVIATE
+    return xp.sqrt(divide(sums**2, squares).max(0)) - _PRODUCT_DEVIATE
 
 
 def _kernel_score(
@@ -112,10 +111,10 @@ def _kernel_score(
 ) -> Float[Array, ""]:
     """The score test for a smooth function of many inputs, too thinly spread for any cell."""
     n, features = len(target), project_off(kernel_features(points, landmarks), linear)
-    chance = jnp.sum(features**2) * n / (n - jnp.sum(linear**2))
+    chance = xp.sum(features**2) * n / (n - xp.sum(linear**2))
     ratio, freedom = (
-        divide(jnp.sum(matmul(features, target) ** 2), chance),
+        divide(xp.sum(matmul(features, target) ** 2), chance),
         effective_rank(features),
     )
     # A share of a fixed total varies less than a chi-square.
-    return _deviate(ratio, freedom) * lax.rsqrt(jnp.maximum(1 - freedom / n, 0.6)) - _KERNEL_DEVIATE
+    return _deviate(ratio, freedom) * ops.rsqrt(xp.maximum(1 - freedom / n, 0.6)) - _KERNEL_DEVIATE

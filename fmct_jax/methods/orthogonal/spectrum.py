@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from fmct_jax._engines import xp
 from fmct_jax._linalg import eigh
 from fmct_jax._numerics import column_sums, divide, matmul, project_off
 from fmct_jax.methods.orthogonal.kernel import kernel_features
@@ -44,11 +44,11 @@ def kernel_spectrum(
 ) -> Spectrum:
     """Off the `linear` terms and the `strata`."""
     features = kernel_features(points, landmarks)
-    unresolved = jnp.maximum(jnp.sum(1 - column_sums(features**2)), 0)
+    unresolved = xp.maximum(xp.sum(1 - column_sums(features**2)), 0)
     features = project_off(strata.center(features), linear)
     values, vectors = eigh(matmul(features, features.T))
-    values = jnp.where(values > 1e-5 * values[-1] + 1e-4, values, 0)
-    loadings = divide(vectors, jnp.sqrt(values)).T
+    values = xp.where(values > 1e-5 * values[-1] + 1e-4, values, 0)
+    loadings = divide(vectors, xp.sqrt(values)).T
     return Spectrum(values[::-1], matmul(loadings[::-1], features), unresolved)
 
 
@@ -57,24 +57,24 @@ def fit_amplitudes(
 ) -> Amplitudes:
     """By restricted likelihood on a grid. The `sides` have norm 1, and are off the linear terms."""
     values, loadings = spectrum.values, matmul(sides, spectrum.vectors.T)
-    grid = jnp.exp(jnp.linspace(-12, 8, 201, dtype=values.dtype))
+    grid = xp.exp(xp.linspace(-12, 8, 201, dtype=values.dtype))
     floor = 1 + grid * spectrum.unresolved / freedom
     inflation = 1 + (grid / floor)[:, None] * values
-    beyond = jnp.maximum(1 - jnp.sum(loadings**2, axis=1, keepdims=True), 1e-9)
+    beyond = xp.maximum(1 - xp.sum(loadings**2, axis=1, keepdims=True), 1e-9)
     variance = (matmul(loadings**2, 1 / inflation.T) + beyond) / freedom
-    gains = -(freedom * jnp.log(variance / variance[:, :1]) + jnp.log(inflation).sum(1)) / 2
+    gains = -(freedom * xp.log(variance / variance[:, :1]) + xp.log(inflation).sum(1)) / 2
     best = gains.argmax(1)
-    ratios, noise = grid[best], variance[jnp.arange(2), best] / floor[best]
+    ratios, noise = grid[best], variance[xp.arange(2), best] / floor[best]
 
     # Regress the products of the sides' loadings on the eigenvalues. A shared cause is the slope,
     # and a true effect is the intercept. Directions beyond the landmarks have eigenvalue 0.
-    weights = (values > 0) / jnp.prod(1 + ratios[:, None] * values, axis=0)
-    products, others = loadings.prod(0), freedom - jnp.sum(values > 0)
+    weights = (values > 0) / xp.prod(1 + ratios[:, None] * values, axis=0)
+    products, others = loadings.prod(0), freedom - xp.sum(values > 0)
     beyond, count = sides.prod(0).sum() - products.sum(), weights.sum() + others
     center = matmul(weights, values) / count
     information = matmul(weights, (values - center) ** 2) + others * center**2
     slope = divide(matmul(weights * (values - center), products) - center * beyond, information)
     intercept = (matmul(weights, products) + beyond) / count - slope * center
-    shared, correlation = jnp.stack([jnp.abs(slope), intercept]) / jnp.sqrt(noise.prod())
-    deviate = shared * jnp.sqrt(information)
+    shared, correlation = xp.stack([xp.abs(slope), intercept]) / xp.sqrt(noise.prod())
+    deviate = shared * xp.sqrt(information)
     return Amplitudes(ratios, noise, gains.max(1), shared, deviate, correlation.clip(-1, 1))

@@ -1,23 +1,20 @@
-"""The looks at one hypothesis, taken off its design and whatever the flexible step added."""
+"""From the looks and the misfit to a p-value and its status."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Bool, Float
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from fmct_jax._linalg import orthonormalize
-from fmct_jax._numerics import project_off, standard_rows, unit_rows
-from fmct_jax.methods.orthogonal import looks
-from fmct_jax.methods.orthogonal.adjust import Adjustment
-from fmct_jax.methods.orthogonal.flexible import Extension
+from fmct_jax._engines import xp
 from fmct_jax.methods.orthogonal.response import Response
-from fmct_jax.methods.orthogonal.scores import Noise, Units, estimate_noise
-from fmct_jax.methods.problem import DETERMINED_SHARE
-from fmct_jax.methods.strata import Strata
-from fmct_jax.transforms import Family
+from fmct_jax.methods.orthogonal.tail import allow_for_bias
+from fmct_jax.methods.problem import CoordinateTest
+from fmct_jax.status import Status
+
+SMALLEST_PVALUE = 1e-37
+# A larger p-value is no finding, so nothing is lost if a shared cause lowered it.
+LOG_WORTH_A_SEARCH = math.log(0.2)
 
 
 class Verdict(NamedTuple):
@@ -25,52 +22,42 @@ class Verdict(NamedTuple):
     """The log p-value of the data, and then of each draw."""
     effect_size: Float[Array, ""]
     determined: Bool[Array, ""]
+    freedom: Float[Array, ""]
+    """What the design leaves. NaN if it failed."""
+    interpolates: Bool[Array, ""]
+    """This, `bias` and `association` are those of the `Extension`."""
+    bias: Float[Array, ""]
+    association: Float[Array, ""]
+    residuals: Float[Array, "g n"]
 
 
-def judge(
-    own: Float[Array, "g n"],
-    response: Response,
-    adjustment: Adjustment,
-    extension: Extension,
-    ranks: Float[Array, "q n"],
-    units: Units,
-    strata: Strata,
-    plan: looks.Resampling,
-    family: Family | None,
-) -> Verdict:
-    """Test the columns `own`. `ranks` are those of the other predictors, which may moderate."""
-    whole = jnp.concatenate([adjustment.design, extension.terms])
-
-    def with_design(function: Callable[[Array, Array], Any], rows: Array) -> Any:
-        """Linear data does not pay for the extension's rows of zeros."""
-        wide, narrow = (partial(function, rows, design) for design in (whole, adjustment.design))
-        return lax.cond(extension.used, wide, narrow)
-
-    def noise(residuals: Float[Array, "q n"]) -> Noise:
-        if units.labels is None:
-            return with_design(partial(estimate_noise, units=units), residuals)
-        return estimate_noise(residuals, whole, units)
-
-    def off_design(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
-        return with_design(project_off, strata.center(rows))
-
-    main, shape = map(noise, _residuals(own, adjustment.shape, off_design))
-    moderators = looks.moderators(ranks, adjustment.fitted_response)
-    # A group already multiplies the number of scores by its size.
-    directions = 3 if len(own) == 1 else 1
-    features = looks.response_features(response, moderators, off_design, directions, family)
-    logs, effect_size = looks.combine(features, main, shape, units, plan)
-    return Verdict(logs, effect_size, jnp.all(main.residuals == 0))
+def conclude(
+    verdict: Verdict, response: Response, units: Int[Array, " n"] | None
+) -> CoordinateTest:
+    log_pvalue, in_doubt = _allow_for_misfit(verdict)
+    status = xp.where(in_doubt, Status.POSSIBLE_SHARED_CAUSE, Status.OK)
+    for happened, code in [
+        (verdict.determined, Status.DETERMINED_PREDICTOR),
+        (~xp.isfinite(verdict.freedom), Status.NUMERICAL_FAILURE),
+        (verdict.freedom < 4, Status.TOO_FEW_UNITS),
+        (response.size == 0, Status.CONSTANT_RESPONSE),
+        (~xp.isfinite(response.size), Status.INVALID_RESPONSE),
+    ]:
+        status = xp.where(happened, code, status)
+    statistics = -verdict.logs / math.log(10)
+    # No test of signs can go below the chance that they all agree.
+    count = verdict.residuals.shape[1] if units is None else units.max() + 1
+    smallest = xp.maximum(xp.exp2(xp.asarray(1 - count, statistics.dtype)), SMALLEST_PVALUE)
+    pvalue = xp.clip(xp.exp(log_pvalue), smallest, 1)
+    return CoordinateTest(
+        statistics[0], pvalue, status, verdict.residuals.T, verdict.effect_size, statistics[1:]
+    )
 
 
-def _residuals(
-    own: Float[Array, "g n"], shape: Float[Array, "q n"], off_design: Callable[[Array], Array]
-) -> list[Float[Array, "_ n"]]:
-    """Orthonormal residuals of the columns and of their shapes; 0 where the others fix them."""
-    main, shape = jnp.split(off_design(jnp.concatenate([standard_rows(own), shape])), [len(own)])
-    free = main.var(1) > DETERMINED_SHARE
-    # A shape that the other predictors explain this well is mostly misfit.
-    shaped = (shape.var(1) > 0.1) & jnp.repeat(free, len(shape) // len(own))
-    return [
-        orthonormalize(unit_rows(e * kept[:, None])) for e, kept in [(main, free), (shape, shaped)]
-    ]
+def _allow_for_misfit(verdict: Verdict) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """The log p-value under the likely bias, and whether a pessimistic one undoes the finding."""
+    log_pvalue, bias, level = verdict.logs[0], verdict.bias, math.log(0.05)
+    biases = xp.stack([0.7 * bias, xp.maximum(bias, 1.5 * (bias - 1))])
+    likely, pessimistic = allow_for_bias(log_pvalue, biases, verdict.association)
+    undone = (pessimistic > level) & (pessimistic > log_pvalue + math.log(2))
+    return likely, (log_pvalue < level) & (undone | verdict.interpolates)
