@@ -3,9 +3,11 @@
 import math
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
@@ -36,12 +38,23 @@ def draw_multipliers(
         bits = ((words >> jnp.arange(32, dtype=jnp.uint32)) & 1).reshape(n, -1)
         draws = 2 * bits[:, :num_bootstrap].astype(jnp.float32) - 1
     elif kind == "mammen":
-        root = math.sqrt(5)
-        high = jax.random.uniform(key, shape, jnp.float32) < (root - 1) / (2 * root)
-        draws = (1 - root) / 2 + root * high.astype(jnp.float32)
+        draws = _mammen(jax.random.uniform(key, shape, jnp.float32))
     else:
         draws = jax.random.normal(key, shape, jnp.float32)
     return draws if units is None else draws[units]
+
+
+def host_multipliers(
+    rng: np.random.Generator, shape: tuple[int, ...], kind: str
+) -> Float[np.ndarray, "*shape"]:
+    if kind == "normal":
+        return rng.normal(size=shape)
+    return _mammen(rng.random(shape)) if kind == "mammen" else rng.choice([-1.0, 1.0], shape)
+
+
+def _mammen(uniform: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
+    root = math.sqrt(5)
+    return (1 - root) / 2 + root * (uniform < (root - 1) / (2 * root)).astype(uniform.dtype)
 
 
 def bilinear_forms(

@@ -42,13 +42,8 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
     x, points, space = problem.x, problem.points, settings.space
     (n, p), rows = x.shape, jnp.arange(len(x))
     centered, dense = settings.method == "centered", n * n * max(p, 4) <= DENSE_FLOATS
-    multipliers = draw_multipliers(
-        stage_key(key, "multipliers"),
-        n,
-        settings.num_bootstrap,
-        settings.multipliers,
-        problem.units,
-    ).astype(x.dtype)
+    scheme = settings.num_bootstrap, settings.multipliers, problem.units
+    multipliers = draw_multipliers(stage_key(key, "multipliers"), n, *scheme).astype(x.dtype)
     distances = distance_block(space, points, rows if dense else rows[:1], rows)
     residuals_of = _nuisance(key, problem, settings)
 

@@ -1,7 +1,7 @@
 """The five looks at the adjusted data, and their combination into one p-value."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from fmct_jax._engines import when_eager, xp
 from fmct_jax._numerics import column_sums, divide, effective_rank, matmul, standard_rows
-from fmct_jax.bootstrap import draw_multipliers
+from fmct_jax.bootstrap import draw_multipliers, host_multipliers
 from fmct_jax.methods.orthogonal.response import Response, typical, whiten
 from fmct_jax.methods.orthogonal.scores import Noise, Tally, Units, take_look, tally_look
 from fmct_jax.methods.problem import stage_key
@@ -27,16 +27,21 @@ class Resampling(NamedTuple):
     signs: Float[Array, " units"] | None
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
-def _plan(key: PRNGKeyArray, units: int, draws: int, kind: str) -> Resampling:
+def _plan_on_host(key: PRNGKeyArray, units: int, draws: int, kind: str) -> Resampling:
+    """From NumPy's generator. Compiling JAX's would take longer than the whole test."""
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    multipliers: Any = host_multipliers(rng, (draws, min(units, MAX_DRAW_ROWS)), kind)
+    signs: Any = host_multipliers(rng, (units,), "rademacher") if units > MAX_DRAW_ROWS else None
+    return Resampling(multipliers, signs)
+
+
+@when_eager(_plan_on_host)
+def plan_resampling(key: PRNGKeyArray, units: int, draws: int, kind: str) -> Resampling:
     multiplier_key, sign_key = jax.random.split(stage_key(key, "multipliers"))
     multipliers = draw_multipliers(multiplier_key, min(units, MAX_DRAW_ROWS), draws, kind).T
     if units <= MAX_DRAW_ROWS:
         return Resampling(multipliers, None)
     return Resampling(multipliers, draw_multipliers(sign_key, 1, units, "rademacher")[0])
-
-
-plan_resampling = when_eager(lambda *given: jax.device_get(_plan(*given)))(_plan)
 
 
 class Features(NamedTuple):
@@ -136,16 +141,16 @@ def combine(
     shares = xp.log(weights[:2] / weights[:2].sum())
     pair = -xp.logaddexp(shares[0] - logs[0], shares[1] - logs[1])
     merged, parts = [pair, *logs[2:]], [weights[:2].sum(), *weights[2:]]
-    reached = [
-        sum(w * (other <= row) for w, other in zip(parts, merged, strict=True)) for row in merged
-    ]
-    adjusted = [row - xp.log(r / weights.sum()) for row, r in zip(merged, reached, strict=True)]
+
+    def simes(row: Float[Array, " 1+draws"]) -> Float[Array, " 1+draws"]:
+        reached = sum(part * (other <= row) for part, other in zip(parts, merged, strict=True))
+        return row - xp.log(reached / weights.sum())
 
     # A look's effect is a mean over its features, and we want the moderators' total.
     totals = [evidence.moderators / sets if name == "interaction" else 1 for name in WEIGHTS]
     effects = xp.stack([look.effect * total for look, total in zip(looks, totals, strict=True)])
     effect = effects[xp.argmax(xp.log(weights) - logs[:, 0])] / sets**2
-    return reduce(xp.minimum, adjusted), xp.sqrt(effect.clip(0, 1))
+    return reduce(xp.minimum, map(simes, merged)), xp.sqrt(effect.clip(0, 1))
 
 
 def _draws(by_look: list[Float[Array, "_ units"]], plan: Resampling) -> Float[Array, "looks draws"]:

@@ -70,9 +70,8 @@ def _principal_coordinates(
     """Classical scaling, standardized, and its scales. Negative eigenvalues are dropped."""
     flat = points.coordinates.reshape(len(points.valid), -1)
     # Landmarks are picked by their content, so that the order of the rows does not matter.
-    landmarks = evenly_spaced(
-        xp.argsort(xp.sum((flat - flat.mean(0)) ** 2, axis=1), stable=True), most
-    )
+    lengths = xp.sum((flat - flat.mean(0)) ** 2, axis=1)
+    landmarks = evenly_spaced(xp.argsort(lengths, stable=True), most)
     inner = _inner_products(space, points, landmarks)
     among = inner[:, landmarks]
     values, vectors = eigh(among - among.mean(1, keepdims=True))

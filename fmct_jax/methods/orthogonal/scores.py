@@ -9,6 +9,9 @@ from fmct_jax._engines import ops, xp
 from fmct_jax._numerics import column_sums, divide, free_share, matmul
 from fmct_jax.methods.orthogonal.tail import SignedForm
 
+# Up to this many rows, matrices of all pairs are quicker than sums within units.
+_DENSE_ROWS = 512
+
 
 class Units(NamedTuple):
     """The independent units: rows, blocks or clusters."""
@@ -28,11 +31,19 @@ class Units(NamedTuple):
         if self.labels is None:
             return matmul(column_sums(features**2), column_sums(pairs[:, 0] * pairs[:, 1]))
 
+        if len(self.labels) <= _DENSE_ROWS:
+            together = self.labels[:, None] == self.labels
+            return xp.sum(
+                matmul(features.T, features) * matmul(pairs[:, 0].T, pairs[:, 1]) * together
+            )
+
         def one(pair: Float[Array, "2 n"]) -> Float[Array, ""]:
             return self.sums(features * pair[:, None]).prod(0).sum()
 
-        nothing = xp.zeros((), features.dtype)
-        return ops.map(lambda a: ops.cond(xp.any(a != 0), one, lambda _: nothing, a), pairs).sum()
+        def one_if_used(pair: Float[Array, "2 n"]) -> Float[Array, ""]:
+            return ops.cond(xp.any(pair != 0), lambda: one(pair), lambda: xp.zeros((), pair.dtype))
+
+        return ops.map(one_if_used, pairs).sum()
 
 
 class Noise(NamedTuple):
