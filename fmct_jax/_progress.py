@@ -9,33 +9,47 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+SECONDS_TO_FIRST_LINE = 5.0
 SECONDS_BETWEEN_LINES = 15.0
 
 
 @contextmanager
 def show_progress(
-    title: str, total: int | None, enabled: bool = True
-) -> Iterator[Callable[[int], None]]:
-    """Yield a function that records finished steps. With no `total`, only time is shown."""
-    console = Console(stderr=True)
+    title: str, total: int | None, enabled: bool = True, before: str | None = None
+) -> Iterator[Callable[[float], None]]:
+    """Yield a function that records finished steps. With no `total`, only time is shown.
+
+    `before` is the title until that function's first call.
+    """
+    console, done, begun = Console(stderr=True), 0.0, before is None
+
+    def text() -> str:
+        count = "" if total is None else f" {min(int(done + 1e-6), total)}/{total}"
+        return title + count if begun else str(before)
+
+    def advance(steps: float) -> None:
+        nonlocal done, begun
+        done, begun = done + steps, True
+
     if enabled and console.is_terminal and not console.is_jupyter:
-        text = "{task.description}" + ("" if total is None else " {task.completed}/{task.total}")
-        columns = TextColumn(text, markup=False), BarColumn(), TimeElapsedColumn()
+        columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
         with Progress(*columns, console=console, transient=True) as bar:
-            task = bar.add_task(title, total=total)
-            yield lambda steps: bar.advance(task, steps)
+            task = bar.add_task(text(), total=total)
+
+            def redraw(steps: float) -> None:
+                advance(steps)
+                bar.update(task, description=text(), completed=done)
+
+            yield redraw
         return
 
-    done, started, finished = 0, time.monotonic(), threading.Event()
-
-    def advance(steps: int) -> None:
-        nonlocal done
-        done += steps
+    started, finished = time.monotonic(), threading.Event()
 
     def report() -> None:
-        while enabled and not finished.wait(SECONDS_BETWEEN_LINES):
-            count = "" if total is None else f" {done}/{total}"
-            print(f"{title}{count} ({time.monotonic() - started:.0f} s)", file=sys.stderr)
+        pause = SECONDS_TO_FIRST_LINE
+        while enabled and not finished.wait(pause):
+            print(f"{text()} ({time.monotonic() - started:.0f} s)", file=sys.stderr)
+            pause = SECONDS_BETWEEN_LINES
 
     threading.Thread(target=report, daemon=True).start()
     try:

@@ -8,6 +8,8 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from fmct_jax._options import check_choice, check_count, check_fraction
+from fmct_jax._progress import show_progress
+from fmct_jax._ticks import listening
 from fmct_jax.analysis.dependence import dependence_cautions
 from fmct_jax.analysis.further import Further
 from fmct_jax.analysis.hypotheses import choose_hypotheses, columns_of, named_groups
@@ -100,10 +102,13 @@ def analyze(
     reading |= {"form": form, "bins": bins, "shrinkage": shrinkage}
     reading |= {"categorical": categorical, "numeric": numeric}
     request = Request(space, clusters, block_length, **reading)
-    study = build_study(predictors, response, x_unlabeled, request)
+    with show_progress("Matching and checking the data", None, progress):
+        study = build_study(predictors, response, x_unlabeled, request)
     check_method_size(len(study.x), method, check_count("num_bootstrap", options["num_bootstrap"]))
     grouped = named_groups(groups, study, test is None)
     hypotheses = choose_hypotheses(study, coordinates, grouped)
+    with show_progress("Measuring distances", 100, progress) as advance, listening(advance):
+        study.distances.measure()
     cautions = study.warnings + dependence_cautions(study, block_length)
     cautions += learner_cautions(method, nuisance) + strata_cautions(method, study)
     _warn(cautions)
@@ -114,7 +119,8 @@ def analyze(
     settings = options | {"alpha": alpha, "rule": rule, "coordinates": coordinates}
     settings |= {"groups": grouped or None, "clusters": study.cluster_labels, **reading}
     settings |= {} if strata is None else {"strata": study.strata_labels}
-    report = write_report(further, hypotheses, settings, cautions)
+    with show_progress("Estimating effects", None, progress):
+        report = write_report(further, hypotheses, settings, cautions)
     _warn(report.warnings[len(cautions) :])
     return report
 

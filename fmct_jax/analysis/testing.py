@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from fmct_jax._engines import eagerly
 from fmct_jax._options import check_key
 from fmct_jax._progress import show_progress
+from fmct_jax._ticks import listening
 from fmct_jax.analysis.outside import outside_residuals
+from fmct_jax.analysis.workload import Workload
 from fmct_jax.methods import CoordinateTest, coordinate_test
 from fmct_jax.nuisance import Lasso
 from fmct_jax.spaces.flat import FlatSpace
@@ -52,12 +53,6 @@ def strata_cautions(method: str, data: Study) -> list[str]:
     ]
 
 
-def runs_eagerly(
-    data: Study, groups: list[tuple[int, ...]], options: dict[str, Any], mesh: Mesh | None
-) -> bool:
-    return options["method"] == "orthogonal" and options.get("nuisance") is None and mesh is None
-
-
 def run_test(
     key: PRNGKeyArray,
     data: Study,
@@ -67,12 +62,13 @@ def run_test(
     **execution: Any,
 ) -> CoordinateTest:
     options, x, unlabeled = dict(options), data.x, data.x_unlabeled
-    pooled = np.concatenate([x, unlabeled])
+    workload, pooled = Workload.of(data, groups, options), np.concatenate([x, unlabeled])
     orthogonal = options["method"] == "orthogonal"
     if orthogonal:
         # Its result has no units, so bring any scale into float32's range, without rounding.
         unit = np.ldexp(1.0, np.frexp(np.ptp(pooled, axis=0))[1])
-        x, unlabeled, pooled = x / unit, unlabeled / unit, pooled / unit
+        pooled /= unit
+        x, unlabeled = pooled[: len(x)], pooled[len(x) :]
     if hasattr(options["nuisance"], "get_params"):
         family = None if orthogonal else resolve_family(options.pop("transforms"))
         family = None if family == Identity() else family
@@ -90,10 +86,17 @@ def run_test(
             if orthogonal or (family is None and len(group) == 1):
                 rows[:, : len(group)] *= centered(pooled[:, group], data.strata).std(0)
         options["residuals"] = residuals
-    eager = runs_eagerly(data, groups, options, execution.get("mesh"))
+    alone = execution.get("mesh") is None
+    eager = alone and workload.eager
     if eager and not isinstance(data.space, FlatSpace):
         options["space"] = data.distances
-    with show_progress("Compiling and testing", None, progress), eagerly(eager):
+    counted = progress and alone and (eager or workload.long)
+    before = None if eager else "Compiling" if counted else "Compiling and testing"
+    with (
+        show_progress("Testing", len(groups), progress, before) as advance,
+        listening(advance if counted else None),
+        eagerly(eager),
+    ):
         result = coordinate_test(
             key,
             x,

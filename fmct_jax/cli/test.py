@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from fmct_jax._progress import show_progress
 from fmct_jax.analysis import analyze
 from fmct_jax.cli import say
 from fmct_jax.cli.output import check_outputs, show
@@ -20,7 +21,8 @@ _PASSED_ON = (
 
 def run(args: argparse.Namespace) -> None:
     check_outputs(args)
-    predictors, response, unlabeled = tables = _read(args)
+    with show_progress("Reading", None):
+        predictors, response, unlabeled = tables = _read(args)
     try:
         report = analyze(
             args.seed,

@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 from fmct_jax._numerics import as_real, host_center
 from fmct_jax._options import check_choice, check_count, check_key
 from fmct_jax._programs import call_compiled
+from fmct_jax._ticks import is_heard
 from fmct_jax.bootstrap import MULTIPLIERS
 from fmct_jax.methods.driver import run
 from fmct_jax.methods.problem import CoordinateTest, Settings
@@ -130,6 +131,7 @@ def coordinate_test(
         block_length=None if block_length is None else _block_length(block_length, n),
         batch_size=None if batch_size is None else check_count("batch_size", batch_size),
         mesh=mesh,
+        heard=is_heard(),
     )
     hypotheses = resolve_hypotheses(coordinates, groups, p)
     return call_compiled(

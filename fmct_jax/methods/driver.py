@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from fmct_jax._batching import batch_size_for, map_batches
 from fmct_jax._engines import ops, xp
 from fmct_jax._numerics import as_float, standardize
+from fmct_jax._ticks import tick
 from fmct_jax.methods import kcmd, orthogonal
 from fmct_jax.methods.problem import (
     CoordinateTest,
@@ -45,6 +46,7 @@ def run(
 ) -> CoordinateTest:
     problem = _pose(key, x, y, x_unlabeled, clusters, strata, settings)
     prepare = orthogonal.prepare if settings.method == "orthogonal" else kcmd.prepare
+    tick(0, problem.scale)
     with jax.named_scope(f"fmct_{settings.method}"):
         method = prepare(key, problem, settings)
     brought = None if residuals is None else residuals.astype(problem.x.dtype)
@@ -133,6 +135,13 @@ def _test_all(
     single = np.array([len(group) == 1 for group in hypotheses])
     kinds = [rows for rows in (np.flatnonzero(single), np.flatnonzero(~single)) if len(rows)]
     parts = []
+
+    def test(hypothesis: Hypothesis) -> CoordinateTest:
+        result = method.test(hypothesis)
+        if not method.ticks:
+            tick(1, result.pvalue)
+        return result
+
     for rows in kinds:
         members = _padded([hypotheses[row] for row in rows])
         brought = None if residuals is None else residuals[rows]
@@ -142,7 +151,7 @@ def _test_all(
         if isinstance(settings.learner, MLP) and jax.default_backend() == "cpu":
             size = 1  # each network then stays in cache, and stops without waiting for the others
         batch = Hypothesis(xp.asarray(members), brought)
-        parts.append(map_batches(method.test, batch, settings.batch_size or size, settings.mesh))
+        parts.append(map_batches(test, batch, settings.batch_size or size, settings.mesh))
     if len(parts) == 1:
         return parts[0]
     singles, groups = parts

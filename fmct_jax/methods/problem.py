@@ -56,6 +56,8 @@ class Settings:
     block_length: int | None
     batch_size: int | None
     mesh: Mesh | None
+    heard: bool
+    """Whether it reports its progress, which makes it another program."""
 
 
 class Problem(NamedTuple):
@@ -95,6 +97,8 @@ class Method(NamedTuple):
     test: Callable[[Hypothesis], CoordinateTest]
     floats_per_column: int
     """Roughly the memory that `test` needs for each column of a hypothesis."""
+    ticks: bool = False
+    """Whether `test` reports its own progress."""
 
 
 def stage_key(key: PRNGKeyArray, stage: str) -> PRNGKeyArray:

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from fmct_jax._engines import eagerly
+from fmct_jax._ticks import tell
 from fmct_jax.spaces.abundance import BrayCurtis, Jaccard
 from fmct_jax.spaces.base import Points, Space, distance_block, on_device
 from fmct_jax.spaces.custom import Precomputed
@@ -42,9 +43,18 @@ class Measured:
 
     def between(self, rows: Rows, columns: Rows) -> Float[np.ndarray, "a b"]:
         """In `points.unit`."""
-        if len(self.points.valid) <= WHOLE_ROWS and not isinstance(self.space, FlatSpace):
+        if self._keeps_all:
             return self._whole[np.ix_(rows, columns)]
         return self._block(rows, columns, len(rows) * len(columns))
+
+    def measure(self) -> None:
+        """Compute now what is to be kept, and tell its progress in percent."""
+        if self._keeps_all:
+            self._whole  # noqa: B018
+
+    @property
+    def _keeps_all(self) -> bool:
+        return len(self.points.valid) <= WHOLE_ROWS and not isinstance(self.space, FlatSpace)
 
     @cached_property
     def _whole(self) -> Float[np.ndarray, "n n"]:
@@ -56,6 +66,7 @@ class Measured:
         for k, rows in enumerate(tiles):
             for columns in tiles[: k + 1]:
                 whole[np.ix_(rows, columns)] = self._block(rows, columns, n * n // 2)
+            tell(200 * (k + 1) / (count * (count + 1)))
         return np.tril(whole, -1) + np.tril(whole, -1).T
 
     def _block(self, rows: Rows, columns: Rows, pairs: int) -> Float[np.ndarray, "a b"]:

@@ -29,7 +29,7 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
     if (unlabeled := z.shape[1] - n) > stream.CHUNK_ROWS:
         z = xp.concatenate([z[:, :n], z[:, n + spread_indices(unlabeled, stream.CHUNK_ROWS)]], 1)
     bound = n // (settings.block_length or 1)
-    if n > stream.CHUNK_ROWS:
+    if streamed := n > stream.CHUNK_ROWS:
         bound = min(bound, stream.BUCKETS)
         data: Any = stream.deal(z, response, problem.strata, problem.units, bound)
         judge: Any = partial(stream.judge, bound, settings)
@@ -48,7 +48,8 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
         result = conclude(verdict, response, problem.units)
         return result._replace(residuals=result.residuals * hypothesis.take(problem.scale))
 
-    return Method(test, floats + (0 if settings.learner is None else 200 * len(problem.z)))
+    floats += 0 if settings.learner is None else 200 * len(problem.z)
+    return Method(test, floats, ticks=streamed)
 
 
 def _judge(

@@ -38,11 +38,15 @@ class Response(NamedTuple):
     """The largest coordinate: 0 for a constant response, and not finite for an invalid one."""
 
 
+def most_coordinates(n: int) -> int:
+    return min(n, LANDMARKS, max(batch_size_for(4 * n), 32))
+
+
 def prepare_response(
     space: Space, points: Points, z: Float[Array, "p n"], strata: Strata
 ) -> Response:
     p, n = z.shape
-    most = min(n, LANDMARKS, max(batch_size_for(4 * n), 32))
+    most = most_coordinates(n)
     if isinstance(space, FlatSpace) and points.coordinates.shape[1] <= most:
         directions, scale = standardize(points.coordinates.T, axis=1)
     else:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._ticks import tick
 from fmct_jax.methods.orthogonal import evidence, looks
 from fmct_jax.methods.orthogonal.flexible import no_extension
 from fmct_jax.methods.orthogonal.response import Response
@@ -146,7 +147,9 @@ def judge(
 
     @sequential_vmap
     def tally_if(wanted: Bool[Array, ""], *given: Any) -> Any:
-        return lax.cond(wanted, lambda: tally(*given), nothing)
+        part, residuals = lax.cond(wanted, lambda: tally(*given), nothing)
+        tick(1 / (2 * count), part.freedom)
+        return part, residuals
 
     def one_pass(before: Verdict, search: Bool[Array, ""]) -> tuple[Verdict, None]:
         wanted = ~search | (before.logs[0] < LOG_WORTH_A_SEARCH)

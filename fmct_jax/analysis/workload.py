@@ -1,0 +1,69 @@
+"""The size of a study's test, which decides how it runs and whether it fits in memory."""
+
+from typing import Any, NamedTuple
+
+from fmct_jax.methods.kcmd import DENSE_FLOATS
+from fmct_jax.methods.orthogonal import stream
+from fmct_jax.methods.orthogonal.basis import MAX_LINEAR_TERMS, MAX_PAIRS, TERMS_EACH
+from fmct_jax.methods.orthogonal.response import most_coordinates
+from fmct_jax.spaces.flat import FlatSpace
+from fmct_jax.study.build import Study
+
+# NumPy needs about as long for this much `work` as XLA does to compile the test and run it.
+EAGER_WORK = 1e8
+# The candidate terms, in float64, take 0.8 GB.
+_EAGER_CELLS = 1e8
+
+
+class Workload(NamedTuple):
+    method: str
+    rows: int
+    unlabeled: int
+    predictors: int
+    groups: list[int]
+    """The number of columns in each hypothesis."""
+    width: int
+    """The response's coordinates, as the default test keeps them."""
+    draws: int
+    learns: bool
+    """Whether a learner is compiled with the test."""
+
+    @classmethod
+    def of(cls, data: Study, groups: list[tuple[int, ...]], options: dict[str, Any]) -> "Workload":
+        (n, p), entries = data.x.shape, data.embedded.points.coordinates[0].size
+        width = entries if isinstance(data.space, FlatSpace) else max(4 * entries, 32)
+        return cls(
+            method=options["method"],
+            rows=n,
+            unlabeled=len(data.x_unlabeled),
+            predictors=p,
+            groups=list(map(len, groups)),
+            width=min(width, most_coordinates(n)),
+            draws=options["num_bootstrap"],
+            learns=not (options["nuisance"] is None or hasattr(options["nuisance"], "get_params")),
+        )
+
+    @property
+    def work(self) -> float:
+        """In units of about 0.3 microseconds of two CPU cores."""
+        if self.method != "orthogonal":
+            return len(self.groups) * self.rows**2 * (self.draws + 20 * self.predictors) / 30_000
+        rows = self.rows + self.unlabeled / 4 + 1000
+        return len(self.groups) * rows * (60 + self.predictors / 3 + self.width)
+
+    @property
+    def _terms(self) -> int:
+        p = self.predictors
+        return TERMS_EACH * p + min(p * (p - 1) // 2, MAX_PAIRS)
+
+    @property
+    def eager(self) -> bool:
+        """Whether NumPy should run it."""
+        small = self.rows <= stream.CHUNK_ROWS and self.work <= EAGER_WORK
+        small &= (self.rows + self.unlabeled) * self._terms <= _EAGER_CELLS
+        return self.method == "orthogonal" and not self.learns and small
+
+    @property
+    def long(self) -> bool:
+        """Whether its progress matters more than keeping its program for the next run."""
+        return self.work > 2 * EAGER_WORK
