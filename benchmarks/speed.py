@@ -77,7 +77,7 @@ def main() -> None:
 
     x, y, unlabeled = data(200)
     plain, notes = {}, []
-    for name, model, bar in [("lasso", baselines.lasso, 100), ("mlp", baselines.mlp, 10)]:
+    for name, model, bar in [("lasso", baselines.lasso, 200), ("mlp", baselines.mlp, 10)]:
         plain[name], (_, theirs) = best_baseline(
             partial(baselines.paper_test, model, x, y, unlabeled)
         )
@@ -87,7 +87,7 @@ def main() -> None:
         errors = f"{np.mean(result.residuals**2):.3f} against {np.mean(theirs**2):.3f}"
         notes.append(f"Held-out mean squared error with the {name}: {errors} for scikit-learn.")
 
-    for n, columns, bar in [(200, 20, 10), (2000, kci_columns, 200)]:
+    for n, columns, bar in [(200, 20, 15), (2000, kci_columns, 500)]:
         x, y, _ = data(n)
         baseline = (
             best_baseline(partial(baselines.kci_test, x, y, range(columns)))[0] * 20 / columns

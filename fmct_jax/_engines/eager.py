@@ -45,6 +45,13 @@ def sequential_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
+traced_once = sequential_vmap
+
+
+def placeholder(*_: Any) -> None:
+    return None
+
+
 def put(array: np.ndarray, index: Any, values: Any) -> np.ndarray:
     changed = array.copy()
     changed[index] = values

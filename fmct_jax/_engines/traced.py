@@ -1,7 +1,9 @@
 """`ops` in JAX. `eager.py` has the same names."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax, vmap
 from jax.custom_batching import sequential_vmap
@@ -16,6 +18,7 @@ __all__ = [
     "fori_loop",
     "map",
     "matmul",
+    "placeholder",
     "put",
     "renumber",
     "rsqrt",
@@ -24,6 +27,7 @@ __all__ = [
     "sequential_vmap",
     "sort_key_val",
     "top_k",
+    "traced_once",
     "vmap",
     "while_loop",
 ]
@@ -31,6 +35,15 @@ __all__ = [
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(function)
+
+
+def placeholder(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Zeros in the form of the result, for a loop's state to start from."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
 
 
 def put(array: Array, index: Any, values: Any) -> Array:

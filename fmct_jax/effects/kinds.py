@@ -15,6 +15,7 @@ from fmct_jax.study.columns import unit_columns
 Matrix = Float[np.ndarray, "n _"]
 _DIRECTIONS = 48
 _MODERATORS = 5
+_MAX_PRODUCTS = 10_000_000
 # Evidence is −log p. Chance rarely gives a term this much.
 _CLEAR = 6
 # A plain shift is the usual effect, so any other kind needs this much more evidence.
@@ -112,6 +113,11 @@ def _bends_of_others(
         design = np.concatenate([design, _new(fit, terms, design)], axis=1)
     first, second = (others[k] for k in np.triu_indices(len(others)))
     near = np.flatnonzero((first == second) | np.isin(second, others[:12]))
+    if len(fit.x) * len(near) > _MAX_PRODUCTS:
+        # So many rows need only the most promising products, and a sample shows which.
+        rows = spread_indices(len(fit.x), _MAX_PRODUCTS // len(near))
+        sample = unit_columns(fit.x[np.ix_(rows, first[near])] * fit.x[np.ix_(rows, second[near])])
+        near = near[np.argsort(-_strongest(off(response, design)[rows], sample))[: 2 * _MODERATORS]]
     candidates = unit_columns(fit.x[:, first[near]] * fit.x[:, second[near]])
     real: list[int] = []
     for _ in range(min(_MODERATORS, fit.freedom // 10, len(near))):

@@ -10,7 +10,7 @@ from fmct_jax._engines import ops, xp
 from fmct_jax._linalg import orthonormalize
 from fmct_jax._numerics import divide, effective_rank, matmul, project_off, standard_rows, unit_rows
 from fmct_jax.methods.orthogonal.basis import Basis
-from fmct_jax.methods.orthogonal.forward import forward_select, term_budget
+from fmct_jax.methods.orthogonal.forward import Fit, forward_select, term_budget
 from fmct_jax.methods.orthogonal.response import Response
 from fmct_jax.methods.problem import Hypothesis
 from fmct_jax.transforms import Family, apply_family
@@ -33,18 +33,23 @@ class Adjustment(NamedTuple):
 def adjust(
     basis: Basis,
     response: Response,
+    from_all: Fit,
     hypothesis: Hypothesis,
     outside: Float[Array, "g n"] | None,
     family: Family | None,
 ) -> Adjustment:
     """Select terms for the response, for the predictor and for its shape, and span their union.
 
-    `outside` is a learner's fit of the predictor. Selection then picks up what it missed.
+    `from_all` is the response's selection with no column hidden. `outside` is a learner's fit of
+    the predictor, and selection then picks up what it missed.
     """
     (p, n), leading = basis.ranks.shape, response.leading
     visible, own, budget = hypothesis.visible(p), hypothesis.take(basis.z), term_budget(n)
     center = basis.strata.center
-    for_response = forward_select(basis.labeled, leading, visible, budget)
+    # Hiding columns that the selection from all of them never used would change none of its steps.
+    hidden = ~visible[basis.labeled.parents[:, from_all.chosen]] & (from_all.chosen >= 0)
+    again = partial(forward_select, basis.labeled, leading, visible, budget)
+    for_response = ops.cond(hidden.any(), again, lambda: from_all)
 
     terms, target = (
         (basis.pooled, own) if outside is None else (basis.labeled, own[:, :n] - outside)

@@ -14,6 +14,7 @@ from fmct_jax.methods.orthogonal import looks
 from fmct_jax.methods.orthogonal.adjust import Adjustment, adjust, spare_rows
 from fmct_jax.methods.orthogonal.basis import Basis, build_basis
 from fmct_jax.methods.orthogonal.flexible import Extension, extend
+from fmct_jax.methods.orthogonal.forward import Fit, forward_select, term_budget
 from fmct_jax.methods.orthogonal.inputs import Inputs, choose_inputs, follows_one_input
 from fmct_jax.methods.orthogonal.response import Response
 from fmct_jax.methods.orthogonal.scores import Noise, Units, estimate_noise
@@ -27,6 +28,8 @@ class Shared(NamedTuple):
 
     basis: Basis
     response: Response
+    selection: Fit
+    """For the response, among all predictors."""
     rows: Int[Array, " n"]
     """Sorted by their content, so that subsamples do not depend on their order."""
     units: Int[Array, " n"] | None
@@ -46,7 +49,9 @@ def share(
     z: Float[Array, "p rows"], response: Response, strata: Strata, units: Int[Array, " n"] | None
 ) -> Shared:
     basis = build_basis(z, response.leading, strata)
-    return Shared(basis, response, content_order(z, response), units)
+    every, budget = xp.ones(len(z), bool), term_budget(basis.ranks.shape[1])
+    selection = forward_select(basis.labeled, response.leading, every, budget)
+    return Shared(basis, response, selection, content_order(z, response), units)
 
 
 def content_order(z: Float[Array, "p rows"], response: Response) -> Int[Array, " n"]:
@@ -62,7 +67,7 @@ def adjusted(
     family: Family | None,
 ) -> Adjusted:
     basis, response = shared.basis, shared.response
-    adjustment = adjust(basis, response, hypothesis, outside, family)
+    adjustment = adjust(basis, response, shared.selection, hypothesis, outside, family)
     inputs, few = choose_inputs(basis, response.leading, hypothesis, adjustment)
     own = hypothesis.take(basis.z)[:, : len(shared.rows)]
     return Adjusted(own, adjustment, inputs, few, follows_one_input(basis, hypothesis, inputs))

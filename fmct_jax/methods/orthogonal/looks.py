@@ -14,6 +14,7 @@ from fmct_jax._numerics import column_sums, divide, effective_rank, matmul, stan
 from fmct_jax.bootstrap import draw_multipliers, host_multipliers
 from fmct_jax.methods.orthogonal.response import Response, typical, whiten
 from fmct_jax.methods.orthogonal.scores import Noise, Tally, Units, take_look, tally_look
+from fmct_jax.methods.orthogonal.tail import SignedForm
 from fmct_jax.methods.problem import stage_key
 from fmct_jax.transforms import Family, Identity
 
@@ -23,14 +24,14 @@ MAX_DRAW_ROWS = 512
 
 
 class Resampling(NamedTuple):
-    multipliers: Float[Array, "draws u"]
+    multipliers: Float[Array, "u draws"]
     signs: Float[Array, " units"] | None
 
 
 def _plan_on_host(key: PRNGKeyArray, units: int, draws: int, kind: str) -> Resampling:
     """From NumPy's generator. Compiling JAX's would take longer than the whole test."""
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    multipliers: Any = host_multipliers(rng, (draws, min(units, MAX_DRAW_ROWS)), kind)
+    multipliers: Any = host_multipliers(rng, (min(units, MAX_DRAW_ROWS), draws), kind)
     signs: Any = host_multipliers(rng, (units,), "rademacher") if units > MAX_DRAW_ROWS else None
     return Resampling(multipliers, signs)
 
@@ -38,7 +39,7 @@ def _plan_on_host(key: PRNGKeyArray, units: int, draws: int, kind: str) -> Resam
 @when_eager(_plan_on_host)
 def plan_resampling(key: PRNGKeyArray, units: int, draws: int, kind: str) -> Resampling:
     multiplier_key, sign_key = jax.random.split(stage_key(key, "multipliers"))
-    multipliers = draw_multipliers(multiplier_key, min(units, MAX_DRAW_ROWS), draws, kind).T
+    multipliers = draw_multipliers(multiplier_key, min(units, MAX_DRAW_ROWS), draws, kind)
     if units <= MAX_DRAW_ROWS:
         return Resampling(multipliers, None)
     return Resampling(multipliers, draw_multipliers(sign_key, 1, units, "rademacher")[0])
@@ -127,38 +128,49 @@ def gather(features: Features, main: Noise, shape: Noise, units: Units) -> Evide
     return Evidence(tallies, features.weights, features.moderators)
 
 
-def combine(
-    evidence: Evidence, plan: Resampling, sets: int = 1
-) -> tuple[Float[Array, " 1+draws"], Float[Array, ""]]:
-    """The log of Simes's weighted p-value, for the data and then each draw; and the effect size."""
+class Combined(NamedTuple):
+    log_pvalue: Float[Array, ""]
+    effect_size: Float[Array, ""]
+    forms: SignedForm
+    """Of each look."""
+    weights: Float[Array, " looks"]
+    scores: list[Float[Array, "_ units"]]
+
+
+def combine(evidence: Evidence, sets: int = 1) -> Combined:
+    """`evidence` is the sum over this many `sets` of rows."""
     looks, scores = list(map(take_look, evidence.tallies)), [t.scores for t in evidence.tallies]
     weights = evidence.weights * xp.array([xp.sum(each**2) != 0 for each in scores])
-    form = jax.tree.map(lambda *parts: xp.stack(parts)[:, None], *(look.form for look in looks))
-    observed = xp.stack([look.excess for look in looks])[:, None]
-    values = xp.concatenate([observed, (_draws(scores, plan) - 1) / form.deviation], axis=1)
-    logs = xp.where(weights[:, None] == 0, 0, form.log_survival(values))
+    excess, forms, effects = jax.tree.map(lambda *parts: xp.stack(parts), *looks)
+    logs = xp.where(weights == 0, 0, forms.log_survival(excess))
+    # A look's effect is a mean over its features, and we want the moderators' total.
+    effects = xp.where(np.array(list(WEIGHTS)) == "interaction", evidence.moderators / sets, 1) * effects
+    effect = effects[xp.argmax(xp.log(weights) - logs)] / sets**2
+    return Combined(_simes(logs, weights), xp.sqrt(effect.clip(0, 1)), forms, weights, scores)
+
+
+def _simes(logs: Float[Array, " looks *draws"], weights: Float[Array, " looks"]) -> Array:
+    """The log of Simes's weighted p-value."""
     # The two looks at location mostly agree, which Simes's rule would charge for.
     shares = xp.log(weights[:2] / weights[:2].sum())
     pair = -xp.logaddexp(shares[0] - logs[0], shares[1] - logs[1])
     merged, parts = [pair, *logs[2:]], [weights[:2].sum(), *weights[2:]]
 
-    def simes(row: Float[Array, " 1+draws"]) -> Float[Array, " 1+draws"]:
-        reached = sum(part * (other <= row) for part, other in zip(parts, merged, strict=True))
-        return row - xp.log(reached / weights.sum())
+    def reach(row: Float[Array, "*draws"]) -> Float[Array, "*draws"]:
+        return sum(part * (other <= row) for part, other in zip(parts, merged, strict=True))
 
-    # A look's effect is a mean over its features, and we want the moderators' total.
-    totals = [evidence.moderators / sets if name == "interaction" else 1 for name in WEIGHTS]
-    effects = xp.stack([look.effect * total for look, total in zip(looks, totals, strict=True)])
-    effect = effects[xp.argmax(xp.log(weights) - logs[:, 0])] / sets**2
-    return reduce(xp.minimum, map(simes, merged)), xp.sqrt(effect.clip(0, 1))
+    return reduce(xp.minimum, [row - xp.log(reach(row) / weights.sum()) for row in merged])
 
 
-def _draws(by_look: list[Float[Array, "_ units"]], plan: Resampling) -> Float[Array, "looks draws"]:
+def drawn_logs(combined: Combined, plan: Resampling) -> Float[Array, " draws"]:
     """The wild bootstrap, which shows the null distribution. The p-value does not use it."""
-    scores = xp.concatenate(by_look)
+    scores, sizes = xp.concatenate(combined.scores), list(map(len, combined.scores))
     if plan.signs is not None:
         padded = xp.pad(scores * plan.signs, [(0, 0), (0, -len(plan.signs) % MAX_DRAW_ROWS)])
         scores = padded.reshape(len(scores), -1, MAX_DRAW_ROWS).sum(1)
-    owner = np.repeat(np.eye(len(by_look)), list(map(len, by_look)), axis=0).astype(scores.dtype)
-    draws = matmul(matmul(plan.multipliers.astype(scores.dtype), scores.T) ** 2, owner)
-    return divide(draws, matmul(xp.sum(scores**2, axis=1), owner)).T
+    owner = np.repeat(np.eye(len(sizes)), sizes, axis=1).astype(scores.dtype)
+    owner = divide(owner, matmul(owner, xp.sum(scores**2, axis=1))[:, None])
+    draws = matmul(owner, matmul(scores, plan.multipliers.astype(scores.dtype)) ** 2)
+    forms = SignedForm(*(part[:, None] for part in combined.forms))
+    logs = forms.log_survival((draws - 1) / forms.deviation)
+    return _simes(xp.where(combined.weights[:, None] == 0, 0, logs), combined.weights)

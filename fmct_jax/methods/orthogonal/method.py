@@ -10,7 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 from fmct_jax._engines import ops, xp
 from fmct_jax._numerics import divide, spread_indices
 from fmct_jax.methods.orthogonal import evidence, looks, stream
-from fmct_jax.methods.orthogonal.flexible import no_extension
+from fmct_jax.methods.orthogonal.flexible import Extension, no_extension
 from fmct_jax.methods.orthogonal.response import prepare_response
 from fmct_jax.methods.orthogonal.verdict import LOG_WORTH_A_SEARCH, Verdict, conclude
 from fmct_jax.methods.problem import (
@@ -44,8 +44,8 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
     plan = looks.plan_resampling(key, bound, settings.num_bootstrap, settings.multipliers)
 
     def test(hypothesis: Hypothesis) -> CoordinateTest:
-        verdict = judge(data, plan, hypothesis, _outside_fit(key, problem, settings, hypothesis))
-        result = conclude(verdict, response, problem.units)
+        verdict = judge(data, hypothesis, _outside_fit(key, problem, settings, hypothesis))
+        result = conclude(verdict, plan, response, problem.units)
         return result._replace(residuals=result.residuals * hypothesis.take(problem.scale))
 
     floats += 0 if settings.learner is None else 200 * len(problem.z)
@@ -56,27 +56,28 @@ def _judge(
     unit_bound: int,
     settings: Settings,
     shared: evidence.Shared,
-    plan: looks.Resampling,
     hypothesis: Hypothesis,
     outside: Float[Array, "g n"] | None,
 ) -> Verdict:
     fit = evidence.adjusted(shared, hypothesis, outside, settings.family)
 
+    def look(extension: Extension) -> tuple[looks.Combined, Array]:
+        found = evidence.examine(shared, fit, extension, unit_bound, settings.family)
+        return looks.combine(found), found.determined
+
     def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         """Look once, and again if the search added terms. A loop compiles the looks once."""
-        _, first, extension, *_ = state
-        found = evidence.examine(shared, fit, extension, unit_bound, settings.family)
-        logs, effect_size = looks.combine(found, plan)
-        wanted = first & (logs[0] < LOG_WORTH_A_SEARCH)
+        _, first, extension, _ = state
+        seen = look(extension)
+        wanted = first & (seen[0].log_pvalue < LOG_WORTH_A_SEARCH)
         extension = evidence.search_if(wanted, shared, fit, extension)
-        return first & extension.used, False, extension, logs, effect_size, found.determined
+        return first & extension.used, False, extension, seen
 
-    logs = xp.zeros(1 + settings.num_bootstrap, fit.own.dtype)
-    start = True, True, no_extension(fit.searched), logs, logs[0], False
-    *_, extension, logs, effect_size, determined = ops.while_loop(lambda s: s[0], attempt, start)
+    look, extension = ops.traced_once(look), no_extension(fit.searched)
+    start = True, True, extension, ops.placeholder(look, extension)
+    *_, extension, (combined, determined) = ops.while_loop(lambda s: s[0], attempt, start)
     return Verdict(
-        logs,
-        effect_size,
+        combined,
         determined | fit.copies,
         evidence.freedom(shared, fit, extension),
         extension.interpolates,

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._engines.traced import placeholder
 from fmct_jax._ticks import tick
 from fmct_jax.methods.orthogonal import evidence, looks
 from fmct_jax.methods.orthogonal.flexible import no_extension
@@ -128,7 +129,6 @@ def judge(
     buckets: int,
     settings: Settings,
     chunks: Chunks,
-    plan: looks.Resampling,
     hypothesis: Hypothesis,
     outside: Float[Array, "g n"] | None,
 ) -> Verdict:
@@ -140,27 +140,24 @@ def judge(
         brought = None if outside is None else outside[:, rows]
         return _chunk(chunks, index), chunks.buckets[rows], hypothesis, brought
 
-    forms = jax.eval_shape(lambda: tally(jnp.array(False), *arguments(0)))
-
-    def nothing() -> tuple[Totals, Float[Array, "g m"]]:
-        return jax.tree.map(lambda form: jnp.zeros(form.shape, form.dtype), forms)
+    nothing = placeholder(lambda: tally(jnp.array(False), *arguments(0)))
 
     @sequential_vmap
     def tally_if(wanted: Bool[Array, ""], *given: Any) -> Any:
-        part, residuals = lax.cond(wanted, lambda: tally(*given), nothing)
+        part, residuals = lax.cond(wanted, lambda: tally(*given), lambda: nothing)
         tick(1 / (2 * count), part.freedom)
         return part, residuals
 
     def one_pass(before: Verdict, search: Bool[Array, ""]) -> tuple[Verdict, None]:
-        wanted = ~search | (before.logs[0] < LOG_WORTH_A_SEARCH)
+        wanted = ~search | (before.looks.log_pvalue < LOG_WORTH_A_SEARCH)
 
         def add(totals: Totals, index: Int[Array, ""]) -> tuple[Totals, Array]:
             part, residuals = tally_if(wanted, search, *arguments(index))
             return jax.tree.map(jnp.add, totals, part), residuals
 
-        totals, residuals = lax.scan(add, nothing()[0], jnp.arange(count))
+        totals, residuals = lax.scan(add, nothing[0], jnp.arange(count))
         verdict = Verdict(
-            *looks.combine(totals.found, plan, count),
+            looks.combine(totals.found, count),
             determined=totals.found.determined | (totals.original == 0),
             freedom=totals.freedom,
             interpolates=totals.interpolates > 0,
@@ -170,7 +167,8 @@ def judge(
         )
         return jax.tree.map(partial(jnp.where, wanted), verdict, before), None
 
-    logs, no = jnp.zeros(1 + settings.num_bootstrap, chunks.z.dtype), jnp.array(False)
-    residuals = jnp.zeros((len(hypothesis.members), len(chunks.places)), logs.dtype)
-    blank = Verdict(logs, logs[0], no, logs[0], no, logs[0], logs[0], residuals)
+    zero, no = nothing[0].bias, jnp.array(False)
+    residuals = jnp.zeros((len(hypothesis.members), len(chunks.places)), zero.dtype)
+    combined = placeholder(looks.combine, nothing[0].found)
+    blank = Verdict(combined, no, zero, no, zero, zero, residuals)
     return lax.scan(one_pass, blank, jnp.array([False, True]))[0]
