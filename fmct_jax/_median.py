@@ -1,11 +1,14 @@
 """An exact median by counting: a few passes over the data, where a sort takes ten times as long."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
 _SECANT_STEPS = 12
 _MAX_STEPS = 200
+_SLICES = 10
 
 
 def positive_median(values: Float[Array, " m"]) -> Float[Array, ""]:
@@ -16,7 +19,9 @@ def positive_median(values: Float[Array, " m"]) -> Float[Array, ""]:
     ties and wild scales.
     """
     size = len(values)
-    zeros = jnp.sum(values == 0, dtype=jnp.int32)
+    # XLA stores all that it is to reduce. Combining slices first leaves it less to store.
+    slices = jnp.split(jnp.pad(values, (0, -size % _SLICES), constant_values=jnp.inf), _SLICES)
+    zeros = _count_up_to(slices, jnp.zeros((), values.dtype))
     skipped = jnp.where(2 * zeros >= size, zeros, 0)
     lower_rank, upper_rank = (size + skipped + 1) // 2, (size + skipped) // 2 + 1
     tiny = jnp.finfo(values.dtype).tiny
@@ -27,7 +32,7 @@ def positive_median(values: Float[Array, " m"]) -> Float[Array, ""]:
 
     def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
         step, pivot, low, high, low_count, high_count = state
-        count = _count_up_to(values, pivot)
+        count = _count_up_to(slices, pivot)
         above = count >= lower_rank
         low, low_count = jnp.where(above, low, pivot), jnp.where(above, low_count, count)
         high, high_count = jnp.where(above, pivot, high), jnp.where(above, count, high_count)
@@ -44,8 +49,8 @@ def positive_median(values: Float[Array, " m"]) -> Float[Array, ""]:
     # The mean can round up to the largest value, so the bracket starts above it.
     start = (0, values.mean(), jnp.zeros((), values.dtype), 2 * values.max(), zeros, size)
     *_, high, _, high_count = lax.while_loop(unsettled, narrow, _as_state(start))
-    lower = jnp.max(jnp.where(values <= high, values, 0))
-    following = jnp.min(jnp.where(values > high, values, jnp.inf))
+    lower = reduce(jnp.maximum, (jnp.where(part <= high, part, 0) for part in slices)).max()
+    following = reduce(jnp.minimum, (jnp.where(p > high, p, jnp.inf) for p in slices)).min()
     upper = jnp.where((high_count >= upper_rank) | (zeros == size), lower, following)
     return (lower + upper) / 2
 
@@ -54,5 +59,5 @@ def _as_state(values: tuple[Array | int, ...]) -> tuple[Array, ...]:
     return tuple(jnp.int32(value) if isinstance(value, int) else value for value in values)
 
 
-def _count_up_to(values: Float[Array, " m"], pivot: Float[Array, ""]) -> Array:
-    return jnp.sum(values <= pivot, dtype=jnp.int32)
+def _count_up_to(slices: list[Float[Array, " m"]], pivot: Float[Array, ""]) -> Array:
+    return jnp.sum(sum((part <= pivot).astype(jnp.int32) for part in slices), dtype=jnp.int32)

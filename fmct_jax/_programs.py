@@ -8,19 +8,23 @@ import os
 from collections.abc import Callable, Hashable
 from functools import cache, lru_cache, partial
 from typing import Any
+from weakref import WeakSet
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
-from fmct_jax._engines import when_eager
+from fmct_jax._engines import is_eager, when_eager
 from fmct_jax._meshes import fitting, on_every_device, replicated
+from fmct_jax._threads import map_threads
 
 KEPT_PROGRAMS = 12
 # XLA's fusion emitters hold 1 GiB after compiling the default test, and speed up only small inputs.
 LARGE_INPUT = 2**19
 Options = tuple[tuple[str, Any], ...]
 _LEAN: Options = (("xla_cpu_use_fusion_emitters", False),)
+_has_run: WeakSet[Any] = WeakSet()
 
 
 @cache
@@ -50,7 +54,7 @@ def _outermost(leaves: list[Any]) -> bool:
 def _program(
     function: Callable[..., Any],
     static: tuple[Hashable, ...],
-    _shapes: Hashable,
+    _form: Hashable,
     options: Options,
     mesh: Mesh | None,
 ) -> Any:
@@ -67,8 +71,48 @@ def call_compiled(
 ) -> Any:
     """`function(*static, *arrays)`, compiled; with a mesh, on each of its devices."""
     leaves, structure = jax.tree.flatten(arrays)
-    shapes = tuple((leaf.shape, jax.typeof(leaf).dtype) for leaf in leaves)
     options = _compiler_options(leaves)
     mesh = None if mesh is None else fitting(mesh, leaves)
     placed = jax.tree.map(partial(replicated, mesh=mesh), arrays)
-    return _program(function, static, (structure, shapes), options, mesh)(*placed)
+    return _program(function, static, (structure, _shapes(leaves)), options, mesh)(*placed)
+
+
+def _shapes(leaves: list[Any]) -> Hashable:
+    return tuple((leaf.shape, jax.typeof(leaf).dtype) for leaf in leaves)
+
+
+def can_use_threads(arrays: Any) -> bool:
+    leaves = jax.tree.leaves(arrays)
+    if is_eager() or jax.default_backend() != "cpu" or not _outermost(leaves):
+        return False
+    placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
+    return not placed and jax.sharding.get_abstract_mesh().empty
+
+
+def call_in_threads(
+    function: Callable[..., Any],
+    static: Callable[[int], tuple[Hashable, ...]],
+    items: np.ndarray,
+    arrays: tuple[Any, ...],
+    threads: int,
+) -> Any:
+    """`function(*static(len(items)), items, *arrays)`, whose result has a row for each item."""
+    size = -(-len(items) // threads)
+    # Dealt in turn, since neighbours tend to be equally slow. Copies of the last fill the gaps.
+    shares = items[np.minimum(np.arange(size * threads), len(items) - 1).reshape(size, -1).T]
+    leaves, structure = jax.tree.flatten((shares[0], *arrays))
+    program = _program(function, static(size), (structure, _shapes(leaves)), (), None)
+    if program in _has_run:
+        parts = map_threads(lambda share: program(share, *arrays), list(shares))
+    else:
+        parts = [program(share, *arrays) for share in shares]
+        _has_run.add(program)
+    return _interleave(parts, len(items))
+
+
+@partial(jax.jit, static_argnums=1)
+def _interleave(parts: list[Any], count: int) -> Any:
+    def merge(*leaves: Any) -> Any:
+        return jnp.stack(leaves, axis=1).reshape(-1, *leaves[0].shape[1:])[:count]
+
+    return jax.tree.map(merge, *parts)

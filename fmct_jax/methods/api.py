@@ -11,18 +11,22 @@ from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from fmct_jax._numerics import as_real, host_center
 from fmct_jax._options import check_choice, check_count, check_key
-from fmct_jax._programs import call_compiled
+from fmct_jax._programs import call_compiled, call_in_threads, can_use_threads
+from fmct_jax._threads import usable_cores
 from fmct_jax._ticks import is_heard
 from fmct_jax.bootstrap import MULTIPLIERS
-from fmct_jax.methods.driver import run
+from fmct_jax.methods.driver import padded, run
 from fmct_jax.methods.problem import CoordinateTest, Settings
 from fmct_jax.nuisance import Learner, resolve_learner
 from fmct_jax.spaces import Space, resolve_space
 from fmct_jax.spaces.base import Embedded, embed_on_host
+from fmct_jax.spaces.flat import FlatSpace
+from fmct_jax.spaces.sphere import GeodesicSpace
 from fmct_jax.transforms import Family, resolve_family
 
 METHODS = ("orthogonal", "centered", "paper")
 MIN_ROWS = 10
+_THREADED_INPUT = 2**16
 
 _PAPER_DEFAULTS: dict[str, Any] = {
     "nuisance": "lasso",
@@ -134,9 +138,7 @@ def coordinate_test(
         heard=is_heard(),
     )
     hypotheses = resolve_hypotheses(coordinates, groups, p)
-    return call_compiled(
-        run,
-        (hypotheses, settings),
+    data = (
         key,
         labeled,
         embed_on_host(space, responses),
@@ -144,8 +146,22 @@ def coordinate_test(
         None if clusters is None else _labels("clusters", clusters, n),
         None if residuals is None else _residuals(residuals, hypotheses, n, method),
         None if strata is None else _labels("strata", strata, n),
-        mesh=mesh,
     )
+    sizes, members = tuple(map(len, hypotheses)), padded(hypotheses)
+    if residuals is None and (threads := _threads(sizes, settings, data)) > 1:
+        return call_in_threads(run, lambda count: (sizes[:count], settings), members, data, threads)
+    return call_compiled(run, (sizes, settings), members, *data, mesh=mesh)
+
+
+def _threads(sizes: tuple[int, ...], settings: Settings, data: tuple[Any, ...]) -> int:
+    """Each thread prepares the data again, and holds a copy, so only small problems gain."""
+    alike = settings.method == "orthogonal" and settings.learner is None and max(sizes) == 1
+    chosen = settings.batch_size or settings.mesh or settings.heard
+    cheap = isinstance(settings.space, FlatSpace | GeodesicSpace)
+    small = sum(leaf.size for leaf in jax.tree.leaves(data)) <= _THREADED_INPUT
+    if not (alike and cheap and small) or chosen or not can_use_threads(data):
+        return 1
+    return min(usable_cores(), len(sizes) // 4)
 
 
 def resolve_hypotheses(coordinates: Any, groups: Any, p: int) -> tuple[tuple[int, ...], ...]:

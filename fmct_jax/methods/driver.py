@@ -34,8 +34,9 @@ DEFAULT_SCOPE = "fmct_orthogonal"
 
 
 def run(
-    hypotheses: tuple[tuple[int, ...], ...],
+    sizes: tuple[int, ...],
     settings: Settings,
+    members: Int[Array, "h g"],
     key: PRNGKeyArray,
     x: Float[Array, "n p"],
     y: Any,
@@ -44,16 +45,16 @@ def run(
     residuals: Float[Array, "h n q"] | None,
     strata: Int[Array, " n"] | None,
 ) -> CoordinateTest:
+    """Hypothesis k holds the first `sizes[k]` columns in row k of `members`."""
     problem = _pose(key, x, y, x_unlabeled, clusters, strata, settings)
     prepare = orthogonal.prepare if settings.method == "orthogonal" else kcmd.prepare
     tick(0, problem.scale)
     with jax.named_scope(f"fmct_{settings.method}"):
         method = prepare(key, problem, settings)
     brought = None if residuals is None else residuals.astype(problem.x.dtype)
-    result = _test_all(method, hypotheses, brought, settings)
+    result = _test_all(method, sizes, members, brought, settings)
 
     constant = problem.x.min(0) == problem.x.max(0)
-    members = _padded(hypotheses)
     finite = xp.isfinite(result.pvalue) & xp.isfinite(result.statistic)
     status = xp.where(_has_pvalue(result.status) & ~finite, Status.NUMERICAL_FAILURE, result.status)
     units = len(x) if problem.units is None else problem.units.max() + 1
@@ -120,19 +121,20 @@ def dependence_units(n: int, block_length: int | None, clusters: Any) -> Int[Arr
     return xp.asarray(np.arange(n) * (n // block_length) // n, xp.int32)
 
 
-def _padded(hypotheses: Any) -> Int[np.ndarray, "h g"]:
+def padded(hypotheses: Any) -> Int[np.ndarray, "h g"]:
     width = max(map(len, hypotheses))
     return np.array([[*group, *[-1] * (width - len(group))] for group in hypotheses], np.int32)
 
 
 def _test_all(
     method: Method,
-    hypotheses: tuple[tuple[int, ...], ...],
+    sizes: tuple[int, ...],
+    every_member: Int[Array, "h g"],
     residuals: Float[Array, "h n q"] | None,
     settings: Settings,
 ) -> CoordinateTest:
     """Single columns run apart from groups, so that they do not pay for the groups' padding."""
-    single = np.array([len(group) == 1 for group in hypotheses])
+    single = np.array(sizes) == 1
     kinds = [rows for rows in (np.flatnonzero(single), np.flatnonzero(~single)) if len(rows)]
     parts = []
 
@@ -143,14 +145,14 @@ def _test_all(
         return result
 
     for rows in kinds:
-        members = _padded([hypotheses[row] for row in rows])
+        members = every_member[rows, : max(sizes[row] for row in rows)]
         brought = None if residuals is None else residuals[rows]
         if brought is not None and settings.method == "orthogonal":
             brought = brought[..., : members.shape[1]]
         size = batch_size_for(method.floats_per_column * members.shape[1])
         if isinstance(settings.learner, MLP) and jax.default_backend() == "cpu":
             size = 1  # each network then stays in cache, and stops without waiting for the others
-        batch = Hypothesis(xp.asarray(members), brought)
+        batch = Hypothesis(members, brought)
         parts.append(map_batches(test, batch, settings.batch_size or size, settings.mesh))
     if len(parts) == 1:
         return parts[0]

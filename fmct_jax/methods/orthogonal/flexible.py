@@ -176,14 +176,16 @@ def _add_terms(
     design: Float[Array, "d n"],
     freedom: Int[Array, ""],
 ) -> Extension:
-    (values, vectors, unresolved), n = spectrum, design.shape[1]
+    (values, loadings, features, unresolved), n = spectrum, design.shape[1]
     # Undersmooth what is shared: there a misfit is a bias, and not only noise.
     shared = xp.minimum(fit.shared, xp.sqrt(fit.ratios.prod()))
     wanted = coupled & (shared * values > 0.4) | (
         fit.ratios.max() * values > xp.where(coupled, 1.5, 4)
     )
     afforded = xp.arange(len(values)) < _affordable_share(n) * (freedom - xp.sum(design**2))
-    eigenvectors = (vectors * (wanted & afforded)[:, None])[: _eigenvector_budget(n)]
+    eigenvectors = matmul(
+        (loadings * (wanted & afforded)[:, None])[: _eigenvector_budget(n)], features
+    )
     terms = project_off(xp.concatenate([linear, eigenvectors, boxes]), design)
     # Projecting again removes the rounding error that normalizing has magnified.
     terms = project_off(orthonormalize(terms), design)
@@ -191,7 +193,7 @@ def _add_terms(
     whole = xp.concatenate([smooth, boxes * still_needed(boxes, sides, smooth)])
     terms = whole[len(design) :]
 
-    missed = matmul(values, 1 - xp.sum(matmul(vectors, whole.T) ** 2, axis=1)) + unresolved
+    missed = matmul(values, 1 - column_sums(spectrum.along(whole) ** 2)) + unresolved
     left, bias = project_off(sides, whole), shared * xp.sqrt(fit.noise.prod()) * missed.clip(0)
     covariances = xp.stack([bias, xp.abs(left.prod(0).sum())])
     error = xp.linalg.norm(left, axis=1).prod() / xp.sqrt(freedom - xp.sum(whole**2))

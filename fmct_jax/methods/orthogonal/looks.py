@@ -144,7 +144,9 @@ def combine(evidence: Evidence, sets: int = 1) -> Combined:
     excess, forms, effects = jax.tree.map(lambda *parts: xp.stack(parts), *looks)
     logs = xp.where(weights == 0, 0, forms.log_survival(excess))
     # A look's effect is a mean over its features, and we want the moderators' total.
-    effects = xp.where(np.array(list(WEIGHTS)) == "interaction", evidence.moderators / sets, 1) * effects
+    effects = (
+        xp.where(np.array(list(WEIGHTS)) == "interaction", evidence.moderators / sets, 1) * effects
+    )
     effect = effects[xp.argmax(xp.log(weights) - logs)] / sets**2
     return Combined(_simes(logs, weights), xp.sqrt(effect.clip(0, 1)), forms, weights, scores)
 

@@ -15,9 +15,15 @@ from fmct_jax.methods.strata import Strata
 class Spectrum(NamedTuple):
     values: Float[Array, " m"]
     """In falling order."""
-    vectors: Float[Array, "m n"]
+    loadings: Float[Array, "m m"]
+    features: Float[Array, "m n"]
+    """Each eigenvector is a row of `loadings` times these."""
     unresolved: Float[Array, ""]
     """The part of the kernel's trace that the landmarks miss."""
+
+    def along(self, rows: Float[Array, "k n"]) -> Float[Array, "k m"]:
+        """The rows' inner products with the eigenvectors."""
+        return matmul(matmul(rows, self.features.T), self.loadings.T)
 
 
 class Amplitudes(NamedTuple):
@@ -49,14 +55,14 @@ def kernel_spectrum(
     values, vectors = eigh(matmul(features, features.T))
     values = xp.where(values > 1e-5 * values[-1] + 1e-4, values, 0)
     loadings = divide(vectors, xp.sqrt(values)).T
-    return Spectrum(values[::-1], matmul(loadings[::-1], features), unresolved)
+    return Spectrum(values[::-1], loadings[::-1], features, unresolved)
 
 
 def fit_amplitudes(
     sides: Float[Array, "2 n"], spectrum: Spectrum, freedom: Float[Array, ""]
 ) -> Amplitudes:
     """By restricted likelihood on a grid. The `sides` have norm 1, and are off the linear terms."""
-    values, loadings = spectrum.values, matmul(sides, spectrum.vectors.T)
+    values, loadings = spectrum.values, spectrum.along(sides)
     grid = xp.exp(xp.linspace(-12, 8, 201, dtype=values.dtype))
     floor = 1 + grid * spectrum.unresolved / freedom
     inflation = 1 + (grid / floor)[:, None] * values
