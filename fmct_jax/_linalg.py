@@ -6,6 +6,7 @@ number of `vmap`s. The derivatives are matrix products, and so make no further c
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from fmct_jax._engines import eager, ops, when_eager, xp
 from fmct_jax._numerics import divide, matmul
@@ -122,6 +123,17 @@ def symmetric_map(function: Callable[[Any], Any], matrices: Float[Any, "*batch m
     values, vectors = np.linalg.eigh(matrices) if on_host else eigh(matrices)
     product: Any = np.matmul if on_host else matmul
     return product(vectors * function(values)[..., None, :], vectors.mT)
+
+
+def eigenvalues_exceed(matrices: Float[Any, "n m m"], floor: float) -> Bool[Any, " n"]:
+    """Whether all of each symmetric matrix's do. NumPy input stays in NumPy."""
+    if not isinstance(matrices, np.ndarray):
+        return eigh(matrices)[0][:, 0] > floor
+    with suppress(np.linalg.LinAlgError):
+        # Far quicker, but it fails for the whole batch at once.
+        np.linalg.cholesky(matrices - floor * np.eye(matrices.shape[1]))
+        return np.ones(len(matrices), bool)
+    return np.linalg.eigvalsh(matrices)[:, 0] > floor
 
 
 def _congruent(left: Matrices, middle: Matrices) -> Matrices:

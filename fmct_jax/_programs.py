@@ -5,7 +5,9 @@ so keeping every program, as `jit` does, would crash after a few dozen shapes.
 """
 
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, lru_cache, partial
 from typing import Any
 from weakref import WeakSet
@@ -25,6 +27,17 @@ LARGE_INPUT = 2**19
 Options = tuple[tuple[str, Any], ...]
 _LEAN: Options = (("xla_cpu_use_fusion_emitters", False),)
 _has_run: WeakSet[Any] = WeakSet()
+_check: ContextVar[Callable[[int], None] | None] = ContextVar("check", default=None)
+
+
+@contextmanager
+def checking_memory(check: Callable[[int], None]) -> Iterator[None]:
+    """Before a program runs on the CPU, `check` gets the bytes that XLA has planned for it."""
+    token = _check.set(check)
+    try:
+        yield
+    finally:
+        _check.reset(token)
 
 
 @cache
@@ -74,7 +87,13 @@ def call_compiled(
     options = _compiler_options(leaves)
     mesh = None if mesh is None else fitting(mesh, leaves)
     placed = jax.tree.map(partial(replicated, mesh=mesh), arrays)
-    return _program(function, static, (structure, _shapes(leaves)), options, mesh)(*placed)
+    program = _program(function, static, (structure, _shapes(leaves)), options, mesh)
+    if (check := _check.get()) and jax.default_backend() == "cpu" and _outermost(leaves):
+        program = program.lower(*placed).compile()
+        plan = program.memory_analysis()
+        each = plan.temp_size_in_bytes + plan.argument_size_in_bytes + 2 * plan.output_size_in_bytes
+        check(each * (1 if mesh is None else len(mesh.local_devices)))
+    return program(*placed)
 
 
 def _shapes(leaves: list[Any]) -> Hashable:

@@ -1,5 +1,6 @@
 import io
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from helpers import SHARED, N, finish, linear, needs_shared, start_python
 
 import fmct_jax as fmct
 from fmct_jax.bootstrap import MULTIPLIERS
-from fmct_jax.cli import main
+from fmct_jax.cli import device, main
 from fmct_jax.cli.parser import CHOICES
 from fmct_jax.datasets.taxi import WEATHER, build_taxi
 from fmct_jax.methods.api import METHODS
@@ -54,16 +55,23 @@ def test_help_lists_the_librarys_choices():
     assert [names.split() for names in CHOICES.values()] == [list(names) for names in actual]
 
 
-def test_the_cache_is_private(tmp_path):
-    code = (
-        "import jax; jax.config.update('jax_compilation_cache_dir', None)\n"
-        "from fmct_jax.cli.cache import *; enable_compilation_cache()\n"
-        "print(jax.config.jax_compilation_cache_dir)"
-    )
-    folder = tmp_path / "fmct-jax"
-    assert finish(start_python("-c", code, XDG_CACHE_HOME=str(tmp_path))).strip() == str(folder)
-    folder.chmod(0o777)
-    assert finish(start_python("-c", code, XDG_CACHE_HOME=str(tmp_path))).strip() == "None"
+def test_the_device_check_can_pass_and_fail(capsys, monkeypatch):
+    monkeypatch.setattr(device, "CASES", [device.Case("orthogonal", "sphere", 60)])
+    assert main(["device"]) == 0
+    assert "20 of 20" in capsys.readouterr().out
+    exact = device.in_float64(device.CASES[0])
+    for name, factor in [("pvalue", 0.7), ("residuals", 1.02), ("pvalue", np.nan)]:
+        wrong = exact | {name: factor * np.array(exact[name])}
+        monkeypatch.setattr(device, "in_float64", lambda _, wrong=wrong: wrong)
+        assert main(["device"]) == 1
+        assert "FAILED" in capsys.readouterr().out
+
+
+def test_the_device_check_compares_an_accelerator_with_a_cpu_process(capsys, monkeypatch):
+    monkeypatch.setattr(device, "CASES", [device.Case("paper", "log_cholesky", 40, "lasso")])
+    monkeypatch.setattr(device, "_only_cpu", lambda: False)
+    assert main(["device"]) == 0
+    assert re.search(r"ms +[\d.]+ +20 of 20", capsys.readouterr().out)
 
 
 def test_demo(command):

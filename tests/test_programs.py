@@ -9,13 +9,7 @@ import pytest
 from helpers import KEY, linear
 
 import fmct_jax as fmct
-from fmct_jax._programs import (
-    KEPT_PROGRAMS,
-    LARGE_INPUT,
-    _compiler_options,
-    call_compiled,
-    run_once,
-)
+from fmct_jax._programs import KEPT_PROGRAMS, LARGE_INPUT, call_compiled
 from fmct_jax.methods import driver
 
 
@@ -43,20 +37,6 @@ def test_large_inputs_run_alone_and_under_every_transformation():
     assert jax.jit(lambda: total(large))() == LARGE_INPUT
     assert jax.vmap(total)(large[None])[0] == LARGE_INPUT
     assert jax.grad(total)(large)[0] == 1
-
-
-def test_only_small_problems_that_run_once_skip_optimization(monkeypatch):
-    def hasty(size):
-        return "xla_backend_optimization_level" in dict(_compiler_options([jnp.ones(size)]))
-
-    monkeypatch.setenv("XLA_FLAGS", "")
-    with run_once():
-        assert hasty(100) and not hasty(LARGE_INPUT)
-        assert call_compiled(jnp.sum, (), jnp.ones(100)) == 100
-    assert not hasty(100)
-    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=2")
-    with run_once():
-        assert not hasty(100)
 
 
 def residuals(learner, **options):

@@ -33,7 +33,7 @@ def fori_loop(start: int, stop: int, advance: Callable[[int, Any], Any], state: 
 
 def map(function: Callable[[Any], Any], items: Any) -> Any:
     leaves, structure = jax.tree.flatten(items)
-    results = [function(structure.unflatten(item)) for item in zip(*leaves, strict=True)]
+    results = [function(jax.tree.unflatten(structure, item)) for item in zip(*leaves, strict=True)]
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 

@@ -1,5 +1,6 @@
 """Test a study's hypotheses through the pure layer."""
 
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -9,7 +10,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from fmct_jax._engines import eagerly
+from fmct_jax._memory import require_memory
 from fmct_jax._options import check_key
+from fmct_jax._programs import checking_memory
 from fmct_jax._progress import show_progress
 from fmct_jax._ticks import listening
 from fmct_jax.analysis.outside import outside_residuals
@@ -90,11 +93,14 @@ def run_test(
     eager = alone and workload.eager
     if eager and not isinstance(data.space, FlatSpace):
         options["space"] = data.distances
+    require = partial(require_memory, work="this test", remedy=workload.remedy)
+    require(workload.eager_bytes * eager)
     counted = progress and alone and (eager or workload.long)
     before = None if eager else "Compiling" if counted else "Compiling and testing"
     with (
         show_progress("Testing", len(groups), progress, before) as advance,
         listening(advance if counted else None),
+        checking_memory(require),
         eagerly(eager),
     ):
         result = coordinate_test(

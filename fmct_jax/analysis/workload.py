@@ -2,17 +2,16 @@
 
 from typing import Any, NamedTuple
 
-from fmct_jax.methods.kcmd import DENSE_FLOATS
 from fmct_jax.methods.orthogonal import stream
-from fmct_jax.methods.orthogonal.basis import MAX_LINEAR_TERMS, MAX_PAIRS, TERMS_EACH
+from fmct_jax.methods.orthogonal.basis import MAX_PAIRS, TERMS_EACH
 from fmct_jax.methods.orthogonal.response import most_coordinates
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.study.build import Study
 
 # NumPy needs about as long for this much `work` as XLA does to compile the test and run it.
 EAGER_WORK = 1e8
-# The candidate terms, in float64, take 0.8 GB.
-_EAGER_CELLS = 1e8
+# Compiled code holds float32, and streams.
+_EAGER_BYTES = 2**31
 
 
 class Workload(NamedTuple):
@@ -52,16 +51,32 @@ class Workload(NamedTuple):
         return len(self.groups) * rows * (60 + self.predictors / 3 + self.width)
 
     @property
-    def _terms(self) -> int:
-        p = self.predictors
-        return TERMS_EACH * p + min(p * (p - 1) // 2, MAX_PAIRS)
+    def eager_bytes(self) -> int:
+        """The default test's peak in NumPy, with the copies counted from measurements."""
+        n, p, widest = self.rows, self.predictors, max(self.groups)
+        terms = (n + self.unlabeled) * (TERMS_EACH * p + min(p * (p - 1) // 2, MAX_PAIRS))
+        scores = (3 * self.width + 80) * widest
+        looks = scores * (3 * n + 2 * self.draws) + 4 * min(scores // 3, n) ** 2
+        results = len(self.groups) * (n * widest + self.draws)
+        return 8 * (5 * terms + 5 * p**2 + looks + 3 * results + 1300 * n + 600 * self.draws)
 
     @property
     def eager(self) -> bool:
         """Whether NumPy should run it."""
         small = self.rows <= stream.CHUNK_ROWS and self.work <= EAGER_WORK
-        small &= (self.rows + self.unlabeled) * self._terms <= _EAGER_CELLS
+        small &= self.eager_bytes <= _EAGER_BYTES
         return self.method == "orthogonal" and not self.learns and small
+
+    @property
+    def remedy(self) -> str:
+        """For too little memory."""
+        ways = {
+            "use the default method": self.method != "orthogonal",
+            "use fewer bootstrap draws": self.draws > 2000,
+            "give a factor of many levels as strata": max(self.groups) > 10,
+            "use fewer rows or columns": True,
+        }
+        return ", or ".join(way for way, helps in ways.items() if helps)
 
     @property
     def long(self) -> bool:

@@ -17,12 +17,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     args.words = words
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    status = 0
     try:
         import_module("fmct_jax.cli.cache").enable_compilation_cache()
         with warnings.catch_warnings():
             # Reports carry their own warnings, and the command prints those.
             warnings.simplefilter("ignore", UserWarning)
-            import_module(f"fmct_jax.cli.{args.command}").run(args)
+            status = import_module(f"fmct_jax.cli.{args.command}").run(args) or 0
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -35,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         say("fmct: interrupted")
         return 130
-    return 0
+    return status
 
 
 def say(message: str) -> None:

@@ -22,7 +22,8 @@ _EXAMPLES = """examples:
   fmct demo
   fmct test predictors.csv response.csv --space wasserstein
   fmct reproduce --table 1 --replications 50
-  fmct taxi trips.parquet --regions regions.csv --weather weather.csv"""
+  fmct taxi trips.parquet --regions regions.csv --weather weather.csv
+  fmct device"""
 
 _TEST_EXAMPLES = """examples:
   QIIME's metadata and feature table, with a page to hand to a colleague:
@@ -219,4 +220,9 @@ def build_parser() -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="DIR", help="write predictors.csv, response.csv, table4.csv")
     _seed(taxi)
     _reading(taxi)
+    command(
+        "device",
+        "check that a GPU or TPU agrees with the CPU, and print its speed",
+        "Exit status: 0 if they agree, and 1 if not.\n\nexample:\n  fmct device",
+    )
     return parser

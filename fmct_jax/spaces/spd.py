@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from fmct_jax._linalg import cholesky, eigh, symmetric_map
+from fmct_jax._linalg import cholesky, eigenvalues_exceed, symmetric_map
 from fmct_jax._numerics import matmul, weighted_average
 from fmct_jax.spaces.base import Points, finite_rows, require_shape
 from fmct_jax.spaces.flat import FlatSpace, flat_points
@@ -32,9 +32,8 @@ def checked_definite(y: Float[Any, "n m m"]) -> tuple[Float[Any, "n m m"], Bool[
     asymmetry = xp.max(xp.abs(correlation - correlation.mT), axis=(1, 2))
     valid = finite_rows(correlation) & (asymmetry <= SYMMETRY_TOLERANCE)
     correlation = xp.where(valid[:, None, None], (correlation + correlation.mT) / 2, identity)
-    smallest = (np.linalg.eigvalsh(correlation) if xp is np else eigh(correlation)[0])[:, 0]
     # Below this an eigenvalue is rounding error, and its logarithm would be noise.
-    valid &= smallest > 2 * size * xp.finfo(y.dtype).eps
+    valid &= eigenvalues_exceed(correlation, 2 * size * xp.finfo(y.dtype).eps)
     return xp.where(valid[:, None, None], (y + y.mT) / 2, identity), valid
 
 

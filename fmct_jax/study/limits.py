@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from fmct_jax._memory import require_memory
 from fmct_jax.tables.table import Table
 
 MIN_ROWS = 20
@@ -31,19 +32,33 @@ def shape_of(table: Any) -> tuple[int, ...]:
     return (len(table),) if hasattr(table, "__len__") else ()
 
 
-def check_predictor_size(rows: int, columns: int) -> None:
+def check_predictor_size(rows: int, columns: int, response_cells: int = 0) -> None:
     refuse_above(rows, MAX_ROWS, "rows", "test a random sample of them")
     refuse_above(columns, MAX_COLUMNS, "predictor columns", "screen them first")
     refuse_above(rows * columns, MAX_CELLS, "predictor cells", "use fewer rows or columns")
+    require_memory(
+        study_bytes(rows, columns, response_cells),
+        f"a study of {rows:,} rows",
+        "use a random sample of the rows, fewer columns, or a larger machine",
+    )
+
+
+def study_bytes(rows: int, columns: int, response_cells: int) -> int:
+    """The peak of `analyze` beyond its inputs, from `benchmarks/scale.py`.
+
+    A test that needs more is refused when its size is known.
+    """
+    data = 300 * rows + 60 * rows * columns + 75 * response_cells
+    return data + min(2 * data, 2**30)
 
 
 def check_input_sizes(predictors: Any, response: Any, unlabeled: Any, spare: int) -> None:
     """`spare` columns of the predictors may be keys, the response, or dropped."""
     shape = shape_of(predictors)
     rows = sum(shape[:1]) + sum(shape_of(unlabeled)[:1])
-    check_predictor_size(rows, max(math.prod(shape[1:]) - spare, 1))
     cells = math.prod(shape_of(response))
     refuse_above(cells, MAX_RESPONSE_CELLS, "response cells", "use fewer rows or a coarser grid")
+    check_predictor_size(rows, max(math.prod(shape[1:]) - spare, 1), cells)
 
 
 def check_method_size(n: int, method: str, draws: int) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fmct_jax._linalg import eigenvalues_exceed
 from fmct_jax.spaces import Space
 from fmct_jax.spaces.base import Embedded, embed_on_host
 from fmct_jax.study.entries import Response
@@ -41,7 +42,10 @@ def _check_matrices(response: Response, invalid: np.ndarray) -> None:
     scale = np.sqrt(np.abs(np.einsum("nii->ni", matrices)))
     scale = np.where(scale > 0, scale, 1)
     scaled = matrices / scale[:, :, None] / scale[:, None, :]
-    smallest = np.linalg.eigvalsh((scaled + scaled.mT) / 2)[:, 0]
+    symmetric = (scaled + scaled.mT) / 2
+    if not invalid.any() and eigenvalues_exceed(symmetric, _SINGULAR).all():
+        return
+    smallest = np.linalg.eigvalsh(symmetric)[:, 0]
     asymmetric = invalid & (np.abs(scaled - scaled.mT).max((1, 2)) > 1e-3)
     response.refuse(asymmetric, "is not symmetric. Symmetrize it, or use space 'frobenius'")
     response.refuse(

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet
 
 from fmct_jax.tables.containers import from_frame
-from fmct_jax.tables.limits import Limits, check_bytes
+from fmct_jax.tables.limits import Limits, check_bytes, check_memory
 from fmct_jax.tables.table import Table
 
 _WIDTHS = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "BYTE_ARRAY": 4}
@@ -32,6 +32,7 @@ def read_npy(file: IO[bytes], limits: Limits) -> Table:
         limits.check(shape[0], len(dtype.names or ()) or math.prod(shape[1:]))
     if not shape or not size or file.seek(0, io.SEEK_END) < start + size:
         raise ValueError(f"it is empty or cut short: its header promises shape {shape}")
+    check_memory(size)
     file.seek(0)
     array = formats.read_array(file, allow_pickle=False)
     array = array.astype(array.dtype.newbyteorder("="), copy=False)
@@ -45,6 +46,7 @@ def read_parquet(file: IO[bytes], limits: Limits, wanted: Collection[str] | None
     limits.check(parquet.metadata.num_rows, len(fields))
     size = _unpacked_size(parquet.metadata, wanted)
     check_bytes(size)
+    check_memory(size)
     # Text is read once for each different cell, so that its full size is known before it is made.
     texts = [f.name for f in fields if f.type in (pa.string(), pa.large_string(), pa.binary())]
     cells = pyarrow.parquet.ParquetFile(file, read_dictionary=texts).read([f.name for f in fields])

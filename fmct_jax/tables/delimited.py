@@ -17,7 +17,7 @@ import pyarrow.csv
 
 from fmct_jax.tables.encoding import known_encoding, to_utf8
 from fmct_jax.tables.layout import SAMPLE_ROWS, Layout, Record, find_layout, is_value, laid_out
-from fmct_jax.tables.limits import Limits, check_bytes
+from fmct_jax.tables.limits import Limits, check_bytes, check_memory
 from fmct_jax.tables.numbers import likely_decimal
 from fmct_jax.tables.table import Table
 from fmct_jax.tables.text import BLANKS, as_text, text_of
@@ -144,6 +144,7 @@ def _measure(file: IO[bytes], layout: Layout, limits: Limits, encoding: str | No
         check_bytes(file.tell())
         limits.check(rows, len(layout.names))
     limits.check(rows + (last not in b"\r\n\x1a\0"), len(layout.names))
+    check_memory(file.tell(), rows * len(layout.names))
     if text is not None:
         text.detach()
 

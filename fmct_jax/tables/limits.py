@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+from fmct_jax._memory import require_memory
+
 MAX_BYTES = 2**31
 
 
@@ -22,6 +24,11 @@ class Limits(NamedTuple):
         ]:
             if size > limit:
                 raise ValueError(f"it has more {what} than the limit of {limit:,}; {remedy}")
+
+
+def check_memory(size: int, cells: int = 0) -> None:
+    """Before reading `size` bytes, and taking these `cells` apart."""
+    require_memory(3 * size + 24 * cells, "reading it", "keep fewer rows or columns in the file")
 
 
 def check_bytes(size: int) -> None:

@@ -10,7 +10,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from fmct_jax.tables.layout import SAMPLE_ROWS, Record, find_layout, laid_out
-from fmct_jax.tables.limits import Limits, check_bytes
+from fmct_jax.tables.limits import Limits, check_bytes, check_memory
 from fmct_jax.tables.numbers import likely_decimal
 from fmct_jax.tables.table import Table, fold_name
 from fmct_jax.tables.text import as_text, text_of
@@ -127,6 +127,8 @@ def _scan(file: IO[bytes], sheet: Any, limits: Limits, skipped: int, width: int)
             limits.check(rows - skipped, width)
             has_formulas |= re.search(rb"<(?:\w+:)?f[ >/]", chunk) is not None
             merged += map(bytes.decode, re.findall(rb'mergeCell ref="([A-Z\d:]+)"', chunk))
+    # Each cell becomes a Python object.
+    check_memory(0, 3 * rows * width)
     return _Scan(rows, has_formulas, merged)
 
 

@@ -158,7 +158,7 @@ def _simes(logs: Float[Array, " looks *draws"], weights: Float[Array, " looks"])
     pair = -xp.logaddexp(shares[0] - logs[0], shares[1] - logs[1])
     merged, parts = [pair, *logs[2:]], [weights[:2].sum(), *weights[2:]]
 
-    def reach(row: Float[Array, "*draws"]) -> Float[Array, "*draws"]:
+    def reach(row: Float[Array, "*draws"]) -> Any:
         return sum(part * (other <= row) for part, other in zip(parts, merged, strict=True))
 
     return reduce(xp.minimum, [row - xp.log(reach(row) / weights.sum()) for row in merged])
@@ -170,7 +170,7 @@ def drawn_logs(combined: Combined, plan: Resampling) -> Float[Array, " draws"]:
     if plan.signs is not None:
         padded = xp.pad(scores * plan.signs, [(0, 0), (0, -len(plan.signs) % MAX_DRAW_ROWS)])
         scores = padded.reshape(len(scores), -1, MAX_DRAW_ROWS).sum(1)
-    owner = np.repeat(np.eye(len(sizes)), sizes, axis=1).astype(scores.dtype)
+    owner: Any = np.repeat(np.eye(len(sizes)), sizes, axis=1).astype(scores.dtype)
     owner = divide(owner, matmul(owner, xp.sum(scores**2, axis=1))[:, None])
     draws = matmul(owner, matmul(scores, plan.multipliers.astype(scores.dtype)) ** 2)
     forms = SignedForm(*(part[:, None] for part in combined.forms))

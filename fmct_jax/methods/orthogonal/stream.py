@@ -142,9 +142,9 @@ def judge(
 
     nothing = placeholder(lambda: tally(jnp.array(False), *arguments(0)))
 
-    @sequential_vmap
-    def tally_if(wanted: Bool[Array, ""], *given: Any) -> Any:
-        part, residuals = lax.cond(wanted, lambda: tally(*given), lambda: nothing)
+    @sequential_vmap  # which cannot close over a traced array
+    def tally_if(wanted: Bool[Array, ""], otherwise: Any, *given: Any) -> Any:
+        part, residuals = lax.cond(wanted, lambda: tally(*given), lambda: otherwise)
         tick(1 / (2 * count), part.freedom)
         return part, residuals
 
@@ -152,7 +152,7 @@ def judge(
         wanted = ~search | (before.looks.log_pvalue < LOG_WORTH_A_SEARCH)
 
         def add(totals: Totals, index: Int[Array, ""]) -> tuple[Totals, Array]:
-            part, residuals = tally_if(wanted, search, *arguments(index))
+            part, residuals = tally_if(wanted, nothing, search, *arguments(index))
             return jax.tree.map(jnp.add, totals, part), residuals
 
         totals, residuals = lax.scan(add, nothing[0], jnp.arange(count))

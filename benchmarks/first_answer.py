@@ -1,0 +1,120 @@
+"""The wait for a first answer, beside the first release and vegan's adonis2. Needs an idle machine.
+
+    python benchmarks/first_answer.py [--only release|adonis] [--repeats 3]
+
+Every time is a median over new processes, and the two sides take turns.
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+ROOT, RELEASE = Path(__file__).parents[1], "7208a9e"
+READ = """
+import sys, time, pandas as pd, fmct_jax as fmct
+x, y = (pd.read_csv(path, index_col=0) for path in sys.argv[1:3])
+for _ in range(int(sys.argv[4])):
+    start = time.perf_counter()
+    fmct.analyze(0, x, y, space=sys.argv[3])
+print(time.perf_counter() - start)
+"""
+ADONIS = """
+suppressMessages(library(vegan))
+paths <- commandArgs(TRUE)
+x <- read.csv(paths[1], row.names = 1)
+y <- read.csv(paths[2], row.names = 1)
+cat(system.time(adonis2(y ~ ., data = x, by = "margin", method = "bray"))[["elapsed"]])
+"""
+
+
+def write_study(folder: Path, rows: int, fewer: int = 0) -> list[str]:
+    """Five predictors and the shares of 35 species."""
+    rng = np.random.default_rng(rows)
+    x = rng.normal(size=(rows, 5))
+    rates = rng.normal(1.5, 1, 35) + x[:, :2] @ rng.normal(0, 0.3, (2, 35))
+    counts = rng.poisson(np.exp(rates + rng.normal(0, 0.5, rates.shape)))
+    sites, paths = pd.Index([f"site{k}" for k in range(rows)], name="site"), []
+    for name, values in [("x", x), ("species", counts / counts.sum(1, keepdims=True))]:
+        paths.append(str(folder / f"{name}{rows - fewer}.csv"))
+        pd.DataFrame(values, sites).add_prefix(name).iloc[fewer:].to_csv(paths[-1])
+    return paths
+
+
+def timed(command: list[str], folder: Path, source: Path = ROOT) -> tuple[float, str]:
+    """The caches go in `folder`."""
+    environment = {name: value for name, value in os.environ.items() if "JAX_" not in name}
+    environment |= {"PYTHONPATH": str(source), "XDG_CACHE_HOME": str(folder)}
+    start = time.perf_counter()
+    done = subprocess.run(command, env=environment, cwd=folder, capture_output=True, check=True)
+    return time.perf_counter() - start, done.stdout.decode()
+
+
+def the_command(files: list[str], space: str) -> list[str]:
+    return [sys.executable, "-m", "fmct_jax", "test", *files, "--space", space]
+
+
+def in_python(files: list[str], space: str, calls: int = 1) -> list[str]:
+    return [sys.executable, "-c", READ, *files, space, str(calls)]
+
+
+def beside_the_release(work: Path, repeats: int) -> None:
+    archive = subprocess.check_output(["git", "archive", RELEASE, "fmct_jax"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", work], input=archive, check=True)
+    whole, fewer = write_study(work, 70), write_study(work, 70, 2)
+    cases = [("empty cache", whole, 3), ("again", whole, 4), ("two rows fewer", fewer, 10)]
+    seconds, imports = defaultdict(list), []
+    for _ in range(repeats):
+        for door, command in [("the command", the_command), ("`analyze`", in_python)]:
+            caches = {source: Path(tempfile.mkdtemp(dir=work)) for source in (work, ROOT)}
+            for case, files, bar in cases:
+                imports.append(timed([sys.executable, "-c", "import jax, pandas"], work)[0])
+                run = command(files, "composition")
+                seconds[door, case, bar].append([timed(run, c, s)[0] for s, c in caches.items()])
+    print(f"Less {np.median(imports):.2f} s for importing JAX and pandas:\n")
+    print(f"| through | case | {RELEASE} | now | times as fast | bar |\n" + "| --- " * 6 + "|")
+    for (door, case, bar), pairs in seconds.items():
+        old, new = np.median(pairs, axis=0) - np.median(imports)
+        print(f"| {door} | {case} | {old:.1f} s | {new:.2f} s | {old / new:.1f} | {bar} |")
+
+
+def beside_adonis(work: Path, repeats: int) -> None:
+    check = ["Rscript", "-e", "library(vegan)"]
+    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
+        print("R's vegan is not installed. Debian has it as r-cran-vegan.")
+        return
+    (work / "adonis.R").write_text(ADONIS)
+    print("\n| rows | `adonis2`, cold | ours, cold | `adonis2`, warm | ours, warm |")
+    print("| --- " * 5 + "|")
+    for rows in (70, 200, 2000):
+        files, runs = write_study(work, rows), []
+        for _ in range(repeats if rows < 1000 else 1):
+            cache = Path(tempfile.mkdtemp(dir=work))
+            cold, warm = timed(["Rscript", str(work / "adonis.R"), *files], cache)
+            ours = timed(the_command(files, "bray_curtis"), cache)[0]
+            runs.append([cold, ours, warm, timed(in_python(files, "bray_curtis", 2), cache)[1]])
+        cells = " | ".join(f"{value:.2f} s" for value in np.median(np.array(runs, float), axis=0))
+        print(f"| {rows:,} | {cells} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["release", "adonis"])
+    parser.add_argument("--repeats", type=int, default=3)
+    args = parser.parse_args()
+    for name, compare in [("release", beside_the_release), ("adonis", beside_adonis)]:
+        if args.only in (None, name):
+            with tempfile.TemporaryDirectory() as work:
+                compare(Path(work), args.repeats)
+
+
+if __name__ == "__main__":
+    main()

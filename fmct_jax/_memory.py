@@ -1,0 +1,71 @@
+"""The memory that this process can still take, and the refusal of work that needs more."""
+
+import math
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+OVERRIDE = "FMCT_MEMORY_GIB"
+GIB = 2**30
+# Anything that can import JAX has room for this much.
+_NEGLIGIBLE = GIB // 8
+# For each version of Linux's control groups: its folder, and its files for the limit and the use.
+_GROUPS = {
+    "": ("sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"),
+    "memory": (
+        "sys/fs/cgroup/memory",
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        "total_inactive_file",
+    ),
+}
+
+
+def require_memory(needed: float, work: str, remedy: str) -> None:
+    """Raise `ValueError` now, where the system would kill the process later."""
+    if needed > _NEGLIGIBLE and needed > (free := available_bytes()):
+        raise ValueError(
+            f"{work} needs about {needed / GIB:,.1f} GiB of memory, and {free / GIB:,.1f} GiB is "
+            f"free; {remedy}. To try anyway, set {OVERRIDE}=inf"
+        )
+
+
+def available_bytes(root: Path = Path("/")) -> float:
+    """The least that the machine, its container and `ulimit -v` leave. Infinite if unknown."""
+    if given := os.environ.get(OVERRIDE):
+        with suppress(ValueError):
+            if float(given) > 0:
+                return float(given) * GIB
+        raise ValueError(f"{OVERRIDE} must be a positive number of GiB, or inf; got {given!r}")
+    machine = 1024 * _number(root / "proc/meminfo", "MemAvailable:", _installed() / 1024)
+    addresses = _number(root / "proc/self/limits", "Max address space", math.inf)
+    addresses -= 1024 * _number(root / "proc/self/status", "VmSize:", 0)
+    return max(min(machine, addresses, *_left_in_groups(root)), 0)
+
+
+def _installed() -> float:
+    with suppress(AttributeError, ValueError, OSError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return math.inf
+
+
+def _left_in_groups(root: Path) -> list[float]:
+    left = []
+    for kind, path in re.findall(r"^\d+:(memory|):/(.*)$", _text(root / "proc/self/cgroup"), re.M):
+        base, limit, used, reclaimable = _GROUPS[kind]
+        for group in (root / base / part for part in (Path(path), *Path(path).parents)):
+            held = _number(group / used, "", 0) - _number(group / "memory.stat", reclaimable, 0)
+            left.append(_number(group / limit, "", math.inf) - held)
+    return left
+
+
+def _number(file: Path, label: str, otherwise: float) -> float:
+    found = re.search(rf"^{label}[ \t]*(\d+)", _text(file), re.M)
+    return int(found[1]) if found else otherwise
+
+
+def _text(file: Path) -> str:
+    with suppress(OSError):
+        return file.read_text(errors="replace")
+    return ""
