@@ -3,9 +3,11 @@
     python benchmarks/wide.py [--only frobenius,bray_curtis]
 
 Each run is a new process, timed once JAX, pandas and SciPy are imported and the data is made.
+SciPy gets its better thread setting.
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import time
@@ -81,10 +83,12 @@ def measure(space: str, side: str) -> float:
     return scale * (time.perf_counter() - start)
 
 
-def median_of(space: str, side: str) -> float:
+def median_of(space: str, side: str, threads: str = "") -> float:
     command = [sys.executable, __file__, "--case", space, side]
-    repeats = 1 if space in OF_PAIRS else 5
-    return float(np.median([float(subprocess.check_output(command)) for _ in range(repeats)]))
+    repeats = 1 if space in OF_PAIRS else 3
+    environment = os.environ | ({"OPENBLAS_NUM_THREADS": threads} if threads else {})
+    runs = [subprocess.check_output(command, env=environment) for _ in range(repeats)]
+    return float(np.median(np.array(runs, float)))
 
 
 def main() -> None:
@@ -99,7 +103,8 @@ def main() -> None:
     print(f"The bar is twice SciPy's time, plus {first:.2f} s for a first answer on 70 rows.\n")
     print("| response | space | SciPy | `analyze` | bar |\n" + "| --- " * 5 + "|")
     for space in args.only.split(","):
-        theirs, ours = median_of(space, "scipy"), median_of(space, "ours")
+        theirs = min(median_of(space, "scipy", threads) for threads in ("", "1"))
+        ours = median_of(space, "ours")
         shape = "500 × 20,000 taxa" if space in OF_COUNTS else "400 matrices of 100 × 100"
         cells = " | ".join(f"{value:.2f} s" for value in (theirs, ours, 2 * theirs + first))
         print(f'| {shape} | `"{space}"` | {cells} |', flush=True)

@@ -96,14 +96,17 @@ def svd(matrices: Matrices) -> tuple[Matrices, Float[Array, "*batch m"], Matrice
 
 
 @jax.custom_jvp
-def singular_values(matrices: Matrices) -> Float[Array, "*batch m"]:
+def _singular_values(matrices: Matrices) -> Float[Array, "*batch m"]:
     return _each(jnp.linalg.svdvals, matrices)
 
 
-@singular_values.defjvp
+@_singular_values.defjvp
 def _singular_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     left, values, right = svd(*primals)
     return values, jnp.linalg.diagonal(matmul(matmul(left.mT, *tangents), right.mT))
+
+
+singular_values = when_eager(np.linalg.svdvals)(_singular_values)
 
 
 def nearest_rotation(matrices: Matrices) -> Matrices:

@@ -121,12 +121,10 @@ def call_in_threads(
     shares = items[np.minimum(np.arange(size * threads), len(items) - 1).reshape(size, -1).T]
     leaves, structure = jax.tree.flatten((shares[0], *arrays))
     program = _program(function, static(size), (structure, _shapes(leaves)), (), None)
-    if program in _has_run:
-        parts = map_threads(lambda share: program(share, *arrays), list(shares))
-    else:
-        parts = [program(share, *arrays) for share in shares]
+    if program not in _has_run:
+        jax.block_until_ready(program(shares[0], *arrays))
         _has_run.add(program)
-    return _interleave(parts, len(items))
+    return _interleave(map_threads(lambda share: program(share, *arrays), list(shares)), len(items))
 
 
 @partial(jax.jit, static_argnums=1)

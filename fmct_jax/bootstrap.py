@@ -70,9 +70,9 @@ def null_draws(
     """Σ ξ_k ξ_l M_kl for each column ξ of the multipliers, with M symmetric (Algorithm 1)."""
     n, draws = len(summands), jnp.zeros((), summands.dtype)
     # Folding the upper triangle onto the lower, in four bands, saves 3/8 of the products.
+    folded = jnp.tril(summands) + jnp.tril(summands.T, -1)
     for start, stop in pairwise(sorted({n * band // 4 for band in range(5)})):
-        below = summands[start:stop, :start] + summands[:start, start:stop].T
-        band = jnp.concatenate([below, summands[start:stop, start:stop]], axis=1)
+        band = folded[start:stop, :stop]
         draws += bilinear_forms(band, multipliers[start:stop], multipliers[:stop])
     return draws
 

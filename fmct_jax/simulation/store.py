@@ -18,7 +18,7 @@ from fmct_jax._files import write_atomically
 FORMAT, VERSION = "fmct-sweep", 1
 MANIFEST = "sweep.json"
 # Raise this whenever the default test's p-values change.
-DEFAULT_TEST = 3
+DEFAULT_TEST = 4
 
 
 class Cell(NamedTuple):

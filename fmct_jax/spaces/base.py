@@ -79,7 +79,9 @@ def finite_rows(y: Float[Any, " n *shape"]) -> Bool[Any, " n"]:
 def binary_scale(values: Float[Any, "..."]) -> Float[Any, ""]:
     """A scale for `values` that divides them without rounding."""
     xp = values.__array_namespace__()
-    largest = xp.max(xp.where(xp.isfinite(values), xp.abs(values), 0))
+    largest = xp.maximum(xp.max(values), -xp.min(values))
+    if xp is not np or not np.isfinite(largest):
+        largest = xp.max(xp.where(xp.isfinite(values), xp.abs(values), 0))
     return xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1] - 1)
 
 

@@ -1,13 +1,14 @@
 """Covariance matrices under distances that take a factorization for each pair."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._engines import is_eager
 from fmct_jax._linalg import cholesky, eigh, nearest_rotation, singular_values, svd, symmetric_map
 from fmct_jax._numerics import einsum, matmul
 from fmct_jax.spaces.base import Points, binary_scale, finite_rows
@@ -20,8 +21,9 @@ NEGATIVE_TOLERANCE = 1e-3
 
 def _pair(coordinates: Array, i: Array, j: Array) -> tuple[Array, Array, Bool[Array, "..."]]:
     """The two rows, in one order so that rounding is symmetric, and whether they are equal."""
-    a, b = coordinates[jnp.minimum(i, j)], coordinates[jnp.maximum(i, j)]
-    return a, b, jnp.all(a == b, axis=tuple(range(1 - coordinates.ndim, 0)))
+    xp = coordinates.__array_namespace__()
+    a, b = coordinates[xp.minimum(i, j)], coordinates[xp.maximum(i, j)]
+    return a, b, xp.all(a == b, axis=tuple(range(1 - coordinates.ndim, 0)))
 
 
 def _factors(matrices: Float[Any, "*n m m"]) -> tuple[Any, Any]:
@@ -55,8 +57,9 @@ class AffineInvariant:
     ) -> Float[Array, "..."]:
         a, b, equal = _pair(coordinates, i, j)
         # Singular values of the factors keep twice the digits that eigenvalues would.
-        logs = jnp.log(singular_values(matmul(a[..., 1, :, :], b[..., 0, :, :])))
-        return jnp.where(equal, 0, 2 * jnp.linalg.norm(logs, axis=-1))
+        values = singular_values(matmul(a[..., 1, :, :], b[..., 0, :, :]))
+        xp = values.__array_namespace__()
+        return xp.where(equal, 0, 2 * xp.linalg.norm(xp.log(values), axis=-1))
 
     def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
         factors = cholesky(checked_definite(y)[0])[0]
@@ -111,7 +114,11 @@ class BuresWasserstein:
         self, coordinates: Float[Array, "n m m"], i: Int[Array, "..."], j: Int[Array, "..."]
     ) -> Float[Array, "..."]:
         a, b, equal = _pair(coordinates, i, j)
-        # The usual formula, a difference of traces, cancels for near neighbours.
+        # The usual formula, a difference of traces, cancels for near neighbours: it needs float64.
+        if is_eager():
+            traces = np.sum(a**2 + b**2, axis=(-2, -1))
+            squares = traces - 2 * singular_values(a.mT @ b).sum(-1)
+            return cast(Array, np.sqrt(np.where(equal, 0, squares.clip(0))))
         return jnp.where(equal, 0, jnp.linalg.norm(a - _turned_towards(b, a), axis=(-2, -1)))
 
     def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:

@@ -13,6 +13,7 @@ from fmct_jax._engines import eagerly
 from fmct_jax._ticks import tell
 from fmct_jax.spaces.abundance import BrayCurtis, Jaccard
 from fmct_jax.spaces.base import Points, Space, distance_block, on_device
+from fmct_jax.spaces.curved_spd import AffineInvariant, BuresWasserstein
 from fmct_jax.spaces.custom import Precomputed
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.spaces.sphere import GeodesicSpace
@@ -22,6 +23,8 @@ WHOLE_ROWS = 512
 # Up to this many differences, NumPy is done before XLA has compiled.
 _EAGER_WORK = 5e7
 _PLAIN = (FlatSpace, GeodesicSpace, BrayCurtis, Jaccard, Precomputed)
+# Either way, LAPACK does their work.
+_FACTORIZING = (AffineInvariant, BuresWasserstein)
 _TILE = 32
 Rows = Int[np.ndarray, " _"]
 
@@ -73,7 +76,8 @@ class Measured:
         coordinates = self.points.coordinates
         width = 1 if isinstance(self.space, Precomputed) else coordinates[0].size
         own = type(self.space).__module__.startswith("fmct_jax.")
-        if not (own and isinstance(self.space, _PLAIN) and pairs * width <= _EAGER_WORK):
+        quick = isinstance(self.space, _PLAIN) and pairs * width <= _EAGER_WORK
+        if not (own and (quick or isinstance(self.space, _FACTORIZING))):
             with eagerly(False):
                 return np.asarray(_compiled(self.space, self._placed, rows, columns), float)
         step = max(2**18 // (len(columns) * width), 1)

@@ -22,7 +22,7 @@ def read_abundances(response: Response, space: str, account: Account) -> Respons
         return shares(response)._replace(depth=depth)
     _check_counts(response)
     if space == "aitchison":
-        shares(response)
+        _positive_totals(response)
         return _without_zeros(response, account)._replace(depth=depth)
     if (empty := response.values.sum(1) == 0).any():
         account.warn(
@@ -35,9 +35,13 @@ def read_abundances(response: Response, space: str, account: Account) -> Respons
 
 def shares(response: Response) -> Response:
     _check_counts(response)
+    return response._replace(values=np.maximum(response.values, 0) / _positive_totals(response))
+
+
+def _positive_totals(response: Response) -> Float[np.ndarray, "n 1"]:
     totals = response.values.sum(1, keepdims=True)
     response.refuse(totals[:, 0] == 0, "sums to 0. Empty the row to make it unlabeled")
-    return response._replace(values=np.maximum(response.values, 0) / totals)
+    return totals
 
 
 def _check_counts(response: Response) -> None:
@@ -75,14 +79,14 @@ def _without_zeros(response: Response, account: Account) -> Response:
         raise ValueError("log ratios need two or more columns that are not all 0")
     if not seen.all():
         account.remark(f"{count(int((~seen).sum()), 'column')} of only zeros left the response.")
-        values = values[:, seen]
+        values = values.compress(seen, axis=1)
         names = None if names is None else list(compress(names, np.asarray(seen)))
     if (zeros := values <= 0).any():
-        filler = values[values > 0].min() / 2
+        filler = values.min(where=values > 0, initial=np.inf) / 2
         account.remark(
             f"Log ratios need positive parts, so the response's {int(zeros.sum()):,} zeros "
             f"({zeros.mean():.0%} of its cells) were replaced by {filler:.3g}, half of its "
             "smallest positive value."
         )
-        values = np.where(zeros, filler, values)
+        values = np.maximum(values, filler)
     return response._replace(values=values, names=names)

@@ -85,7 +85,9 @@ print(report.hypotheses, jax.config.values == before)
     assert finish(start_python("-c", code)) == "5 True\n"
 
 
-@pytest.mark.parametrize("space", ["bray_curtis", "jaccard", "sphere", "affine_invariant"])
+@pytest.mark.parametrize(
+    "space", ["bray_curtis", "jaccard", "sphere", "affine_invariant", "bures_wasserstein"]
+)
 @pytest.mark.parametrize(("work", "rows"), [(0, 512), (1e9, 512), (1e9, 10)])
 def test_measured_distances_against_scipy(monkeypatch, space, work, rows):
     monkeypatch.setattr(measured, "_EAGER_WORK", work)

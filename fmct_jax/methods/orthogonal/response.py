@@ -92,7 +92,11 @@ def _inner_products(
     """Of the landmarks, about their mean, with all rows; up to a factor and each row's offset."""
     if isinstance(space, FlatSpace):
         moved = points.coordinates - points.coordinates[landmarks[0]]
-        moved = divide(moved - moved[landmarks].mean(0), xp.abs(moved).max())
+        moved = moved * divide(xp.ones((), moved.dtype), xp.maximum(moved.max(), -moved.min()))
+        if len(landmarks) == len(moved):
+            moved = moved - moved.mean(0)
+            return matmul(moved, moved.T)[landmarks]
+        moved = moved - moved[landmarks].mean(0)
         return matmul(moved[landmarks], moved.T)
     distances = distance_block(space, points, landmarks, xp.arange(len(points.valid)))
     inner = -(divide(distances, distances.max()) ** 2)
