@@ -7,6 +7,7 @@ number of `vmap`s. The derivatives are matrix products, and so make no further c
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import jax
@@ -122,10 +123,38 @@ def nearest_rotation(matrices: Matrices) -> Matrices:
 
 def symmetric_map(function: Callable[[Any], Any], matrices: Float[Any, "*batch m m"]) -> Any:
     """Apply `function` to the eigenvalues. NumPy input stays in NumPy."""
-    on_host = isinstance(matrices, np.ndarray)
-    values, vectors = np.linalg.eigh(matrices) if on_host else eigh(matrices)
-    product: Any = np.matmul if on_host else matmul
-    return product(vectors * function(values)[..., None, :], vectors.mT)
+    return map_spectrum(function, matrices)[0]
+
+
+def map_spectrum(function: Callable[[Any], Any], matrices: Float[Any, "*batch m m"]) -> Any:
+    """`symmetric_map`, and the eigenvalues that it was given."""
+    if not isinstance(matrices, np.ndarray):
+        return _map_spectrum(function, matrices)
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * function(values)[..., None, :]) @ vectors.mT, values
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _map_spectrum(function: Callable[[Any], Any], matrices: Matrices) -> tuple[Matrices, Array]:
+    values, vectors = _eigh(matrices)
+    return matmul(vectors * function(values)[..., None, :], vectors.mT), values
+
+
+@_map_spectrum.defjvp
+def _map_derivative(
+    function: Callable[[Any], Any], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Any, Any]:
+    """By divided differences, which stay finite where the eigenvectors' derivatives do not."""
+    values, vectors = _eigh(*primals)
+    mapped, slopes = jax.jvp(function, (values,), (jnp.ones_like(values),))
+    near = float(jnp.finfo(values.dtype).eps) ** (1 / 3)
+    gap, rise = (v[..., None] - v[..., None, :] for v in (values, mapped))
+    size, height = (abs(v[..., None]) + abs(v[..., None, :]) for v in (values, mapped))
+    cancels = (abs(gap) <= near * size) | (abs(rise) <= near * height)
+    ratios = jnp.where(cancels, (slopes[..., None] + slopes[..., None, :]) / 2, divide(rise, gap))
+    change = _congruent(vectors.mT, *tangents)
+    primal = matmul(vectors * mapped[..., None, :], vectors.mT), values
+    return primal, (_congruent(vectors, ratios * change), jnp.linalg.diagonal(change))
 
 
 def eigenvalues_exceed(matrices: Float[Any, "n m m"], floor: float) -> Bool[Any, " n"]:

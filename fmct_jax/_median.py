@@ -18,9 +18,10 @@ def positive_median(values: Float[Array, " m"]) -> Float[Array, ""]:
     below it. Secant steps on the counts find one quickly; geometric bisection then settles
     ties and wild scales.
     """
-    size = len(values)
+    size, fixed = len(values), lax.stop_gradient(values)
     # XLA stores all that it is to reduce. Combining slices first leaves it less to store.
-    slices = jnp.split(jnp.pad(values, (0, -size % _SLICES), constant_values=jnp.inf), _SLICES)
+    moving = jnp.split(jnp.pad(values, (0, -size % _SLICES), constant_values=jnp.inf), _SLICES)
+    slices = lax.stop_gradient(moving)
     zeros = _count_up_to(slices, jnp.zeros((), values.dtype))
     skipped = jnp.where(2 * zeros >= size, zeros, 0)
     lower_rank, upper_rank = (size + skipped + 1) // 2, (size + skipped) // 2 + 1
@@ -47,10 +48,10 @@ def positive_median(values: Float[Array, " m"]) -> Float[Array, ""]:
         return step + 1, pivot, low, high, low_count, high_count
 
     # The mean can round up to the largest value, so the bracket starts above it.
-    start = (0, values.mean(), jnp.zeros((), values.dtype), 2 * values.max(), zeros, size)
+    start = (0, fixed.mean(), jnp.zeros((), values.dtype), 2 * fixed.max(), zeros, size)
     *_, high, _, high_count = lax.while_loop(unsettled, narrow, _as_state(start))
-    lower = reduce(jnp.maximum, (jnp.where(part <= high, part, 0) for part in slices)).max()
-    following = reduce(jnp.minimum, (jnp.where(p > high, p, jnp.inf) for p in slices)).min()
+    lower = reduce(jnp.maximum, (jnp.where(part <= high, part, 0) for part in moving)).max()
+    following = reduce(jnp.minimum, (jnp.where(p > high, p, jnp.inf) for p in moving)).min()
     upper = jnp.where((high_count >= upper_rank) | (zeros == size), lower, following)
     return (lower + upper) / 2
 

@@ -12,6 +12,8 @@ from jaxtyping import Float, Int
 from fmct_jax._engines import ops, when_eager, xp
 
 GOLDEN = (math.sqrt(5) - 1) / 2
+# Bootstrap p-values fall exactly on thresholds, and rounding must not decide such ties.
+TIE = 1 + 1e-6
 
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -55,6 +57,31 @@ def host_center(values: Float[np.ndarray, " n *shape"]) -> Float[np.ndarray, "*s
     return np.sort(np.where(np.isfinite(sample), sample, 0), axis=0)[len(sample) // 2]
 
 
+def centered_on_host(name: str, value: Any) -> Any:
+    """For a function that no shift of a column changes. A JAX array is left as it is."""
+    value = as_real(name, value)
+    shiftable = isinstance(value, np.ndarray) and value.ndim and value.size
+    return value - host_center(value) if shiftable else value
+
+
+def safe_sqrt(squares: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
+    """The square root, whose derivative at 0 is taken as 0. NumPy input stays in NumPy."""
+    return _safe_sqrt(squares) if isinstance(squares, jax.Array) else np.sqrt(squares)
+
+
+@jax.custom_jvp
+def _safe_sqrt(squares: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jnp.sqrt(squares)
+
+
+_safe_sqrt.defjvps(lambda change, roots, _: change * divide(0.5, roots))
+
+
+def length(vectors: Float[Any, "..."], axis: int | tuple[int, ...] = -1) -> Float[Any, "..."]:
+    """The Euclidean norm, with a finite derivative at 0."""
+    return safe_sqrt((vectors**2).sum(axis))
+
+
 def divide(a: Any, b: Any) -> Float[Array, "..."]:
     """`a / b`, and 0 where `b` is 0. NaN passes through."""
     return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
@@ -68,7 +95,7 @@ def standardize(
     # Dividing by the range first keeps squares from overflowing or vanishing.
     x = divide(x - xp.clip(0, low, high), high - low)
     x = x - x.mean(axis, keepdims=True)
-    deviation = xp.sqrt(xp.mean(x**2, axis, keepdims=True))
+    deviation = safe_sqrt(xp.mean(x**2, axis, keepdims=True))
     return divide(x, deviation), xp.squeeze(deviation * (high - low), axis)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from fmct_jax._numerics import einsum, matmul
+from fmct_jax._numerics import as_float, einsum, matmul
 from fmct_jax._options import check_choice, check_count
 
 __all__ = ["bootstrap_pvalue", "draw_multipliers", "null_draws"]
@@ -68,6 +68,7 @@ def null_draws(
     summands: Float[Array, "n n"], multipliers: Float[Array, "n draws"]
 ) -> Float[Array, " draws"]:
     """Σ ξ_k ξ_l M_kl for each column ξ of the multipliers, with M symmetric (Algorithm 1)."""
+    summands = as_float(summands)
     n, draws = len(summands), jnp.zeros((), summands.dtype)
     # Folding the upper triangle onto the lower, in four bands, saves 3/8 of the products.
     folded = jnp.tril(summands) + jnp.tril(summands.T, -1)
@@ -82,5 +83,5 @@ def bootstrap_pvalue(
     statistic: Float[Array, ""], draws: Float[Array, " draws"]
 ) -> Float[Array, ""]:
     """The share of draws at or above the statistic. It can be 0; it is NaN if anything is."""
-    share = jnp.mean(draws >= statistic, dtype=draws.dtype)
+    share = jnp.mean(draws >= statistic, dtype=as_float(draws).dtype)
     return jnp.where(jnp.isfinite(statistic) & jnp.isfinite(draws).all(), share, jnp.nan)

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,19 @@ from jaxtyping import Bool, Float, Int
 from fmct_jax._batching import batch_size_for, map_batches
 from fmct_jax._linalg import eigh
 from fmct_jax._median import positive_median
-from fmct_jax._numerics import as_float, divide, matmul, spread_indices, standardize
+from fmct_jax._numerics import (
+    as_float,
+    as_real,
+    centered_on_host,
+    divide,
+    length,
+    matmul,
+    safe_sqrt,
+    spread_indices,
+    standardize,
+)
 from fmct_jax.spaces import Space, resolve_space
-from fmct_jax.spaces.base import Points, distance_block, on_device
+from fmct_jax.spaces.base import Points, distance_block, embed_on_host, on_device
 from fmct_jax.spaces.flat import Wasserstein
 
 __all__ = ["median_bandwidth", "product_kernel", "response_features"]
@@ -54,7 +65,7 @@ def median_bandwidth(squared_distances: Float[Array, "n n"]) -> Float[Array, ""]
     n = len(squared_distances)
     # Pairing each row with those 1, 2, ... places on, cyclically, lists every pair once.
     pair = jnp.arange(n * (n - 1) // 2, dtype=jnp.int32)
-    return positive_median(squared_distances[pair % n, (pair + pair // n + 1) % n])
+    return positive_median(as_float(squared_distances)[pair % n, (pair + pair // n + 1) % n])
 
 
 def gaussian_kernel(squared: Float[Array, "a b"], bandwidth: Float[Array, ""]) -> Array:
@@ -76,15 +87,18 @@ def product_kernel(
     >>> product_kernel(x, x[:, 0], 0).diagonal().tolist()
     [1.0, 1.0, 1.0]
     """
-    return _product_kernel(x, y, coordinate, resolve_space(space))
+    space, responses, x = resolve_space(space), as_real("y", y), centered_on_host("x", x)
+    dimension = space.dimension(responses.shape)
+    if x.ndim != 2 or len(x) != len(responses):
+        raise ValueError(f"x must have shape ({len(responses)}, p); got {x.shape}")
+    return _product_kernel(x, embed_on_host(space, responses), coordinate, space, dimension)
 
 
-@partial(jax.jit, static_argnums=3)
-def _product_kernel(x: Array, y: Array, coordinate: Array, space: Space) -> Float[Array, "n n"]:
-    x = as_float(x)
-    dimension, points, rows = space.dimension(y.shape), on_device(space, y), jnp.arange(len(x))
-    if x.ndim != 2 or len(x) != len(y):
-        raise ValueError(f"x must have shape ({len(y)}, p); got {x.shape}")
+@partial(jax.jit, static_argnums=(3, 4))
+def _product_kernel(
+    x: Array, y: Any, coordinate: Array, space: Space, dimension: int
+) -> Float[Array, "n n"]:
+    x, points, rows = as_float(x), on_device(space, y), jnp.arange(len(x))
     distances = paper_unit(space, points) * distance_block(space, points, rows, rows)
     visible = jnp.arange(x.shape[1]) != coordinate
     squared = squared_product_distances(distances, x, x, visible, dimension)
@@ -100,12 +114,13 @@ def response_features(
     h is 1.4 times the median distance. The components come from 96 landmark rows, so no (n, n)
     matrix is formed. Their variances sum to 1.
     """
-    return _response_features(y, resolve_space(space))
+    space, responses = resolve_space(space), as_real("y", y)
+    space.dimension(responses.shape)
+    return _response_features(embed_on_host(space, responses), space)
 
 
 @partial(jax.jit, static_argnums=1)
-def _response_features(y: Array, space: Space) -> Float[Array, "n features"]:
-    space.dimension(y.shape)
+def _response_features(y: Any, space: Space) -> Float[Array, "n features"]:
     points = on_device(space, y)
     return jnp.where(points.valid.all(), landmark_features(space, points).T, jnp.nan)
 
@@ -131,12 +146,12 @@ def landmark_features(space: Space, points: Points) -> Float[Array, "features n"
     values, vectors = eigh(gram)
     values, vectors = values[::-1][:NUM_FEATURES], vectors[:, ::-1][:, :NUM_FEATURES]
     kept = values > 1e-4 * values[0]
-    loadings = jnp.where(kept, (vectors - vectors.mean(0)) / jnp.sqrt(values), 0)
+    loadings = divide(vectors - vectors.mean(0), safe_sqrt(jnp.where(kept, values, 0)))
     features = map_batches(
         lambda row: matmul(kernel(space.distance(points.coordinates, row, landmarks)), loadings),
         rows,
         batch_size_for(4 * LANDMARKS * points.coordinates[0].size),
     )
     features, scale = standardize(features.T, axis=1)
-    features = features * divide(scale, jnp.linalg.norm(scale))[:, None]
+    features = features * divide(scale, length(scale))[:, None]
     return jnp.where(jnp.isfinite(among).all(), features, jnp.nan)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float
 
 from fmct_jax._engines import ops, when_eager, xp
-from fmct_jax._numerics import as_float
+from fmct_jax._numerics import TIE, as_float
 from fmct_jax._options import check_choice, check_fraction
 
 __all__ = [
@@ -22,9 +22,6 @@ __all__ = [
 ]
 
 RULES = ("by", "paper", "bh", "holm")
-
-# Bootstrap p-values fall exactly on thresholds, and rounding must not decide such ties.
-_TIE = 1 + 1e-6
 
 
 class Selection(NamedTuple):
@@ -46,7 +43,7 @@ def power_calibrator(
     >>> float(power_calibrator(0.25))
     1.0
     """
-    evalue = jnp.minimum(exponent * as_float(pvalue) ** (exponent - 1), cap)
+    evalue = _capped(lambda p: exponent * p ** (exponent - 1), as_float(pvalue), cap)
     return jnp.where((exponent > 0) & (exponent < 1), evalue, jnp.nan)
 
 
@@ -55,11 +52,21 @@ def integrated_calibrator(
     pvalue: Float[ArrayLike, "*shape"], cap: float = float("inf")
 ) -> Float[Array, "*shape"]:
     """e = min((1 − p + p log p) / (p log² p), cap): the power calibrator averaged over λ."""
-    t = -jnp.log(as_float(pvalue))
-    # The closed form cancels near p = 1, so use its series there.
-    series = 1 / 2 + t / 6 + t**2 / 24 + t**3 / 120
-    evalue = jnp.where(t < 0.1, series, (jnp.expm1(t) - t) / t**2)
-    return jnp.minimum(jnp.where(jnp.isposinf(t), jnp.inf, evalue), cap)
+
+    def evalue(p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        t = -jnp.log(p)
+        # The closed form cancels near p = 1, so use its series there.
+        series, far = 1 / 2 + t / 6 + t**2 / 24 + t**3 / 120, jnp.where(t < 0.1, 1, t)
+        closed = jnp.where(jnp.isposinf(t), jnp.inf, (jnp.expm1(far) - far) / far**2)
+        return jnp.where(t < 0.1, series, closed)
+
+    return _capped(evalue, as_float(pvalue), cap)
+
+
+def _capped(evalue: Callable[[Array], Array], pvalue: Array, cap: float) -> Float[Array, "*shape"]:
+    """min(evalue(p), cap). Where the cap binds, as at p = 0, no infinity enters the derivative."""
+    binds = evalue(pvalue) >= cap
+    return xp.where(binds, cap, evalue(xp.where(binds, 1, pvalue)))
 
 
 @jax.jit
@@ -69,7 +76,7 @@ def boosted_calibrator(pvalue: Float[ArrayLike, " m"], alpha: float) -> Float[Ar
 
 
 def _boosted(pvalue: Float[Array, " m"], alpha: float) -> Float[Array, " m"]:
-    return xp.minimum(ops.rsqrt(2 * alpha * pvalue), pvalue.shape[-1] / alpha)
+    return _capped(lambda p: ops.rsqrt(2 * alpha * p), pvalue, pvalue.shape[-1] / alpha)
 
 
 @jax.jit
@@ -83,7 +90,7 @@ def e_bh(evalue: Float[ArrayLike, " m"], alpha: float) -> Bool[Array, " m"]:
     if evalue.ndim != 1:
         raise ValueError(f"evalue must be a vector; got shape {evalue.shape}")
     inverse = jnp.where(evalue > 0, 1 / evalue, jnp.inf)
-    return _step_up(inverse, lambda rank: len(inverse) / rank) <= alpha * _TIE
+    return _step_up(inverse, lambda rank: len(inverse) / rank) <= alpha * TIE
 
 
 def select(pvalue: Float[ArrayLike, " m"], alpha: float, *, rule: str = "by") -> Selection:
@@ -126,10 +133,10 @@ def _select(pvalue: Float[Array, " m"], alpha: float, rule: str) -> Selection:
     if rule == "paper":
         evalue = _boosted(p, alpha)
     else:
-        step = xp.maximum(xp.ceil(p * harmonic * m / (alpha * _TIE)), 1)
+        step = xp.maximum(xp.ceil(p * harmonic * m / (alpha * TIE)), 1)
         evalue = xp.where(step <= m, m / (alpha * step), 0)
     return Selection(
-        usable & (adjusted <= alpha * _TIE) & (alpha < 1),
+        usable & (adjusted <= alpha * TIE) & (alpha < 1),
         xp.where(usable, xp.minimum(adjusted, 1), xp.nan),
         xp.where(usable, evalue, xp.nan),
     )

@@ -1,14 +1,16 @@
 """The kernel conditional mean dependence (KCMD) statistic, and its null limit."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from fmct_jax._linalg import eigh
-from fmct_jax._numerics import matmul
+from fmct_jax._numerics import as_float, as_real, centered_on_host, matmul
 
 __all__ = ["kcmd", "kcmd_summands", "null_weights", "u_center"]
 
@@ -27,14 +29,25 @@ def residual_products(a: Float[Array, "a q"], b: Float[Array, "b q"]) -> Float[A
     return a * b.T if a.shape[1] == 1 else matmul(a, b.T)
 
 
-@jax.jit
 def u_center(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """U-center a symmetric matrix: a zero diagonal, and rows and columns that sum to 0."""
+    return _u_center(_level_removed(matrix))
+
+
+def _level_removed(matrix: Any) -> Any:
+    """U-centering ignores a constant, which would cost NumPy input its digits in float32."""
+    matrix = as_real("the matrix", matrix)
+    shiftable = isinstance(matrix, np.ndarray) and matrix.ndim == 2 and matrix.size
+    return matrix - matrix[0, -1] if shiftable else matrix
+
+
+@jax.jit
+def _u_center(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    matrix = as_float(matrix)
     offsets = centering_offsets(_off_diagonal(matrix).sum(1))
     return _off_diagonal(matrix - offsets[:, None] - offsets)
 
 
-@partial(jax.jit, static_argnames="centered")
 def kcmd_summands(
     residuals: Float[Array, " n *q"], kernel: Float[Array, "n n"], *, centered: bool = False
 ) -> Float[Array, "n n"]:
@@ -43,17 +56,23 @@ def kcmd_summands(
     Off the diagonal it is V_k V_l K_kl / (n − 1). With `centered`, K and the products V_k V_l
     are each U-centered, and the divisor is n − 3. Several columns of residuals add up.
     """
+    if centered:
+        residuals, kernel = centered_on_host("residuals", residuals), _level_removed(kernel)
+    return _summands(as_real("residuals", residuals), as_real("kernel", kernel), centered)
+
+
+@partial(jax.jit, static_argnums=2)
+def _summands(residuals: Array, kernel: Array, centered: bool) -> Float[Array, "n n"]:
     n = len(residuals)
     if kernel.shape != (n, n) or n < 4:
         raise ValueError(f"need n ≥ 4 residuals and an (n, n) kernel; got {n} and {kernel.shape}")
-    columns = residuals.reshape(n, -1)
+    columns = as_float(residuals).reshape(n, -1)
     products = residual_products(columns, columns)
     if centered:
-        return u_center(kernel) * u_center(products) / (n - 3)
+        return _u_center(kernel) * _u_center(products) / (n - 3)
     return _off_diagonal(kernel * products) / (n - 1)
 
 
-@partial(jax.jit, static_argnames="centered")
 def kcmd(
     residuals: Float[Array, " n *q"], kernel: Float[Array, "n n"], *, centered: bool = False
 ) -> Float[Array, ""]:
@@ -74,5 +93,5 @@ def null_weights(
     They are the eigenvalues of V_k V_l K_kl / n. For the centered statistic, pass the kernel
     with its row and column means removed.
     """
-    columns = residuals.reshape(len(residuals), -1)
+    columns = as_float(residuals).reshape(len(residuals), -1)
     return eigh(kernel * residual_products(columns, columns) / len(kernel))[0][::-1]

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float
 
 from fmct_jax._engines import eagerly, when_eager
-from fmct_jax._numerics import divide, doubled_ranks
+from fmct_jax._numerics import as_float, centered_on_host, divide, doubled_ranks
 from fmct_jax._options import check_choice, check_count, check_object
 from fmct_jax._watching import watched
 
@@ -37,6 +37,7 @@ class Polynomial:
     size: int = 3
 
     def __call__(self, z: Float[Array, " n"]) -> Float[Array, "n size"]:
+        z = as_float(z)
         return jnp.stack([z ** (k + 1) for k in range(check_count("size", self.size))], axis=1)
 
 
@@ -48,6 +49,7 @@ class Slices:
 
     def __call__(self, z: Float[Array, " n"]) -> Float[Array, "n size"]:
         size = check_count("size", self.size, 2)
+        z = as_float(centered_on_host("z", z))
         slices = doubled_ranks(z) * size // (2 * len(z))
         return (slices[:, None] == jnp.arange(size)).astype(z.dtype)
 
@@ -59,7 +61,7 @@ class Fourier:
     size: int = 4
 
     def __call__(self, z: Float[Array, " n"]) -> Float[Array, "n size"]:
-        index = np.arange(check_count("size", self.size))
+        z, index = as_float(z), np.arange(check_count("size", self.size))
         angle = z[:, None] * jnp.asarray(index // 2 + 1, z.dtype)
         return jnp.where(index % 2 == 0, jnp.sin(angle), jnp.cos(angle))
 
@@ -74,6 +76,7 @@ class BSpline:
     def __call__(self, z: Float[Array, " n"]) -> Float[Array, "n size"]:
         degree = check_count("degree", self.degree)
         intervals = check_count("size", self.size, degree + 1) - degree
+        z = as_float(centered_on_host("z", z))
         breaks = jnp.sort(z)[np.arange(intervals + 1) * (len(z) - 1) // intervals]
         knots = jnp.pad(breaks, degree, mode="edge")
         column = z[:, None]

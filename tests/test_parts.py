@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, N, kernel64, linear, summands64, u_center64
+from helpers import KEY, N, kernel64, linear, predictors, summands64, u_center64
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
@@ -79,6 +79,48 @@ def test_response_features_are_kernel_principal_components():
     features = fmct.kernels.response_features(y)
     expected = vectors * values @ vectors.T / values.sum()
     np.testing.assert_allclose(features @ features.T / 60, expected, atol=1e-4)
+
+
+X, RNG = predictors(4, 30, 3)
+COUNTS = RNG.integers(1, 60_000, (30, 30))
+COUNTS += COUNTS.T
+SHIFTABLE = {
+    "product_kernel": lambda s: fmct.kernels.product_kernel(X + s, X[:, 0] ** 2 + s, 1),
+    "response_features": lambda s: abs(fmct.kernels.response_features(X[:, :2] + s)),
+    "u_center": lambda s: fmct.statistics.u_center(X @ X.T + s),
+    "kcmd": lambda s: fmct.statistics.kcmd(X[:, 0] + s, X @ X.T + s, centered=True),
+    "slices": lambda s: fmct.transforms.Slices()(X[:, 0] + s),
+    "bspline": lambda s: fmct.transforms.BSpline()(X[:, 0] + s),
+    "lasso": lambda s: fmct.Lasso().fit(None, X[:, 1:] + s, X[:, :1] + s, np.ones(30))[0],
+    "decorrelated": lambda s: fmct.simulation.decorrelated_score(X + s, np.sin(X[:, 0]) + s),
+}
+
+
+@pytest.mark.parametrize("name", SHIFTABLE)
+def test_a_large_offset_costs_no_digits(name):
+    plain = SHIFTABLE[name](0)
+    assert np.abs(plain).max() > 0.01
+    np.testing.assert_allclose(SHIFTABLE[name](1e9), plain, 1e-3, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("part", "arguments"),
+    [
+        (fmct.bootstrap.bootstrap_pvalue, (np.array(2), np.arange(4))),
+        (fmct.bootstrap.null_draws, (1000 * COUNTS, COUNTS % 3)),
+        (fmct.kernels.median_bandwidth, (COUNTS,)),
+        (fmct.kernels.product_kernel, (COUNTS, COUNTS[0], np.array(1))),
+        (fmct.statistics.kcmd, (COUNTS[0], COUNTS)),
+        (fmct.statistics.null_weights, (COUNTS[0], COUNTS)),
+        (fmct.statistics.u_center, (10_000 * COUNTS,)),
+        (fmct.transforms.Polynomial(), (COUNTS[0],)),
+        (fmct.transforms.BSpline(), (COUNTS[0],)),
+        (fmct.selection.boosted_calibrator, (np.array([0, 1]), np.array(1))),
+    ],
+)
+def test_integers_count_as_floats(part, arguments):
+    expected = part(*(jnp.asarray(each, float) for each in arguments))
+    np.testing.assert_allclose(part(*map(jnp.asarray, arguments)), expected, rtol=1e-5)
 
 
 def test_families():

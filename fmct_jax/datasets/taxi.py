@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from fmct_jax._linalg import symmetric_map
 from fmct_jax.tables.cells import Missing, typed
 from fmct_jax.tables.files import read_table
 from fmct_jax.tables.table import Dialect
@@ -135,8 +136,7 @@ def _networks(trips: pd.DataFrame, hour: pd.Series, size: int) -> pd.DataFrame:
     flows = np.zeros((len(hours), size, size))
     np.add.at(flows, (codes, trips["origin"].astype(int), trips["destination"].astype(int)), 1)
     adjacency = flows + flows.mT * (1 - np.eye(size))
-    values, vectors = np.linalg.eigh(adjacency / adjacency.max())
-    exponential = (vectors * np.exp(values)[:, None]) @ vectors.mT
+    exponential = symmetric_map(np.exp, adjacency / adjacency.max())
     between = "" if size < 10 else "_"
     names = [f"m{r + 1}{between}{s + 1}" for r in range(size) for s in range(size)]
     return pd.DataFrame(exponential.reshape(len(hours), -1), hours.rename("hour"), names)

@@ -22,7 +22,7 @@ from fmct_jax.methods.problem import (
 )
 from fmct_jax.methods.strata import Strata
 from fmct_jax.nuisance import MLP
-from fmct_jax.nuisance.crossfit import assign_folds
+from fmct_jax.nuisance.crossfit import folds_if_needed
 from fmct_jax.spaces.base import on_device
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.status import Status
@@ -96,9 +96,9 @@ def _pose(
     units = dependence_units(n, settings.block_length, strata if clusters is None else clusters)
     if strata is not None and clusters is not None:
         units = _unless_split(units, dependence_units(n, None, strata))
-    # An unlabeled sample smaller than the labeled one would give a worse fit than cross-fitting.
-    cross_fit = settings.learner is not None and len(pooled) - n < n
-    folds = assign_folds(stage_key(key, "folds"), n, units) if cross_fit else None
+    folds = None
+    if settings.learner is not None:
+        folds = folds_if_needed(stage_key(key, "folds"), n, len(pooled) - n, units)
     z, scale = standardize(pooled.astype(dtype))
     within = Strata(dependence_units(n, None, strata))
     if isinstance(settings.space, FlatSpace):

@@ -30,6 +30,13 @@ class Learner(Protocol):
     def predict(self, fit: Any, x: Float[Array, "n p"]) -> Float[Array, "n q"]: ...
 
 
+def folds_if_needed(
+    key: PRNGKeyArray, n: int, unlabeled: int, units: Int[Array, " n"] | None
+) -> Int[Array, " n"] | None:
+    """None where the unlabeled rows alone train the learner. Fewer than n would fit worse."""
+    return assign_folds(key, n, units) if unlabeled < n else None
+
+
 def assign_folds(
     key: PRNGKeyArray, n: int, units: Int[Array, " n"] | None = None
 ) -> Int[Array, " n"]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from fmct_jax._linalg import eigh
-from fmct_jax._numerics import divide, einsum, matmul, row_sums
+from fmct_jax._numerics import as_float, as_real, divide, einsum, host_center, matmul, row_sums
 from fmct_jax._options import check_count, check_fraction
 
 # Steps for each penalty, per root of the condition number, and their bounds.
@@ -55,6 +55,13 @@ class Lasso:
     ) -> LinearFit:
         """Fit on the rows of weight 1. Columns that are not `visible` get coefficient 0."""
         del key
+        x, y, weight = (as_real(*named) for named in [("x", x), ("y", y), ("weight", weight)])
+        if isinstance(x, np.ndarray) and isinstance(y, np.ndarray):
+            x_center, y_center = host_center(x), host_center(y)
+            moved = as_float(x - x_center), as_float(y - y_center)
+            slopes, intercept = self.fit(None, *moved, weight, visible)
+            return LinearFit(slopes, intercept + y_center - matmul(as_float(x_center), slopes))
+        x, y, weight = as_float(x), as_float(y), as_float(weight)
         total = weight.sum()
         x_mean, y_mean = matmul(weight, x) / total, matmul(weight, y) / total
         scale = jnp.sqrt(matmul(weight, (x - x_mean) ** 2) / total)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
+from fmct_jax._numerics import as_float
 from fmct_jax._options import check_count, check_fraction
 
 
@@ -71,6 +72,7 @@ class MLP:
         """Train on the rows of weight 1, and return the Flax parameters."""
         import optax
 
+        x, y, weight = as_float(x), as_float(y), as_float(weight)
         network = self._network(y.shape[1], x.dtype)
         optimizer = optax.adamw(self.learning_rate, b2=0.99, weight_decay=self.weight_decay)
         start_key, split_key, batch_key = jax.random.split(key, 3)
@@ -116,4 +118,4 @@ class MLP:
 
     def predict(self, fit: Any, x: Float[Array, "n p"]) -> Float[Array, "n q"]:
         outputs = len(fit["params"][f"layers_{2 * self.depth}"]["bias"])
-        return self._network(outputs, x.dtype).apply(fit, x)
+        return self._network(outputs, as_float(x).dtype).apply(fit, x)

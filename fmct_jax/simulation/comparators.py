@@ -10,7 +10,7 @@ from jax.scipy.special import gammaincc, ndtr
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from fmct_jax._linalg import eigh, solve_positive
-from fmct_jax._numerics import as_float, matmul, standardize
+from fmct_jax._numerics import TIE, as_float, centered_on_host, matmul, standardize
 from fmct_jax.nuisance import Lasso
 from fmct_jax.transforms import BSpline
 
@@ -31,9 +31,13 @@ def _lasso_residuals(z: Float[Array, "n p"], y: Float[Array, "n q"], j: Array) -
     return y - matmul(z, _slopes(z, y, jnp.arange(z.shape[1]) != j))
 
 
-@jax.jit
 def decorrelated_score(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[Array, " p"]:
     """P-values of Ning and Liu's (2017) decorrelated score test in a linear model: Tᴺᴸ."""
+    return _decorrelated_score(centered_on_host("x", x), centered_on_host("y", y))
+
+
+@jax.jit
+def _decorrelated_score(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[Array, " p"]:
     z, y = _standardized(x, y)
     beta = _slopes(z, y[:, None])[:, 0]
     errors = y - matmul(z, beta)
@@ -46,13 +50,17 @@ def decorrelated_score(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[A
     return jax.vmap(pvalue)(jnp.arange(z.shape[1]))
 
 
-@jax.jit
 def spline_score(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[Array, " p"]:
     """P-values of a reconstruction of Wₙ (Guo et al., 2024), made without their paper.
 
     Five linear B-splines of Y and Xⱼ are each Lasso-residualized on the other predictors. The
     mean of their products, studentized, is referred to a chi-square with 5 degrees of freedom.
     """
+    return _spline_score(centered_on_host("x", x), centered_on_host("y", y))
+
+
+@jax.jit
+def _spline_score(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[Array, " p"]:
     z, y = _standardized(x, y)
     # The splines sum to 1, so one of six is redundant.
     splines = standardize(BSpline(_SPLINES + 1, degree=1)(y)[:, 1:])[0]
@@ -67,7 +75,6 @@ def spline_score(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[Array, 
     return jax.vmap(pvalue)(jnp.arange(z.shape[1]))
 
 
-@partial(jax.jit, static_argnames="offset")
 def knockoffs(
     key: PRNGKeyArray, x: Float[Array, "n p"], y: Float[Array, " n"], alpha: float, offset: int = 0
 ) -> Bool[Array, " p"]:
@@ -78,6 +85,13 @@ def knockoffs(
     """
     if offset not in (0, 1):
         raise ValueError(f"offset must be 0 or 1; got {offset!r}")
+    return _knockoffs(key, centered_on_host("x", x), centered_on_host("y", y), alpha, offset)
+
+
+@partial(jax.jit, static_argnames="offset")
+def _knockoffs(
+    key: PRNGKeyArray, x: Float[Array, "n p"], y: Float[Array, " n"], alpha: float, offset: int
+) -> Bool[Array, " p"]:
     z, y = _standardized(x, y)
     n, p = z.shape
     if n <= p:
@@ -93,4 +107,4 @@ def knockoffs(
 def knockoff_filter(w: Float[Array, " p"], alpha: float, offset: int) -> Bool[Array, " p"]:
     cuts = jnp.abs(w)[:, None]
     estimate = (offset + jnp.sum(w <= -cuts, 1)) / jnp.maximum(jnp.sum(w >= cuts, 1), 1)
-    return w >= jnp.min(jnp.where((w != 0) & (estimate <= alpha * (1 + 1e-6)), cuts[:, 0], jnp.inf))
+    return w >= jnp.min(jnp.where((w != 0) & (estimate <= alpha * TIE), cuts[:, 0], jnp.inf))

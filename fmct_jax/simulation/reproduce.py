@@ -12,6 +12,7 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
+from fmct_jax._numerics import TIE
 from fmct_jax.methods import coordinate_test
 from fmct_jax.selection import select
 from fmct_jax.simulation import printed
@@ -128,7 +129,7 @@ def _knockoffs(key: PRNGKeyArray, sample: Sample) -> Array:
     """Selections, by offset and by level."""
 
     def at_levels(offset: int) -> Array:
-        choose = partial(knockoffs, key, sample.x, sample.y, offset=offset)
+        choose: Any = partial(knockoffs, key, sample.x, sample.y, offset=offset)
         return jax.vmap(choose)(jnp.array(FDR_LEVELS, jnp.float32))
 
     return jnp.stack([at_levels(0), at_levels(1)])
@@ -166,7 +167,7 @@ def _differs(frame: pd.DataFrame, paper_replications: int) -> pd.Series:
 
 def decision_stars(pvalue: Float[Any, " h"], rule: str) -> np.ndarray:
     """Table 4's marks: 1 for p ≤ 0.05, 2 for selection at FDR 0.1, 3 for selection at 0.05."""
-    marks = [np.asarray(pvalue) <= LEVEL * (1 + 1e-6)]
+    marks = [np.asarray(pvalue) <= LEVEL * TIE]
     marks += [np.asarray(select(pvalue, alpha, rule=rule).selected) for alpha in (0.1, 0.05)]
     return (np.stack(marks) * np.arange(1, 4)[:, None]).max(0)
 

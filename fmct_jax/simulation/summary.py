@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from fmct_jax._numerics import TIE
 from fmct_jax.selection import select
 from fmct_jax.simulation.store import Cell
 
@@ -28,7 +29,7 @@ def share(hits: Bool[np.ndarray, "r h"], among: Bool[np.ndarray, "r h"]) -> Floa
 
 def rejections(cell: Cell, level: float) -> Bool[np.ndarray, "r h"]:
     # 25 / 500 in float32 is a little above 0.05, and is meant to be equal.
-    return cell.outcomes <= level * (1 + 1e-6)
+    return cell.outcomes <= level * TIE
 
 
 def selection_rates(cell: Cell, alpha: float, rule: str) -> dict[str, Float[np.ndarray, " r"]]:

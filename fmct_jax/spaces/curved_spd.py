@@ -9,8 +9,15 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from fmct_jax._engines import is_eager
-from fmct_jax._linalg import cholesky, eigh, nearest_rotation, singular_values, svd, symmetric_map
-from fmct_jax._numerics import einsum, matmul
+from fmct_jax._linalg import (
+    cholesky,
+    map_spectrum,
+    nearest_rotation,
+    singular_values,
+    svd,
+    symmetric_map,
+)
+from fmct_jax._numerics import einsum, length, matmul, safe_sqrt
 from fmct_jax.spaces.base import Points, binary_scale, finite_rows
 from fmct_jax.spaces.descent import descend
 from fmct_jax.spaces.spd import SYMMETRY_TOLERANCE, checked_definite, matrix_dimension
@@ -59,7 +66,7 @@ class AffineInvariant:
         # Singular values of the factors keep twice the digits that eigenvalues would.
         values = singular_values(matmul(a[..., 1, :, :], b[..., 0, :, :]))
         xp = values.__array_namespace__()
-        return xp.where(equal, 0, 2 * xp.linalg.norm(xp.log(values), axis=-1))
+        return xp.where(equal, 0, 2 * length(xp.log(values)))
 
     def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
         factors = cholesky(checked_definite(y)[0])[0]
@@ -85,12 +92,14 @@ def _roots(y: Float[Any, "n m m"]) -> tuple[Float[Any, "n m m"], Bool[Any, " n"]
     largest = xp.max(xp.abs(y), axis=(1, 2))
     valid = finite_rows(y) & (xp.max(xp.abs(y - y.mT), axis=(1, 2)) <= SYMMETRY_TOLERANCE * largest)
     matrices = xp.where(valid[:, None, None], (y + y.mT) / 2, 0)
-    values, vectors = np.linalg.eigh(matrices) if xp is np else eigh(matrices)
-    valid &= values[:, 0] >= -NEGATIVE_TOLERANCE * values[:, -1]
-    # The root of rounding error is far larger than the error itself.
-    values = xp.where(values > 2 * xp.finfo(y.dtype).eps * values[:, -1:], values, 0)
-    product: Any = np.matmul if xp is np else matmul
-    return product(vectors * xp.sqrt(values)[:, None, :], vectors.mT), valid
+    roots, values = map_spectrum(_clean_roots, matrices)
+    return roots, valid & (values[:, 0] >= -NEGATIVE_TOLERANCE * values[:, -1])
+
+
+def _clean_roots(values: Float[Any, "n m"]) -> Float[Any, "n m"]:
+    """The root of rounding error is far larger than the error itself."""
+    xp = values.__array_namespace__()
+    return safe_sqrt(xp.where(values > 2 * xp.finfo(values.dtype).eps * values[:, -1:], values, 0))
 
 
 def _turned_towards(root: Array, target: Array) -> Array:
@@ -119,7 +128,7 @@ class BuresWasserstein:
             traces = np.sum(a**2 + b**2, axis=(-2, -1))
             squares = traces - 2 * singular_values(a.mT @ b).sum(-1)
             return cast(Array, np.sqrt(np.where(equal, 0, squares.clip(0))))
-        return jnp.where(equal, 0, jnp.linalg.norm(a - _turned_towards(b, a), axis=(-2, -1)))
+        return jnp.where(equal, 0, length(a - _turned_towards(b, a), (-2, -1)))
 
     def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
         roots, unit, _ = self.embed(y)

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
 from fmct_jax._options import check_count
@@ -70,7 +70,10 @@ class Metric:
         self, coordinates: Float[Array, " n *shape"], i: Int[Array, "..."], j: Int[Array, "..."]
     ) -> Float[Array, "..."]:
         def between(row: Int[Array, ""], other: Int[Array, ""]) -> Float[Array, ""]:
-            value = jnp.asarray(self.function(coordinates[row], coordinates[other]))
+            # A distance is seldom differentiable at 0. The diagonal's value is not used at all.
+            a, b = coordinates[row], coordinates[jnp.where(row == other, other - 1, other)]
+            a, b = (jnp.where((a == b).all(), lax.stop_gradient(v), v) for v in (a, b))
+            value = jnp.asarray(self.function(a, b))
             if value.shape != ():
                 raise ValueError(f"a Metric's function must return a scalar; got {value.shape}")
             value = jnp.where(value < 0, jnp.nan, value.astype(coordinates.dtype))

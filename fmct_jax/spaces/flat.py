@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._numerics import host_center, weighted_average
+from fmct_jax._numerics import host_center, length, weighted_average
 from fmct_jax.spaces.base import Points, binary_scale, finite_rows, require_shape
 from fmct_jax.spaces.descent import nearest_rising
 
@@ -31,8 +31,7 @@ class FlatSpace:
         self, coordinates: Float[Array, "n d"], i: Int[Array, "..."], j: Int[Array, "..."]
     ) -> Float[Array, "..."]:
         # Differences, not inner products: no cancellation, and ties are exactly 0.
-        xp = coordinates.__array_namespace__()
-        return xp.sqrt(xp.sum((coordinates[i] - coordinates[j]) ** 2, axis=-1))
+        return length(coordinates[i] - coordinates[j])
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from fmct_jax._linalg import symmetric_map
 from fmct_jax._numerics import einsum, host_center, matmul
 from fmct_jax.spaces.base import Points, finite_rows, require_shape
 from fmct_jax.spaces.descent import nearest_rising
@@ -31,8 +32,7 @@ def directions(d: int) -> Float[np.ndarray, "k d"]:
         crowding = (lines @ lines.T) ** 7
         if step < 150:
             lines -= 0.3 * (crowding / np.abs(crowding).sum(1).max()) @ lines
-        values, vectors = np.linalg.eigh(lines.T @ lines)
-        lines = lines @ (vectors / np.sqrt(values)) @ vectors.T
+        lines = lines @ symmetric_map(lambda values: values**-0.5, lines.T @ lines)
     return lines / np.linalg.norm(lines, axis=1, keepdims=True)
 
 

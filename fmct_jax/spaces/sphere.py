@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._numerics import divide, matmul
+from fmct_jax._numerics import divide, length, matmul, safe_sqrt
 from fmct_jax.spaces.base import Points, require_shape
 from fmct_jax.spaces.descent import descend
 
@@ -17,14 +17,13 @@ UNIT_TOLERANCE = 0.025
 
 def _directions(vectors: Float[Any, "n d"], valid: Bool[Any, " n"]) -> Points:
     xp = vectors.__array_namespace__()
-    length = xp.linalg.norm(vectors, axis=1, keepdims=True)
-    return Points(vectors / length, xp.ones((), vectors.dtype), valid)
+    return Points(vectors / length(vectors)[:, None], xp.ones((), vectors.dtype), valid)
 
 
 def _angle(a: Float[Array, "... d"], b: Float[Array, "... d"]) -> Float[Array, "..."]:
     # arccos of the inner product would lose half of the digits for near neighbours.
     xp = a.__array_namespace__()
-    return 2 * xp.arctan2(xp.linalg.norm(a - b, axis=-1), xp.linalg.norm(a + b, axis=-1))
+    return 2 * xp.arctan2(length(a - b), length(a + b))
 
 
 def _mean_direction(units: Float[Array, "n d"], weights: Float[Array, " n"], floor: float) -> Array:
@@ -83,7 +82,7 @@ class Composition(GeodesicSpace):
     def embed(self, y: Float[Any, "n d"]) -> Points:
         xp = y.__array_namespace__()
         valid = xp.all(y >= -1e-6, axis=1) & (xp.abs(y.sum(1) - 1) <= UNIT_TOLERANCE)
-        return _directions(xp.sqrt(xp.maximum(y, 0)), valid)
+        return _directions(safe_sqrt(xp.maximum(y, 0)), valid)
 
     def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
         return _mean_direction(self.embed(y).coordinates, weights, 0) ** 2
