@@ -13,12 +13,25 @@ from jax.sharding import Mesh
 from fmct_jax._engines import eager, is_eager, when_eager
 
 WORKING_FLOATS = 2**24
+CACHED_FLOATS = 2**15
 ROWS_AT_ONCE = 4096
 
 
 def batch_size_for(floats_each: int) -> int:
     """How many items fit in the working memory, when one holds this many floats."""
     return max(1, WORKING_FLOATS // floats_each)
+
+
+def in_cached_blocks(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`function(rows)`, where it treats each row alone. NumPy gets a few rows at a time.
+
+    Its temporaries then stay in the processor's cache, and need no fresh memory.
+    """
+    size = max(1, CACHED_FLOATS // max(math.prod(rows.shape[1:]), 1))
+    if not isinstance(rows, np.ndarray) or len(rows) <= size:
+        return function(rows)
+    blocks = [function(rows[start : start + size]) for start in range(0, len(rows), size)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
 
 def sum_over_rows(function: Callable[..., Array], *arrays: Array) -> Array:

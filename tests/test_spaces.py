@@ -159,3 +159,15 @@ def test_invalid_rows_are_nan(space, bad, convert):
 def test_wrong_shape_or_name(space):
     with pytest.raises(ValueError, match="space"):
         fmct.pairwise_distances(np.ones((5, 3)), space=space)
+
+
+@pytest.mark.parametrize("space", ["log_cholesky", "log_euclidean"])
+def test_large_matrices_are_embedded_and_checked_in_every_block(space):
+    rng = np.random.default_rng(4)
+    roots = rng.normal(size=(23, 60, 90))  # nine to a block
+    x, y = rng.normal(size=(23, 2)), roots @ roots.mT
+    found = fmct.pairwise_distances(y, space=space)
+    np.testing.assert_allclose(found, distances64(space, y), rtol=1e-4)
+    y[22] = roots[22, :, :59] @ roots[22, :, :59].T + 1e-9 * np.eye(60)
+    with pytest.raises(ValueError, match=r"\b2[23]\b.*singular"):
+        fmct.analyze(0, x, y, space=space)

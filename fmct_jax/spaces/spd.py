@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from fmct_jax._batching import in_cached_blocks
 from fmct_jax._linalg import cholesky, eigenvalues_exceed, symmetric_map
 from fmct_jax._numerics import matmul, weighted_average
 from fmct_jax.spaces.base import Points, finite_rows, require_shape
@@ -45,12 +46,16 @@ class LogCholesky(FlatSpace):
         return matrix_dimension("log_cholesky", shape)
 
     def embed(self, y: Float[Any, "n m m"]) -> Points:
-        xp = y.__array_namespace__()
-        matrices, valid = checked_definite(y)
-        factor = np.linalg.cholesky(matrices) if xp is np else cholesky(matrices)[0]
-        rows, columns = np.tril_indices(y.shape[1], -1)
-        vectors = xp.concat([factor[:, rows, columns], xp.log(xp.linalg.diagonal(factor))], axis=1)
-        return flat_points(vectors, valid & finite_rows(vectors))
+        xp, (rows, columns) = y.__array_namespace__(), np.tril_indices(y.shape[1], -1)
+
+        def coordinates(block: Float[Any, "b m m"]) -> tuple[Float[Any, "b d"], Bool[Any, " b"]]:
+            matrices, valid = checked_definite(block)
+            factor = np.linalg.cholesky(matrices) if xp is np else cholesky(matrices)[0]
+            parts = [factor[:, rows, columns], xp.log(xp.linalg.diagonal(factor))]
+            vectors = xp.concat(parts, axis=1)
+            return vectors, valid & finite_rows(vectors)
+
+        return flat_points(*in_cached_blocks(coordinates, y))
 
     def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
         factors = cholesky(checked_definite(y)[0])[0]
@@ -67,10 +72,12 @@ class LogEuclidean(FlatSpace):
         return matrix_dimension("log_euclidean", shape)
 
     def embed(self, y: Float[Any, "n m m"]) -> Points:
-        xp = y.__array_namespace__()
-        matrices, valid = checked_definite(y)
-        logarithm = symmetric_map(xp.log, matrices)
-        return flat_points(logarithm, valid & finite_rows(logarithm))
+        def coordinates(block: Float[Any, "b m m"]) -> tuple[Float[Any, "b m m"], Bool[Any, " b"]]:
+            matrices, valid = checked_definite(block)
+            logarithm = symmetric_map(y.__array_namespace__().log, matrices)
+            return logarithm, valid & finite_rows(logarithm)
+
+        return flat_points(*in_cached_blocks(coordinates, y))
 
     def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
         logarithm = weighted_average(symmetric_map(jnp.log, checked_definite(y)[0]), weights)

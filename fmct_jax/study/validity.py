@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fmct_jax._batching import in_cached_blocks
 from fmct_jax._linalg import eigenvalues_exceed
 from fmct_jax.spaces import Space
 from fmct_jax.spaces.base import Embedded, embed_on_host
@@ -37,15 +38,22 @@ def embed_checked(response: Response, space: Space, name: str) -> Embedded:
     return Embedded(points, response.values.shape)
 
 
-def _check_matrices(response: Response, invalid: np.ndarray) -> None:
-    matrices = response.values
+def _correlations(matrices: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.abs(np.einsum("nii->ni", matrices)))
     scale = np.where(scale > 0, scale, 1)
-    scaled = matrices / scale[:, :, None] / scale[:, None, :]
-    symmetric = (scaled + scaled.mT) / 2
-    if not invalid.any() and eigenvalues_exceed(symmetric, _SINGULAR).all():
+    return matrices / scale[:, :, None] / scale[:, None, :]
+
+
+def _well_conditioned(matrices: np.ndarray) -> np.ndarray:
+    scaled = _correlations(matrices)
+    return eigenvalues_exceed((scaled + scaled.mT) / 2, _SINGULAR)
+
+
+def _check_matrices(response: Response, invalid: np.ndarray) -> None:
+    if not invalid.any() and in_cached_blocks(_well_conditioned, response.values).all():
         return
-    smallest = np.linalg.eigvalsh(symmetric)[:, 0]
+    scaled = _correlations(response.values)
+    smallest = np.linalg.eigvalsh((scaled + scaled.mT) / 2)[:, 0]
     asymmetric = invalid & (np.abs(scaled - scaled.mT).max((1, 2)) > 1e-3)
     response.refuse(asymmetric, "is not symmetric. Symmetrize it, or use space 'frobenius'")
     response.refuse(
