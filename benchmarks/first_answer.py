@@ -32,7 +32,8 @@ suppressMessages(library(vegan))
 paths <- commandArgs(TRUE)
 x <- read.csv(paths[1], row.names = 1)
 y <- read.csv(paths[2], row.names = 1)
-cat(system.time(adonis2(y ~ ., data = x, by = "margin", method = "bray"))[["elapsed"]])
+run <- function() adonis2(y ~ ., x, as.integer(paths[3]), method = "bray", by = "margin")
+cat(system.time(run())[["elapsed"]])
 """
 
 
@@ -86,6 +87,19 @@ def beside_the_release(work: Path, repeats: int) -> None:
         print(f"| {door} | {case} | {old:.1f} s | {new:.2f} s | {old / new:.1f} | {bar} |")
 
 
+def adonis_seconds(work: Path, files: list[str], rows: int) -> np.ndarray:
+    """Cold and warm, for 999 permutations. With many rows, from the line through two short runs."""
+
+    def run(permutations: int) -> np.ndarray:
+        command = ["Rscript", str(work / "adonis.R"), *files, str(permutations)]
+        return np.array(timed(command, work), float)
+
+    if rows < 1000:
+        return run(999)
+    few, more = run(9), run(49)
+    return few + (more - few) * (999 - 9) / (49 - 9)
+
+
 def beside_adonis(work: Path, repeats: int) -> None:
     check = ["Rscript", "-e", "library(vegan)"]
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
@@ -98,7 +112,7 @@ def beside_adonis(work: Path, repeats: int) -> None:
         files, runs = write_study(work, rows), []
         for _ in range(repeats if rows < 1000 else 1):
             cache = Path(tempfile.mkdtemp(dir=work))
-            cold, warm = timed(["Rscript", str(work / "adonis.R"), *files], cache)
+            cold, warm = adonis_seconds(work, files, rows)
             ours = timed(the_command(files, "bray_curtis"), cache)[0]
             runs.append([cold, ours, warm, timed(in_python(files, "bray_curtis", 2), cache)[1]])
         cells = " | ".join(f"{value:.2f} s" for value in np.median(np.array(runs, float), axis=0))

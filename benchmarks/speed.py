@@ -42,10 +42,13 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def warm(work: Callable[[], Any], repeats: int = 9) -> tuple[float, float, Any]:
+def warm(work: Callable[[], Any]) -> tuple[float, float, Any]:
     """The warm time, the first call's excess over it, and the result."""
-    first, result = timed(work)
-    seconds = float(np.median([timed(work)[0] for _ in range(repeats)]))
+    (first, result), times = timed(work), []
+    # As long as a baseline takes: a shared machine changes its pace within seconds.
+    while len(times) < 9 or sum(times) < 3:
+        times.append(timed(work)[0])
+    seconds = float(np.median(times))
     return seconds, first - seconds, result
 
 
