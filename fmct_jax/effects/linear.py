@@ -17,8 +17,8 @@ from fmct_jax.study.columns import unit_columns
 from fmct_jax.study.strata import centered
 
 LANDMARKS = 512
-# Beyond this many numbers, a sample of the independent units stands for all.
-MAX_CELLS = 30_000_000
+# Beyond this many rows or numbers, a sample of the independent units stands for all.
+MAX_ROWS, MAX_CELLS = 500_000, 30_000_000
 MIN_FREEDOM = 3
 
 
@@ -100,8 +100,8 @@ def fit_linear(study: Study, block_length: int | None) -> LinearFit:
             labels = np.asarray(dependence_units(n, block_length, None))
     units = np.arange(n) if labels is None else labels
     width = study.x.shape[1] + (study.embedded.points.coordinates[0].size if flat else LANDMARKS)
-    count = units.max() + 1
-    kept = spread_indices(count, max(math.ceil(count * MAX_CELLS / (n * width)), 5000))
+    count, share = units.max() + 1, min(MAX_ROWS, MAX_CELLS / width) / n
+    kept = spread_indices(count, max(math.ceil(count * share), 5000))
     rows = np.flatnonzero(np.isin(units, kept))
     rows = rows[np.argsort(units[rows], kind="stable")]
 

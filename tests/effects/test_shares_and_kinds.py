@@ -37,6 +37,16 @@ def test_r2_is_the_difference_of_adjusted_shares(space):
         assert explained(fitted, columns).r2 == pytest.approx(expected, abs=0.004)
 
 
+@pytest.mark.parametrize(("limit", "value"), [("MAX_ROWS", 6000), ("MAX_CELLS", 18_000)])
+def test_a_sample_stands_for_many_rows(monkeypatch, limit, value):
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=(12_000, 2))
+    monkeypatch.setattr(linear, limit, value)
+    fitted = fit(x, x[:, 0] + rng.normal(size=len(x)))
+    assert len(fitted.rows) == 6000
+    assert explained(fitted, [0]).r2 == pytest.approx(0.5, abs=0.03)
+
+
 def test_landmarks_keep_r2(monkeypatch):
     x, rng = predictors(n=600)
     counts = rng.poisson(
