@@ -104,14 +104,14 @@ def weighted_average(values: Float[Array, " n *shape"], weights: Float[Array, " 
     return values[0] + einsum("n,n...->...", weights, values - values[0])
 
 
-def doubled_ranks(values: Float[Array, " n"]) -> Int[Array, " n"]:
-    """Twice each value's mid-rank, between 1 and 2n − 1.
+def ranks_and_order(values: Float[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
+    """Twice each value's mid-rank, between 1 and 2n − 1, and the rows in a stable sort.
 
     Only sorted values are compared: XLA may compute `values` twice, with different rounding.
     """
     ordered, order = ops.sort_key_val(values, xp.arange(len(values), dtype=xp.int32))
     doubled = xp.searchsorted(ordered, ordered) + xp.searchsorted(ordered, ordered, "right")
-    return ops.put(xp.zeros_like(doubled), order, doubled)
+    return ops.put(xp.zeros_like(doubled), order, doubled), order
 
 
 def spread_indices(n: int, count: int) -> Int[np.ndarray, " picked"]:

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float
 
 from fmct_jax._engines import eagerly, when_eager
-from fmct_jax._numerics import as_float, centered_on_host, divide, doubled_ranks
+from fmct_jax._numerics import as_float, centered_on_host, divide, ranks_and_order
 from fmct_jax._options import check_choice, check_count, check_object
 from fmct_jax._watching import watched
 
@@ -50,7 +50,7 @@ class Slices:
     def __call__(self, z: Float[Array, " n"]) -> Float[Array, "n size"]:
         size = check_count("size", self.size, 2)
         z = as_float(centered_on_host("z", z))
-        slices = doubled_ranks(z) * size // (2 * len(z))
+        slices = ranks_and_order(z)[0] * size // (2 * len(z))
         return (slices[:, None] == jnp.arange(size)).astype(z.dtype)
 
 

@@ -1,14 +1,17 @@
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import KEY, linear, predictors
-from sklearn.linear_model import LassoCV
+from sklearn import linear_model
+from sklearn.model_selection import KFold
 
 import fmct_jax as fmct
 from fmct_jax.nuisance.crossfit import assign_folds
+from fmct_jax.nuisance.lasso import TaperedLasso
 
 
 def residuals(x, unlabeled, nuisance="lasso"):
@@ -23,16 +26,78 @@ def test_lasso_matches_scikit_learn(correlation):
     found, z = residuals(x[:100], x[100:]), (x - x[100:].mean(0)) / x[100:].std(0)
     for j in (0, 5, 11):
         others = np.delete(z, j, axis=1)
-        model = LassoCV(cv=10, max_iter=10_000).fit(others[100:], x[100:, j])
+        model = linear_model.LassoCV(cv=10, max_iter=10_000).fit(others[100:], x[100:, j])
         expected = x[:100, j] - model.predict(others[:100])
         assert np.linalg.norm(found[j] - expected) < 0.05 * np.linalg.norm(expected)
 
 
-def test_mlp_beats_the_lasso_on_a_curve():
-    x, rng = predictors(2, 700)
-    x[:, 4] = x[:, 0] ** 2 + 0.3 * rng.normal(size=700)
-    mlp, lasso = (residuals(x[:120], x[120:], name)[4].var() for name in ("mlp", "lasso"))
-    assert mlp < 0.2 * lasso
+def tapered64(x, y):
+    """`TaperedLasso` on standardized columns, one weighted Lasso of scikit-learn's at a time."""
+    levels = np.abs(x.T @ (y - y.mean())).max() / len(x) * np.geomspace(1, 1e-3, 34)
+
+    def path(rows):
+        slopes = np.zeros(x.shape[1])
+        for level in levels:
+            relief = 1 + np.abs(slopes) / level
+            model = linear_model.Lasso(level, tol=1e-8).fit(x[rows] * relief, y[rows])
+            slopes = model.coef_ * relief
+            yield slopes, model.intercept_
+
+    errors = sum(
+        np.array([np.mean((y[held] - x[held] @ b - a) ** 2) for b, a in path(kept)])
+        for kept, held in KFold(10).split(x)
+    )
+    return list(path(slice(None)))[np.argmax(errors <= errors.min() * (1 + 2 / len(x)))][0]
+
+
+def test_tapered_lasso_against_scikit_learn():
+    for seed in range(3):
+        x, rng = predictors(seed, 100, 8)
+        x = (x - x.mean(0)) / x.std(0)
+        y = x[:, 0] - 0.4 * x[:, 3] + rng.normal(size=100)
+        found = fit(TaperedLasso(), x, y[:, None], np.ones(100)).coefficients[:, 0]
+        np.testing.assert_allclose(found, tapered64(x, y), atol=0.015)
+
+
+@partial(jax.jit, static_argnums=0)
+def fit(learner, x, y, weight):
+    return learner.fit(KEY, x, y, weight)
+
+
+def misfits(learner, truth, seeds):
+    """The mean squared error of two targets' fits, from 800 rows of 19 columns."""
+    errors = []
+    for seed in range(seeds):
+        x, rng = predictors(seed, 1800, 19)
+        signal = np.column_stack(truth(x.T))
+        y = signal + 0.5 * rng.normal(size=signal.shape)
+        fitted = fit(learner, x[:800], (y - y.mean(0))[:800] / y.std(0), np.ones(800))
+        predicted = learner.predict(fitted, x[800:]) * y.std(0) + y.mean(0)
+        errors.append(np.mean((predicted - signal[800:]) ** 2, axis=0))
+    return np.mean(errors, axis=0)
+
+
+def test_mlp_fits_a_curve_and_costs_a_line_nothing():
+    def truth(x):
+        return x[0] ** 2, 0.4 * x[3] + 0.4 * x[4]
+
+    mlp, plain, lasso = (
+        misfits(learner, truth, 4) for learner in (fmct.MLP(), fmct.MLP(plain=True), fmct.Lasso())
+    )
+    assert mlp[0] < 0.1 < plain[0] < 0.3 * lasso[0]
+    assert mlp[1] < lasso[1] < 0.2 * plain[1]
+
+
+def test_mlp_waits_for_a_curve_that_shows_late():
+    assert misfits(fmct.MLP(), lambda x: [np.sin(2 * x[0])] * 2, 4).max() < 0.15
+
+
+@pytest.mark.parametrize("learner", [fmct.MLP(), fmct.MLP(plain=True), fmct.Lasso()], ids=str)
+def test_rows_of_weight_0_have_no_say(learner):
+    x, rng = predictors(0, 800, 19)
+    y, weight = x[:, :2] ** 2 + x[:, 2:4] + rng.normal(size=(800, 2)), 1.0 * (x[:, 5] < 1)
+    first, second = (fit(learner, x, each, weight) for each in (y, y * weight[:, None]))
+    np.testing.assert_allclose(learner.predict(first, x), learner.predict(second, x), atol=1e-4)
 
 
 @dataclass(frozen=True)

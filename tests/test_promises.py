@@ -74,6 +74,19 @@ def test_a_sweep_of_the_earlier_default_test_resumes(tmp_path):
         fmct.sweep(KEY, doubled, {"n": [40]}, methods, **options)
 
 
+def test_a_sweep_of_the_earlier_network_resumes(tmp_path):
+    folder = shutil.copytree(FORMATS / "sweep-1-network", tmp_path / "sweep")
+
+    def resume(learner):
+        methods = {"nn": {"method": "centered", "nuisance": learner, "coordinates": (0, 9)}}
+        fmct.sweep(KEY, fmct.simulation.example1, {"n": [30]}, methods, replications=4, out=folder)
+
+    with pytest.warns(UserWarning, match="another network"):
+        resume(fmct.MLP(width=8))
+    with pytest.raises(ValueError, match="its options"):
+        resume(fmct.MLP(width=9))
+
+
 def test_writing_over_a_file_keeps_its_permissions_and_links(tmp_path):
     target, link, twin = (tmp_path / name for name in ("target", "link", "twin"))
     link.symlink_to(target)

@@ -18,7 +18,7 @@ from fmct_jax._ticks import listening
 from fmct_jax.analysis.outside import outside_residuals
 from fmct_jax.analysis.workload import Workload
 from fmct_jax.methods import CoordinateTest, coordinate_test
-from fmct_jax.nuisance import Lasso
+from fmct_jax.nuisance import MLP, Lasso
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.status import Status
 from fmct_jax.study.build import Study
@@ -39,7 +39,8 @@ def key_and_seed(key: Any) -> tuple[PRNGKeyArray, int | dict[str, Any]]:
 
 
 def learner_cautions(method: str, nuisance: Any) -> list[str]:
-    if method == "orthogonal" or isinstance(nuisance, Lasso) or nuisance in (None, "lasso"):
+    ours = not nuisance.plain if isinstance(nuisance, MLP) else isinstance(nuisance, Lasso | str)
+    if method == "orthogonal" or nuisance is None or ours:
         return []
     return [
         f"Method {method!r} leans wholly on the learner's fit, and with a flexible learner its "

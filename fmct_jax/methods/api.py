@@ -17,7 +17,7 @@ from fmct_jax._ticks import is_heard
 from fmct_jax.bootstrap import MULTIPLIERS
 from fmct_jax.methods.driver import padded, run
 from fmct_jax.methods.problem import CoordinateTest, Settings
-from fmct_jax.nuisance import Learner, resolve_learner
+from fmct_jax.nuisance import MLP, Learner, resolve_learner
 from fmct_jax.spaces import Space, resolve_space
 from fmct_jax.spaces.base import Embedded, embed_on_host
 from fmct_jax.spaces.flat import FlatSpace
@@ -155,7 +155,8 @@ def coordinate_test(
 
 def _threads(sizes: tuple[int, ...], settings: Settings, data: tuple[Any, ...]) -> int:
     """Each thread prepares the data again, and holds a copy, so only small problems gain."""
-    alike = settings.method == "orthogonal" and settings.learner is None and max(sizes) == 1
+    default = settings.method == "orthogonal" and settings.learner is None
+    alike = (default or isinstance(settings.learner, MLP)) and max(sizes) == 1
     chosen = settings.batch_size or settings.mesh or settings.heard
     cheap = isinstance(settings.space, FlatSpace | GeodesicSpace)
     small = sum(leaf.size for leaf in jax.tree.leaves(data)) <= _THREADED_INPUT

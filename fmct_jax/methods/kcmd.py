@@ -27,6 +27,7 @@ from fmct_jax.methods.problem import (
     learner_predictions,
     stage_key,
 )
+from fmct_jax.nuisance import MLP
 from fmct_jax.spaces.base import distance_block
 from fmct_jax.statistics import kcmd_summands
 from fmct_jax.status import Status
@@ -76,7 +77,9 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
 
     # Tile by tile, the pairs behind the bandwidth take the most room.
     floats = n * (2 * n + settings.num_bootstrap) if dense else 2 * tiled.BANDWIDTH_PAIRS
-    return Method(test, floats + 20 * len(problem.z))
+    # The MLP's linear fit holds the rows once for each of its folds.
+    per_row = 12 * p if isinstance(settings.learner, MLP) else 20
+    return Method(test, floats + per_row * len(problem.z))
 
 
 def _nuisance(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from fmct_jax._linalg import eigh
 from fmct_jax._numerics import as_float, as_real, divide, einsum, host_center, matmul, row_sums
@@ -21,6 +21,17 @@ _MIN_STEPS, _MAX_STEPS = 3, 60
 class LinearFit(NamedTuple):
     coefficients: Float[Array, "p q"]
     intercept: Float[Array, " q"]
+
+
+class _Moments(NamedTuple):
+    """Sums over the rows of each fold."""
+
+    rows: Float[Array, " f"]
+    z: Float[Array, "f p"]
+    y: Float[Array, "f q"]
+    zz: Float[Array, "f p p"]
+    yz: Float[Array, "f q p"]
+    yy: Float[Array, "f q"]
 
 
 @dataclass(frozen=True)
@@ -81,13 +92,19 @@ class Lasso:
         mask = jnp.ones(x.shape[1], bool) if visible is None else visible
         path = self._solve_path(gram, cross, mask)
         intercept = target_mean - row_sums(path * z_mean[:, None])
-        errors = _held_out_errors(path, intercept, held)
-        best = jnp.take_along_axis(path[:, -1], errors.argmin(0)[None, :, None], axis=0)[0]
+        chosen = self._choose(_held_out_errors(path, intercept, held), held)
+        best = jnp.take_along_axis(path[:, -1], chosen[None, :, None], axis=0)[0]
         coefficients = divide(best, scale).T
         return LinearFit(coefficients, y_mean - matmul(x_mean, coefficients))
 
     def predict(self, fit: LinearFit, x: Float[Array, "n p"]) -> Float[Array, "n q"]:
         return matmul(x, fit.coefficients) + fit.intercept
+
+    def _penalty(self, level: Float[Array, "q 1"], previous: Float[Array, "f q p"]) -> Array:
+        return level
+
+    def _choose(self, errors: Float[Array, "l q"], held: _Moments) -> Int[Array, " q"]:
+        return errors.argmin(0)
 
     def _solve_path(
         self, gram: Float[Array, "f p p"], cross: Float[Array, "f q p"], mask: Bool[Array, " p"]
@@ -106,7 +123,7 @@ class Lasso:
         largest = jnp.max(jnp.abs(pull[-1]) * mask, axis=-1, keepdims=True)
 
         def solve(start: Array, ratio: Float[Array, ""]) -> tuple[Array, Array]:
-            threshold = jnp.where(mask, ratio * largest, jnp.inf)
+            threshold = jnp.where(mask, self._penalty(ratio * largest, rate * start), jnp.inf)
 
             def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
                 beta, ahead = state
@@ -121,14 +138,21 @@ class Lasso:
         return lax.scan(solve, jnp.zeros_like(cross), ratios)[1]
 
 
-class _Moments(NamedTuple):
-    """Sums over the rows of each fold."""
+class TaperedLasso(Lasso):
+    """The Lasso with less bias, and fewer columns kept by chance. Both would pass for an effect.
 
-    rows: Float[Array, " f"]
-    z: Float[Array, "f p"]
-    y: Float[Array, "f q"]
-    zz: Float[Array, "f p p"]
-    yz: Float[Array, "f q p"]
+    Along the path, a coefficient's penalty is λ / (1 + |β| / λ), with β from the previous λ. This
+    is a form of the gamma lasso (Taddy, 2017), and costs no more than the Lasso.
+    """
+
+    def _penalty(self, level: Float[Array, "q 1"], previous: Float[Array, "f q p"]) -> Array:
+        return level * divide(level, level + jnp.abs(previous))
+
+    def _choose(self, errors: Float[Array, "l q"], held: _Moments) -> Int[Array, " q"]:
+        """The largest penalty within 2 / m of the least error, which is AIC's price of a column."""
+        least = errors.min(0)
+        whole = least + jnp.sum(held.yy / jnp.maximum(held.rows, 1)[:, None], axis=0)
+        return jnp.argmax(errors <= least + 2 * jnp.maximum(whole, 0) / held.rows.sum(), axis=0)
 
 
 def _moments(rows: Float[Array, "f m"], z: Float[Array, "m p"], y: Float[Array, "m q"]) -> _Moments:
@@ -139,6 +163,7 @@ def _moments(rows: Float[Array, "f m"], z: Float[Array, "m p"], y: Float[Array, 
         matmul(rows, y),
         einsum("fmp,mr->fpr", weighted, z),
         einsum("mq,fmp->fqp", y, weighted),
+        matmul(rows, y**2),
     )
 
 

@@ -9,8 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
-from fmct_jax._numerics import as_float
+from fmct_jax._numerics import as_float, divide, matmul
 from fmct_jax._options import check_count, check_fraction
+from fmct_jax.nuisance.lasso import LinearFit, TaperedLasso
+
+# The penalty on an input's weights, times √rows, and the share of it that the strongest is spared.
+_INPUT_PENALTY, _RELIEF = 80.0, 0.9
+# A curve shows in the held-out error only once the penalty has cleared the idle inputs.
+_MIN_EPOCHS = 7
+# Twice the log likelihood ratio on held-out rows. Noise reaches it about once in 50 fits.
+_MIN_GAIN = 5.0
+# What a trace or a profile calls the training, unless it is plain.
+NETWORK_SCOPE = "fmct_network"
 
 
 class _Training(NamedTuple):
@@ -27,12 +37,16 @@ class _Training(NamedTuple):
 class MLP:
     """A ReLU network trained by AdamW on standardized data, stopped early on held-out rows.
 
-    The fit is a running average of the weights, at the epoch where its held-out error was lowest.
+    A sparse linear fit comes first, and the network learns what that leaves, with a penalty on
+    each input's weights. It is kept only where it clearly lowers the held-out error. Its weights
+    are a running average, at the epoch where that error was lowest.
 
     Attributes:
         depth, width: The hidden layers. The defaults are the paper's.
         patience: Stop after this many epochs without a gain of 0.5% in held-out error.
         held_out: The share of rows that decides when to stop.
+        plain: The network alone, with no linear fit and no penalty. It fits nearly linear data
+            so much worse that `"paper"` and `"centered"` then reject nulls too often.
     """
 
     depth: int = 3
@@ -43,12 +57,15 @@ class MLP:
     max_epochs: int = 200
     patience: int = 3
     held_out: float = 0.15
+    plain: bool = False
 
     def __post_init__(self) -> None:
         for name in ("depth", "width", "batch_size", "max_epochs", "patience"):
             check_count(name, getattr(self, name))
         check_fraction("learning_rate", self.learning_rate)
         check_fraction("held_out", self.held_out)
+        if not isinstance(self.plain, bool):
+            raise ValueError(f"plain must be True or False; got {self.plain!r}")
 
     def _network(self, outputs: int, dtype: Any) -> Any:
         # Flax takes a second to import, which users of the other learners should not pay.
@@ -69,10 +86,41 @@ class MLP:
         y: Float[Array, "m q"],
         weight: Float[Array, " m"],
     ) -> Any:
-        """Train on the rows of weight 1, and return the Flax parameters."""
+        """Train on the rows of weight 1. Return Flax's variables, and any fit under "linear"."""
+        x, y, weight = as_float(x), as_float(y), as_float(weight)
+        if self.plain:
+            return self._train(key, x, y, weight)[0]
+        linear = TaperedLasso().fit(None, x, y, weight)
+        left = y - TaperedLasso().predict(linear, x)
+        scale = jnp.sqrt(matmul(weight, left**2) / weight.sum())
+        with jax.named_scope(NETWORK_SCOPE):
+            variables, gain = self._train(key, x, divide(left, scale), weight)
+        factor = jnp.where(gain > _MIN_GAIN, scale, 0)
+        layers = dict(variables["params"])
+        layers[self._head] = jax.tree.map(lambda part: part * factor, layers[self._head])
+        return {"params": layers, "linear": linear._asdict()}
+
+    def predict(self, fit: Any, x: Float[Array, "n p"]) -> Float[Array, "n q"]:
+        network = self._network(len(fit["params"][self._head]["bias"]), as_float(x).dtype)
+        curve = network.apply({"params": fit["params"]}, x)
+        if "linear" not in fit:
+            return curve
+        return curve + TaperedLasso().predict(LinearFit(**fit["linear"]), x)
+
+    @property
+    def _head(self) -> str:
+        return f"layers_{2 * self.depth}"
+
+    def _train(
+        self,
+        key: PRNGKeyArray,
+        x: Float[Array, "m p"],
+        y: Float[Array, "m q"],
+        weight: Float[Array, " m"],
+    ) -> tuple[Any, Float[Array, " q"]]:
+        """Flax's variables, and each target's gain over predicting 0, as `_MIN_GAIN` counts it."""
         import optax
 
-        x, y, weight = as_float(x), as_float(y), as_float(weight)
         network = self._network(y.shape[1], x.dtype)
         optimizer = optax.adamw(self.learning_rate, b2=0.99, weight_decay=self.weight_decay)
         start_key, split_key, batch_key = jax.random.split(key, 3)
@@ -81,6 +129,8 @@ class MLP:
         size = min(self.batch_size, len(training))
         # A small sample is passed over several times an epoch, or patience would end too soon.
         steps = max(len(training) // size, 10)
+        min_epochs = 0 if self.plain else _MIN_EPOCHS
+        shrinkage = self.learning_rate * _INPUT_PENALTY / jnp.sqrt(weight.sum())
 
         def loss(parameters: Any, rows: Array) -> Float[Array, ""]:
             errors = jnp.mean((network.apply(parameters, x[rows]) - y[rows]) ** 2, axis=1)
@@ -91,7 +141,11 @@ class MLP:
             updates, moments = optimizer.update(
                 jax.grad(loss)(parameters, rows), moments, parameters
             )
-            return (optax.apply_updates(parameters, updates), moments), None
+            parameters = optax.apply_updates(parameters, updates)
+            if not self.plain:
+                first = parameters["params"]["layers_0"]
+                first["kernel"] = _shrink_inputs(first["kernel"], shrinkage)
+            return (parameters, moments), None
 
         def epoch(state: _Training) -> _Training:
             shuffled = jax.random.permutation(jax.random.fold_in(batch_key, state.epoch), training)
@@ -107,15 +161,25 @@ class MLP:
             lowest = jnp.fmin(error, state.best_loss)
             return _Training(state.epoch + 1, parameters, moments, average, best, lowest, stale)
 
-        start, zero = network.init(start_key, x[:1]), jnp.int32(0)
-        return lax.while_loop(
-            lambda state: (state.epoch < self.max_epochs) & (state.stale < self.patience),
-            epoch,
-            _Training(
-                zero, start, optimizer.init(start), start, start, loss(start, validation), zero
-            ),
-        ).best
+        def goes_on(state: _Training) -> Array:
+            promising = (state.stale < self.patience) | (state.epoch < min_epochs)
+            return promising & (state.epoch < self.max_epochs)
 
-    def predict(self, fit: Any, x: Float[Array, "n p"]) -> Float[Array, "n q"]:
-        outputs = len(fit["params"][f"layers_{2 * self.depth}"]["bias"])
-        return self._network(outputs, as_float(x).dtype).apply(fit, x)
+        start, zero = network.init(start_key, x[:1]), jnp.int32(0)
+        initial = _Training(
+            zero, start, optimizer.init(start), start, start, loss(start, validation), zero
+        )
+        best = lax.while_loop(goes_on, epoch, initial).best
+        counted, targets = weight[validation], y[validation]
+        before = matmul(counted, targets**2)
+        after = matmul(counted, (targets - network.apply(best, x[validation])) ** 2)
+        return best, counted.sum() * jnp.log(divide(before, after))
+
+
+def _shrink_inputs(
+    kernel: Float[Array, "p width"], shrinkage: Float[Array, ""]
+) -> Float[Array, "p width"]:
+    """A proximal step of the group lasso, which tapers off for the inputs that matter most."""
+    norms = jnp.sqrt(jnp.sum(kernel**2, axis=1, keepdims=True))
+    amount = shrinkage.astype(kernel.dtype) * (1 - _RELIEF * divide(norms, norms.max()))
+    return kernel * jnp.maximum(1 - divide(amount, norms), 0)

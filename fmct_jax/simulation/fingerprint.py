@@ -13,6 +13,9 @@ from jax.extend.core import Jaxpr
 
 from fmct_jax._digests import PLAIN, digest, on_host, program_digest
 from fmct_jax.methods.driver import DEFAULT_SCOPE
+from fmct_jax.nuisance.mlp import NETWORK_SCOPE
+
+_SCOPES = {"default_test": DEFAULT_SCOPE, "network": NETWORK_SCOPE}
 
 
 def describe(value: Any) -> Any:
@@ -68,17 +71,19 @@ class Trace(NamedTuple):
     """Of every operation and constant, wherever in Python it came from."""
     calls_host: bool
     """Whether it calls back into Python, where the digest cannot see."""
-    uses_default: bool
+    parts: set[str]
+    """Those of `store.REVISIONS` that it runs."""
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
     seen: dict[int, tuple[Jaxpr, str]] = {}
     whole = program_digest(jax.make_jaxpr(function)(*arguments), seen)
     steps = [step for jaxpr, _ in seen.values() for step in jaxpr.eqns]
+    stacks = {str(step.source_info.name_stack) for step in steps}
     return Trace(
         whole,
         any(step.primitive.name in ("pure_callback", "io_callback") for step in steps),
-        any(DEFAULT_SCOPE in str(step.source_info.name_stack) for step in steps),
+        {part for part, scope in _SCOPES.items() if any(scope in stack for stack in stacks)},
     )
 
 

@@ -1,6 +1,6 @@
 """How a manifest without `programs` describes functions. It must not change.
 
-Results of an earlier default test cannot be computed again, so this is all that can vouch for them.
+An earlier default test or network cannot be run again, so this alone can vouch for its results.
 """
 
 import dataclasses
@@ -12,6 +12,8 @@ from typing import Any
 
 import jax
 import numpy as np
+
+from fmct_jax.nuisance import MLP
 
 _MAX_DEPTH = 8
 
@@ -48,6 +50,8 @@ def describe(value: Any, depth: int = 0) -> Any:
         return _describe_function(value, depth)
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     state = {field.name: getattr(value, field.name, None) for field in fields}
+    if isinstance(value, MLP):
+        state.pop("plain")  # no such manifest has it
     return {"type": type(value).__name__, **inner(state or getattr(value, "__dict__", {}))}
 
 

@@ -38,25 +38,25 @@ def open_folder(folder: Path, settings: dict[str, Any], plans: Sequence[Plan]) -
         if not agrees(stored[name], value):
             _refuse(folder, f"its {name} is {stored[name]}, and now it is {describe(value)}")
     comparable = stored.get("toolchain") == toolchain()
-    earlier_default = stored.get("default_test", 1) != store.DEFAULT_TEST
+    revised = {part for part, number in store.REVISIONS.items() if stored.get(part, 1) != number}
     for cell, plan in enumerate(plans):
         changed = f"its generator or methods computed something else for {plan.name}"
         if comparable and stored["programs"][cell] != plan.trace.digest:
             _refuse(folder, changed)
-        outdated = earlier_default and plan.trace.uses_default
+        outdated = bool(revised & plan.trace.parts)
         unseen = not comparable or plan.trace.calls_host
         if unseen and not _recomputes(store.load_runs(folder, cell), plan, outdated):
             _refuse(folder, changed)
-    if earlier_default and any(plan.trace.uses_default for plan in plans):
+    if used := sorted({part for plan in plans for part in revised & plan.trace.parts}):
         for name in ("generator", "space", "options") if "programs" not in stored else ():
             if describe(stored[name]) != describe(
                 json.loads(json.dumps(legacy.describe(settings[name])))
             ):
                 _refuse(folder, f"its {name} is {stored[name]}, which has changed")
         warnings.warn(
-            f"{folder} was started by a release with another default test. Any results of that "
-            "test are kept unchecked, and mix with new ones; use another folder to compute them "
-            "again",
+            f"{folder} was started by a release with another {' and '.join(used).replace('_', ' ')}"
+            ". Its results are kept unchecked, and mix with new ones; use another folder to "
+            "compute them again",
             stacklevel=4,
         )
 

@@ -17,8 +17,8 @@ from fmct_jax._files import write_atomically
 
 FORMAT, VERSION = "fmct-sweep", 1
 MANIFEST = "sweep.json"
-# Raise this whenever the default test's p-values change.
-DEFAULT_TEST = 4
+# Raise a part's number whenever its results change. A manifest that lacks one has revision 1.
+REVISIONS = {"default_test": 4, "network": 2}
 
 
 class Cell(NamedTuple):
@@ -34,7 +34,7 @@ class Cell(NamedTuple):
 def start(folder: Path, description: dict[str, Any]) -> None:
     if any(folder.glob("cell-*.npz")):
         raise ValueError(f"{folder} holds results but no {MANIFEST}; use another folder")
-    manifest = {"format": FORMAT, "version": VERSION, **description, "default_test": DEFAULT_TEST}
+    manifest = {"format": FORMAT, "version": VERSION, **description, **REVISIONS}
     folder.mkdir(parents=True, exist_ok=True)
     write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1, allow_nan=False))
 

@@ -126,6 +126,10 @@ def test_reproduction_stands_beside_the_paper(table, family, method, quantity, f
     assert frame.loc[(method, quantity), "printed"] == figure
     assert frame.loc[(method, quantity), "value"] == pytest.approx(figure, abs=0.15)
     assert (frame["replications"] == 20).all()
+    power = frame.loc[method].loc["X1" if table == 1 else "power@0.1"]
+    assert power["value"] > 0.8 and not power["differs"]
+    if table == 1:
+        assert frame.loc["FMCT-Lasso (paper)"].loc["X1":"X4", "differs"].any()
 
 
 class Design:
@@ -194,6 +198,19 @@ def test_a_finished_sweep_computes_nothing_and_is_strict_json(tmp_path, monkeypa
     json.loads((tmp_path / "sweep.json").read_text(), parse_constant=pytest.fail)
     monkeypatch.setattr(sweeps, "call_compiled", None)
     assert (resume(replications=5, out=tmp_path)["replications"] == 5).all()
+
+
+def test_a_resumed_sweep_computes_only_what_is_missing(tmp_path, monkeypatch):
+    run(replications=8, batch_size=4, out=tmp_path)
+    drawn, call = [], sweeps.call_compiled
+
+    def counted(function, static, key, items, **options):
+        drawn.extend([] if key is None else items)
+        return call(function, static, key, items, **options)
+
+    monkeypatch.setattr(sweeps, "call_compiled", counted)
+    run(replications=16, batch_size=4, out=tmp_path)
+    assert drawn == list(range(8, 16))
 
 
 def test_a_flag_is_never_a_rejection(monkeypatch):

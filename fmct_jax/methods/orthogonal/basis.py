@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from fmct_jax._engines import ops, xp
 from fmct_jax._linalg import orthonormalize
-from fmct_jax._numerics import column_sums, divide, doubled_ranks, matmul, unit_rows
+from fmct_jax._numerics import column_sums, divide, matmul, ranks_and_order, unit_rows
 from fmct_jax.methods.strata import Strata
 
 TERMS_EACH = 6
@@ -42,7 +42,7 @@ class Basis(NamedTuple):
 def build_basis(z: Float[Array, "p rows"], response: Float[Array, "k n"], strata: Strata) -> Basis:
     """For each predictor z, z² and four polynomials of its rank; then products of pairs."""
     (p, rows), n = z.shape, response.shape[1]
-    doubled = ops.vmap(doubled_ranks)(z)
+    doubled, order = ops.vmap(ranks_and_order)(z)
     ranks = (doubled - rows).astype(z.dtype) / rows
     degrees = xp.arange(1, TERMS_EACH - 1, dtype=z.dtype)[:, None, None]
     curves = xp.cos(degrees * xp.arccos(ranks)).reshape(-1, rows)
@@ -62,10 +62,15 @@ def build_basis(z: Float[Array, "p rows"], response: Float[Array, "k n"], strata
     pooled = Terms(unit_rows(strata.center(functions)), parents, threshold)
     labeled = pooled if rows == n else pooled._replace(functions=unit_rows(functions[:, :n]))
     extreme = (doubled == doubled.min(1)[:, None]) | (doubled == doubled.max(1)[:, None])
-    order = xp.argsort(z[:, :n], axis=1, stable=True)
+    order = order if rows == n else ops.vmap(lambda row: _labeled_only(row, n))(order)
     tied = xp.diff(xp.take_along_axis(z[:, :n], order, axis=1)) == 0
     many_valued, loadings = ~extreme.all(1), _loadings(z, n)
     return Basis(z, ranks[:, :n], order, tied, many_valued, labeled, pooled, loadings, strata)
+
+
+def _labeled_only(order: Int[Array, " rows"], n: int) -> Int[Array, " n"]:
+    places = xp.where(order < n, xp.cumsum(order < n) - 1, n)
+    return ops.put(xp.zeros(n + 1, order.dtype), places, order)[:n]
 
 
 def _pairs(z: Float[Array, "p n"], response: Float[Array, "k n"]) -> Int[Array, "2 pairs"]:
