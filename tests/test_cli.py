@@ -89,6 +89,35 @@ def test_files_are_matched_by_key(command, files, tmp_path):
     assert (report["seed"], report["rows"]["used"][0]) == (3, "500")
 
 
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--block-length=4 --transforms=identity", {"block_length": 4, "transforms": "identity"}),
+        ("--clusters=e --rule=holm --alpha=0.3", {"clusters": "e", "rule": "holm", "alpha": 0.3}),
+        ("--num-bootstrap=30 --multipliers=mammen", {"num_bootstrap": 30, "multipliers": "mammen"}),
+        ("--strata=e --group=a,c", {"strata": "e", "groups": [["a", "c"]]}),
+    ],
+)
+def test_flags_reach_the_analysis(command, files, flags, options):
+    x = pd.read_csv(files[0], index_col=0).assign(e=np.random.default_rng(0).permutation(N) % 30)
+    x.to_csv(files[0])
+    out = command("test", *files, "--space=euclidean", "--format=json", *flags.split())
+    found, expected = fmct.Report.from_json(out), fmct.analyze(0, x, linear()[1], **options)
+    assert {name: found.settings[name] for name in options} == options
+    np.testing.assert_allclose(found.to_frame()["pvalue"], expected.to_frame()["pvalue"], 1e-6)
+
+
+def test_the_learner_and_the_unlabeled_file_reach_the_analysis(command, files, monkeypatch):
+    def stop(key, data, groups, options, *_, **__):
+        raise ValueError(f"{options['method']} {options['nuisance']} {len(data.x_unlabeled)}")
+
+    monkeypatch.setattr("fmct_jax.analysis.api.run_test", stop)
+    more = files[0].with_name("more.csv")
+    pd.DataFrame(linear(1, 50)[0], columns=list("abcde")).to_csv(more, index=False)
+    flags = "--space=euclidean", "--method=centered", "--nuisance=mlp", "--unlabeled", more
+    assert "centered mlp 50" in command("test", *files, *flags, status=2)
+
+
 def test_bad_input_exits_with_2(command, files, tmp_path):
     x, y = files
     assert "cannot read" in command("test", x, tmp_path / "no.csv", "--space=euclidean", status=2)

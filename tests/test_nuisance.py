@@ -1,5 +1,5 @@
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from sklearn.model_selection import KFold
 import fmct_jax as fmct
 from fmct_jax.nuisance.crossfit import assign_folds
 from fmct_jax.nuisance.lasso import TaperedLasso
+from fmct_jax.simulation.fingerprint import trace
 
 
 def residuals(x, unlabeled, nuisance="lasso"):
@@ -88,6 +89,51 @@ def test_mlp_fits_a_curve_and_costs_a_line_nothing():
     assert mlp[1] < lasso[1] < 0.2 * plain[1]
 
 
+def test_the_network_is_dropped_on_noise():
+    def kept(seed):
+        x, rng = predictors(seed, 800, 19)
+        variables = fit(fmct.MLP(), x, rng.normal(size=(800, 2)), np.ones(800))
+        return np.any(variables["params"]["layers_6"]["kernel"], axis=0)
+
+    assert np.mean([kept(seed) for seed in range(20)]) <= 0.1
+
+
+@pytest.mark.parametrize(
+    ("learner", "name", "value"),
+    [
+        *((fmct.Lasso(), *s) for s in [("folds", 3), ("penalties", 9), ("smallest_ratio", 0.1)]),
+        *(
+            (fmct.MLP(depth=1, plain=True), *setting)
+            for setting in {
+                "depth": 2,
+                "width": 9,
+                "learning_rate": 0.1,
+                "weight_decay": 0.1,
+                "batch_size": 8,
+                "max_epochs": 9,
+                "patience": 9,
+                "held_out": 0.4,
+            }.items()
+        ),
+    ],
+    ids=lambda part: part if isinstance(part, str) else "",
+)
+def test_each_setting_changes_the_program(learner, name, value):
+    assert program(replace(learner, **{name: value})) != program(learner)
+
+
+@cache
+def program(learner):
+    return trace(learner.fit, KEY, jnp.ones((40, 2)), jnp.ones((40, 1)), jnp.ones(40)).digest
+
+
+def test_a_lasso_follows_a_shift_of_its_data():
+    x, rng = predictors(0, 800, 19)
+    y = x[:, :2] + 5 + rng.normal(size=(800, 2))
+    predicted = fmct.Lasso().predict(fit(fmct.Lasso(), x + 3, y, np.ones(800)), x + 3)
+    np.testing.assert_allclose(predicted.mean(0), y.mean(0), atol=1e-3)
+
+
 def test_mlp_waits_for_a_curve_that_shows_late():
     assert misfits(fmct.MLP(), lambda x: [np.sin(2 * x[0])] * 2, 4).max() < 0.15
 
@@ -114,6 +160,29 @@ class NearestNeighbour:
 def test_cross_fitting_overfits_no_row():
     x, _ = linear()
     assert (residuals(x, None, NearestNeighbour()).var(1) > 0.5).all()
+
+
+class Census:
+    """Predicts the number of rows that it was fitted on, in units of the target's deviation."""
+
+    def fit(self, key, x, y, weight):
+        return weight.sum()
+
+    def predict(self, fit, x):
+        return jnp.full((len(x), 1), fit)
+
+
+@pytest.mark.parametrize(("unlabeled", "rows"), [(50, 96 + 50), (120, 120)])
+def test_which_rows_train_the_learner(unlabeled, rows):
+    x, _ = linear(n=120 + unlabeled)
+    found = residuals(x[:120], x[120:], Census())
+    np.testing.assert_allclose(-found.mean(1) / x.std(0), rows, atol=0.3)
+
+
+def test_cross_fitting_recalls_no_cluster():
+    x = np.repeat(linear()[0][:30], 4, axis=0)
+    options = {"method": "paper", "nuisance": NearestNeighbour(), "clusters": np.arange(120) // 4}
+    assert fmct.coordinate_test(KEY, x, x[:, 0], **options).residuals.var(1).min() > 0.3
 
 
 def test_folds_keep_clusters_whole_and_balanced():

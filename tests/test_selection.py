@@ -29,7 +29,10 @@ def test_adjusted_pvalues_match_scipy(p, rule):
 @given(p=PVALUES)
 def test_holm_steps_down(p):
     passes = np.cumprod(np.sort(p) <= 0.1003 / np.arange(8, 0, -1)).sum()
-    assert fmct.select(p, 0.1003, rule="holm").selected.sum() == passes
+    chosen = fmct.select(p, 0.1003, rule="holm")
+    assert chosen.selected.sum() == passes
+    adjusted = np.maximum.accumulate(np.sort(p) * np.arange(8, 0, -1)).clip(0, 1)
+    np.testing.assert_allclose(chosen.adjusted[np.argsort(p)], adjusted, rtol=1e-5)
 
 
 @given(p=PVALUES, rule=st.sampled_from(["by", "paper"]))
@@ -44,6 +47,8 @@ def test_bad_pvalues_are_never_selected(rule):
     chosen = batched(np.array([[np.nan, 0, -1, 0.9]]), np.array([0.1]))
     assert chosen.selected.tolist() == [[False, True, False, False]]
     assert np.isnan(chosen.adjusted[0, 0])
+    lacking, idle = (fmct.select(np.array([0.01, p]), 0.1, rule=rule) for p in (np.nan, 1))
+    assert lacking.adjusted[0] == idle.adjusted[0]
 
 
 @pytest.mark.parametrize("p", [1e-8, 0.03, 0.5, 0.95, 1.0])

@@ -115,6 +115,21 @@ def test_fixed_directions_stand_for_all(d):
     assert found[2] == pytest.approx(1, rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("space", "shape", "dimension"),
+    [
+        (SPACES["frobenius"], (9, 3, 4), 12),
+        (SPACES["log_euclidean"], (9, 3, 3), 6),
+        (SPACES["composition"], (9, 5), 4),
+        (fmct.spaces.Precomputed(dim=7), (9, 9), 7),
+        (fmct.Metric(max), (9, 3, 2), 6),
+        (fmct.Metric(max, dim=2), (9, 3, 2), 2),
+    ],
+)
+def test_the_papers_dimension(space, shape, dimension):
+    assert space.dimension(shape) == dimension
+
+
 def test_near_directions():
     y = np.array([0.6, 0.48, 0.64]) + 1e-3 * np.random.default_rng(0).normal(size=(12, 3))
     assert_close_in_float32(y / np.linalg.norm(y, axis=1, keepdims=True), "sphere")

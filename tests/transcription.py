@@ -1,7 +1,7 @@
 """The default test of docs/methods.md in float64, with n × n matrices and no shortcut.
 
-It covers steps 1, 2, 5 and 6, for a Euclidean response and at most 12 predictors. Observations are
-rows here. It shares no code with the package.
+It covers steps 1, 2, 5, 6 and 7, for a Euclidean response and at most 12 predictors. Observations
+are rows here. It shares no code with the package.
 """
 
 from itertools import combinations
@@ -47,10 +47,10 @@ def coordinates(z, y):
     return phi, tamed, tamed @ directions[:8].T, ridge
 
 
-def candidates(z, ranks, j):
+def candidates(z, ranks, group):
     """Each term, with the chi-square value that admits it."""
     (n, p), size = z.shape, max(z.shape[1], 5)
-    others = [k for k in range(p) if k != j]
+    others = [k for k in range(p) if k not in group]
     for k in others:
         yield z[:, k], 2 * np.log(size)
         for curve in (z[:, k] ** 2, *chebvander(ranks[:, k], 4).T[1:]):
@@ -92,14 +92,14 @@ def tail(x, a, v):
 def look(features, target, r, units):
     """Step 6 for one look. `units` has a column of indicators for each independent unit."""
     f, e, free, together = r @ features, r @ target, np.diag(r), units @ units.T
-    f, e = f / np.linalg.norm(f), e / np.linalg.norm(e)
-    gram, u = f @ f.T, e / np.sqrt(free)
-    flipped = units.T @ (gram * np.outer(u, u)) @ units
-    projected = np.sum(together * gram * (r @ (together * np.outer(u, u)) @ r))
-    scale = mean = np.trace(flipped) * np.sum(together * gram * np.outer(e, e)) / projected
+    f, e = f / np.linalg.norm(f), orth(e)
+    gram, u, independent = f @ f.T, e / np.sqrt(free)[:, None], e.shape[1] / free.sum()
+    flipped = units.T @ (gram * (u @ u.T)) @ units
+    projected = np.sum(together * gram * (r @ (together * (u @ u.T)) @ r))
+    scale = mean = np.trace(flipped) * np.sum(together * gram * (e @ e.T)) / projected
     if units.shape[1] == len(e):
-        rows = 1 / np.sum(e**4)
-        scale = (rows * mean + 3 / free.sum()) / (rows + 3)
+        rows = e.shape[1] ** 2 / np.sum(squared_lengths(e) ** 2)
+        scale = (rows * mean + 3 * independent) / (rows + 3)
     squares, diagonal = np.sum(gram**2), np.diag(gram) ** 2
     real = np.clip((squares - np.sum(diagonal / free)) / (squares - diagonal.sum()), 0.05, 1)
 
@@ -108,22 +108,23 @@ def look(features, target, r, units):
     skew = np.clip(third / second**1.5, 0.05, 0.999)
     kurtosis = (fourth - 2 * np.sum(np.diag(hollow @ hollow) ** 2)) / second**2
     a = np.clip(1.15 * kurtosis / skew, 1.001 * skew, np.cbrt(skew) + 0.001)
-    deviation = max(scale, 0.7 / free.sum()) * np.sqrt(second * real)
-    return tail((e @ gram @ e - mean) / deviation, a, skew / a**3)
+    deviation = max(scale, 0.7 * independent) * np.sqrt(second * real)
+    return tail((np.trace(e.T @ gram @ e) - mean) / deviation, a, skew / a**3)
 
 
-def default_pvalue(x, y, j, labels=None):
-    z, n = standard(x), len(x)
-    ranks, own = (2 * rankdata(z, axis=0) - 1 - n) / n, z[:, [j]]
+def default_pvalue(x, y, j, labels=None, extra=()):
+    """`j` is a column, or a list of them. `extra` stands for the terms of step 4."""
+    z, n, j = standard(x), len(x), np.ravel(j)
+    ranks, own = (2 * rankdata(z, axis=0) - 1 - n) / n, z[:, j]
     phi, tamed, leading, ridge = coordinates(z, y)
 
     terms, steps = list(candidates(z, ranks, j)), min(n // 5, round(2 * n ** (1 / 3)), 32)
     for_response, unexplained = select(terms, leading, steps)
     for_predictor, noise = select(terms, own, steps)
-    base = standard(noise + np.clip((noise.var() - 0.4) / 0.25, 0, 1) * (own - noise))
-    shape = standard(base**2 / (3 * np.abs(base).mean() ** 2 + base**2))
+    base = standard(noise + np.clip((noise.var(0) - 0.4) / 0.25, 0, 1) * (own - noise))
+    shape = standard(base**2 / (3 * np.abs(base).mean(0) ** 2 + base**2))
     for_shape, _ = select(terms, shape, steps // 2)
-    r = annihilator(np.delete(z, j, axis=1), *for_response, *for_predictor, *for_shape)
+    r = annihilator(np.delete(z, j, axis=1), *for_response, *for_predictor, *for_shape, *extra)
 
     left = r @ tamed
     gram = left.T @ left
@@ -134,7 +135,8 @@ def default_pvalue(x, y, j, labels=None):
     follows = [n * np.mean(standard(moderators**k) * standard(spread), 0) ** 2 for k in (1, 2)]
     trace = np.clip((np.maximum(*follows) - 6) / 6, 0, 1)
     importance = np.append(np.full(len(trace) - 1, 0.25), 6) * (1 + 2 * trace) + 3 * trace
-    products = bounded(r @ leading[:, :3], 1)[:, :, None] * (moderators * importance**0.5)[:, None]
+    interacting = bounded(r @ leading[:, : 3 if len(j) == 1 else 1], 1)
+    products = interacting[:, :, None] * (moderators * importance**0.5)[:, None]
     looks = [
         (0.57 * np.clip(np.sum(left**2) / np.sum((r @ phi) ** 2), 0.1, 1), phi, own),
         (0.24, bounded(np.linalg.solve(whitening, left.T).T, 4), own),
@@ -144,8 +146,18 @@ def default_pvalue(x, y, j, labels=None):
     ]
     units = np.eye(n) if labels is None else 1.0 * (labels[:, None] == np.unique(labels))
     weights = np.array([weight for weight, *_ in looks])
-    pvalues = np.array([look(f, target[:, 0], r, units) for _, f, target in looks])
+    pvalues = np.array([look(f, target, r, units) for _, f, target in looks])
 
     pvalues = np.append(weights[:2].sum() / np.sum(weights[:2] / pvalues[:2]), pvalues[2:])
     weights = np.append(weights[:2].sum(), weights[2:]) / weights.sum()
     return min(p / weights[pvalues <= p].sum() for p in pvalues)
+
+
+def allow_for_misfit(pvalue, delta):
+    """Step 7, for a bias of `delta` standard errors: the p-value, and whether it is flagged."""
+    deviate = norm.isf(pvalue / 2)
+    likely, pessimistic = (
+        norm.sf(deviate - shift) + norm.sf(deviate + shift)
+        for shift in (0.7 * delta, max(delta, 1.5 * (delta - 1)))
+    )
+    return likely, pvalue < 0.05 and pessimistic > max(0.05, 2 * pvalue)

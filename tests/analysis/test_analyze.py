@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 from sklearn.ensemble import RandomForestRegressor
 
 import fmct_jax as fmct
+from fmct_jax.analysis.testing import learner_cautions
 
 
 @pytest.fixture
@@ -134,6 +135,11 @@ def test_a_random_forest_as_the_learner(data, method):
     assert set(first.to_frame()["pvalue"].nsmallest(2).index) == {"a", "b"}
     assert any("learner" in text for text in first.warnings) == (method == "paper")
     assert not hasattr(forest, "estimators_")
+
+
+def test_of_our_learners_only_the_plain_network_needs_a_caution():
+    learners = [None, "lasso", "mlp", fmct.MLP(width=9), fmct.MLP(plain=True)]
+    assert [len(learner_cautions("centered", each)) for each in learners] == [0, 0, 0, 0, 1]
 
 
 def test_a_report_reruns_exactly(data):

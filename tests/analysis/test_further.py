@@ -10,6 +10,8 @@ import pytest
 from helpers import KEY, N, linear, predictors
 
 import fmct_jax as fmct
+from fmct_jax._engines import eagerly
+from fmct_jax.analysis import further
 
 LEVELS = ["<b>a</b>", r"$\bad{$", "c&d", "e"]
 FACTOR = '"><script>x</script>'
@@ -50,6 +52,30 @@ def test_overall_finds_what_twins_hide_from_each_other():
     assert twins.overall["r2_low"] < 1 / 3.25 < twins.overall["r2_high"]
     nulls = [fmct.analyze(0, linear(seed)[0], y).overall["pvalue"] for seed in range(1, 21)]
     assert np.sum(np.array(nulls) < 0.05) <= 3
+
+
+def test_overall_and_contrasts_are_the_pure_tests_that_they_claim():
+    x, rng = predictors(4)
+    x[:, 4] = x[:, 4] > 0
+    y, options = x[:, 2] + 0.3 * x[:, 0] + rng.normal(size=N), {"block_length": 4}
+    for tested in ([0, 1], [1, 3]):
+        with eagerly():
+            groups = [tested, *([j] for j in tested)]
+            joint, *own = fmct.coordinate_test(KEY, x, y, groups=groups, **options).pvalue
+        report = fmct.analyze(0, x, y, coordinates=tested, **options)
+        assert report.overall["pvalue"] == pytest.approx(min(2 * joint, 4 * min(own), 1), 1e-3)
+    report = fmct.analyze(0, x, y, **options)
+    assert report.contrasts("x4")["pvalue"][0] == pytest.approx(report.to_frame()["pvalue"]["x4"])
+
+
+def test_a_flagged_contrast_is_no_finding(study, monkeypatch):
+    def flagged(*arguments, run=further.run_test):
+        result = run(*arguments)
+        return result._replace(status=result.status + fmct.Status.POSSIBLE_SHARED_CAUSE)
+
+    monkeypatch.setattr(further, "run_test", flagged)
+    pairs = fmct.analyze(0, *study).contrasts(FACTOR)
+    assert pairs["pvalue"].min() < 0.001 and (pairs["adjusted"] == 1).all()
 
 
 def test_a_stored_report_keeps_its_effects(report):

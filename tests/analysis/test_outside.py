@@ -1,10 +1,12 @@
 """scikit-learn models as the nuisance regression."""
 
+import warnings
 from typing import ClassVar
 
 import numpy as np
 import pytest
-from helpers import N, linear
+from helpers import KEY, N, linear
+from scipy.stats import zscore
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import ColumnTransformer
 from sklearn.ensemble import ExtraTreesRegressor
@@ -13,6 +15,8 @@ from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 
 import fmct_jax as fmct
+from fmct_jax._engines import eagerly
+from fmct_jax.analysis import testing
 
 
 class Noisy(RegressorMixin, BaseEstimator):
@@ -78,3 +82,51 @@ def test_no_model_predicts_a_row_that_it_saw(unlabeled, fits):
     assert len(Spy.calls) == fits
     assert sum(len(predicted) for _, predicted in Spy.calls) == N
     assert not any(seen & predicted for seen, predicted in Spy.calls)
+
+
+@pytest.mark.parametrize("options", [{"clusters": np.arange(N) // 4}, {"block_length": 4}])
+def test_no_model_predicts_a_unit_that_it_saw(options):
+    Spy.calls.clear()
+    x, y = linear()
+    x[:, -1] = np.repeat(x[:30, -1], 4)
+    fmct.analyze(0, x, y, nuisance=Spy(), coordinates=[2], **options)
+    assert len(Spy.calls) == 5
+    assert not any(seen & predicted for seen, predicted in Spy.calls)
+
+
+def least_squares(x, targets, hidden):
+    """Residuals of the first N rows, from a fit on the rest."""
+    others = np.delete(x, hidden, axis=1)
+    return targets[:N] - LinearRegression().fit(others[N:], targets[N:]).predict(others[:N])
+
+
+def test_a_group_is_hidden_whole_and_keeps_its_units():
+    x, y = linear(n=2 * N)
+    x *= [1, 7, 0.2, 1, 1]
+    options = {
+        "x_unlabeled": x[N:],
+    }
+    report = fmct.analyze(
+        0, x[:N], y[:N], nuisance=LinearRegression(), groups=[("x1", "x2")], **options
+    )
+    with eagerly():
+        residuals = least_squares(x, x[:, 1:3], [1, 2])[None]
+        expected = fmct.coordinate_test(
+            KEY, x[:N], y[:N], residuals=residuals, groups=[(1, 2)], **options
+        )
+    assert report.to_frame()["statistic"].iloc[1] == pytest.approx(expected.statistic[0], 1e-4)
+
+
+@pytest.mark.parametrize(("method", "transforms"), [("paper", "polynomial"), ("orthogonal", None)])
+def test_the_residuals_that_reach_the_test(monkeypatch, method, transforms):
+    def stop(*_, residuals, **__):
+        raise InterruptedError(residuals)
+
+    monkeypatch.setattr(testing, "coordinate_test", stop)
+    x, y = linear(n=2 * N)
+    x[:, 2] = 0.9 * x[:, 2] / np.ptp(x[:, 2])
+    options = {"method": method, "transforms": transforms, "x_unlabeled": x[N:], "coordinates": [2]}
+    with pytest.raises(InterruptedError) as stopped, warnings.catch_warnings(action="ignore"):
+        fmct.analyze(0, x[:N], y[:N], nuisance=LinearRegression(), **options)
+    targets = zscore(zscore(x[:, 2:3]) ** [1, 2, 3]) if transforms else x[:, 2:3]
+    np.testing.assert_allclose(stopped.value.args[0][0], least_squares(x, targets, 2), atol=1e-4)

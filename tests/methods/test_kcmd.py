@@ -1,8 +1,12 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import KEY, N, P, kernel64, linear, predictors, response_in, summands64
+from scipy.stats import zscore
+from sklearn.linear_model import LinearRegression
 
 import fmct_jax as fmct
 from fmct_jax.methods import kcmd, tiled
@@ -28,12 +32,45 @@ def test_statistic_matches_float64(space, method):
 @pytest.mark.parametrize("method", ["paper", "centered"])
 def test_tiles_equal_the_dense_computation(method, monkeypatch):
     x, y = linear(n=62)
-    dense = fmct.coordinate_test(KEY, x, y, method=method, residuals=x.T)
+    y = response_in("wasserstein", y, np.random.default_rng(0))
+    options = {"space": "wasserstein", "method": method, "residuals": x.T}
+    dense = fmct.coordinate_test(KEY, x, y, **options)
     monkeypatch.setattr(kcmd, "DENSE_FLOATS", 0)
     monkeypatch.setattr(tiled, "TILE", 25)
-    found = fmct.coordinate_test(KEY, x, y, method=method, residuals=x.T, batch_size=2)
+    found = fmct.coordinate_test(KEY, x, y, batch_size=2, **options)
     np.testing.assert_allclose(found.statistic, dense.statistic, atol=1e-4)
     np.testing.assert_allclose(found.null_draws, dense.null_draws, atol=1e-4)
+
+
+class LeastSquares:
+    def fit(self, key, x, y, weight):
+        design = jnp.pad(x, [(0, 0), (1, 0)], constant_values=1)
+        return jnp.linalg.lstsq(design * weight[:, None], y, rcond=1e-5)[0]
+
+    def predict(self, fit, x):
+        return fit[0] + x @ fit[1:]
+
+
+def test_a_group_with_transformations_matches_float64():
+    """Each transformation is standardized, and fitted on those of the others, on unlabeled rows."""
+    (x, y), options = linear(n=3 * N), {"method": "centered", "groups": [(1, 3)]}
+    options |= {"nuisance": LeastSquares(), "transforms": fmct.transforms.Polynomial(2)}
+    result = fmct.coordinate_test(KEY, x[:N], y[:N], x_unlabeled=x[N:], **options)
+    powers = zscore(zscore(x)[:, :, None] ** [1, 2])
+    others, own = (powers[:, part].reshape(3 * N, -1) for part in ([0, 2, 4], [1, 3]))
+    v = own[:N] - LinearRegression().fit(others[N:], own[N:]).predict(others[:N])
+    np.testing.assert_allclose(result.residuals[0], v, atol=1e-3)
+    expected = summands64(v, kernel64(x[:N], y[:N], [1, 3]), True).sum()
+    assert result.statistic[0] == pytest.approx(expected, 1e-3)
+
+
+def test_brought_residuals_lose_their_strata_and_the_key_moves_the_draws():
+    (x, y), pairs = linear(), np.arange(N) // 2
+    run = partial(fmct.coordinate_test, x=x, y=y, method="paper", strata=pairs)
+    first = run(KEY, residuals=x.T)
+    second = run(jax.random.key(1), residuals=x.T + np.sin(pairs))
+    np.testing.assert_allclose(second.statistic, first.statistic, atol=1e-4)
+    assert abs(np.corrcoef(first.null_draws[0], second.null_draws[0])[0, 1]) < 0.2
 
 
 def test_transformations_find_a_square():

@@ -40,6 +40,7 @@ def test_the_default_draws_follow_their_options():
     run = partial(default, *linear(), block_length=15, num_bootstrap=700, coordinates=[2])
     assert len(np.unique(run().null_draws.round(9))) <= 128
     assert len(np.unique(run(multipliers="normal").null_draws.round(9))) > 500
+    assert 128 < len(np.unique(run(multipliers="mammen").null_draws.round(9))) <= 256
 
 
 def test_unlabeled_rows_improve_the_default_fit():
@@ -77,6 +78,35 @@ def test_a_learner_gives_the_default_its_head_start():
     assert helped.residuals.std() < 0.15 < 0.5 < default(x, y, coordinates=[4]).residuals.std()
 
 
+def test_a_learners_fit_joins_the_default_design():
+    """Half of a wave too fast to find is taken off the predictor. The design must take the rest."""
+    x, rng = predictors(2)
+    wave, (own, error) = np.sin(400 * x[:, 0]), rng.normal(size=(2, N))
+    x[:, 4] = 2 * wave + own
+    run = partial(default, x, 2 * wave + error, coordinates=[4])
+    assert run().pvalue < 1e-4 < 0.05 < run(residuals=[wave + own]).pvalue
+
+
+def test_too_few_units_or_rows_give_no_pvalue():
+    (x, y), rows, few = linear(), np.arange(N), fmct.Status.TOO_FEW_UNITS
+    assert (default(x, y, clusters=rows % 7).status == few).all()
+    assert (default(x, y, strata=rows // 2, clusters=rows % 30).status == few).all()
+    assert (default(x, y, strata=rows // 2, clusters=rows // 4).status == 0).all()
+    x, rng = predictors(0, 16, 7)
+    run = partial(default, x, rng.normal(size=16))
+    assert (run().status == 0).all()
+    assert (run(strata=np.arange(16) // 2).status == few).all()
+
+
+def test_no_pvalue_is_below_the_chance_that_all_signs_agree():
+    x, y = linear()
+    pvalues = [
+        default(x, y + 9 * x[:, 0], clusters=np.arange(N) % 8, coordinates=[0]).pvalue[0]
+        for x in (x, np.column_stack([(-1) ** (np.arange(N) // 8), x[:, 1:]]))
+    ]
+    assert min(pvalues) == 2**-7
+
+
 def test_a_mesh_reaches_the_program():
     mesh = jax.make_mesh((1,), ("devices",), devices=jax.devices()[:1])
     (x, y), options = linear(), {"method": "paper", "mesh": mesh}
@@ -102,6 +132,32 @@ def test_analyze_passes_its_options_on(options):
     found = fmct.analyze(0, x, y, **options).to_frame()["pvalue"]
     np.testing.assert_allclose(found, default(x, y, **options).pvalue, rtol=1e-4)
     assert np.abs(np.log(found / default(x, y).pvalue)).max() > 0.02
+
+
+def test_analyze_passes_on_the_options_of_the_draws():
+    options = {"num_bootstrap": 33, "multipliers": "normal"}
+    found = fmct.analyze(0, *linear(), **options)._plot_data.null_draws
+    np.testing.assert_allclose(list(found.values()), default(*linear(), **options).null_draws, 1e-3)
+
+
+@pytest.mark.parametrize("option", ["clusters", "strata"])
+def test_labels_follow_their_rows_past_a_gap(option):
+    (x, y), labels = linear(3), np.arange(N) // 4
+    expected = default(x[1:], y[1:], **{option: labels[1:]}).pvalue
+    x[0, 2] = np.nan
+    found = fmct.analyze(0, x, y, **{option: labels}).to_frame()["pvalue"]
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+def test_a_category_and_a_few_strata_become_all_their_indicators():
+    (x, y), codes = linear(3), np.minimum(np.arange(N) % 7, 5)
+    columns = np.column_stack([x, codes[:, None] == np.arange(5)])
+    expected = default(columns, y + (codes == 4), groups=[(2,), range(5, 10)]).pvalue
+    table = pd.DataFrame(x).assign(site=np.array(list("abcdef"))[codes])
+    found = fmct.analyze(0, table, y + (codes == 4)).to_frame()["pvalue"]
+    np.testing.assert_allclose(found.loc[[2, "site"]], expected, rtol=1e-3)
+    x[:, 2] += 3 * (codes == 4)
+    assert fmct.analyze(0, x, y + 3 * (codes == 4), strata=codes).to_frame()["pvalue"]["x2"] > 0.05
 
 
 def test_analyze_puts_the_rows_in_time_order_for_blocks():

@@ -11,6 +11,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import cross_val_predict
 
 import fmct_jax as fmct
+from fmct_jax._engines import eagerly
 from fmct_jax.methods.orthogonal.tail import SignedForm, allow_for_bias
 from fmct_jax.spaces import SPACES
 
@@ -187,6 +188,9 @@ def test_a_function_of_another_column_is_not_tested(copy):
     result = fmct.coordinate_test(KEY, x, y)
     assert result.status[4] == fmct.Status.DETERMINED_PREDICTOR
     assert result.pvalue[1] < 1e-3
+    with eagerly():
+        result = fmct.coordinate_test(KEY, x[:60], y[:60], x_unlabeled=x[60:], coordinates=[4])
+    assert result.status[0] == fmct.Status.DETERMINED_PREDICTOR
 
 
 def test_clusters_restore_the_level():
@@ -196,7 +200,9 @@ def test_clusters_restore_the_level():
         return x + 2 * effects[:, :5], 2 * effects[:, 5] + rng.normal(size=N)
 
     assert (pvalues(map(dataset, range(60))) <= 0.05).mean() > 0.15
-    assert (pvalues(map(dataset, range(60)), clusters=np.arange(N) // 4 * 7) <= 0.05).mean() < 0.09
+    moved = ((x, y + x[:, 0]) for x, y in map(dataset, range(60)))
+    rates = (pvalues(moved, clusters=np.arange(N) // 4 * 7) <= 0.05).mean(0)
+    assert rates[0] > 0.8 and rates[1:].mean() < 0.09
 
 
 def test_blocks_restore_the_level_in_a_long_series():
@@ -241,6 +247,37 @@ def test_more_predictors_than_rows():
     p = np.asarray(fmct.coordinate_test(KEY, x, y).pvalue)
     assert sorted(np.argsort(p)[:2]) == [0, 70]
     assert (p <= 0.05).mean() < 0.11
+
+
+def many_columns(p, cause, count):
+    """The last column's p-values, where it shares `cause` with the response."""
+    for seed in range(count):
+        x, rng = predictors(seed, 100, p, 0.0)
+        shared = cause(x, rng)
+        x[:, -1] = shared + 0.7 * rng.normal(size=100)
+        with eagerly():
+            y = shared + 0.7 * rng.normal(size=100)
+            yield fmct.coordinate_test(KEY, x, y, coordinates=[p - 1]).pvalue[0]
+
+
+def common_factor(x, rng):
+    factor = rng.normal(size=len(x))
+    x += 0.4 * factor[:, None]
+    return 1.5 * factor
+
+
+@pytest.mark.parametrize(
+    ("p", "cause"),
+    [
+        (50, lambda x, _: x[:, :-1].sum(1) / 5),
+        (150, common_factor),
+        (60, lambda x, _: 1.5 * x[:, 40] * x[:, 50]),
+        (60, lambda x, _: 1.5 * np.sin(3 * x[:, 50])),
+    ],
+    ids=["many small effects", "a common factor", "one product", "one wave"],
+)
+def test_a_cause_among_many_columns(p, cause):
+    assert np.median(list(many_columns(p, cause, 7))) > 0.05
 
 
 @pytest.mark.parametrize("freedom", [1.0, 3.5, 40.0])

@@ -51,10 +51,27 @@ def test_the_level_holds_with_the_power_of_all_rows(design, count):
     assert rates[[1, 3]].mean() < 0.05 + 3 * (0.05 / (2 * count)) ** 0.5
 
 
+def test_a_cause_too_fine_to_fit_is_allowed_for():
+    def design(seed):
+        x, y = weak(seed)
+        cause = 1.2 * np.sin(3 * x[:, 1] * x[:, 2])
+        x[:, 3] += cause
+        return x, y + cause
+
+    assert (run(map(design, range(4)))[:, 3] > 0.05).sum() >= 3
+
+
 def test_residuals_come_back_in_the_order_of_the_rows():
     x, y = weak(0)
     residuals = fmct.coordinate_test(KEY, x, y, num_bootstrap=19).residuals
     assert np.abs(residuals - x.T).mean() < 0.1
+
+
+def test_a_learners_fit_goes_with_its_rows():
+    x, y = weak(0)
+    wave = np.sin(400 * x[:, 2])
+    residuals, x[:, 3] = x[None, :, 3].copy(), x[:, 3] + wave
+    assert run([(x, y + wave)], coordinates=[3], residuals=residuals) > 0.05
 
 
 def test_a_function_of_another_column_is_not_tested():

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from helpers import KEY, N, P, predictors
-from transcription import default_pvalue
+from scipy.linalg import orth
+from transcription import allow_for_misfit, default_pvalue
 
 import fmct_jax as fmct
 from fmct_jax._engines import eagerly
-from fmct_jax.methods.orthogonal import evidence, flexible
+from fmct_jax.methods.orthogonal import evidence, flexible, scores
 
 # Each but the first gives one look the decisive word.
 RESPONSES = {
@@ -30,16 +31,84 @@ def sample(name, seed):
     return x, RESPONSES[name](x.T, rng.normal(size=(4, N)))
 
 
+@pytest.fixture
+def run(monkeypatch):
+    """The test in NumPy. The flexible step adds no terms, and reports what is in `search`."""
+
+    def run(x, y, search=(), **options):
+        def extend(inputs, *_):
+            reported = {name: np.array(value) for name, value in dict(search).items()}
+            return flexible.no_extension(inputs)._replace(**reported)
+
+        monkeypatch.setattr(evidence, "extend", extend)
+        with eagerly():
+            return fmct.coordinate_test(KEY, x, y, **options)
+
+    return run
+
+
 @pytest.mark.parametrize("dependence", DEPENDENCE)
 @pytest.mark.parametrize("name", RESPONSES)
-def test_without_the_flexible_step(monkeypatch, name, dependence):
-    monkeypatch.setattr(evidence, "extend", lambda inputs, *_: flexible.no_extension(inputs))
+def test_without_the_flexible_step(run, name, dependence):
     (x, y), (options, labels) = sample(name, len(name + dependence)), DEPENDENCE[dependence]
-    with eagerly():
-        found = fmct.coordinate_test(KEY, x, y, **options)
+    found = run(x, y, **options)
     expected = [default_pvalue(x, y, j, labels) for j in range(P)]
     np.testing.assert_allclose(found.pvalue, expected, rtol=3e-3)
     np.testing.assert_allclose(found.statistic, -np.log10(expected), atol=2e-3)
+
+
+@pytest.mark.parametrize("dependence", DEPENDENCE)
+@pytest.mark.parametrize("name", ["quiet", "interaction", "square"])
+def test_groups_and_sums_within_units(run, monkeypatch, name, dependence):
+    monkeypatch.setattr(scores, "_DENSE_ROWS", 0)
+    (x, y), (options, labels) = sample(name, 1), DEPENDENCE[dependence]
+    groups = [(1, 0), (2, 3, 4)]
+    expected = [default_pvalue(x, y, group, labels) for group in groups]
+    np.testing.assert_allclose(run(x, y, groups=groups, **options).pvalue, expected, rtol=3e-3)
+
+
+@pytest.mark.parametrize("dependence", DEPENDENCE)
+def test_with_terms_from_the_flexible_step(monkeypatch, dependence):
+    (x, y), (options, labels) = sample("quiet", 2), DEPENDENCE[dependence]
+    y[:, 0] += 2 * x[:, 0]
+    extra = np.random.default_rng(0).normal(size=(20, N))
+
+    def extend(inputs, own, response, design, *_):
+        nothing = flexible.no_extension(inputs)
+        terms = orth((extra - extra @ design.T @ design).T).T
+        terms = np.pad(terms, [(0, len(nothing.terms) - len(terms)), (0, 0)])
+        return nothing._replace(terms=terms, used=np.array(True))
+
+    monkeypatch.setattr(evidence, "extend", extend)
+    with eagerly():
+        found = fmct.coordinate_test(KEY, x, y, coordinates=[0], **options).pvalue
+    np.testing.assert_allclose(found, default_pvalue(x, y, 0, labels, extra), rtol=3e-3)
+
+
+def test_a_design_with_many_curves(run):
+    """The three selections together take more terms than one may."""
+    x, rng = predictors(0, 200, 12, 0.0)
+    x[:, 11] = np.sum(x[:, :10] ** 2, axis=1) + rng.normal(size=200)
+    y = np.sum(x[:, :10] * x[:, 1:11], axis=1) + 0.3 * rng.normal(size=200)
+    found = run(x, y, coordinates=[11]).pvalue
+    np.testing.assert_allclose(found, default_pvalue(x, y, 11), rtol=3e-3)
+
+
+def test_the_allowance_for_a_misfit(run):
+    (x, rng), flags = predictors(3), []
+    noise = rng.normal(size=N)
+    for slope in (0.0, 0.3, 0.4, 0.6, 1.2):
+        y = slope * x[:, 0] + noise
+        plain = default_pvalue(x, y, 0)
+        for delta in (0.5, 2.0, 4.0):
+            found = run(x, y, {"bias": delta}, coordinates=[0])
+            pvalue, flagged = allow_for_misfit(plain, delta if plain < 0.2 else 0)
+            assert found.pvalue[0] == pytest.approx(pvalue, rel=0.01)
+            assert found.status[0] == flagged * fmct.Status.POSSIBLE_SHARED_CAUSE
+            flags.append(flagged)
+        undone = run(x, y, {"interpolates": True}, coordinates=[0])
+        assert undone.status[0] == (plain < 0.05) * fmct.Status.POSSIBLE_SHARED_CAUSE
+    assert 3 < sum(flags) < 12
 
 
 @pytest.mark.parametrize("seed", range(3))

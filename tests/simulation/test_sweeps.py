@@ -14,6 +14,7 @@ from scipy.stats import norm
 
 import fmct_jax as fmct
 from fmct_jax.simulation import Sample, load_sweep, reproduce, sweeps
+from fmct_jax.simulation.fingerprint import trace
 
 
 def shifted(key, shift=1.0):
@@ -211,6 +212,30 @@ def test_a_resumed_sweep_computes_only_what_is_missing(tmp_path, monkeypatch):
     monkeypatch.setattr(sweeps, "call_compiled", counted)
     run(replications=16, batch_size=4, out=tmp_path)
     assert drawn == list(range(8, 16))
+
+
+def test_a_method_gets_the_whole_sample_and_its_own_key(monkeypatch):
+    def generator(key):
+        x = jax.random.uniform(key, (1, 4), jnp.float32)
+        return Sample(x, x[:, 0], jnp.arange(4) == 0, x / 2, x[:, 1] / 4)
+
+    def echo(key, x, y, *, space, x_unlabeled, clusters):
+        own = jax.random.uniform(key, (), jnp.float32)
+        pvalue = jnp.stack([own, x_unlabeled[0, 0], clusters[0], len(space) / 10])
+        return fmct.CoordinateTest(None, pvalue, jnp.zeros(4), None, None, None)
+
+    monkeypatch.setattr(sweeps, "coordinate_test", echo)
+    monkeypatch.setattr(sweeps, "_procedures", lambda _: {"echo": {}})
+    (cell,) = sweeps.simulate(KEY, generator, None, (), replications=3, space="sphere")
+    sample_key, method_key = jax.random.split(jax.random.fold_in(KEY, 2))
+    x, own = generator(sample_key).x[0], jax.random.uniform(method_key, (), jnp.float32)
+    np.testing.assert_allclose(cell.outcomes[2], [own, x[0] / 2, x[1] / 4, 0.6], 1e-6)
+
+
+@pytest.mark.parametrize(("family", "traces"), [("mlp", True), ("lasso", False)])
+def test_each_row_of_the_tables_runs_its_own_learner(family, traces):
+    run = reproduce._families(1, 1, (0,))[family].run
+    assert ("network" in trace(run, KEY, fmct.simulation.example1(KEY, 20)).parts) == traces
 
 
 def test_a_flag_is_never_a_rejection(monkeypatch):

@@ -1,0 +1,134 @@
+"""Steps 3 and 4 of the default test, part by part, in NumPy."""
+
+import numpy as np
+import pytest
+from helpers import KEY, predictors
+from scipy.spatial.distance import cdist
+from scipy.stats import rankdata
+from transcription import annihilator, standard
+
+import fmct_jax as fmct
+from fmct_jax._engines import eagerly
+from fmct_jax.methods.orthogonal import flexible, screen, spectrum
+from fmct_jax.methods.strata import Strata
+
+
+@pytest.fixture(autouse=True)
+def in_numpy():
+    with eagerly():
+        yield
+
+
+def linear_terms(x):
+    return np.linalg.qr(np.column_stack([np.ones(len(x)), x]))[0].T
+
+
+def matern(points):
+    distances = np.sqrt(3) * cdist(points, points)
+    return (1 + distances) * np.exp(-distances)
+
+
+# Each is in reach of one of the screen's statistics alone.
+HIDDEN = {
+    "nothing": lambda x: 0 * x[0],
+    "a fast wave": lambda x: np.sin(25 * x[0]),
+    "a checkerboard": lambda x: 0.8 * np.prod(np.sign(np.abs(x[:2]) - 0.674), axis=0),
+    "a product of three": lambda x: 0.4 * x[0] * x[1] * x[2],
+    "a thin bowl": lambda x: 0.06 * np.sum(x**2, axis=0),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+def test_the_screen(name):
+    def suspected(seed):
+        x, rng = predictors(seed, 400, 10, 0.0)
+        linear, noisy = linear_terms(x), HIDDEN[name](x.T) + rng.normal(size=400)
+        ranks = np.pad((2 * rankdata(x.T, axis=1) - 401) / 400, [(0, 1), (0, 0)])
+        target = standard(noisy - linear.T @ (linear @ noisy))
+        return screen.screen(target, x.T, ranks, np.ones(10, bool), linear, np.arange(64))[0]
+
+    share = np.mean([suspected(seed) for seed in range(30)])
+    assert share < 0.2 if name == "nothing" else share > 0.75
+
+
+@pytest.mark.parametrize(("sign", "correlation"), [(1, 0.0), (-1, 0.0), (1, 0.5), (0, -0.5)])
+def test_amplitudes_tell_a_shared_process_from_a_true_effect(sign, correlation):
+    x, rng = predictors(0, 300, 2, 0.0)
+    linear, root = linear_terms(x), np.linalg.cholesky(matern(1.5 * x) + 1e-8 * np.eye(300))
+    found = spectrum.kernel_spectrum(1.5 * x.T, np.arange(300), linear, Strata())
+
+    def estimate():
+        own, other = rng.normal(size=(2, 300)) @ root.T * 2**0.5
+        noise = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], 300).T
+        sides = np.stack([own, sign * own if sign else other]) + noise
+        sides -= sides @ linear.T @ linear
+        fit = spectrum.fit_amplitudes(sides / np.linalg.norm(sides, axis=1)[:, None], found, 297)
+        return *fit.ratios, fit.shared, fit.correlation
+
+    *ratios, shared, between = np.mean([estimate() for _ in range(60)], axis=0)
+    np.testing.assert_allclose(ratios, 2, rtol=0.15)
+    assert shared == pytest.approx(2 * abs(sign), abs=0.3)
+    assert between == pytest.approx(correlation, abs=0.03)
+
+
+def confounded(seed, cause, p=5, share=1.0):
+    """The last column is null, and has this share of the response's cause."""
+    x, rng = predictors(seed, 200, p)
+    shared, (own, error) = cause(x.T), 0.6 * rng.normal(size=(2, 200))
+    x[:, -1] = share * shared + own
+    return x, shared + error
+
+
+# Each needs one device: boxes, the index, and a screen that pools both sides.
+CAUSES = {
+    "steps": (lambda x: np.where(x[0] > 0, 3.0 * (x[2] > 0.3), -3.0 * (x[1] > -0.3)), 5, 1),
+    "ridge": (lambda x: 1.3 * np.sin(x[:8].sum(0) / 1.75) + x[:8].sum(0) / 3.5, 10, 1),
+    "faint": (lambda x: 2 * np.sin(9 * x[0]), 5, 0.12),
+}
+
+
+@pytest.mark.parametrize("name", CAUSES)
+def test_a_cause_is_fitted_and_not_only_flagged(name):
+    datasets = (confounded(seed, *CAUSES[name]) for seed in range(6))
+    results = [fmct.coordinate_test(KEY, x, y, coordinates=[x.shape[1] - 1]) for x, y in datasets]
+    assert np.median([result.statistic[0] for result in results]) < 1.2
+
+
+def test_a_wide_response_does_not_copy_the_predictor(monkeypatch):
+    calls, (x, rng) = record(monkeypatch, "_associated_sides"), predictors(0, 100)
+    y = rng.normal(size=(100, 90)) + 0.08 * x[:, :1]
+    fmct.coordinate_test(KEY, x, y, coordinates=[0])
+    ((_, (_, sides)),) = calls
+    assert abs(sides[0] @ sides[1]) < 0.55
+
+
+def record(monkeypatch, name):
+    """The arguments and the result of each call to this function of `flexible`."""
+    calls, function = [], getattr(flexible, name)
+
+    def recorded(*arguments):
+        calls.append((arguments, function(*arguments)))
+        return calls[-1][1]
+
+    monkeypatch.setattr(flexible, name, recorded)
+    return calls
+
+
+def test_the_bias_is_the_shared_amplitude_times_the_kernels_trace(monkeypatch):
+    spectra, steps = (record(monkeypatch, name) for name in ("kernel_spectrum", "_add_terms"))
+    x, y = confounded(0, lambda x: 1.5 * np.sin(2.2 * x[0] * x[2]))
+    fmct.coordinate_test(KEY, x, y, coordinates=[4])
+    (((points, *_), _),), (((found, fit, _, _, sides, _, design, _), extension),) = spectra, steps
+    r = annihilator(design.T, extension.terms.T)
+    error = np.linalg.norm(sides @ r, axis=1).prod() / np.sqrt(np.trace(r))
+    kernel = matern(points.T)
+    resolved = kernel @ np.linalg.solve(kernel + 0.01 * np.eye(200), kernel)
+    shared = min(fit.shared, np.sqrt(fit.ratios.prod()))
+    covariance = shared * np.sqrt(fit.noise.prod())
+    missed = np.trace(r @ resolved) + np.trace(kernel - resolved)
+    assert extension.bias == pytest.approx(covariance * missed / error, rel=0.005)
+    assert extension.association == pytest.approx(abs(sides[0] @ r @ sides[1]) / error, rel=1e-3)
+    assert extension.bias > 1
+    # Every direction in which the shared process is 0.4 of the noise or more was taken.
+    loud = (found.loadings @ found.features)[shared * found.values > 0.4]
+    assert np.abs(loud[:60] @ r).max() < 1e-3
