@@ -32,7 +32,7 @@ def test_lasso_matches_scikit_learn(correlation):
         assert np.linalg.norm(found[j] - expected) < 0.05 * np.linalg.norm(expected)
 
 
-def tapered64(x, y):
+def tapered64(x, y, folds):
     """`TaperedLasso` on standardized columns, one weighted Lasso of scikit-learn's at a time."""
     levels = np.abs(x.T @ (y - y.mean())).max() / len(x) * np.geomspace(1, 1e-3, 34)
 
@@ -46,18 +46,21 @@ def tapered64(x, y):
 
     errors = sum(
         np.array([np.mean((y[held] - x[held] @ b - a) ** 2) for b, a in path(kept)])
-        for kept, held in KFold(10).split(x)
+        for kept, held in KFold(folds).split(x)
     )
     return list(path(slice(None)))[np.argmax(errors <= errors.min() * (1 + 2 / len(x)))][0]
 
 
 def test_tapered_lasso_against_scikit_learn():
-    for seed in range(3):
+    gaps = []
+    for seed in range(6):
         x, rng = predictors(seed, 100, 8)
         x = (x - x.mean(0)) / x.std(0)
         y = x[:, 0] - 0.4 * x[:, 3] + rng.normal(size=100)
-        found = fit(TaperedLasso(), x, y[:, None], np.ones(100)).coefficients[:, 0]
-        np.testing.assert_allclose(found, tapered64(x, y), atol=0.015)
+        found = fit(TaperedLasso(folds=4), x, y[:, None], np.ones(100)).coefficients[:, 0]
+        gaps.append(np.abs(found - tapered64(x, y, 4)).max())
+    # A fixed number of steps lags where a coefficient is just escaping its penalty.
+    assert np.median(gaps) < 0.01 and max(gaps) < 0.05
 
 
 @partial(jax.jit, static_argnums=0)

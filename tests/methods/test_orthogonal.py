@@ -280,6 +280,14 @@ def test_a_cause_among_many_columns(p, cause):
     assert np.median(list(many_columns(p, cause, 7))) > 0.05
 
 
+def test_of_too_many_products_those_that_the_response_follows_are_candidates():
+    x, rng = predictors(0, 200, 60, 0.0)
+    x[:, -1] = x[:, 40] * x[:, 50] + 0.3 * rng.normal(size=200)
+    with eagerly():
+        y = x[:, 40] * x[:, 50] + rng.normal(size=200)
+        assert fmct.coordinate_test(KEY, x, y, coordinates=[59]).residuals.std() < 0.35
+
+
 @pytest.mark.parametrize("freedom", [1.0, 3.5, 40.0])
 def test_saddlepoint_against_scipy(freedom):
     tails = np.array([0.7, 0.2, 0.05, 1e-4, 1e-12, 1e-60])

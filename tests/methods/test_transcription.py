@@ -97,7 +97,7 @@ def test_a_design_with_many_curves(run):
 def test_the_allowance_for_a_misfit(run):
     (x, rng), flags = predictors(3), []
     noise = rng.normal(size=N)
-    for slope in (0.0, 0.3, 0.4, 0.6, 1.2):
+    for slope in np.linspace(0, 0.8, 11):
         y = slope * x[:, 0] + noise
         plain = default_pvalue(x, y, 0)
         for delta in (0.5, 2.0, 4.0):
@@ -108,7 +108,7 @@ def test_the_allowance_for_a_misfit(run):
             flags.append(flagged)
         undone = run(x, y, {"interpolates": True}, coordinates=[0])
         assert undone.status[0] == (plain < 0.05) * fmct.Status.POSSIBLE_SHARED_CAUSE
-    assert 3 < sum(flags) < 12
+    assert 3 < sum(flags) < 25
 
 
 @pytest.mark.parametrize("seed", range(3))

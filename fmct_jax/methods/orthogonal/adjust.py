@@ -63,10 +63,9 @@ def adjust(
 
     # A large unlabeled sample can select more terms than n rows afford; the fit stands for them.
     chosen = xp.concatenate([for_response.chosen, for_predictor.chosen[:budget], for_shape.chosen])
-    fits = fitted[:, :n] if outside is None else xp.concatenate([fitted, outside])
     z = center(basis.z[:, :n]) * visible[:, None]
     dense = unit_rows(z if basis.loadings is None else matmul(basis.loadings, z))
-    fits, spare = unit_rows(center(fits)), spare_rows(n)
+    fits, spare = unit_rows(center(fitted[:, :n])), spare_rows(n)
     taken = chosen[xp.argsort(chosen < 0, stable=True)]
 
     def span_first(count: int) -> Float[Array, "d n"]:
