@@ -39,11 +39,12 @@ def key_and_seed(key: Any) -> tuple[PRNGKeyArray, int | dict[str, Any]]:
 
 
 def learner_cautions(method: str, nuisance: Any) -> list[str]:
-    ours = not nuisance.plain if isinstance(nuisance, MLP) else isinstance(nuisance, Lasso | str)
-    if method == "orthogonal" or nuisance is None or ours:
+    if method == "orthogonal" or isinstance(nuisance, Lasso) or nuisance in (None, "lasso"):
         return []
+    guarded = not nuisance.plain if isinstance(nuisance, MLP) else nuisance == "mlp"
+    when = "where a predictor follows a curve of the others" if guarded else "with this learner"
     return [
-        f"Method {method!r} leans wholly on the learner's fit, and with a flexible learner its "
+        f"Method {method!r} leans wholly on the learner's fit, and {when} its "
         "p-values can be too small. The default method adjusts both sides."
     ]
 

@@ -137,9 +137,10 @@ def test_a_random_forest_as_the_learner(data, method):
     assert not hasattr(forest, "estimators_")
 
 
-def test_of_our_learners_only_the_plain_network_needs_a_caution():
+def test_the_caution_on_the_network_is_for_curves_unless_it_is_plain():
     learners = [None, "lasso", "mlp", fmct.MLP(width=9), fmct.MLP(plain=True)]
-    assert [len(learner_cautions("centered", each)) for each in learners] == [0, 0, 0, 0, 1]
+    cautions = [["curve" in text for text in learner_cautions("paper", each)] for each in learners]
+    assert cautions == [[], [], [True], [True], [False]]
 
 
 def test_a_report_reruns_exactly(data):
