@@ -39,9 +39,11 @@ def key_and_seed(key: Any) -> tuple[PRNGKeyArray, int | dict[str, Any]]:
 
 
 def learner_cautions(method: str, nuisance: Any) -> list[str]:
-    if method == "orthogonal" or isinstance(nuisance, Lasso) or nuisance in (None, "lasso"):
+    if isinstance(nuisance, str):
+        nuisance = MLP() if nuisance == "mlp" else None
+    if method == "orthogonal" or nuisance is None or isinstance(nuisance, Lasso):
         return []
-    guarded = not nuisance.plain if isinstance(nuisance, MLP) else nuisance == "mlp"
+    guarded = isinstance(nuisance, MLP) and not nuisance.plain
     when = "where a predictor follows a curve of the others" if guarded else "with this learner"
     return [
         f"Method {method!r} leans wholly on the learner's fit, and {when} its "

@@ -143,6 +143,13 @@ def test_the_caution_on_the_network_is_for_curves_unless_it_is_plain():
     assert cautions == [[], [], [True], [True], [False]]
 
 
+@pytest.mark.filterwarnings("ignore:Method 'centered' leans")
+@pytest.mark.parametrize("nuisance", ["forest", np.zeros((5, N))])
+def test_what_is_no_learner_is_refused_by_name(data, nuisance):
+    with pytest.raises(ValueError, match="nuisance must be one of"):
+        fmct.analyze(0, *data, method="centered", nuisance=nuisance)
+
+
 def test_a_report_reruns_exactly(data):
     report = fmct.Report.from_json(fmct.analyze(jax.random.key(5), *data, alpha=0.2).to_json())
     assert fmct.analyze(report.seed, *data, **report.settings).to_json() == report.to_json()
