@@ -12,12 +12,21 @@ import pytest
 import scipy.linalg
 from scipy.spatial.distance import braycurtis, cdist, jaccard, squareform
 
+import fmct_jax as fmct
+from fmct_jax._engines import eagerly
+
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
 needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="../shared/data is not present")
 
 N, P = 120, 5
 KEY = jax.random.key(0)
+
+
+def in_numpy(*data, **options):
+    """The default test without compiling. `test_engines.py` holds the compiled one to it."""
+    with eagerly():
+        return fmct.coordinate_test(KEY, *data, **options)
 
 
 def predictors(seed=0, n=N, p=P, correlation=0.5):

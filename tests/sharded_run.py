@@ -24,8 +24,12 @@ if __name__ == "__main__":
         fmct.coordinate_test(key, *linear(), mesh=mesh, method=method).statistic
         for method in (["centered"] if out else ["orthogonal", "centered"])
     ]
+
+    def paper(key, sample):
+        x, y = sample[:2]
+        return fmct.coordinate_test(key, x, y, method="paper", residuals=x.T).pvalue
+
     for replications in (3, 7):
-        methods = {"paper": {"method": "paper", "coordinates": (0, 9)}}
         options = {"replications": replications, "out": out, "level": 0.5, "batch_size": 2}
-        table = fmct.sweep(key, fmct.simulation.example1, {"n": [30]}, methods, **options)
+        table = fmct.sweep(key, fmct.simulation.example1, {"n": [30]}, {"paper": paper}, **options)
     print(json.dumps([*np.concatenate(statistics).tolist(), *table["value"]]))

@@ -7,7 +7,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEY, N, linear, predictors
+from helpers import KEY, N, in_numpy, linear, predictors
 
 import fmct_jax as fmct
 from fmct_jax._engines import eagerly
@@ -119,7 +119,7 @@ def test_strata_find_a_treatment_and_hold_the_level():
     assert power >= 0.85
     assert level <= 0.12
     x, y, subjects = paired(0, 0.5)
-    pure = fmct.coordinate_test(KEY, x, y, strata=subjects)
+    pure = in_numpy(x, y, strata=subjects)
     np.testing.assert_allclose(pure.pvalue, tables[0]["pvalue"], rtol=0.02)
 
 

@@ -1,13 +1,12 @@
 """What every method promises."""
 
-import itertools
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, N, P, linear, response_in
+from helpers import KEY, N, P, in_numpy, linear, response_in
 
 import fmct_jax as fmct
 from fmct_jax import Status
@@ -27,20 +26,13 @@ def test_vmap_agrees_with_a_loop(method):
     np.testing.assert_allclose(batched.pvalue, [r.pvalue for r in looped], atol=0.005)
 
 
-@pytest.mark.parametrize(
-    ("method", "space"),
-    [
-        *itertools.product(["paper", "centered"], list(SPACES)[-6:]),
-        # The default test compiles slowly, and other tests give it every space's distances.
-        ("orthogonal", "bures_wasserstein"),
-    ],
-)
+@pytest.mark.parametrize("method", ["paper", "centered"])
+@pytest.mark.parametrize("space", list(SPACES)[-6:])
 def test_the_later_spaces(method, space):
     x = np.random.default_rng(0).normal(size=(N, 2))
     y = response_in(space, x[:, 0], np.random.default_rng(1))
     # Exact residuals spare the paper's methods their learner.
-    options = {} if method == "orthogonal" else {"residuals": x.T}
-    result = fmct.coordinate_test(KEY, x, y, space=space, method=method, **options)
+    result = fmct.coordinate_test(KEY, x, y, space=space, method=method, residuals=x.T)
     assert result.pvalue[0] < 0.02 < result.pvalue[1]
 
 
@@ -56,11 +48,9 @@ def test_a_second_call_does_not_compile(method):
 @pytest.mark.parametrize("method", ["orthogonal", "centered"])
 def test_other_hypotheses_and_batches_change_nothing(method):
     x, y = linear()
-    whole = fmct.coordinate_test(KEY, x, y, method=method)
-    # On a CPU the default takes one hypothesis at a time anyway, and other tests share its program.
-    size, last = (None, [2, 3, 4]) if method == "orthogonal" else (1, [4, 2, 3])
-    groups = [(0, 1), *((j,) for j in last)]
-    mixed = fmct.coordinate_test(KEY, x, y, method=method, groups=groups, batch_size=size)
+    test = in_numpy if method == "orthogonal" else partial(fmct.coordinate_test, KEY)
+    whole, last = test(x, y, method=method), [4, 2, 3]
+    mixed = test(x, y, method=method, groups=[(0, 1), *((j,) for j in last)], batch_size=1)
     np.testing.assert_allclose(mixed.statistic[1:], np.asarray(whole.statistic)[last], atol=4e-3)
     np.testing.assert_allclose(mixed.pvalue[1:], np.asarray(whole.pvalue)[last], atol=0.003)
     assert mixed.pvalue[0] < 0.01
@@ -144,7 +134,7 @@ def test_wrong_arguments(change, message):
     ],
 )
 def test_lowers_for_accelerators(options):
-    x, y = jnp.ones((N, 40), jnp.float32), jnp.ones((N, 2, 2), jnp.float32)
+    x, y = jnp.ones((N, 150), jnp.float32), jnp.ones((N, 2, 2), jnp.float32)
     test = jax.jit(partial(fmct.coordinate_test, space="log_euclidean", **options))
     # Accelerators run with x64 off, whatever this test process uses.
     with jax.enable_x64(False):

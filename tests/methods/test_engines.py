@@ -26,8 +26,7 @@ def waves(seed):
 
 OPTIONS = {
     "plain": {},
-    "clusters": {"clusters": np.arange(N) // 4 * 7},
-    "groups": {"groups": [(0, 1), (2,), (3,), (4,)]},
+    "groups and clusters": {"groups": [(0, 1), (2,), (4,)], "clusters": np.arange(N) // 4 * 7},
     "strata and a family": {"strata": np.arange(N) // 3, "transforms": "slices"},
     "blocks and unlabeled rows": {"block_length": 3, "x_unlabeled": waves(9)[0]},
 }

@@ -6,18 +6,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEY, N, kernel64, linear, predictors, summands64
+from helpers import KEY, N, in_numpy, kernel64, linear, predictors, summands64
 
 import fmct_jax as fmct
-from fmct_jax._engines import eagerly
 from fmct_jax.methods.problem import stage_key
 
 LABELS = np.arange(N) % 30
-
-
-def default(*data, **options):
-    with eagerly():
-        return fmct.coordinate_test(KEY, *data, **options)
 
 
 @pytest.mark.parametrize(
@@ -37,7 +31,7 @@ def test_the_papers_draws_follow_their_options(options, kind, units):
 
 def test_the_default_draws_follow_their_options():
     """Eight signs have 128 patterns, up to a flip of all. Normal multipliers never repeat."""
-    run = partial(default, *linear(), block_length=15, num_bootstrap=700, coordinates=[2])
+    run = partial(in_numpy, *linear(), block_length=15, num_bootstrap=700, coordinates=[2])
     assert len(np.unique(run().null_draws.round(9))) <= 128
     assert len(np.unique(run(multipliers="normal").null_draws.round(9))) > 500
     assert 128 < len(np.unique(run(multipliers="mammen").null_draws.round(9))) <= 256
@@ -48,7 +42,7 @@ def test_unlabeled_rows_improve_the_default_fit():
     x[:, 4] = x[:, :4] @ [1, -1, 1, -1] + x[:, 0] * x[:, 1] + (noise := rng.normal(size=3000))
 
     def misfit(**options):
-        fit = default(x[:30], rng.normal(size=30), coordinates=[4], **options)
+        fit = in_numpy(x[:30], rng.normal(size=30), coordinates=[4], **options)
         return np.std(fit.residuals[0] - noise[:30])
 
     assert misfit(x_unlabeled=x[30:]) < 0.1 < 0.3 < misfit()
@@ -56,9 +50,9 @@ def test_unlabeled_rows_improve_the_default_fit():
 
 def test_transforms_decide_which_shapes_the_default_sees():
     x, rng = predictors(1, correlation=0.0)
-    run = partial(default, x, np.sin(5 * x[:, 0]) + rng.normal(size=N) / 2, coordinates=[0])
+    run = partial(in_numpy, x, np.sin(5 * x[:, 0]) + rng.normal(size=N) / 2, coordinates=[0])
     assert run(transforms=fmct.transforms.Fourier(10)).pvalue < 1e-4 < 0.01 < run().pvalue
-    run = partial(default, x, np.abs(x[:, 0]) + rng.normal(size=N), coordinates=[0])
+    run = partial(in_numpy, x, np.abs(x[:, 0]) + rng.normal(size=N), coordinates=[0])
     assert run().pvalue < 0.01 < run(transforms="identity").pvalue
 
 
@@ -75,7 +69,7 @@ def test_a_learner_gives_the_default_its_head_start():
     x[:, 4] = np.sin(40 * x[:, 0]) + 0.1 * rng.normal(size=N)
     scale, y = x[:, 4].std(), rng.normal(size=N)
     helped = fmct.coordinate_test(KEY, x, y, coordinates=[4], nuisance=Oracle())
-    assert helped.residuals.std() < 0.15 < 0.5 < default(x, y, coordinates=[4]).residuals.std()
+    assert helped.residuals.std() < 0.15 < 0.5 < in_numpy(x, y, coordinates=[4]).residuals.std()
 
 
 def test_a_learners_fit_joins_the_default_design():
@@ -83,17 +77,17 @@ def test_a_learners_fit_joins_the_default_design():
     x, rng = predictors(2)
     wave, (own, error) = np.sin(400 * x[:, 0]), rng.normal(size=(2, N))
     x[:, 4] = 2 * wave + own
-    run = partial(default, x, 2 * wave + error, coordinates=[4])
+    run = partial(in_numpy, x, 2 * wave + error, coordinates=[4])
     assert run().pvalue < 1e-4 < 0.05 < run(residuals=[wave + own]).pvalue
 
 
 def test_too_few_units_or_rows_give_no_pvalue():
     (x, y), rows, few = linear(), np.arange(N), fmct.Status.TOO_FEW_UNITS
-    assert (default(x, y, clusters=rows % 7).status == few).all()
-    assert (default(x, y, strata=rows // 2, clusters=rows % 30).status == few).all()
-    assert (default(x, y, strata=rows // 2, clusters=rows // 4).status == 0).all()
+    assert (in_numpy(x, y, clusters=rows % 7).status == few).all()
+    assert (in_numpy(x, y, strata=rows // 2, clusters=rows % 30).status == few).all()
+    assert (in_numpy(x, y, strata=rows // 2, clusters=rows // 4).status == 0).all()
     x, rng = predictors(0, 16, 7)
-    run = partial(default, x, rng.normal(size=16))
+    run = partial(in_numpy, x, rng.normal(size=16))
     assert (run().status == 0).all()
     assert (run(strata=np.arange(16) // 2).status == few).all()
 
@@ -101,7 +95,7 @@ def test_too_few_units_or_rows_give_no_pvalue():
 def test_no_pvalue_is_below_the_chance_that_all_signs_agree():
     x, y = linear()
     pvalues = [
-        default(x, y + 9 * x[:, 0], clusters=np.arange(N) % 8, coordinates=[0]).pvalue[0]
+        in_numpy(x, y + 9 * x[:, 0], clusters=np.arange(N) % 8, coordinates=[0]).pvalue[0]
         for x in (x, np.column_stack([(-1) ** (np.arange(N) // 8), x[:, 1:]]))
     ]
     assert min(pvalues) == 2**-7
@@ -130,20 +124,22 @@ def test_analyze_passes_its_options_on(options):
     x[:, 4] += 0.3 * x[:, 1] ** 2
     y = 0.4 * x[:, 0] + rng.normal(size=N)
     found = fmct.analyze(0, x, y, **options).to_frame()["pvalue"]
-    np.testing.assert_allclose(found, default(x, y, **options).pvalue, rtol=1e-4)
-    assert np.abs(np.log(found / default(x, y).pvalue)).max() > 0.02
+    np.testing.assert_allclose(found, in_numpy(x, y, **options).pvalue, rtol=1e-4)
+    assert np.abs(np.log(found / in_numpy(x, y).pvalue)).max() > 0.02
 
 
 def test_analyze_passes_on_the_options_of_the_draws():
     options = {"num_bootstrap": 33, "multipliers": "normal"}
     found = fmct.analyze(0, *linear(), **options)._plot_data.null_draws
-    np.testing.assert_allclose(list(found.values()), default(*linear(), **options).null_draws, 1e-3)
+    np.testing.assert_allclose(
+        list(found.values()), in_numpy(*linear(), **options).null_draws, 1e-3
+    )
 
 
 @pytest.mark.parametrize("option", ["clusters", "strata"])
 def test_labels_follow_their_rows_past_a_gap(option):
     (x, y), labels = linear(3), np.arange(N) // 4
-    expected = default(x[1:], y[1:], **{option: labels[1:]}).pvalue
+    expected = in_numpy(x[1:], y[1:], **{option: labels[1:]}).pvalue
     x[0, 2] = np.nan
     found = fmct.analyze(0, x, y, **{option: labels}).to_frame()["pvalue"]
     np.testing.assert_allclose(found, expected, rtol=1e-3)
@@ -152,7 +148,7 @@ def test_labels_follow_their_rows_past_a_gap(option):
 def test_a_category_and_a_few_strata_become_all_their_indicators():
     (x, y), codes = linear(3), np.minimum(np.arange(N) % 7, 5)
     columns = np.column_stack([x, codes[:, None] == np.arange(5)])
-    expected = default(columns, y + (codes == 4), groups=[(2,), range(5, 10)]).pvalue
+    expected = in_numpy(columns, y + (codes == 4), groups=[(2,), range(5, 10)]).pvalue
     table = pd.DataFrame(x).assign(site=np.array(list("abcdef"))[codes])
     found = fmct.analyze(0, table, y + (codes == 4)).to_frame()["pvalue"]
     np.testing.assert_allclose(found.loc[[2, "site"]], expected, rtol=1e-3)
@@ -165,7 +161,7 @@ def test_analyze_puts_the_rows_in_time_order_for_blocks():
     days, order = pd.date_range("2024-01-01", periods=N), np.random.default_rng(0).permutation(N)
     shuffled = pd.DataFrame(x, days).iloc[order], pd.Series(y, days).iloc[order]
     found = fmct.analyze(0, *shuffled, block_length=5).to_frame()["pvalue"]
-    np.testing.assert_allclose(found, default(x, y, block_length=5).pvalue, rtol=1e-4)
+    np.testing.assert_allclose(found, in_numpy(x, y, block_length=5).pvalue, rtol=1e-4)
 
 
 @pytest.mark.parametrize(("alpha", "rule"), [(0.5, "bh"), (0.001, "holm"), (0.2, "paper")])

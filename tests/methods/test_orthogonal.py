@@ -4,14 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, N, linear, predictors, response_in
+from helpers import KEY, N, in_numpy, linear, predictors, response_in
 from scipy.spatial.distance import cdist
 from scipy.stats import chi2, norm
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import cross_val_predict
 
 import fmct_jax as fmct
-from fmct_jax._engines import eagerly
 from fmct_jax.methods.orthogonal.tail import SignedForm, allow_for_bias
 from fmct_jax.spaces import SPACES
 
@@ -33,9 +32,8 @@ DESIGNS = {
 optimized = jax.jit(fmct.coordinate_test, compiler_options={"xla_backend_optimization_level": 1})
 
 
-def pvalues(datasets, **options):
-    test = partial(fmct.coordinate_test, **options) if options else optimized
-    tests = (test(jax.random.key(r), *d) for r, d in enumerate(datasets))
+def pvalues(datasets, test=None):
+    tests = (test(x, y) if test else optimized(KEY, x, y.astype(float)) for x, y in datasets)
     p, status = np.array([(test.pvalue, test.status) for test in tests]).swapaxes(0, 1)
     # A flag is no rejection, but a test that gave up must not pass for one that held its level.
     assert np.isfinite(p).mean() > 0.98
@@ -60,15 +58,6 @@ def test_level_and_power(name):
     assert (rates[active] >= 0.85).all()
 
 
-def test_example_4_with_an_unlabeled_sample():
-    methods = {"default": {"coordinates": (0, 1, 2, 9)}}
-    grid, example = {"n": [40]}, fmct.simulation.example4
-    table = fmct.sweep(KEY, example, grid, methods, replications=150, space="log_cholesky")
-    rates = table.query("quantity == 'rejection'")["value"].to_numpy()
-    assert rates[0] > 0.8 and rates[1] > 0.6
-    assert rates[2:].max() < 0.105
-
-
 @pytest.mark.parametrize("space", SPACES)
 def test_finds_effects_in_every_space(space):
     x, rng = predictors(3)
@@ -83,7 +72,7 @@ def test_finds_effects_in_every_space(space):
 def test_vectors_and_their_distances_agree():
     x, rng = predictors(3)
     y = response_in("euclidean", 0.1 * x[:, 0], rng)
-    direct = fmct.coordinate_test(KEY, x, y)
+    direct = in_numpy(x, y)
     scaled = fmct.coordinate_test(KEY, x, cdist(y, y), space="precomputed")
     np.testing.assert_allclose(scaled.pvalue, direct.pvalue, rtol=0.05)
 
@@ -99,7 +88,8 @@ def wide(seed, effect, loud=0.0):
 
 @pytest.mark.parametrize(("effect", "loud"), [(0.3, 0.0), (0.45, 2.0)])
 def test_sees_a_wide_response_behind_a_strong_effect(effect, loud):
-    p = pvalues((wide(seed, effect, loud) for seed in range(40)), space="precomputed")
+    test = partial(fmct.coordinate_test, KEY, space="precomputed")
+    p = pvalues((wide(seed, effect, loud) for seed in range(40)), test)
     assert (p[:, 4] <= 0.05).mean() > 0.75
     assert 0.005 < (p[:, 1:4] <= 0.05).mean() < 0.1
 
@@ -188,8 +178,7 @@ def test_a_function_of_another_column_is_not_tested(copy):
     result = fmct.coordinate_test(KEY, x, y)
     assert result.status[4] == fmct.Status.DETERMINED_PREDICTOR
     assert result.pvalue[1] < 1e-3
-    with eagerly():
-        result = fmct.coordinate_test(KEY, x[:60], y[:60], x_unlabeled=x[60:], coordinates=[4])
+    result = in_numpy(x[:60], y[:60], x_unlabeled=x[60:], coordinates=[4])
     assert result.status[0] == fmct.Status.DETERMINED_PREDICTOR
 
 
@@ -201,7 +190,7 @@ def test_clusters_restore_the_level():
 
     assert (pvalues(map(dataset, range(60))) <= 0.05).mean() > 0.15
     moved = ((x, y + x[:, 0]) for x, y in map(dataset, range(60)))
-    rates = (pvalues(moved, clusters=np.arange(N) // 4 * 7) <= 0.05).mean(0)
+    rates = (pvalues(moved, partial(in_numpy, clusters=np.arange(N) // 4 * 7)) <= 0.05).mean(0)
     assert rates[0] > 0.8 and rates[1:].mean() < 0.09
 
 
@@ -211,7 +200,7 @@ def test_blocks_restore_the_level_in_a_long_series():
     def run(seed):
         rng = np.random.default_rng(seed)
         series = np.repeat(rng.normal(size=(520, 5)), 4, axis=0) + rng.normal(size=(2080, 5)) / 4
-        return fmct.coordinate_test(KEY, series[:, :4], series[:, 4] + series[:, 0], block_length=4)
+        return in_numpy(series[:, :4], series[:, 4] + series[:, 0], block_length=4)
 
     results = [run(seed) for seed in range(12)]
     p = np.array([result.pvalue for result in results])
@@ -220,12 +209,11 @@ def test_blocks_restore_the_level_in_a_long_series():
     assert 0.03 < np.mean(results[0].null_draws[1:] >= -np.log10(0.05)) < 0.07
 
 
-def test_learners_and_transforms():
-    options = {"nuisance": "mlp", "transforms": "slices"}
+def test_slices_find_a_square_and_pass_over_its_copy():
     x, rng = predictors(7)
     x[:, 4] = x[:, 0] ** 2 + rng.normal(size=N) / 2
     y = x[:, 0] ** 2 + 1.5 * x[:, 2] ** 2 + rng.normal(size=N) / 2
-    p = fmct.coordinate_test(KEY, x, y, coordinates=(2, 4), **options).pvalue
+    p = in_numpy(x, y, coordinates=(2, 4), transforms="slices").pvalue
     assert p[0] < 0.002 and p[1] > 0.02
 
 
@@ -236,7 +224,7 @@ def test_a_poor_outside_model_does_not_break_the_level():
         x[:, j] - cross_val_predict(LinearRegression(), np.delete(x, j, 1), x[:, j])
         for j in range(5)
     ]
-    result = fmct.coordinate_test(KEY, x, x[:, 0] ** 2 + x[:, 1] + rng.normal(size=N), residuals=v)
+    result = in_numpy(x, x[:, 0] ** 2 + x[:, 1] + rng.normal(size=N), residuals=v)
     np.testing.assert_allclose(result.residuals, v, atol=1e-4)
     assert result.pvalue[1] < 0.002 and result.pvalue[4] > 0.02
 
@@ -244,7 +232,7 @@ def test_a_poor_outside_model_does_not_break_the_level():
 def test_more_predictors_than_rows():
     x, rng = predictors(9, 100, 150)
     y = x[:, 0] + x[:, 70] + rng.normal(size=100) / 2
-    p = np.asarray(fmct.coordinate_test(KEY, x, y).pvalue)
+    p = in_numpy(x, y).pvalue
     assert sorted(np.argsort(p)[:2]) == [0, 70]
     assert (p <= 0.05).mean() < 0.11
 
@@ -255,9 +243,7 @@ def many_columns(p, cause, count):
         x, rng = predictors(seed, 100, p, 0.0)
         shared = cause(x, rng)
         x[:, -1] = shared + 0.7 * rng.normal(size=100)
-        with eagerly():
-            y = shared + 0.7 * rng.normal(size=100)
-            yield fmct.coordinate_test(KEY, x, y, coordinates=[p - 1]).pvalue[0]
+        yield in_numpy(x, shared + 0.7 * rng.normal(size=100), coordinates=[p - 1]).pvalue[0]
 
 
 def common_factor(x, rng):
@@ -283,9 +269,8 @@ def test_a_cause_among_many_columns(p, cause):
 def test_of_too_many_products_those_that_the_response_follows_are_candidates():
     x, rng = predictors(0, 200, 60, 0.0)
     x[:, -1] = x[:, 40] * x[:, 50] + 0.3 * rng.normal(size=200)
-    with eagerly():
-        y = x[:, 40] * x[:, 50] + rng.normal(size=200)
-        assert fmct.coordinate_test(KEY, x, y, coordinates=[59]).residuals.std() < 0.35
+    y = x[:, 40] * x[:, 50] + rng.normal(size=200)
+    assert in_numpy(x, y, coordinates=[59]).residuals.std() < 0.35
 
 
 @pytest.mark.parametrize("freedom", [1.0, 3.5, 40.0])

@@ -1,5 +1,7 @@
 """Streaming, with chunks small enough to simulate."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import fmct_jax as fmct
 from fmct_jax.methods.orthogonal import stream
 
 ROWS = 1198  # four chunks, of which the last is filled up
+PAIRS, CLUSTERS = np.arange(ROWS) // 2, np.arange(ROWS) // 24
 
 
 @pytest.fixture(autouse=True)
@@ -70,8 +73,10 @@ def test_residuals_come_back_in_the_order_of_the_rows():
 def test_a_learners_fit_goes_with_its_rows():
     x, y = weak(0)
     wave = np.sin(400 * x[:, 2])
-    residuals, x[:, 3] = x[None, :, 3].copy(), x[:, 3] + wave
-    assert run([(x, y + wave)], coordinates=[3], residuals=residuals) > 0.05
+    residuals, x[:, 3] = x.T.copy(), x[:, 3] + wave
+    # With the options of `test_strata_within_clusters`, one program serves both.
+    test = partial(run, [(x, y + wave)], strata=PAIRS, clusters=CLUSTERS)
+    assert test(residuals=x.T)[0, 3] < 0.001 < 0.05 < test(residuals=residuals)[0, 3]
 
 
 def test_a_function_of_another_column_is_not_tested():
@@ -83,25 +88,25 @@ def test_a_function_of_another_column_is_not_tested():
 
 def test_strata_within_clusters():
     """Ignoring either would reject most of these nulls, or bury the effect."""
-    pairs, clusters = np.arange(ROWS) // 2, np.arange(ROWS) // 24
     order = np.random.default_rng(0).permutation(ROWS)
 
     def design(seed):
         (x, y), rng = weak(seed), np.random.default_rng([seed, 1])
-        own, second = 5 * rng.normal(size=ROWS)[pairs], np.arange(ROWS) % 2
-        slopes = 2 * rng.normal(size=(2, ROWS))[:, clusters] * second
+        own, second = 5 * rng.normal(size=ROWS)[PAIRS], np.arange(ROWS) % 2
+        slopes = 2 * rng.normal(size=(2, ROWS))[:, CLUSTERS] * second
         x[:, 1] += own
         x[:, 2] += slopes[0]
         return x[order], (y + own + slopes[1] + 0.3 * x[:, 0])[order]
 
-    p = run(map(design, range(40)), strata=pairs[order], clusters=clusters[order])
+    test = partial(run, strata=PAIRS[order], clusters=CLUSTERS[order])
+    p = np.vstack([test([(x, y)], residuals=x.T) for x, y in map(design, range(40))])
     assert (p[:, 0] <= 0.05).mean() > 0.9
     assert 0 < (p[:, 1:] <= 0.05).mean() < 0.11
 
 
 def test_lowers_under_vmap_with_every_option():
     def test(x, y, unlabeled):
-        options = {"groups": [(0, 1), (2,)], "block_length": 5, "nuisance": "lasso"}
+        options = {"groups": [(0, 1), (2,)], "block_length": 5, "nuisance": "mlp"}
         return fmct.coordinate_test(KEY, x, y, space="sphere", x_unlabeled=unlabeled, **options)
 
     shapes = [np.ones((2, ROWS, width), np.float32) for width in (4, 3, 4)]

@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import KEY, N, P, predictors
+from helpers import KEY, N, P, in_numpy, predictors
 from scipy.linalg import orth
 from transcription import allow_for_misfit, default_pvalue
 
 import fmct_jax as fmct
-from fmct_jax._engines import eagerly
 from fmct_jax.methods.orthogonal import evidence, flexible, scores
 
 # Each but the first gives one look the decisive word.
@@ -41,8 +40,7 @@ def run(monkeypatch):
             return flexible.no_extension(inputs)._replace(**reported)
 
         monkeypatch.setattr(evidence, "extend", extend)
-        with eagerly():
-            return fmct.coordinate_test(KEY, x, y, **options)
+        return in_numpy(x, y, **options)
 
     return run
 
@@ -80,8 +78,7 @@ def test_with_terms_from_the_flexible_step(monkeypatch, dependence):
         return nothing._replace(terms=terms, used=np.array(True))
 
     monkeypatch.setattr(evidence, "extend", extend)
-    with eagerly():
-        found = fmct.coordinate_test(KEY, x, y, coordinates=[0], **options).pvalue
+    found = in_numpy(x, y, coordinates=[0], **options).pvalue
     np.testing.assert_allclose(found, default_pvalue(x, y, 0, labels, extra), rtol=3e-3)
 
 
