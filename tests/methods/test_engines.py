@@ -26,8 +26,12 @@ def waves(seed):
 
 OPTIONS = {
     "plain": {},
-    "groups and clusters": {"groups": [(0, 1), (2,), (4,)], "clusters": np.arange(N) // 4 * 7},
-    "strata and a family": {"strata": np.arange(N) // 3, "transforms": "slices"},
+    "groups, a family, and strata in clusters": {
+        "groups": [(0, 1), (2,), (4,)],
+        "transforms": "slices",
+        "strata": np.arange(N) // 3,
+        "clusters": np.arange(N) // 6 * 7,
+    },
     "blocks and unlabeled rows": {"block_length": 3, "x_unlabeled": waves(9)[0]},
 }
 

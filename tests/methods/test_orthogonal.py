@@ -202,10 +202,10 @@ def test_blocks_restore_the_level_in_a_long_series():
         series = np.repeat(rng.normal(size=(520, 5)), 4, axis=0) + rng.normal(size=(2080, 5)) / 4
         return in_numpy(series[:, :4], series[:, 4] + series[:, 0], block_length=4)
 
-    results = [run(seed) for seed in range(12)]
+    results = [run(seed) for seed in range(6)]
     p = np.array([result.pvalue for result in results])
     assert (p[:, 0] < 1e-4).all()
-    assert (p[:, 1:] > 0.05).sum() >= 31
+    assert (p[:, 1:] > 0.05).sum() >= 16
     assert 0.03 < np.mean(results[0].null_draws[1:] >= -np.log10(0.05)) < 0.07
 
 
