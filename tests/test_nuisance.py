@@ -51,14 +51,17 @@ def tapered64(x, y, folds):
     return list(path(slice(None)))[np.argmax(errors <= errors.min() * (1 + 2 / len(x)))][0]
 
 
+def gap_from_scikit_learn(learner, folds, seed):
+    x, rng = predictors(seed, 100, 8)
+    x = (x - x.mean(0)) / x.std(0)
+    y = x[:, 0] - 0.4 * x[:, 3] + rng.normal(size=100)
+    found = fit(learner, x, y[:, None], np.ones(100)).coefficients[:, 0]
+    return np.abs(found - tapered64(x, y, folds)).max()
+
+
 def test_tapered_lasso_against_scikit_learn():
-    gaps = []
-    for seed in range(6):
-        x, rng = predictors(seed, 100, 8)
-        x = (x - x.mean(0)) / x.std(0)
-        y = x[:, 0] - 0.4 * x[:, 3] + rng.normal(size=100)
-        found = fit(TaperedLasso(folds=4), x, y[:, None], np.ones(100)).coefficients[:, 0]
-        gaps.append(np.abs(found - tapered64(x, y, 4)).max())
+    assert all(gap_from_scikit_learn(TaperedLasso(), 10, seed) <= 0.015 for seed in range(3))
+    gaps = [gap_from_scikit_learn(TaperedLasso(folds=4), 4, seed) for seed in range(6)]
     # A fixed number of steps lags where a coefficient is just escaping its penalty.
     assert np.median(gaps) < 0.01 and max(gaps) < 0.05
 
