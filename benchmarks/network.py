@@ -12,6 +12,7 @@ import numpy as np
 from designs import NULL, curved, product
 
 import fmct_jax as fmct
+from fmct_jax._numerics import TIE
 from fmct_jax.simulation import example1
 from fmct_jax.simulation.summary import mean_and_error
 
@@ -29,7 +30,7 @@ def replicate(design: Any, learner: Any, key: jax.Array) -> tuple[jax.Array, jax
     x, y, _, unlabeled, _ = design(sample_key)
     options = {"method": "centered", "nuisance": learner, "coordinates": [NULL]}
     result = fmct.coordinate_test(test_key, x, y, x_unlabeled=unlabeled, **options)
-    return result.residuals[0].var(ddof=1), result.pvalue[0] <= 0.0501
+    return result.residuals[0].var(ddof=1), result.pvalue[0] <= 0.05 * TIE
 
 
 def main() -> None:

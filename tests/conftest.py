@@ -1,4 +1,3 @@
-import gc
 import os
 import shutil
 import tempfile
@@ -16,7 +15,6 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.5"
 
 
 def pytest_configure():
-    gc.set_threshold(100_000)  # tracing makes millions of objects, and few cycles
     from hypothesis import settings
 
     settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True)

@@ -18,7 +18,7 @@ from fmct_jax._ticks import listening
 from fmct_jax.analysis.outside import outside_residuals
 from fmct_jax.analysis.workload import Workload
 from fmct_jax.methods import CoordinateTest, coordinate_test
-from fmct_jax.nuisance import MLP, Lasso
+from fmct_jax.nuisance import LEARNERS, MLP, Lasso
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.status import Status
 from fmct_jax.study.build import Study
@@ -40,7 +40,7 @@ def key_and_seed(key: Any) -> tuple[PRNGKeyArray, int | dict[str, Any]]:
 
 def learner_cautions(method: str, nuisance: Any) -> list[str]:
     if isinstance(nuisance, str):
-        nuisance = MLP() if nuisance == "mlp" else None
+        nuisance = LEARNERS.get(nuisance)
     if method == "orthogonal" or nuisance is None or isinstance(nuisance, Lasso):
         return []
     guarded = isinstance(nuisance, MLP) and not nuisance.plain

@@ -7,10 +7,9 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEY, N, in_numpy, linear, predictors
+from helpers import N, in_numpy, linear, predictors
 
 import fmct_jax as fmct
-from fmct_jax._engines import eagerly
 from fmct_jax.analysis import further
 
 LEVELS = ["<b>a</b>", r"$\bad{$", "c&d", "e"]
@@ -59,9 +58,8 @@ def test_overall_and_contrasts_are_the_pure_tests_that_they_claim():
     x[:, 4] = x[:, 4] > 0
     y, options = x[:, 2] + 0.3 * x[:, 0] + rng.normal(size=N), {"block_length": 4}
     for tested in ([0, 1], [1, 3]):
-        with eagerly():
-            groups = [tested, *([j] for j in tested)]
-            joint, *own = fmct.coordinate_test(KEY, x, y, groups=groups, **options).pvalue
+        groups = [tested, *([j] for j in tested)]
+        joint, *own = in_numpy(x, y, groups=groups, **options).pvalue
         report = fmct.analyze(0, x, y, coordinates=tested, **options)
         assert report.overall["pvalue"] == pytest.approx(min(2 * joint, 4 * min(own), 1), 1e-3)
     report = fmct.analyze(0, x, y, **options)

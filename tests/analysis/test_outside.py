@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 import pytest
-from helpers import KEY, N, linear
+from helpers import N, in_numpy, linear
 from scipy.stats import zscore
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import ColumnTransformer
@@ -15,7 +15,6 @@ from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 
 import fmct_jax as fmct
-from fmct_jax._engines import eagerly
 from fmct_jax.analysis import testing
 
 
@@ -103,17 +102,11 @@ def least_squares(x, targets, hidden):
 def test_a_group_is_hidden_whole_and_keeps_its_units():
     x, y = linear(n=2 * N)
     x *= [1, 7, 0.2, 1, 1]
-    options = {
-        "x_unlabeled": x[N:],
-    }
     report = fmct.analyze(
-        0, x[:N], y[:N], nuisance=LinearRegression(), groups=[("x1", "x2")], **options
+        0, x[:N], y[:N], x_unlabeled=x[N:], nuisance=LinearRegression(), groups=[("x1", "x2")]
     )
-    with eagerly():
-        residuals = least_squares(x, x[:, 1:3], [1, 2])[None]
-        expected = fmct.coordinate_test(
-            KEY, x[:N], y[:N], residuals=residuals, groups=[(1, 2)], **options
-        )
+    residuals = least_squares(x, x[:, 1:3], [1, 2])[None]
+    expected = in_numpy(x[:N], y[:N], x_unlabeled=x[N:], residuals=residuals, groups=[(1, 2)])
     assert report.to_frame()["statistic"].iloc[1] == pytest.approx(expected.statistic[0], 1e-4)
 
 

@@ -5,7 +5,17 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from helpers import KEY, N, distances64, finish, linear, predictors, response_in, start_python
+from helpers import (
+    KEY,
+    N,
+    distances64,
+    finish,
+    in_numpy,
+    linear,
+    predictors,
+    response_in,
+    start_python,
+)
 from scipy.special import log_ndtr
 
 import fmct_jax as fmct
@@ -41,8 +51,7 @@ def test_numpy_agrees_with_the_compiled_program(name):
     for x, y in (linear(1), waves(0), waves(1)):
         compiled = fmct.coordinate_test(KEY, x, y, **OPTIONS[name])
         x.flags.writeable = y.flags.writeable = False
-        with eagerly():
-            found = fmct.coordinate_test(KEY, x, y, **OPTIONS[name])
+        found = in_numpy(x, y, **OPTIONS[name])
         assert found.pvalue.dtype == np.float64
         np.testing.assert_array_equal(found.status, compiled.status)
         np.testing.assert_allclose(np.log(found.pvalue), np.log(compiled.pvalue), 0.02, 0.02)
@@ -108,8 +117,7 @@ def test_threads_change_nothing(monkeypatch):
     y, calls = x[:, 8] + x[:, 3] / 2 + rng.normal(size=60), []
     monkeypatch.setattr(api, "usable_cores", lambda: 2)
     monkeypatch.setattr(api, "call_in_threads", lambda *a: calls.append(1) or call_in_threads(*a))
-    with eagerly():
-        expected = fmct.coordinate_test(KEY, x, y)
+    expected = in_numpy(x, y)
     for _ in range(2):  # the first call compiles, in one thread
         found = fmct.coordinate_test(KEY, x, y)
         np.testing.assert_allclose(found.pvalue, expected.pvalue, rtol=0.02)

@@ -14,7 +14,7 @@ from fmct_jax.methods.strata import Strata
 
 
 @pytest.fixture(autouse=True)
-def in_numpy():
+def numpy_engine():
     with eagerly():
         yield
 

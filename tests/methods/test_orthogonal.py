@@ -32,9 +32,9 @@ DESIGNS = {
 optimized = jax.jit(fmct.coordinate_test, compiler_options={"xla_backend_optimization_level": 1})
 
 
-def pvalues(datasets, test=None):
-    tests = (test(x, y) if test else optimized(KEY, x, y.astype(float)) for x, y in datasets)
-    p, status = np.array([(test.pvalue, test.status) for test in tests]).swapaxes(0, 1)
+def pvalues(datasets, test=lambda x, y: optimized(KEY, x, y.astype(float))):
+    results = (test(x, y) for x, y in datasets)
+    p, status = np.array([(result.pvalue, result.status) for result in results]).swapaxes(0, 1)
     # A flag is no rejection, but a test that gave up must not pass for one that held its level.
     assert np.isfinite(p).mean() > 0.98
     return np.where(status == 0, p, 1)
