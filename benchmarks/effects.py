@@ -11,7 +11,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from everyday import unit
 from numpy.random import Generator
+from scipy.special import ndtr
+from small_studies import SHAPES
 
 import fmct_jax as fmct
 from fmct_jax.effects.explained import explained
@@ -130,6 +133,10 @@ KINDS: dict[str, tuple[str, Callable[[Any, Any], Any]]] = {
     "square": ("nonlinear", lambda x, e: x[0] ** 2 + x[1] + e),
     "fold": ("nonlinear", lambda x, e: 1.5 * np.abs(x[0]) + e),
     "wave": ("nonlinear", lambda x, e: 1.5 * np.cos(2 * x[0]) + e),
+}
+KINDS |= {
+    name: ("nonlinear", lambda x, e, f=f: 0.4 * np.asarray(unit(f(ndtr(x[0])))) + x[1] + e)
+    for name, f in SHAPES.items()
 }
 
 

@@ -110,6 +110,13 @@ SPACE_ACTIVE = {
     "hours_active": (confounded(hours, quantiles, 0.7), "wasserstein"),
     "terrain_active": (confounded(_terrain, directions, 0.7), "sphere"),
 }
+
+
+def _doses(keys: Keys, x: Array) -> tuple[Array, Array]:
+    x = x.at[TESTED].set(jnp.exp(x[TESTED]))
+    return x, covariances(keys, x, x[3] + 0.07 * x[TESTED])
+
+
 SPACE_POWER = {
     "quantiles": (linear(quantiles, 0.13), "wasserstein"),
     "covariances": (linear(covariances, 0.12), "log_euclidean"),
@@ -117,4 +124,5 @@ SPACE_POWER = {
     "communities": (linear(communities, 0.25), BRAY_CURTIS),
     "networks": (linear(networks, 0.3), "frobenius"),
     "heavy_tails": (linear(_heavy_tails, 0.45), "euclidean"),
+    "doses": (study(_doses, True), "log_euclidean"),
 }

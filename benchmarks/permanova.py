@@ -18,3 +18,20 @@ def permanova(
     # The total sum of squares is fixed, so the pseudo-F rises with the explained one.
     explained = np.sum(candidates @ gram * candidates, axis=1) / np.sum(candidates**2, axis=1)
     return float(np.mean(explained >= explained[0] * (1 - 1e-12)))
+
+
+def freedman_lane(
+    rng: np.random.Generator, own: np.ndarray, others: np.ndarray, y: np.ndarray, permutations: int
+) -> float:
+    """The same for several columns, permuting the response's residuals, as `adonis2` does.
+
+    `others` is an orthonormal basis, with the constant, and `y` has principal coordinates.
+    """
+    added, left = orth(own - others @ (others.T @ own), 1e-7), y - others @ (others.T @ y)
+
+    def pseudo_f(residuals: np.ndarray) -> float:
+        explained = np.sum((added.T @ residuals) ** 2)
+        return explained / (np.sum(left**2) - explained - np.sum((others.T @ residuals) ** 2))
+
+    draws = np.array([pseudo_f(rng.permutation(left)) for _ in range(permutations)])
+    return (1 + np.sum(draws >= pseudo_f(left) * (1 - 1e-10))) / (1 + permutations)

@@ -26,6 +26,7 @@ from jax import Array
 from odd_spaces import ODD_CAUSES, ODD_TABLES
 from other_spaces import BRAY_CURTIS, SPACE_ACTIVE, SPACE_CAUSES, SPACE_POWER
 from permanova import permanova
+from small_studies import SHAPES, gradient, narrowed, shaped
 from unseen import UNSEEN_ACTIVE, UNSEEN_CAUSES, UNSEEN_POWER
 
 import fmct_jax as fmct
@@ -34,7 +35,7 @@ from fmct_jax.simulation.designs import EXAMPLE_SPACES, EXAMPLES, normal
 from fmct_jax.simulation.summary import mean_and_error, rejections, selection_rates
 from fmct_jax.simulation.sweeps import simulate
 
-SEED, LEVEL = 20261223, 0.05
+SEED, LEVEL, MARGIN = 20261223, 0.05, 0.08
 EXAMPLE_BARS = {
     1: (100, [0.97] * 4),
     2: (100, [0.94] * 4),
@@ -53,11 +54,10 @@ class Scenario(NamedTuple):
     power: tuple[float, ...] = ()
     options: dict[str, Any] | None = None
     check: str = "level"
-    """`level`: all level bars; `null`: the one tested null; `selection`; `power`; or `peer`:
-    PERMANOVA's power, less `margin`."""
+    """`level`: all level bars; `null`: the one tested null; `selection`; `power`; `none`; or
+    `peer`: PERMANOVA's power, less `MARGIN`."""
     compare: bool = False
     ceiling: float = 0.075
-    margin: float = 0.08
     group: str = ""
 
 
@@ -80,7 +80,7 @@ def with_planted_noise(data: str) -> Callable[..., Sample]:
 def everyday_scenarios() -> Iterator[Scenario]:
     one = partial(Scenario, setting={"n": 200}, options={"coordinates": (TESTED,)})
     for name, generator in POWER.items():
-        bars = {"rare": {"margin": 0.15}, "quiet": {"power": (0.75,)}}.get(name, {})
+        bars = {"power": (0.75,)} if name == "quiet" else {}
         space = BRAY_CURTIS if name == "taxa" else "euclidean"
         yield one(name, generator, space=space, check="peer", group="power", **bars)
     for n in (200, 1000):
@@ -107,7 +107,20 @@ def everyday_scenarios() -> Iterator[Scenario]:
                 yield one(name, generator, space=space, group=group, **bars)
 
 
+def small_scenarios() -> Iterator[Scenario]:
+    first = partial(Scenario, options={"coordinates": (0,)}, group="small")
+    for n in (20, 32, 60):
+        yield first("gradient", gradient, {"n": n}, "bray_curtis", check="peer")
+    for name, shape in SHAPES.items():
+        yield first(name, shaped(shape), {"n": 200}, check="power", power=(0.8,))
+    for name in AWKWARD_NULLS:
+        # The bar is for 5 predictors, and `cells` needs 6.
+        check = "none" if name == "cells" else "null"
+        yield first(name, narrowed(name), {"n": 40}, check=check, ceiling=0.1)
+
+
 def scenarios() -> Iterator[Scenario]:
+    yield from small_scenarios()
     yield from everyday_scenarios()
     for space, generator in ODD_TABLES.items():
         yield Scenario(space, generator, {"n": 120}, space, group="odd")
@@ -168,7 +181,7 @@ def other_methods(
     key: Array, scenario: Scenario, cell: Cell, run: Callable[..., list[Cell]], stem: str, args: Any
 ) -> list[Cell]:
     """The peers test the active columns and one null: the hard one, if there is one."""
-    columns, cells = (TESTED,), []
+    columns, cells = (scenario.options or {}).get("coordinates"), []
     if scenario.compare:
         active = np.flatnonzero(cell.active[0]).tolist()
         columns = (*active, NULL + (NULL in active))
@@ -224,6 +237,7 @@ def main() -> int:
     parser.add_argument("--kci-replications", type=int, default=1000)
     parser.add_argument("--only", help="names of designs or of groups, separated by commas")
     parser.add_argument("--default-only", action="store_true", help="run only what a bar needs")
+    parser.add_argument("--part", default="1/1", help="1/2 and 2/2 share the work between them")
     parser.add_argument("--out", type=Path, default=Path("runs/scenarios"))
     args = parser.parse_args()
     print(
@@ -231,8 +245,8 @@ def main() -> int:
         "| flagged or untested | bars |"
     )
     print("| --- " * 10 + "|")
-    failed = False
-    for scenario in scenarios():
+    failed, (part, parts) = False, map(int, args.part.split("/"))
+    for scenario in list(scenarios())[part - 1 :: parts]:
         tag = "-".join(map(str, [scenario.name, *scenario.setting.values()]))
         if args.only and not {scenario.name, scenario.group, tag} & set(args.only.split(",")):
             continue
@@ -251,12 +265,11 @@ def main() -> int:
         if scenario.check == "peer" or not args.default_only:
             others = other_methods(key, scenario, cell, run, str(args.out / tag), args)
         if scenario.check == "peer" and not scenario.power:
-            scenario = scenario._replace(
-                power=(rejections(others[0], LEVEL).mean() - scenario.margin,)
-            )
+            scenario = scenario._replace(power=(rejections(others[0], LEVEL).mean() - MARGIN,))
         missed = missed_bars(scenario, cell)
         failed |= bool(missed)
-        print(row(scenario, cell, f"MISSED {', '.join(missed)}" if missed else "met"), flush=True)
+        met = "no bar" if scenario.check == "none" else "met"
+        print(row(scenario, cell, f"MISSED {', '.join(missed)}" if missed else met), flush=True)
         for other in others:
             print(row(scenario, other, ""), flush=True)
     return int(failed)

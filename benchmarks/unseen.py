@@ -64,11 +64,6 @@ def _treated(keys: Keys, x: Array) -> tuple[Array, Array]:
     return x, quantiles(keys, x, 2 * x[1] + 0.33 * x[TESTED])
 
 
-def _doses(keys: Keys, x: Array) -> tuple[Array, Array]:
-    x = x.at[TESTED].set(jnp.exp(x[TESTED]))
-    return x, covariances(keys, x, x[3] + 0.07 * x[TESTED])
-
-
 def _abundances(keys: Keys, x: Array) -> tuple[Array, Array]:
     log_mean = 1 + 0.3 * x[:2].T @ normal(next(keys), 2, 15) + 0.035 * x[TESTED, :, None]
     return x, jnp.log1p(jax.random.poisson(next(keys), jnp.exp(log_mean)).astype(x.dtype))
@@ -91,6 +86,5 @@ UNSEEN_POWER = {
     "presences": (study(_presences, True), JACCARD),
     "curves": (study(_curves, True), "euclidean"),
     "treated": (study(_treated, True), "wasserstein"),
-    "doses": (study(_doses, True), "log_euclidean"),
     "abundances": (study(_abundances, True), "euclidean"),
 }

@@ -14,6 +14,8 @@ from fmct_jax._engines import ops, when_eager, xp
 GOLDEN = (math.sqrt(5) - 1) / 2
 # Bootstrap p-values fall exactly on thresholds, and rounding must not decide such ties.
 TIE = 1 + 1e-6
+# A row that a regression fits exactly counts as leaving this share of its noise.
+LEAST_FREE = 0.02
 
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -158,7 +160,7 @@ def row_sums(values: Float[Array, "*lead m"]) -> Float[Array, "*lead"]:
 
 def free_share(basis: Float[Array, "k n"]) -> Float[Array, " n"]:
     """1 less each observation's leverage under the orthonormal `basis`, kept away from 0."""
-    return xp.maximum(1 - column_sums(basis**2), 0.02)
+    return xp.maximum(1 - column_sums(basis**2), LEAST_FREE)
 
 
 def effective_rank(rows: Float[Array, "k n"]) -> Float[Array, ""]:

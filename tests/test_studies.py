@@ -34,3 +34,21 @@ def test_the_known_finding_is_selected(study, known, monkeypatch, capsys, tmp_pa
     assert (found["r2_low"] > 0).all()
     if study == "dune":
         assert shlex.join(["fmct", *words]) in page.read_text("utf-8")
+
+
+def corpus_table(study, space, monkeypatch, capsys):
+    monkeypatch.chdir(SHARED / "corpus" / study)
+    assert main(["test", "x.csv", "y.csv.gz", "--space", space, "--format", "csv"]) == 0
+    return pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=0)
+
+
+@needs_shared
+def test_both_factors_of_the_salamanders_are_selected(monkeypatch, capsys):
+    table = corpus_table("plethodon", "sphere", monkeypatch, capsys)
+    assert table.loc[["species", "site"], "selected"].all()
+
+
+@needs_shared
+def test_elevation_in_bryce_canyon_is_selected_or_explained(monkeypatch, capsys):
+    row = corpus_table("bryce", "bray_curtis", monkeypatch, capsys).loc["elev"]
+    assert row["selected"] or "curves of north, east" in row["note"]

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, starmap
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from fmct_jax._engines import eagerly
+from fmct_jax.analysis.levels import without_baselines
 from fmct_jax.analysis.testing import key_and_seed, run_test
 from fmct_jax.effects.explained import explained
 from fmct_jax.effects.linear import LinearFit, fit_linear
@@ -48,13 +49,16 @@ class Further:
             raise ValueError(f"{name!r} is not among the predictors ({self.study.notes[name]})")
         return list(self.study.columns[name])
 
-    def _test(self, pooled: Float[np.ndarray, "rows p"], groups: Any) -> CoordinateTest:
-        n = len(self.study.x)
-        study = self.study._replace(x=pooled[:n], x_unlabeled=pooled[n:])
-        return run_test(key_and_seed(self.seed)[0], study, groups, self.options, self.progress)
+    def _test(
+        self, pooled: Float[np.ndarray, "rows p"], group: Any, factors: list[tuple[int, ...]]
+    ) -> CoordinateTest:
+        n, key = len(self.study.x), key_and_seed(self.seed)[0]
+        study = self.study._replace(x=pooled[:n], x_unlabeled=pooled[n:], factors=factors)
+        return run_test(key, study, [tuple(group)], self.options, self.progress)
 
-    def _pooled(self) -> Float[np.ndarray, "rows p"]:
-        return np.concatenate([self.study.x, self.study.x_unlabeled])
+    @property
+    def is_default(self) -> bool:
+        return self.options["method"] == "orthogonal"
 
     @cached_property
     def overall(self) -> dict[str, Any]:
@@ -79,7 +83,10 @@ class Further:
         return {"pvalue": pvalue, **figures, "note": notes[0] or notes[1]}
 
     def _joint(self, columns: list[int]) -> CoordinateTest:
-        pooled = self._pooled()
+        study, groups = self.study, [tuple(columns)]
+        if self.is_default:
+            study, groups = without_baselines(study, groups)
+        pooled, columns = np.concatenate([study.x, study.x_unlabeled]), list(groups[0])
         own, most = pooled[:, columns], min(_MAX_JOINT_COLUMNS, len(self.study.x) // 4)
         if len(columns) > most:
             # If the response is independent of them all, it is so of their leading components.
@@ -87,12 +94,12 @@ class Further:
                 np.linalg.svd(unit_columns(own), full_matrices=False)[0][:, :most] * len(own) ** 0.5
             )
         pooled = np.concatenate([own, np.delete(pooled, columns, axis=1)], axis=1)
-        return self._test(pooled, [tuple(range(own.shape[1]))])
+        return self._test(pooled, range(own.shape[1]), [])
 
     def contrasts(self, name: Hashable) -> pd.DataFrame:
         """With one level as the reference, each other level's indicator is a contrast with it."""
         study, columns = self.study, self._columns(name)
-        column, pooled = study.table[name], self._pooled()
+        column, pooled = study.table[name], np.concatenate([study.x, study.x_unlabeled])
         if not isinstance(column.dtype, pd.CategoricalDtype) and column.nunique() > 2:
             raise ValueError(f"{name!r} holds numbers. For contrasts, declare it categorical")
         firsts = column.reset_index(drop=True).drop_duplicates().sort_values()
@@ -100,19 +107,20 @@ class Further:
         patterns = np.unique(pooled[:, columns], axis=0, return_inverse=True)[1].ravel()
         levels = patterns[firsts.index]
         every = [*levels, *np.setdiff1d(patterns, levels)]
-        found = {}
-        for first, level in enumerate(levels[:-1]):
-            rest = [other for other in every if other != level]
-            pooled[:, columns] = patterns[:, None] == rest
-            result = self._test(pooled, [(j,) for j in columns])
-            fit = replace(self.fit, x=unit_columns(pooled[self.fit.rows]))
-            for second in range(first + 1, len(levels)):
-                share = explained(fit, [columns[second - 1]]).r2
-                found[first, second] = result.pvalue[second - 1], result.status[second - 1], share
+        unrelated = [factor for factor in study.factors if factor[0] not in columns]
+
+        def contrast(first: int, second: int) -> tuple[Any, Any, float]:
+            pooled[:, columns] = patterns[:, None] == np.delete(every, first)
+            j, fit = columns[second - 1], replace(self.fit, x=unit_columns(pooled[self.fit.rows]))
+            if self.is_default:
+                # Coded as 1 and −1, neither of the two comes first.
+                pooled[:, j] -= patterns == every[first]
+            rest = tuple(k for k in columns if k != j)
+            result = self._test(pooled, [j], [*unrelated, rest] if len(rest) > 1 else unrelated)
+            return result.pvalue[0], result.status[0], explained(fit, [j]).r2
+
         pairs = list(combinations(range(len(levels)), 2))
-        pvalue, status, shares = (
-            np.array(part) for part in zip(*map(found.get, pairs), strict=True)
-        )
+        pvalue, status, shares = map(np.array, zip(*starmap(contrast, pairs), strict=True))
         adjusted, known = np.full(len(pairs), np.nan), np.isfinite(pvalue)
         if known.any():
             trusted = np.where(status == Status.OK, pvalue, 1)[known]

@@ -14,6 +14,7 @@ from fmct_jax import __version__
 from fmct_jax._engines import eagerly
 from fmct_jax.analysis.depth import depth_cautions
 from fmct_jax.analysis.diagnostics import has_gross_outlier, nearest_twins
+from fmct_jax.analysis.explanation import explain
 from fmct_jax.analysis.further import Further
 from fmct_jax.analysis.hypotheses import Names, note_for
 from fmct_jax.effects.explained import Explained, explained
@@ -75,11 +76,11 @@ def _results_table(
     ).assign(selected=False, effect_size=np.asarray(result.effect_size, float))
     # Whether a predictor can be tested does not depend on its evidence, so only those count.
     tested = np.isfinite(result.pvalue)
+    # A flag does depend on it, so a flagged predictor counts, and brings no evidence.
+    trusted = np.where(result.status == Status.OK, result.pvalue, 1)
     if tested.any():
-        # A flag does depend on it, so a flagged predictor counts, and brings no evidence.
-        trusted = np.where(result.status == Status.OK, result.pvalue, 1)[tested]
         with eagerly():
-            selection = select(trusted, alpha, rule=rule)
+            selection = select(trusted[tested], alpha, rule=rule)
         for name, values in selection._asdict().items():
             figures.loc[tested, name] = np.asarray(values).astype(figures[name].dtype)
     found = (figures["selected"] | (figures["pvalue"] <= EVIDENCE)) & (result.status == Status.OK)
@@ -90,6 +91,8 @@ def _results_table(
     effects["kind"] = [
         kind_of(fit, c) if f else "" for c, f in zip(further.tested, found, strict=True)
     ]
+    missed = np.flatnonzero(tested & ~figures["selected"] & further.is_default).tolist()
+    explanations = {k: explain(data, fit, further.tested[k], trusted[k]) for k in missed}
     place = {name: k for k, names in enumerate(hypotheses) for name in names}
     names, twins = data.table.columns, nearest_twins(data)
 
@@ -101,7 +104,9 @@ def _results_table(
             name, hypotheses[place[name]], status, twins.get(name), len(data.columns[name])
         )
         outlier = "one extreme value hides the rest: check it, or transform the column"
-        notes = [text, data.notes.get(name), outlier * has_gross_outlier(data, name)]
+        notes = [text, explanations.get(place[name]), data.notes.get(name)]
+        if has_gross_outlier(data, name):
+            notes.append(outlier)
         return "; ".join(filter(None, notes))
 
     rows = [place.get(name, -1) for name in names]

@@ -15,6 +15,7 @@ from fmct_jax._options import check_key
 from fmct_jax._programs import checking_memory
 from fmct_jax._progress import show_progress
 from fmct_jax._ticks import listening
+from fmct_jax.analysis.levels import without_baselines
 from fmct_jax.analysis.outside import outside_residuals
 from fmct_jax.analysis.workload import Workload
 from fmct_jax.methods import CoordinateTest, coordinate_test
@@ -68,9 +69,10 @@ def run_test(
     progress: bool,
     **execution: Any,
 ) -> CoordinateTest:
+    if orthogonal := options["method"] == "orthogonal":
+        data, groups = without_baselines(data, groups)
     options, x, unlabeled = dict(options), data.x, data.x_unlabeled
     workload, pooled = Workload.of(data, groups, options), np.concatenate([x, unlabeled])
-    orthogonal = options["method"] == "orthogonal"
     if orthogonal:
         # Its result has no units, so bring any scale into float32's range, without rounding.
         unit = np.ldexp(1.0, np.frexp(np.ptp(pooled, axis=0))[1])

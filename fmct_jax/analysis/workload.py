@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 from fmct_jax.methods.orthogonal import stream
-from fmct_jax.methods.orthogonal.basis import MAX_PAIRS, TERMS_EACH
+from fmct_jax.methods.orthogonal.basis import TERMS_EACH
 from fmct_jax.methods.orthogonal.response import most_coordinates
+from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.study.build import Study
 
@@ -54,7 +55,7 @@ class Workload(NamedTuple):
     def eager_bytes(self) -> int:
         """The default test's peak in NumPy, with the copies counted from measurements."""
         n, p, widest = self.rows, self.predictors, max(self.groups)
-        terms = (n + self.unlabeled) * (TERMS_EACH * p + min(p * (p - 1) // 2, MAX_PAIRS))
+        terms = (n + self.unlabeled) * (TERMS_EACH * p + min(p * (p - 1) // 2, TUNING.pairs))
         scores = (3 * self.width + 80) * widest
         looks = scores * (3 * n + 2 * self.draws) + 4 * min(scores // 3, n) ** 2
         results = len(self.groups) * (n * widest + self.draws)

@@ -5,16 +5,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from fmct_jax._numerics import spread_indices
+from fmct_jax.effects.curves import cosines, places
 from fmct_jax.effects.linear import MIN_FREEDOM, LinearFit, off
 from fmct_jax.study.columns import unit_columns
 
 Matrix = Float[np.ndarray, "n _"]
 _DIRECTIONS = 48
 _MODERATORS = 5
+_HALF_CYCLES = 12
 _MAX_PRODUCTS = 10_000_000
 # Evidence is −log p. Chance rarely gives a term this much.
 _CLEAR = 6
@@ -39,17 +40,18 @@ def kind_of(fit: LinearFit, columns: Sequence[int]) -> str:
     others = np.delete(np.arange(fit.x.shape[1]), list(columns))
     x, response = fit.x[:, list(columns)], _leading(fit)
     curved = x[:, [len(np.unique(column)) > 2 for column in x.T]][:, :4]
-    squares = [curved**2] * bool(curved.size)
+    squares = [curved**2] if curved.size else []
+    curves = [*squares, *_curves(curved)] if curved.size else []
     moderators = _moderators(fit, off(response, fit.design), x, others)
     products = [x * fit.x[:, [k]] for k in moderators]
     bends = _bends_of_others(fit, response, others, squares + products)
     design = np.concatenate([fit.design, bends], axis=1)
     rest = off(response, design)
 
-    location = _weigh(fit, rest + own @ (own.T @ response), own)
+    location = weigh(fit, rest + own @ (own.T @ response), own)
     means = {
         "location": location._replace(strength=location.strength + _PRIOR),
-        "nonlinear": _best(fit, rest, design, squares + [_curves(curved)] * len(squares), 2),
+        "nonlinear": _best(fit, rest, design, curves, len(curves)),
         "interaction": _best(fit, rest, design, products, len(others)),
     }
     for found in (means["nonlinear"], means["interaction"]):
@@ -88,9 +90,11 @@ def _new(fit: LinearFit, terms: Matrix, design: Matrix) -> Matrix:
     return _basis(off(fit.within(unit_columns(terms)), design)) if terms.size else terms
 
 
-def _curves(x: Matrix) -> Matrix:
-    angles = np.arccos(2 * (pd.DataFrame(x).rank().to_numpy() - 0.5) / len(x) - 1)
-    return np.concatenate([np.cos(k * angles) for k in range(1, 8 if len(x) > 80 else 4)], axis=1)
+def _curves(x: Matrix) -> list[Matrix]:
+    """Polynomials of the ranks, which bend most at the ends, and waves, which bend anywhere."""
+    angles, n = np.arccos(2 * places(x) - 1), len(x)
+    polynomials = np.hstack([np.cos(k * angles) for k in range(1, 8 if n > 80 else 4)])
+    return [polynomials, cosines(x, min(max(n // 12, 3), _HALF_CYCLES))]
 
 
 def _strongest(rest: Matrix, terms: Matrix) -> Float[np.ndarray, " terms"]:
@@ -124,19 +128,19 @@ def _bends_of_others(
         rest, terms = off(response, design), off(fit.within(candidates), design)
         best = int(np.argmax(_strongest(rest, terms) * (np.sum(terms**2, axis=0) > 1e-6)))
         new = _basis(terms[:, [best]])
-        if _weigh(fit, rest, new).strength < _CLEAR:
+        if weigh(fit, rest, new).strength < _CLEAR:
             break
         real, design = [*real, best], np.concatenate([design, new], axis=1)
     return _new(fit, candidates[:, real], fit.design)
 
 
 def _best(fit: LinearFit, rest: Matrix, design: Matrix, sets: list[Matrix], tried: int) -> Evidence:
-    found = [_weigh(fit, rest, _new(fit, terms, design)) for terms in sets]
+    found = [weigh(fit, rest, _new(fit, terms, design)) for terms in sets]
     best = max(found, key=lambda each: each.strength, default=Evidence(0, 0, rest[:, :0]))
     return best._replace(strength=best.strength - math.log(max(tried, 1)))
 
 
-def _weigh(fit: LinearFit, rest: Matrix, terms: Matrix) -> Evidence:
+def weigh(fit: LinearFit, rest: Matrix, terms: Matrix) -> Evidence:
     """Against flips of the units' signs, in the response as it is and whitened."""
     if not terms.size or not rest.any():
         return Evidence(0, 0, terms)

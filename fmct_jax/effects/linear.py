@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -64,6 +64,25 @@ class LinearFit:
     def freedom(self) -> int:
         means = 1 if self.strata is None else len(np.unique(self.strata))
         return len(self.x) - means - self.design.shape[1]
+
+    @cached_property
+    def dimension(self) -> float:
+        """(tr Σ)² / tr Σ² for the noise's covariance Σ, without a small sample's bias."""
+        rows, freedom = spread_indices(len(self.x), 2 * LANDMARKS), self.freedom
+        residuals, freedom = self.residuals[rows][:, self.signs > 0], min(freedom, len(rows))
+        gram = (
+            residuals.T @ residuals if residuals.shape[1] < len(rows) else residuals @ residuals.T
+        )
+        ratio = np.sum(gram**2) / max(np.trace(gram) ** 2, 1e-300)
+        # Huynh and Feldt's estimate.
+        return float(np.clip((freedom + 1 - 2 * ratio) / max(freedom * ratio - 1, 1e-9), 1, 1e4))
+
+    def restricted(
+        self, rows: Int[np.ndarray, " m"], columns: Int[np.ndarray, " k"]
+    ) -> "LinearFit":
+        """For the design of these rows and columns alone."""
+        strata = None if self.strata is None else self.strata[rows]
+        return replace(self, x=self.x[np.ix_(rows, columns)], strata=strata)
 
     def free_share(self, design: Float[np.ndarray, "n k"]) -> Float[np.ndarray, " n"]:
         """The share of each row's noise that is left in its residual."""

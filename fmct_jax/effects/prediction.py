@@ -7,29 +7,35 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from fmct_jax.effects.curves import cosines
 from fmct_jax.effects.linear import MIN_FREEDOM, LinearFit, off
 from fmct_jax.frechet import weighted_means
 from fmct_jax.report.findings import Effect
 from fmct_jax.study.build import Study
+from fmct_jax.study.columns import unit_columns
 
-_VALUES = 7
+_VALUES, _WAVY_VALUES = 7, 61
+_HALF_CYCLES = 24
 # Means that move with the data, so that an offset can stay in float64.
 _SHIFTING = ("euclidean", "frobenius", "wasserstein", "sliced_wasserstein")
 
 
 def predict_effect(study: Study, fit: LinearFit, name: Hashable, curved: bool) -> Effect:
-    """With `curved`, the predictor enters as a cubic."""
+    """With `curved`, the predictor enters as a cubic and as many cosines as the data bear out."""
     columns, column = list(study.columns[name]), study.table[name].iloc[fit.rows]
     if fit.freedom < MIN_FREEDOM:
         raise ValueError("a prediction needs more rows than predictors")
     if fit.own(columns).shape[1] < np.linalg.matrix_rank(fit.x[:, columns]) or column.nunique() < 2:
         raise ValueError(f"{name!r} cannot change while the other predictors stay as they are")
+    count = _VALUES
     if curved and len(columns) == 1:
-        powers = (fit.x[:, columns] / np.abs(fit.x[:, columns]).max()) ** [2, 3]
-        powers = powers[:, : column.nunique() - 2]
-        columns += range(fit.x.shape[1], fit.x.shape[1] + powers.shape[1])
-        fit = replace(fit, x=np.concatenate([fit.x, powers - powers.mean(0)], axis=1))
-    chosen = _typical_rows(column)
+        x, width = fit.x[:, columns], fit.x.shape[1]
+        powers = ((x / np.abs(x).max()) ** [2, 3])[:, : column.nunique() - 2]
+        fit = replace(fit, x=np.hstack([fit.x, powers - powers.mean(0)]))
+        if (waves := _waves(fit, x, column.nunique() - 4)).size:
+            fit, count = replace(fit, x=np.hstack([fit.x, waves])), _WAVY_VALUES
+        columns += range(width, fit.x.shape[1])
+    chosen = _typical_rows(column, count)
     points = np.zeros((len(chosen), fit.x.shape[1]))
     points[:, columns] = fit.x[np.ix_(chosen, columns)]
     weights, values = fit.weights(points), pd.Index(column.iloc[chosen].tolist(), name=name)
@@ -58,14 +64,27 @@ def predict_effect(study: Study, fit: LinearFit, name: Hashable, curved: bool) -
     )
 
 
-def _typical_rows(column: pd.Series) -> list[int]:
+def _waves(fit: LinearFit, x: Float[np.ndarray, "n 1"], most: int) -> Float[np.ndarray, "n k"]:
+    """The first cosines of x's ranks: as many as Mallows's Cp asks for, which may be none."""
+    if (most := min(most, _HALF_CYCLES, fit.freedom // 4)) < 1:
+        return x[:, :0]
+    # The cubic stands for the first three.
+    waves = unit_columns(cosines(x, 3 + most)[:, 3:])
+    basis = np.linalg.qr(off(fit.within(waves), fit.design))[0]
+    residuals = fit.residuals[:, fit.signs > 0]
+    gains = np.sum((basis.T @ residuals) ** 2, axis=1)
+    noise = (np.sum(residuals**2) - gains.sum()) / (fit.freedom - most)
+    return waves[:, : np.argmax(np.cumsum(np.append(0, gains - 2 * noise)))]
+
+
+def _typical_rows(column: pd.Series, count: int) -> list[int]:
     """A row for each category, or for values spread from the 5th to the 95th percentile."""
     column = column.reset_index(drop=True)
-    if isinstance(column.dtype, pd.CategoricalDtype) or column.nunique() <= _VALUES:
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.nunique() <= count:
         return column.drop_duplicates().sort_values().index.tolist()
     ordered = column.sort_values(kind="stable")
     for margin in (0.05, 0):
-        places = np.linspace(margin, 1 - margin, _VALUES) * (len(column) - 1)
+        places = np.linspace(margin, 1 - margin, count) * (len(column) - 1)
         picked = ordered.iloc[places.round().astype(int)].drop_duplicates()
         if len(picked) > 1:
             break

@@ -27,7 +27,7 @@ from fmct_jax.spaces.base import on_device
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.status import Status
 
-# Signs on fewer blocks or clusters than this cannot calibrate a test.
+# Fewer blocks or clusters than this cannot calibrate a test.
 MIN_UNITS = 8
 # What a trace or a profile calls the default test.
 DEFAULT_SCOPE = "fmct_orthogonal"

@@ -19,6 +19,7 @@ _MOVERS = 15
 _MAX_POINTS = 1000
 _MAX_LEVELS = 12
 _NAMED_NODES = 40
+_COURSE_INCHES = 2.2
 _MEASURES = {
     "bray_curtis": "predicted abundance",
     "jaccard": "fitted share of samples that have it",
@@ -30,7 +31,7 @@ _MEASURES = {
 def draw(effect: Effect) -> Figure:
     objects, space = effect.objects, effect.space_name
     if objects is None:
-        return ordination(effect)
+        return _with_course(ordination(effect), effect, effect.path)
     if space in MATRIX_SPACES and objects.shape[1] > 1:
         figure = _changes(effect, objects)
     elif space == "wasserstein":
@@ -46,6 +47,24 @@ def draw(effect: Effect) -> Figure:
         figure = _movers(effect, drawn.reshape(len(drawn), -1))
     title = f"Predicted response by {label(effect.values.name)}, other predictors at their means"
     figure.suptitle(title, size=11, **AS_TEXT)
+    if objects[0].size == 1:
+        return figure
+    return _with_course(figure, effect, objects.reshape(len(objects), -1))
+
+
+def _with_course(figure: Figure, effect: Effect, predicted: Float[np.ndarray, "k d"]) -> Figure:
+    """Colours cannot show a curve that turns, so add a panel with the predictor along its axis."""
+    if not effect.curved:
+        return figure
+    width, height = figure.get_size_inches()
+    figure.set_size_inches(width, height + _COURSE_INCHES)
+    share = _COURSE_INCHES / (height + _COURSE_INCHES)
+    figure.set_layout_engine("constrained", rect=(0, share, 1, 1 - share))
+    axes = figure.add_axes((0.12, 0.3 * share, 0.8, 0.62 * share))
+    vectors, values, directions = np.linalg.svd(predicted - predicted.mean(0), full_matrices=False)
+    course = vectors[:, 0] * values[0] * np.sign(max(directions[0], key=abs))
+    _against_values(axes, effect, course)
+    axes.set_ylabel("main change")
     return figure
 
 
@@ -105,18 +124,22 @@ def _quantiles(effect: Effect, curves: Float[np.ndarray, "k m"]) -> Figure:
 def _line(effect: Effect, predicted: Float[np.ndarray, " k"]) -> Figure:
     figure = new_figure(7, 3.9)
     axes = figure.subplots()
+    _against_values(axes, effect, predicted)
+    axes.set_ylabel("predicted response")
+    return figure
+
+
+def _against_values(axes: Any, effect: Effect, predicted: Float[np.ndarray, " k"]) -> None:
     if _is_factor(effect) or len(predicted) == 2 or effect.values.dtype.kind not in "iufM":
         axes.scatter(np.arange(len(predicted)), predicted, s=60, color=_colors(effect))
         slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len(predicted) > 5 else {}
         axes.set_xticks(np.arange(len(predicted)), _names(effect), **slant, **AS_TEXT)
         axes.margins(0.15)
     else:
-        axes.plot(effect.values, predicted, marker="o")
+        axes.plot(effect.values, predicted, marker="o" if len(predicted) <= _MAX_LEVELS else "")
         axes.tick_params("x", labelrotation=30 * (effect.values.dtype.kind == "M"))
     axes.set_xlabel(label(effect.values.name), **AS_TEXT)
-    axes.set_ylabel("predicted response")
     axes.spines[["top", "right"]].set_visible(False)
-    return figure
 
 
 def _movers(effect: Effect, predicted: Float[np.ndarray, "k d"]) -> Figure:

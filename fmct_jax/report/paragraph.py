@@ -46,7 +46,8 @@ def methods(report: Findings) -> str:
         + ("which builds on" if settings["method"] != "paper" else "which is")
         + " the Fréchet marginal coordinate test of Chen, Qiu, Wang and Yu.",
         "It adjusts both the predictor and the response for the other predictors, and refers the "
-        "remaining association to flips of signs, by a saddlepoint formula."
+        "remaining association to a weighted chi-square distribution, with a variance that allows "
+        "for unequal spreads."
         if settings["method"] == "orthogonal"
         else f"P-values came from {settings['num_bootstrap']} draws of a multiplier bootstrap.",
     ]

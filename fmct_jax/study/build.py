@@ -34,6 +34,8 @@ class Study(NamedTuple):
     x: Float[np.ndarray, "n columns"]
     x_unlabeled: Float[np.ndarray, "m columns"]
     columns: dict[Hashable, tuple[int, ...]]
+    factors: list[tuple[int, ...]]
+    """The indicators of each factor of three or more levels. Its baseline has none."""
     notes: dict[Hashable, str]
     """Why a predictor has no columns, or what is doubtful about its values."""
     response: Float[np.ndarray, " n *shape"]
@@ -115,6 +117,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
 
     kept = table.iloc[np.append(used, spare)]
     matrix, columns = encode(kept, notes)
+    factors = list(columns.values())
     for name, places in columns.items():
         if kept[name].dtype.kind == "f" and (doubt := slips.missing_code(matrix[:, places[0]])):
             notes[name] = doubt
@@ -134,6 +137,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
         notes |= {n: strata.CONSTANT_WITHIN for n, j in columns.items() if not varies(matrix[:, j])}
         groupings = {name: groups for name, groups in groupings.items() if varies(groups)}
         indicators, within, units = strata.stratify(codes, units, blocks, account)
+        factors.append(tuple(range(matrix.shape[1], matrix.shape[1] + indicators.shape[1])))
         matrix = np.concatenate([matrix, indicators], axis=1)
     depth = matched.response.depth
     embedded = embed_checked(Response(values, labels[used]), space, form.space)
@@ -142,6 +146,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
         x=matrix[: len(used)],
         x_unlabeled=matrix[len(used) :],
         columns=columns,
+        factors=[places for places in factors if len(places) > 1],
         notes=notes,
         response=values,
         embedded=embedded,

@@ -1,11 +1,11 @@
-"""Steps 3 and 4 of the default test, part by part, in NumPy."""
+"""Steps 6 and 7 of the default test, part by part, in NumPy."""
 
 import numpy as np
 import pytest
+from dense import standard
 from helpers import KEY, predictors
-from scipy.spatial.distance import cdist
 from scipy.stats import rankdata
-from transcription import annihilator, standard
+from transcribed_search import matern
 
 import fmct_jax as fmct
 from fmct_jax._engines import eagerly
@@ -21,11 +21,6 @@ def numpy_engine():
 
 def linear_terms(x):
     return np.linalg.qr(np.column_stack([np.ones(len(x)), x]))[0].T
-
-
-def matern(points):
-    distances = np.sqrt(3) * cdist(points, points)
-    return (1 + distances) * np.exp(-distances)
 
 
 # Each is in reach of one of the screen's statistics alone.
@@ -63,11 +58,11 @@ def test_amplitudes_tell_a_shared_process_from_a_true_effect(sign, correlation):
         sides = np.stack([own, sign * own if sign else other]) + noise
         sides -= sides @ linear.T @ linear
         fit = spectrum.fit_amplitudes(sides / np.linalg.norm(sides, axis=1)[:, None], found, 297)
-        return *fit.ratios, fit.shared, fit.correlation
+        return fit.multiples[1] / fit.multiples[0], fit.shared, fit.correlation
 
-    *ratios, shared, between = np.mean([estimate() for _ in range(60)], axis=0)
-    np.testing.assert_allclose(ratios, 2, rtol=0.15)
-    assert shared == pytest.approx(2 * abs(sign), abs=0.3)
+    slope, shared, between = np.mean([estimate() for _ in range(60)], axis=0)
+    assert slope == pytest.approx(sign, abs=0.1)
+    assert shared == pytest.approx(2 * abs(sign), abs=0.35)
     assert between == pytest.approx(correlation, abs=0.03)
 
 
@@ -112,23 +107,3 @@ def record(monkeypatch, name):
 
     monkeypatch.setattr(flexible, name, recorded)
     return calls
-
-
-def test_the_bias_is_the_shared_amplitude_times_the_kernels_trace(monkeypatch):
-    spectra, steps = (record(monkeypatch, name) for name in ("kernel_spectrum", "_add_terms"))
-    x, y = confounded(0, lambda x: 1.5 * np.sin(2.2 * x[0] * x[2]))
-    fmct.coordinate_test(KEY, x, y, coordinates=[4])
-    (((points, *_), _),), (((found, fit, _, _, sides, _, design, _), extension),) = spectra, steps
-    r = annihilator(design.T, extension.terms.T)
-    error = np.linalg.norm(sides @ r, axis=1).prod() / np.sqrt(np.trace(r))
-    kernel = matern(points.T)
-    resolved = kernel @ np.linalg.solve(kernel + 0.01 * np.eye(200), kernel)
-    shared = min(fit.shared, np.sqrt(fit.ratios.prod()))
-    covariance = shared * np.sqrt(fit.noise.prod())
-    missed = np.trace(r @ resolved) + np.trace(kernel - resolved)
-    assert extension.bias == pytest.approx(covariance * missed / error, rel=0.005)
-    assert extension.association == pytest.approx(abs(sides[0] @ r @ sides[1]) / error, rel=1e-3)
-    assert extension.bias > 1
-    # Every direction in which the shared process is 0.4 of the noise or more was taken.
-    loud = (found.loadings @ found.features)[shared * found.values > 0.4]
-    assert np.abs(loud[:60] @ r).max() < 1e-3

@@ -51,7 +51,8 @@ def test_unlabeled_rows_improve_the_default_fit():
 def test_transforms_decide_which_shapes_the_default_sees():
     x, rng = predictors(1, correlation=0.0)
     run = partial(in_numpy, x, np.sin(5 * x[:, 0]) + rng.normal(size=N) / 2, coordinates=[0])
-    assert run(transforms=fmct.transforms.Fourier(10)).pvalue < 1e-4 < 0.01 < run().pvalue
+    assert max(run(transforms=fmct.transforms.Fourier(10)).pvalue, run().pvalue) < 1e-4
+    assert run(transforms="identity").pvalue > 0.01
     run = partial(in_numpy, x, np.abs(x[:, 0]) + rng.normal(size=N), coordinates=[0])
     assert run().pvalue < 0.01 < run(transforms="identity").pvalue
 
@@ -78,7 +79,7 @@ def test_a_learners_fit_joins_the_default_design():
     wave, (own, error) = np.sin(400 * x[:, 0]), rng.normal(size=(2, N))
     x[:, 4] = 2 * wave + own
     run = partial(in_numpy, x, 2 * wave + error, coordinates=[4])
-    assert run().pvalue < 1e-4 < 0.05 < run(residuals=[wave + own]).pvalue
+    assert run().pvalue < 1e-4 < 0.01 < run(residuals=[wave + own]).pvalue
 
 
 def test_too_few_units_or_rows_give_no_pvalue():

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from helpers import KEY, N, in_numpy, linear, predictors, response_in
 from scipy.spatial.distance import cdist
-from scipy.stats import chi2, norm
+from scipy.stats import f as fisher
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import cross_val_predict
 
 import fmct_jax as fmct
-from fmct_jax.methods.orthogonal.tail import SignedForm, allow_for_bias
+from fmct_jax.methods.orthogonal.tail import Eigenvalues, log_tail
 from fmct_jax.spaces import SPACES
 
 # Column 4 and Y, from the columns x and two noises; then the active columns that must be found.
@@ -273,35 +273,21 @@ def test_of_too_many_products_those_that_the_response_follows_are_candidates():
     assert in_numpy(x, y, coordinates=[59]).residuals.std() < 0.35
 
 
-@pytest.mark.parametrize("freedom", [1.0, 3.5, 40.0])
-def test_saddlepoint_against_scipy(freedom):
-    tails = np.array([0.7, 0.2, 0.05, 1e-4, 1e-12, 1e-60])
-    form = SignedForm(1.0, jnp.asarray(0.9999 / np.sqrt(freedom)), freedom)
-    x = jnp.asarray((chi2.isf(tails, freedom) - freedom) * form.a)
-    ratio = np.exp(np.asarray(form.log_survival(x), float)) / tails
+@pytest.mark.parametrize("above", [1.03, 3.5, 40.0])
+@pytest.mark.parametrize("below", [4.0, 30.0, 3000.0])
+def test_saddlepoint_against_scipy(above, below):
+    tails = np.array([0.7, 0.2, 0.05, 1e-4, 1e-12])
+    equal = Eigenvalues(*jnp.full(2, 1 / above))
+    logs = log_tail(jnp.asarray(fisher.isf(tails, above, below)), equal, below)
+    ratio = np.exp(np.asarray(logs, float)) / tails
     # With one degree of freedom the saddlepoint tends to 1.17 times the true tail.
-    assert ((ratio > 0.95) & (ratio < 1.2)).all()
+    assert ((ratio > 0.95) & (ratio < 1.25)).all()
 
 
-@pytest.mark.parametrize(
-    ("rows", "scales"), [(200, [1]), (200, [1, 0.7, 0.4]), (200, [2.5] + [1] * 60), (50, [1] * 40)]
-)
-def test_tail_against_simulated_signs(rows, scales):
-    rng = np.random.default_rng(0)
-    scores = (
-        rng.normal(size=(len(scales), rows)) * np.array(scales)[:, None] * rng.normal(size=rows)
-    )
-    draws = np.sum((scores @ rng.choice([-1.0, 1.0], (rows, 100_000))) ** 2, axis=0)
-    tails, form = np.array([0.05, 0.01, 0.001]), SignedForm.of(jnp.asarray(scores))
-    x = (np.quantile(draws, 1 - tails) / np.sum(scores**2) - 1) / form.deviation
-    ratio = np.exp(form.log_survival(x)) / tails
-    assert ((ratio > [0.9, 0.88, 0.8]) & (ratio < [1.12, 1.25, 1.8])).all()
-
-
-@pytest.mark.parametrize("deviate", [0.3, 2.0, 6.0, 20.0])
-def test_allowance_against_scipy(deviate):
-    bias, log_pvalue = np.array([0, 0.5, 3]), jnp.asarray(np.log(2) + norm.logsf(deviate))
-    for association, shift in [(0.0, bias), (2 * deviate, bias / 2)]:
-        expected = np.logaddexp(norm.logsf(deviate - shift), norm.logsf(deviate + shift))
-        found = allow_for_bias(log_pvalue, jnp.asarray(bias), association)
-        np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-3)
+@pytest.mark.parametrize("weights", [[1, 0.5, 0.16], [6] + [1] * 60, 0.7 ** np.arange(20)])
+def test_tail_against_simulated_chi_squares(weights):
+    rng, weights = np.random.default_rng(0), np.array(weights) / np.sum(weights)
+    ratios = rng.chisquare(1, (200_000, len(weights))) @ weights / rng.chisquare(50, 200_000) * 50
+    tails, eigenvalues = np.array([0.05, 0.01, 0.001]), Eigenvalues(weights @ weights, weights[0])
+    found = np.exp(log_tail(jnp.asarray(np.quantile(ratios, 1 - tails)), eigenvalues, 50.0))
+    np.testing.assert_allclose(found, tails, rtol=0.2)

@@ -1,5 +1,6 @@
 """Streaming, with chunks small enough to simulate."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -8,7 +9,8 @@ import pytest
 from helpers import KEY, predictors
 
 import fmct_jax as fmct
-from fmct_jax.methods.orthogonal import stream
+from fmct_jax.methods.orthogonal import method, stream
+from fmct_jax.methods.orthogonal.tuning import TUNING
 
 ROWS = 1198  # four chunks, of which the last is filled up
 PAIRS, CLUSTERS = np.arange(ROWS) // 2, np.arange(ROWS) // 24
@@ -17,7 +19,7 @@ PAIRS, CLUSTERS = np.arange(ROWS) // 2, np.arange(ROWS) // 24
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     monkeypatch.setattr(stream, "CHUNK_ROWS", 300)
-    monkeypatch.setattr(stream, "BUCKETS", 256)
+    monkeypatch.setattr(method, "TUNING", replace(TUNING, buckets=290))
 
 
 def run(datasets, **options):

@@ -9,11 +9,10 @@ from jaxtyping import Bool, Float, Int
 from fmct_jax._engines import ops, xp
 from fmct_jax._linalg import orthonormalize
 from fmct_jax._numerics import column_sums, divide, matmul, ranks_and_order, unit_rows
+from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.strata import Strata
 
-TERMS_EACH = 6
-MAX_PAIRS = 500
-MAX_LINEAR_TERMS = 256
+TERMS_EACH = 2 + TUNING.degree
 
 
 class Terms(NamedTuple):
@@ -40,10 +39,12 @@ class Basis(NamedTuple):
 
 
 def build_basis(z: Float[Array, "p rows"], response: Float[Array, "k n"], strata: Strata) -> Basis:
-    """For each predictor z, z² and four polynomials of its rank; then products of pairs."""
+    """For each predictor z, z² and some polynomials of its rank; then products of pairs."""
     (p, rows), n = z.shape, response.shape[1]
     doubled, order = ops.vmap(ranks_and_order)(z)
     ranks = (doubled - rows).astype(z.dtype) / rows
+    # The response says which way is up, so that a column's sign changes nothing.
+    ranks = xp.where(matmul(ranks[:, :n], column_sums(response**2))[:, None] < 0, -ranks, ranks)
     degrees = xp.arange(1, TERMS_EACH - 1, dtype=z.dtype)[:, None, None]
     curves = xp.cos(degrees * xp.arccos(ranks)).reshape(-1, rows)
     pairs = _pairs(z[:, :n], response[:3])
@@ -52,8 +53,6 @@ def build_basis(z: Float[Array, "p rows"], response: Float[Array, "k n"], strata
     parents = xp.concatenate([alone, pairs], axis=1)
     # The largest of m chi-squares is near 2 log m, so few useless terms of each kind get in.
     thresholds = 2 * np.log(max(p, 5) * np.array([1, 5, max(p, 5)]))
-    # A ninth of the rows carry a product. Where that is under three, one row can get it in.
-    thresholds[2] *= max(27 / n, 1)
     counts = [p, (TERMS_EACH - 1) * p, pairs.shape[1]]
     threshold = xp.asarray(np.repeat(thresholds, counts), z.dtype)
     if strata.labels is not None:
@@ -76,19 +75,19 @@ def _labeled_only(order: Int[Array, " rows"], n: int) -> Int[Array, " n"]:
 def _pairs(z: Float[Array, "p n"], response: Float[Array, "k n"]) -> Int[Array, "2 pairs"]:
     """All pairs of predictors; of too many, those whose product the response follows most."""
     p = len(z)
-    if p * (p - 1) // 2 <= MAX_PAIRS:
+    if p * (p - 1) // 2 <= TUNING.pairs:
         return xp.asarray(np.stack(np.triu_indices(p, 1)), xp.int32)
     signal = sum(matmul(z * row, z.T) ** 2 for row in response)
     noise = matmul(z**2 * column_sums(response**2), (z**2).T)
     score = xp.where(xp.arange(p)[:, None] < xp.arange(p), divide(signal, noise), -1)
-    return xp.stack(xp.divmod(ops.top_k(score.ravel(), MAX_PAIRS)[1], p))
+    return xp.stack(xp.divmod(ops.top_k(score.ravel(), TUNING.pairs)[1], p))
 
 
 def _loadings(z: Float[Array, "p rows"], n: int) -> Float[Array, "k p"] | None:
     p = len(z)
-    if p <= min(n - 8, MAX_LINEAR_TERMS):
+    if p <= min(n - 8, TUNING.linear_terms):
         return None
-    count = min(max(n // 20, 1), 8, p)
+    count = min(max(n // 20, 1), TUNING.components, p)
     start = xp.asarray(np.cos(np.outer(np.arange(count), np.arange(p) + 0.5) * np.pi / p), z.dtype)
 
     def iterate(_: int, loadings: Float[Array, "k p"]) -> Float[Array, "k p"]:

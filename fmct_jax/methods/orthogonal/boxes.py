@@ -1,20 +1,16 @@
 """Products of jumps, grown as a regression tree grows. A smooth kernel cannot follow them."""
 
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from fmct_jax._engines import ops, xp
 from fmct_jax._linalg import restrict
 from fmct_jax._numerics import divide, matmul, project_off, unit_rows
-
-# The chi-square value that admits a box, among the thousands that are tried.
-THRESHOLD = 22
-# And the value that the best must keep once the kernel has had its turn.
-THRESHOLD_AFTER_KERNEL = 15
+from fmct_jax.methods.orthogonal.tuning import TUNING
 
 
 def box_budget(rows: int) -> int:
-    return min(max(rows // 12, 1), 12)
+    return min(max(rows // TUNING.boxes, 1), TUNING.boxes)
 
 
 def grow_boxes(
@@ -29,7 +25,7 @@ def grow_boxes(
     are there to start from, since two jumps can show in their product alone.
     """
     m, dtype = len(sample), ranks.dtype
-    count, resolution = box_budget(m), min(max(m // 3, 2), 128)
+    count, resolution = box_budget(m), min(max(m // 3, 2), TUNING.box_cuts)
     cuts = xp.linspace(-0.9999, 0.9999, resolution + 1, dtype=dtype)[1:-1]
     above = (ranks.T[sample, :, None] > cuts).astype(dtype).reshape(m, -1)
     sides = sides[:, sample]
@@ -49,7 +45,7 @@ def grow_boxes(
         gain = (gain[: len(parents)] + gain[len(parents) :]) ** 2 / 2
         gain = gain * (m - xp.sum(basis**2)) * xp.where(remaining > 3, 1 / remaining, 0)
         parent, cut = xp.divmod(xp.argmax(gain), above.shape[1])
-        going = gain.max() > THRESHOLD
+        going = gain.max() > TUNING.box_chi_square
         side = ranks[cut // len(cuts)] > cuts[cut % len(cuts)]
         halves = boxes[parent] * xp.stack([side, ~side]) * going
         new = project_off(halves[0, sample], basis)
@@ -68,15 +64,3 @@ def grow_boxes(
     start: tuple[Array, ...] = (xp.int32(0), xp.array(True), boxes, basis, remaining)
     boxes = ops.while_loop(lambda state: state[1] & (state[0] < count), grow, start)[2]
     return unit_rows(boxes[: 2 * count : 2])
-
-
-def still_needed(
-    boxes: Float[Array, "b n"], sides: Float[Array, "2 n"], smooth: Float[Array, "d n"]
-) -> Bool[Array, ""]:
-    """Whether the `boxes`, orthonormal and off the `smooth` terms, add anything to those.
-
-    Boxes that only trace a smooth cause were chosen for its noise, and would absorb a true effect.
-    """
-    freedom = sides.shape[1] - xp.sum(smooth**2) - xp.sum(boxes**2)
-    gains = xp.abs(matmul(unit_rows(project_off(sides, smooth)), boxes.T)).sum(0) ** 2 / 2
-    return freedom * gains.max() > THRESHOLD_AFTER_KERNEL

@@ -1,4 +1,4 @@
-"""The steps of one hypothesis on one set of rows: adjust, search for a shared cause, and look."""
+"""The steps of one hypothesis on one set of rows: adjust, look, and search for a shared cause."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,15 +9,19 @@ from jaxtyping import Bool, Float, Int
 
 from fmct_jax._engines import ops, xp
 from fmct_jax._linalg import orthonormalize
-from fmct_jax._numerics import column_sums, project_off, standard_rows, unit_rows
-from fmct_jax.methods.orthogonal import looks
-from fmct_jax.methods.orthogonal.adjust import Adjustment, adjust, spare_rows
+from fmct_jax._numerics import column_sums, project_off, unit_rows
+from fmct_jax.methods.orthogonal.adjust import Adjustment, adjust
 from fmct_jax.methods.orthogonal.basis import Basis, build_basis
+from fmct_jax.methods.orthogonal.carriers import find_carriers, foretell, smearing
+from fmct_jax.methods.orthogonal.features import predictor_sides, response_features
 from fmct_jax.methods.orthogonal.flexible import Extension, extend
 from fmct_jax.methods.orthogonal.forward import Fit, forward_select, term_budget
 from fmct_jax.methods.orthogonal.inputs import Inputs, choose_inputs, follows_one_input
+from fmct_jax.methods.orthogonal.looks import LOOKS, SIDES, Evidence
 from fmct_jax.methods.orthogonal.response import Response
-from fmct_jax.methods.orthogonal.scores import Noise, Units, estimate_noise
+from fmct_jax.methods.orthogonal.scores import tally_look
+from fmct_jax.methods.orthogonal.tuning import TUNING
+from fmct_jax.methods.orthogonal.units import Units
 from fmct_jax.methods.problem import DETERMINED_SHARE, Hypothesis
 from fmct_jax.methods.strata import Strata
 from fmct_jax.transforms import Family
@@ -32,12 +36,11 @@ class Shared(NamedTuple):
     """For the response, among all predictors."""
     rows: Int[Array, " n"]
     """Sorted by their content, so that subsamples do not depend on their order."""
-    units: Int[Array, " n"] | None
+    units: Units
 
 
 class Adjusted(NamedTuple):
-    own: Float[Array, "g n"]
-    """The columns under test."""
+    sides: list[Float[Array, "_ n"]]
     adjustment: Adjustment
     moderators: Inputs
     searched: Inputs
@@ -45,19 +48,17 @@ class Adjusted(NamedTuple):
     """The column is a function of one other."""
 
 
-def share(
-    z: Float[Array, "p rows"], response: Response, strata: Strata, units: Int[Array, " n"] | None
-) -> Shared:
+def share(z: Float[Array, "p rows"], response: Response, strata: Strata, units: Units) -> Shared:
     basis = build_basis(z, response.leading, strata)
     every, budget = xp.ones(len(z), bool), term_budget(basis.ranks.shape[1])
     selection = forward_select(basis.labeled, response.leading, every, budget)
-    return Shared(basis, response, selection, content_order(z, response), units)
+    return Shared(basis, response, selection, xp.argsort(content(z, response), stable=True), units)
 
 
-def content_order(z: Float[Array, "p rows"], response: Response) -> Int[Array, " n"]:
+def content(z: Float[Array, "p rows"], response: Response) -> Float[Array, " n"]:
+    """A positive number for each row, which no order, unit or sign of the columns changes."""
     labeled = z[:, : response.coordinates.shape[1]]
-    lengths = xp.sum(labeled**2, axis=0) + column_sums(response.coordinates**2)
-    return xp.argsort(lengths, stable=True)
+    return column_sums(labeled**2) + column_sums(response.coordinates**2)
 
 
 def adjusted(
@@ -67,21 +68,30 @@ def adjusted(
     family: Family | None,
 ) -> Adjusted:
     basis, response = shared.basis, shared.response
-    adjustment = adjust(basis, response, shared.selection, hypothesis, outside, family)
+    adjustment = adjust(basis, response, shared.selection, hypothesis, outside)
     inputs, few = choose_inputs(basis, response.leading, hypothesis, adjustment)
-    own = hypothesis.take(basis.z)[:, : len(shared.rows)]
-    return Adjusted(own, adjustment, inputs, few, follows_one_input(basis, hypothesis, inputs))
+    sides = predictor_sides(basis, hypothesis, family)
+    return Adjusted(sides, adjustment, inputs, few, follows_one_input(basis, hypothesis, inputs))
 
 
 def search_if(
-    wanted: Bool[Array, ""], shared: Shared, fit: Adjusted, otherwise: Extension
+    wanted: Bool[Array, ""],
+    look: Int[Array, ""],
+    shared: Shared,
+    fit: Adjusted,
+    otherwise: Extension,
 ) -> Extension:
+    """The flexible step, on the two sides of this `look`."""
+
     def search(wanted: Array, otherwise: Extension, *arguments: Any) -> Extension:
         return ops.cond(wanted, lambda: extend(*arguments), lambda: otherwise)
 
-    sides = fit.searched, fit.own, shared.response, fit.adjustment.design
+    most = max(map(len, fit.sides))
+    sides = xp.stack([xp.pad(side, [(0, most - len(side)), (0, 0)]) for side in fit.sides])
+    own, whitened = sides[xp.asarray(SIDES)[look]], look == LOOKS.index("whitened")
+    given = fit.searched, own, shared.response, whitened, fit.adjustment.design
     # Under a plain `vmap`, the condition would compute both branches.
-    return ops.sequential_vmap(search)(wanted, otherwise, *sides, shared.rows, shared.basis.strata)
+    return ops.sequential_vmap(search)(wanted, otherwise, *given, shared.rows, shared.basis.strata)
 
 
 def freedom(shared: Shared, fit: Adjusted, extension: Extension) -> Float[Array, ""]:
@@ -89,45 +99,47 @@ def freedom(shared: Shared, fit: Adjusted, extension: Extension) -> Float[Array,
     return len(shared.rows) - shared.basis.strata.absorbed - rank
 
 
-def examine(
-    shared: Shared, fit: Adjusted, extension: Extension, unit_bound: int, family: Family | None
-) -> looks.Evidence:
-    """The looks, taken off the design and whatever the search added."""
-    adjustment, units = fit.adjustment, Units(shared.units, unit_bound)
-    design = adjustment.design
+def examine(shared: Shared, fit: Adjusted, extension: Extension, family: Family | None) -> Evidence:
+    """The looks' sums, off the design and whatever the search added."""
+    design, units, others = fit.adjustment.design, shared.units, fit.moderators.ranks
 
-    def with_design(function: Callable[[Array, Array], Any], rows: Array) -> Any:
-        """Linear data does not pay for the rows of zeros that nonlinear data would fill."""
-        return ops.cond(
-            extension.used | adjustment.crowded,
-            lambda: function(rows, xp.concatenate([design, extension.terms])),
-            lambda: function(rows, design[: -spare_rows(design.shape[1])]),
-        )
-
-    def noise(residuals: Float[Array, "q n"]) -> Noise:
-        if units.labels is None:
-            return with_design(partial(estimate_noise, units=units), residuals)
-        return estimate_noise(residuals, xp.concatenate([design, extension.terms]), units)
+    def with_design(function: Callable[[Array], Any]) -> Any:
+        """Linear data does not pay for the rows of zeros that a search would fill."""
+        whole = partial(xp.concatenate, [design, extension.terms])
+        return ops.cond(extension.used, lambda: function(whole()), lambda: function(design))
 
     def off_design(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
-        return with_design(project_off, shared.basis.strata.center(rows))
+        return with_design(partial(project_off, shared.basis.strata.center(rows)))
 
-    main, shape = map(noise, _residuals(fit.own, adjustment.shape, off_design))
-    moderators = looks.moderators(fit.moderators.ranks, adjustment.fitted_response)
+    sides = _residuals(fit.sides, off_design)
+    foretold = [foretell(side, others) for side in sides]
+    smeared, carriers = with_design(
+        lambda design: (
+            smearing(sides[0], design),
+            [find_carriers(e, design, f, units) for e, f in zip(sides, foretold, strict=True)],
+        )
+    )
     # A group already multiplies the number of scores by its size.
-    directions = 3 if len(fit.own) == 1 else 1
-    features = looks.response_features(shared.response, moderators, off_design, directions, family)
-    return looks.gather(features, main, shape, units)
+    directions = TUNING.interacting if len(sides[0]) == 1 else 1
+    features = response_features(
+        shared.response, others, fit.adjustment.fitted_response, off_design, directions, family
+    )
+    # The shapes are spread over all rows, so smearing does nothing to their looks.
+    tallies = [
+        tally_look(rows, sides[side], smeared if side == 0 else None, units)
+        for rows, side in zip(features.by_look, SIDES, strict=True)
+    ]
+    return Evidence(tallies, carriers, features.weights, features.moderators)
 
 
 def _residuals(
-    own: Float[Array, "g n"], shape: Float[Array, "q n"], off_design: Callable[[Array], Array]
+    sides: list[Float[Array, "_ n"]], off_design: Callable[[Array], Array]
 ) -> list[Float[Array, "_ n"]]:
     """Orthonormal residuals of the columns and of their shapes; 0 where the others fix them."""
-    main, shape = xp.split(off_design(xp.concatenate([standard_rows(own), shape])), [len(own)])
-    free = main.var(1) > DETERMINED_SHARE
-    # A shape that the other predictors explain this well is mostly misfit.
-    shaped = (shape.var(1) > 0.1) & xp.repeat(free, len(shape) // len(own))
+    ends = [len(sides[0]), len(sides[0]) + len(sides[1])]
+    own, *shapes = xp.split(off_design(xp.concatenate(sides)), ends)
+    kept = [own.var(1) > DETERMINED_SHARE, *(e.var(1) > TUNING.shape_share for e in shapes)]
     return [
-        orthonormalize(unit_rows(e * kept[:, None])) for e, kept in [(main, free), (shape, shaped)]
+        orthonormalize(unit_rows(e * rows[:, None]))
+        for e, rows in zip([own, *shapes], kept, strict=True)
     ]

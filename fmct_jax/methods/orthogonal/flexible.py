@@ -20,7 +20,7 @@ from fmct_jax._numerics import (
     unit_rows,
 )
 from fmct_jax.methods.orthogonal.adjust import span
-from fmct_jax.methods.orthogonal.boxes import box_budget, grow_boxes, still_needed
+from fmct_jax.methods.orthogonal.boxes import box_budget, grow_boxes
 from fmct_jax.methods.orthogonal.inputs import Inputs
 from fmct_jax.methods.orthogonal.kernel import Geometry, learn_geometry
 from fmct_jax.methods.orthogonal.response import Response, whiten
@@ -31,10 +31,8 @@ from fmct_jax.methods.orthogonal.spectrum import (
     fit_amplitudes,
     kernel_spectrum,
 )
+from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.strata import Strata
-
-# Learning the scales on noise gains less log likelihood than this.
-MIN_GAIN = 10
 
 
 class Extension(NamedTuple):
@@ -55,25 +53,24 @@ def extend(
     inputs: Inputs,
     own: Float[Array, "g n"],
     response: Response,
+    whitened: Bool[Array, ""],
     design: Float[Array, "d n"],
     rows: Int[Array, " n"],
     strata: Strata,
 ) -> Extension:
-    """More terms for the design, if the screen calls for them. Subsamples spread over `rows`."""
+    """More terms for the design, if the screen calls for them. Subsamples spread over `rows`.
+
+    `own` and `whitened` are the two sides of the look that made the finding.
+    """
     values, own, n = strata.center(inputs.values), strata.center(own), own.shape[1]
-    freedom = n - strata.absorbed
     linear = span(unit_rows(values))
-    predictor, sides = _associated_sides(own, response, linear)
+    predictor, sides = _associated_sides(own, response, whitened, linear)
     gram = matmul(values, values.T) / n + 0.01 * xp.eye(len(values), dtype=own.dtype)
     slopes = solve_positive(gram, matmul(values, predictor) / n)
-    explained = matmul(slopes, values).var()
-    # An index that chance could have fitted follows the predictor's outliers, and nothing else.
-    real = freedom * explained > (2 * len(values) + 8) * predictor.var()
-    slopes = xp.where(real, slopes * ops.rsqrt(explained), 0)
-    # Where the two sides are correlated, their sum shows a shared cause through less noise.
-    deviate = sides.prod(0).sum() * xp.sqrt(freedom - xp.sum(linear**2))
-    pooled = standard_rows(sides[:1] + xp.clip((deviate - 1) / 2, 0, 1) * sides[1])[0]
-    ranks, landmarks = _with_index(inputs, slopes), evenly_spaced(rows, 64)
+    slopes = divide(slopes, matmul(slopes, values).std())
+    # The sides are correlated, so their sum shows a shared cause through less noise.
+    pooled = standard_rows(sides[:1] + sides[1])[0]
+    ranks, landmarks = _with_index(inputs, slopes), evenly_spaced(rows, TUNING.screen_landmarks)
     suspected, scales = screen(pooled, inputs.values, ranks, inputs.active, linear, landmarks)
     start = Geometry(xp.log(scales), slopes)
     fit = partial(_fit, inputs, start, strata.unit(sides), linear, design, rows, strata)
@@ -88,7 +85,10 @@ def no_extension(inputs: Inputs) -> Extension:
 
 
 def _associated_sides(
-    own: Float[Array, "g n"], response: Response, linear: Float[Array, "l n"]
+    own: Float[Array, "g n"],
+    response: Response,
+    whitened: Bool[Array, ""],
+    linear: Float[Array, "l n"],
 ) -> tuple[Float[Array, " n"], Float[Array, "2 n"]]:
     """The combination of columns most tied to the response; its residual, and the response's.
 
@@ -97,18 +97,17 @@ def _associated_sides(
     """
     residuals = orthonormalize(unit_rows(project_off(own, linear)))
     plain = project_off(response.tamed, linear)
-    free = free_share(linear)
-    predictions = xp.zeros_like(residuals)
-    for features in (plain, whiten(plain, response.ridge)):
-        predicted = matmul(matmul(residuals, features.T), features)
-        if len(features) > 1:
-            predicted = predicted - residuals * column_sums(features**2) / free
-        predicted = divide(predicted, xp.linalg.norm(predicted))
-        predictions = predictions + predicted * xp.maximum(xp.sum(predicted * residuals), 0.02)
-    weights = eigh(matmul(residuals, predictions.T))[1][:, -1]
+    features = ops.cond(whitened, lambda: whiten(plain, response.ridge), lambda: plain)
+    predictions = matmul(matmul(residuals, features.T), features)
+    if len(features) > 1:
+        predictions = predictions - residuals * column_sums(features**2) / free_share(linear)
+    predictions = divide(predictions, xp.linalg.norm(predictions))
+    # Adding the residuals themselves puts the rows of zeros last among the eigenvectors.
+    weights = eigh(matmul(residuals, (predictions + 2 * residuals).T))[1][:, -1]
     sides = standard_rows(matmul(weights, xp.stack([residuals, predictions])))
+    sides = xp.where(xp.sum(sides[1] ** 3) < 0, -sides, sides)  # an eigenvector has no sign
     predictor = matmul(matmul(own, sides[0]) / own.shape[1], own)
-    return predictor, unit_rows(project_off(sides.clip(-3, 3), linear))
+    return predictor, unit_rows(project_off(sides.clip(-TUNING.clip, TUNING.clip), linear))
 
 
 def _with_index(inputs: Inputs, slopes: Float[Array, " q"]) -> Float[Array, "q+1 n"]:
@@ -118,12 +117,13 @@ def _with_index(inputs: Inputs, slopes: Float[Array, " q"]) -> Float[Array, "q+1
 
 
 def _landmark_count(n: int) -> int:
-    return min(n, 384, max(batch_size_for(4 * n), 128))
+    return min(n, TUNING.landmarks, max(batch_size_for(4 * n), 128))
 
 
 def _affordable_share(n: int) -> float:
     """Of the degrees of freedom. A small sample that spent more would lose its clearest effects."""
-    return min(max(n / 500, 0.2), 0.35)
+    least, most = TUNING.kernel_share
+    return min(max(n / TUNING.rows_per_share, least), most)
 
 
 def _eigenvector_budget(n: int) -> int:
@@ -139,7 +139,7 @@ def _fit(
     rows: Int[Array, " n"],
     strata: Strata,
 ) -> Extension:
-    n, few = len(rows), evenly_spaced(rows, 256)
+    n, few = len(rows), evenly_spaced(rows, TUNING.learning_rows)
     freedom = n - strata.absorbed
     subsample = standard_rows(sides[:, few])
     geometry = learn_geometry(start, inputs.values[:, few], subsample, restrict(linear, few))
@@ -148,12 +148,12 @@ def _fit(
     fit = fit_amplitudes(sides, spectrum, freedom - xp.sum(linear**2))
 
     # A response that bends alone is no threat to the level, and correlated sides overfit together.
-    bends = fit.gains[0] > MIN_GAIN
-    chance = 1 + 3 * fit.correlation**2
-    coupled = fit.deviate > 1.5 * chance
+    bends = fit.gains[0] > TUNING.gain
+    chance = 1 + TUNING.overfit * fit.correlation**2
+    coupled = fit.deviate > TUNING.coupling_deviate * chance
     # A fit that failed goes on too, so that its NaN reaches the status.
-    used = bends | coupled & (fit.gains.sum() > MIN_GAIN * chance) | xp.isnan(fit.gains.sum())
-    ranks, sample = _with_index(inputs, geometry.slopes), evenly_spaced(rows, 1024)
+    used = bends | coupled & (fit.gains.sum() > TUNING.gain * chance) | xp.isnan(fit.gains.sum())
+    ranks, sample = _with_index(inputs, geometry.slopes), evenly_spaced(rows, TUNING.box_rows)
 
     def extension() -> Extension:
         boxes = ops.cond(
@@ -161,7 +161,7 @@ def _fit(
             lambda: strata.unit(grow_boxes(ranks, sides, linear, sample)),
             lambda: xp.zeros((box_budget(n), n), sides.dtype),
         )
-        return _add_terms(spectrum, fit, coupled, boxes, sides, linear, design, freedom)
+        return _add_terms(spectrum, fit, boxes, sides, linear, design, freedom)
 
     return ops.cond(used, extension, partial(no_extension, inputs))
 
@@ -169,7 +169,6 @@ def _fit(
 def _add_terms(
     spectrum: Spectrum,
     fit: Amplitudes,
-    coupled: Bool[Array, ""],
     boxes: Float[Array, "b n"],
     sides: Float[Array, "2 n"],
     linear: Float[Array, "l n"],
@@ -178,10 +177,7 @@ def _add_terms(
 ) -> Extension:
     (values, loadings, features, unresolved), n = spectrum, design.shape[1]
     # Undersmooth what is shared: there a misfit is a bias, and not only noise.
-    shared = xp.minimum(fit.shared, xp.sqrt(fit.ratios.prod()))
-    wanted = coupled & (shared * values > 0.4) | (
-        fit.ratios.max() * values > xp.where(coupled, 1.5, 4)
-    )
+    wanted = fit.shared * values > TUNING.audible
     afforded = xp.arange(len(values)) < _affordable_share(n) * (freedom - xp.sum(design**2))
     eigenvectors = matmul(
         (loadings * (wanted & afforded)[:, None])[: _eigenvector_budget(n)], features
@@ -189,16 +185,19 @@ def _add_terms(
     terms = project_off(xp.concatenate([linear, eigenvectors, boxes]), design)
     # Projecting again removes the rounding error that normalizing has magnified.
     terms = project_off(orthonormalize(terms), design)
-    smooth, boxes = xp.concatenate([design, terms[: -len(boxes)]]), terms[-len(boxes) :]
-    whole = xp.concatenate([smooth, boxes * still_needed(boxes, sides, smooth)])
-    terms = whole[len(design) :]
+    whole = xp.concatenate([design, terms])
 
+    # The kernel's trace outside the terms, times its multiples, is what it still adds to the sides'
+    # sums of squares and products. The part that a true slope carries over is no bias.
     missed = matmul(values, 1 - column_sums(spectrum.along(whole) ** 2)) + unresolved
-    left, bias = project_off(sides, whole), shared * xp.sqrt(fit.noise.prod()) * missed.clip(0)
-    covariances = xp.stack([bias, xp.abs(left.prod(0).sum())])
-    error = xp.linalg.norm(left, axis=1).prod() / xp.sqrt(freedom - xp.sum(whole**2))
+    predictor, response = project_off(sides, whole)
+    squares, association = xp.sum(predictor**2), matmul(predictor, response)
+    slope = divide(association, squares)
+    bias = (fit.multiples[1] - slope * fit.multiples[0]) * missed.clip(0) * xp.sign(association)
+    noise = xp.sum((response - slope * predictor) ** 2) / (freedom - xp.sum(whole**2))
     # Readings that are repeated on many rows, such as a day's weather, identify one another.
-    interpolates = xp.sum(left[0] ** 2) < 1e-3
+    interpolates = squares < TUNING.interpolated
     used = ~interpolates
-    terms, covariances = terms * used, divide(covariances * used, error)
-    return Extension(terms, used, xp.sum(terms**2), interpolates, *covariances)
+    deviates = divide(xp.stack([bias.clip(0), xp.abs(association)]), xp.sqrt(squares * noise))
+    terms, deviates = terms * used, xp.where(used, deviates, 0)
+    return Extension(terms, used, xp.sum(terms**2), interpolates, *deviates)

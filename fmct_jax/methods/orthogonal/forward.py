@@ -6,8 +6,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import effective_rank, matmul, project_off
+from fmct_jax._numerics import column_sums, divide, effective_rank, free_share, matmul, project_off
 from fmct_jax.methods.orthogonal.basis import Terms
+from fmct_jax.methods.orthogonal.tuning import TUNING
 
 
 class Fit(NamedTuple):
@@ -17,13 +18,16 @@ class Fit(NamedTuple):
 
 
 def term_budget(rows: int) -> int:
-    return max(min(rows // 5, round(2 * rows ** (1 / 3)), 32), 1)
+    return max(min(rows // TUNING.rows_per_term, round(2 * rows ** (1 / 3)), TUNING.terms), 1)
 
 
 def forward_select(
     terms: Terms, targets: Float[Array, "q rows"], visible: Bool[Array, " p"], steps: int
 ) -> Fit:
-    """Add the term that best explains the `targets`, while it passes its threshold."""
+    """Add the term that best explains the `targets`, while it passes its threshold.
+
+    It must pass both by the usual variance and by the sandwich (HC3), which one row cannot fool.
+    """
     functions, rows = terms.functions, targets.shape[1]
     targets = targets - targets.mean(1, keepdims=True)
     exact = 1e-9 * xp.sum(targets**2)
@@ -38,12 +42,13 @@ def forward_select(
         total, spread = xp.sum(residuals**2), 1 / effective_rank(residuals)
         merit = gain / (1 + (terms.threshold - 1) * (xp.sqrt(spread) + spread) / 2)
         best = xp.argmax(merit).astype(xp.int32)
-        going = (merit[best] * (rows - step - 1) > total) & (total > exact)
         new = project_off(functions[best, None], basis)
-        new = xp.where(going, new / xp.linalg.norm(new), 0)
+        new = divide(new, xp.linalg.norm(new))
+        basis, left = ops.put(basis, step, new[0]), project_off(residuals, new)
+        sandwich = xp.sum(column_sums(left**2) * (new[0] / free_share(basis)) ** 2)
+        going = (merit[best] > xp.maximum(total / (rows - step - 1), sandwich)) & (total > exact)
         chosen = ops.put(chosen, step, xp.where(going, best, -1))
-        basis = ops.put(basis, step, new[0])
-        return step + 1, going, chosen, project_off(residuals, new), basis, remaining
+        return step + 1, going, chosen, xp.where(going, left, residuals), basis, remaining
 
     allowed = visible[terms.parents].all(0).astype(targets.dtype)
     chosen, basis = xp.full(steps, -1, xp.int32), xp.zeros((steps, rows), targets.dtype)

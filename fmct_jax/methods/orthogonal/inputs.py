@@ -9,9 +9,8 @@ from fmct_jax._engines import ops, xp
 from fmct_jax._numerics import matmul, unit_rows
 from fmct_jax.methods.orthogonal.adjust import Adjustment
 from fmct_jax.methods.orthogonal.basis import TERMS_EACH, Basis
+from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.problem import Hypothesis
-
-MAX_INPUTS = 24
 
 
 class Inputs(NamedTuple):
@@ -32,12 +31,12 @@ def choose_inputs(
     """
     p, n = basis.ranks.shape
     visible, active = hypothesis.visible(p), adjustment.active
-    columns, affordable = xp.arange(p), max(n // 5, 1)
-    if p > min(MAX_INPUTS, affordable):
+    columns, affordable = xp.arange(p), max(n // TUNING.rows_per_term, 1)
+    if p > min(TUNING.moderators, affordable):
         sides = unit_rows(xp.concatenate([hypothesis.take(basis.z)[:, :n], leading[:1]]))
         squares = matmul(basis.labeled.functions[: TERMS_EACH * p], sides.T) ** 2
         merit = squares.sum(1).reshape(TERMS_EACH, p).max(0) + active * len(sides)
-        columns = ops.top_k(xp.where(visible, merit, -1), min(p, MAX_INPUTS))[1]
+        columns = ops.top_k(xp.where(visible, merit, -1), min(p, TUNING.moderators))[1]
     values, ranks = (rows[columns, :n] * visible[columns, None] for rows in (basis.z, basis.ranks))
     parts = values, ranks, columns, active[columns]
     return Inputs(*parts), Inputs(*(part[:affordable] for part in parts))
@@ -49,7 +48,7 @@ def follows_one_input(basis: Basis, hypothesis: Hypothesis, inputs: Inputs) -> B
     No finite design reproduces one. But in the other's order it hardly turns, and noise does.
     """
     p, n = basis.ranks.shape
-    if len(hypothesis.members) > 1 or n < 30:
+    if len(hypothesis.members) > 1 or n < TUNING.copy_rows:
         return xp.array(False)
     ordered = hypothesis.take(basis.z)[0][basis.order[inputs.columns]]
     steps = xp.sign(xp.diff(ordered))

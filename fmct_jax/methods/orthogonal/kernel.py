@@ -8,8 +8,7 @@ from jaxtyping import Float, Int
 from fmct_jax._engines import ops, xp
 from fmct_jax._linalg import cholesky
 from fmct_jax._numerics import column_sums, matmul, project_off
-
-STEPS = 25
+from fmct_jax.methods.orthogonal.tuning import TUNING
 
 
 class Geometry(NamedTuple):
@@ -51,29 +50,31 @@ def learn_geometry(
     Each side has its own likelihood. One for their sum would favour a positive correlation,
     and leave a negative one in the residuals.
     """
-    q, sides = len(inputs), project_off(sides, linear)
+    q, sides, deviation = len(inputs), project_off(sides, linear), TUNING.slope_deviation
 
     def unpack(parameters: Float[Array, " 2*q+2"]) -> Geometry:
         """The log scales, then the change in the slopes; the last is the log amplitude."""
-        return Geometry(parameters[: q + 1], start.slopes + 0.06 * parameters[q + 1 : -1])
+        return Geometry(parameters[: q + 1], start.slopes + deviation * parameters[q + 1 : -1])
 
     def climb(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        """A step of Adam, whose rate falls from 0.35 to 0.07."""
+        """A step of Adam, at a falling rate."""
         step, _, parameters, mean, square = state
         geometry = unpack(parameters)
         gain, descent, by_amplitude = likelihood(geometry, parameters[-1], inputs, sides, linear)
         # The penalties switch off the inputs that do not earn their place.
-        by_scale = descent.log_scales + 1.5 * xp.exp(geometry.log_scales)
-        by_slope = 0.06 * descent.slopes + parameters[q + 1 : -1]
+        by_scale = descent.log_scales + TUNING.scale_penalty * xp.exp(geometry.log_scales)
+        by_slope = deviation * descent.slopes + parameters[q + 1 : -1]
         gradient = xp.nan_to_num(xp.concatenate([by_scale, by_slope, by_amplitude[None]]))
         mean, square = 0.7 * mean + 0.3 * gradient, 0.9 * square + 0.1 * gradient**2
         size = xp.sqrt(square / (1 - 0.9 ** (step + 1))) + 0.3
-        change = (0.35 - 0.28 * step / STEPS) * mean / (1 - 0.7 ** (step + 1)) / size
+        rate = TUNING.first_rate * (1 - 0.8 * step / TUNING.learning_steps)
+        change = rate * mean / (1 - 0.7 ** (step + 1)) / size
         return step + 1, gain, xp.minimum(parameters - change, 4), mean, square
 
     def worthwhile(state: tuple[Array, ...]) -> Array:
         """A false alarm of the screen gains nothing, and stops early."""
-        return (state[0] < 8) | (state[0] < STEPS) & (state[1] > 3)
+        promising = (state[0] < TUNING.trial_steps) | (state[1] > TUNING.trial_gain)
+        return promising & (state[0] < TUNING.learning_steps)
 
     zero, parameters = xp.zeros((), inputs.dtype), xp.pad(start.log_scales, (0, q + 1))
     initial: tuple[Array, ...] = zero, zero, parameters, 0 * parameters, 0 * parameters

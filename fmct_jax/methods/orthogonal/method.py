@@ -1,4 +1,4 @@
-"""The default test of one hypothesis: adjust both sides, look five ways, allow for the misfit."""
+"""The default test of one hypothesis: adjust both sides, look six ways, allow for the misfit."""
 
 from functools import partial
 from typing import Any
@@ -12,7 +12,9 @@ from fmct_jax._numerics import divide, spread_indices
 from fmct_jax.methods.orthogonal import evidence, looks, stream
 from fmct_jax.methods.orthogonal.flexible import Extension, no_extension
 from fmct_jax.methods.orthogonal.response import prepare_response
-from fmct_jax.methods.orthogonal.verdict import LOG_WORTH_A_SEARCH, Verdict, conclude
+from fmct_jax.methods.orthogonal.tuning import TUNING
+from fmct_jax.methods.orthogonal.units import Units, in_pools
+from fmct_jax.methods.orthogonal.verdict import Verdict, conclude, worth_a_search
 from fmct_jax.methods.problem import (
     CoordinateTest,
     Hypothesis,
@@ -30,22 +32,24 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
         z = xp.concatenate([z[:, :n], z[:, n + spread_indices(unlabeled, stream.CHUNK_ROWS)]], 1)
     bound = n // (settings.block_length or 1)
     if streamed := n > stream.CHUNK_ROWS:
-        bound = min(bound, stream.BUCKETS)
+        bound = min(bound, TUNING.buckets)
         data: Any = stream.deal(z, response, problem.strata, problem.units, bound)
-        judge: Any = partial(stream.judge, bound, settings)
+        judge: Any = partial(stream.judge, settings)
         # Hypotheses in one batch share each chunk's terms, and hold little but their residuals.
         floats = min(n, 2**19)
     else:
-        data = evidence.share(z, response, problem.strata, problem.units)
-        judge = partial(_judge, bound, settings)
+        totals = Units(problem.units, None, bound).sums(evidence.content(z, response)[None])[0]
+        units = in_pools(problem.units, xp.argsort(-totals, stable=True))
+        data, judge = evidence.share(z, response, problem.strata, units), partial(_judge, settings)
         if jax.default_backend() == "cpu":
             judge = ops.sequential_vmap(judge)  # each then takes only the steps that it needs
         floats = (2500 + 10 * len(response.coordinates)) * n + 80 * settings.num_bootstrap
-    plan = looks.plan_resampling(key, bound, settings.num_bootstrap, settings.multipliers)
+    pools = min(bound, TUNING.pools)
+    multipliers = looks.pool_multipliers(key, pools, settings.num_bootstrap, settings.multipliers)
 
     def test(hypothesis: Hypothesis) -> CoordinateTest:
         verdict = judge(data, hypothesis, _outside_fit(key, problem, settings, hypothesis))
-        result = conclude(verdict, plan, response, problem.units)
+        result = conclude(verdict, multipliers, response, problem.units)
         return result._replace(residuals=result.residuals * hypothesis.take(problem.scale))
 
     floats += 0 if settings.learner is None else 200 * len(problem.z)
@@ -53,7 +57,6 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
 
 
 def _judge(
-    unit_bound: int,
     settings: Settings,
     shared: evidence.Shared,
     hypothesis: Hypothesis,
@@ -61,24 +64,24 @@ def _judge(
 ) -> Verdict:
     fit = evidence.adjusted(shared, hypothesis, outside, settings.family)
 
-    def look(extension: Extension) -> tuple[looks.Combined, Array]:
-        found = evidence.examine(shared, fit, extension, unit_bound, settings.family)
-        return looks.combine(found), found.determined
+    def look(extension: Extension) -> looks.Combined:
+        found = evidence.examine(shared, fit, extension, settings.family)
+        return looks.combine(found, shared.units)
 
     def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         """Look once, and again if the search added terms. A loop compiles the looks once."""
         _, first, extension, _ = state
         seen = look(extension)
-        wanted = first & (seen[0].log_pvalue < LOG_WORTH_A_SEARCH)
-        extension = evidence.search_if(wanted, shared, fit, extension)
+        wanted = first & worth_a_search(seen)
+        extension = evidence.search_if(wanted, seen.strongest, shared, fit, extension)
         return first & extension.used, False, extension, seen
 
     look, extension = ops.traced_once(look), no_extension(fit.searched)
     start = True, True, extension, ops.placeholder(look, extension)
-    *_, extension, (combined, determined) = ops.while_loop(lambda s: s[0], attempt, start)
+    *_, extension, combined = ops.while_loop(lambda s: s[0], attempt, start)
     return Verdict(
         combined,
-        determined | fit.copies,
+        fit.copies,
         evidence.freedom(shared, fit, extension),
         extension.interpolates,
         extension.bias,

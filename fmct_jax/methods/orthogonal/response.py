@@ -17,12 +17,11 @@ from fmct_jax._numerics import (
     standardize,
     unit_rows,
 )
+from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.strata import Strata
 from fmct_jax.spaces import Space
 from fmct_jax.spaces.base import Points, distance_block
 from fmct_jax.spaces.flat import FlatSpace
-
-LANDMARKS = 512
 
 
 class Response(NamedTuple):
@@ -31,7 +30,7 @@ class Response(NamedTuple):
     tamed: Float[Array, "w n"]
     """The same with gross outliers pulled in, since one of them can spoil a least-squares fit."""
     leading: Float[Array, "k n"]
-    """Along the 8 directions in which a linear fit leaves most. They guide the selection."""
+    """Along the directions in which a linear fit leaves most. They guide the selection."""
     ridge: Float[Array, ""]
     """Whitening leaves alone the directions whose sum of squares is well below this."""
     size: Float[Array, ""]
@@ -39,7 +38,7 @@ class Response(NamedTuple):
 
 
 def most_coordinates(n: int) -> int:
-    return min(n, LANDMARKS, max(batch_size_for(4 * n), 32))
+    return min(n, TUNING.coordinates, max(batch_size_for(4 * n), 32))
 
 
 def prepare_response(
@@ -58,13 +57,14 @@ def prepare_response(
     coordinates = directions * divide(scale, xp.linalg.norm(scale))[:, None]
 
     left = tamed = strata.center(_tame(coordinates))
-    if p <= min(n // 3, LANDMARKS):
+    if p <= min(n // 3, TUNING.coordinates):
         left = project_off(tamed, orthonormalize(unit_rows(strata.center(z))))
     values, vectors = eigh(matmul(left, left.T))
     rank = xp.sum(values > 1e-5 * values[-1])
-    leading = matmul(vectors[:, ::-1][:, :8].T, tamed)
+    leading = matmul(vectors[:, ::-1][:, : TUNING.leading].T, tamed)
     # With nearly as many directions as rows, the small eigenvalues are sampling error.
-    ridge = values[-1 - rank // 2] * (0.2 + 3 * (rank.astype(z.dtype) / n) ** 2)
+    crowding = (rank.astype(z.dtype) / n) ** 2
+    ridge = values[-1 - rank // 2] * (TUNING.ridge + TUNING.crowded_ridge * crowding)
     return Response(coordinates, tamed, leading, ridge, xp.abs(coordinates).max())
 
 
@@ -109,11 +109,12 @@ def typical(squares: Float[Array, " n"]) -> Float[Array, ""]:
 
 
 def _tame(coordinates: Float[Array, "w n"]) -> Float[Array, "w n"]:
-    """No row stays farther from the center than six times a typical one."""
+    """No row stays many times farther from the center than a typical one."""
 
     def pull_in(_: int, tamed: Float[Array, "w n"]) -> Float[Array, "w n"]:
         squares = column_sums(tamed**2)
-        tamed = tamed * xp.sqrt(xp.minimum(divide(36 * typical(squares), squares), 1))
+        reach = TUNING.outlier_reach**2 * typical(squares)
+        tamed = tamed * xp.sqrt(xp.minimum(divide(reach, squares), 1))
         return tamed - tamed.mean(1, keepdims=True)
 
     return ops.fori_loop(0, 3, pull_in, coordinates)

@@ -1,128 +1,128 @@
-"""One look: are these features of the response correlated with these residuals?"""
+"""One look: are these features F of the response correlated with these residuals e?
+
+The statistic ‖Fᵀe‖² is divided by a sandwich estimate of its mean under the null. That estimate
+comes from what e leaves of F, as in a Wald test, so a strong effect does not inflate it.
+"""
 
 from typing import NamedTuple
 
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import column_sums, divide, free_share, matmul
-from fmct_jax.methods.orthogonal.tail import SignedForm
+from fmct_jax._numerics import LEAST_FREE, column_sums, divide, matmul
+from fmct_jax.methods.orthogonal.carriers import Carriers
+from fmct_jax.methods.orthogonal.tail import Eigenvalues, log_tail
+from fmct_jax.methods.orthogonal.tuning import TUNING
+from fmct_jax.methods.orthogonal.units import Units
 
-# Up to this many rows, matrices of all pairs are quicker than sums within units.
-_DENSE_ROWS = 512
-
-
-class Units(NamedTuple):
-    """The independent units: rows, blocks or clusters."""
-
-    labels: Int[Array, " n"] | None
-    size: int
-    """A static bound on their number."""
-
-    def sums(self, values: Float[Array, "*lead n"]) -> Float[Array, "*lead size"]:
-        if self.labels is None:
-            return values
-        sums = ops.segment_sum(xp.moveaxis(values, -1, 0), self.labels, self.size)
-        return xp.moveaxis(sums, 0, -1)
-
-    def paired(self, features: Float[Array, "f n"], pairs: Float[Array, "k 2 n"]) -> Array:
-        """The sum, over pairs (a, b) and units, of the inner product of Fᵀa and Fᵀb."""
-        if self.labels is None:
-            return matmul(column_sums(features**2), column_sums(pairs[:, 0] * pairs[:, 1]))
-
-        if len(self.labels) <= _DENSE_ROWS:
-            together = self.labels[:, None] == self.labels
-            return xp.sum(
-                matmul(features.T, features) * matmul(pairs[:, 0].T, pairs[:, 1]) * together
-            )
-
-        def one(pair: Float[Array, "2 n"]) -> Float[Array, ""]:
-            return self.sums(features * pair[:, None]).prod(0).sum()
-
-        def one_if_used(pair: Float[Array, "2 n"]) -> Float[Array, ""]:
-            return ops.cond(xp.any(pair != 0), lambda: one(pair), lambda: xp.zeros((), pair.dtype))
-
-        return ops.map(one_if_used, pairs).sum()
-
-
-class Noise(NamedTuple):
-    residuals: Float[Array, "q n"]
-    """e, orthonormal and off the design."""
-    free: Float[Array, " n"]
-    """1 less the leverage. u = e / √free stands for the independent noise."""
-    again: Float[Array, "k 2 n"]
-    """Pairs whose products sum, within units, to the covariance of flipped u off the design."""
+_POWER_ITERATIONS = 16
 
 
 class Tally(NamedTuple):
-    """The evidence of one look. Each field adds up over separate sets of rows."""
+    """The sums of one look. Each field can be averaged over separate sets of rows."""
 
-    cross: Float[Array, "f q"]
-    """Fᵀe, for F of norm 1."""
-    scores: Float[Array, "d units"]
-    shrinkage: Float[Array, " 2"]
-    """This and `real` are a numerator and a denominator."""
-    real: Float[Array, " 2"]
-    independent: Float[Array, ""]
-    """The statistic's mean if F and e were independent."""
-    weights: Float[Array, " 2"] | None
-    """The sums of e² and of its square. None where the rows are dependent."""
+    scores: Float[Array, "d pools"]
+    """They add up to Fᵀe, for F of norm 1."""
+    refitted: Float[Array, "_ units"]
+    """The scores of what e leaves of F."""
+    correction: Float[Array, ""]
+    """Of their variance, for the `smearing`."""
+
+
+class Summary(NamedTuple):
+    """A tally in a shape that all looks share, so that one program calibrates them."""
+
+    statistic: Float[Array, ""]
+    gram: Float[Array, "pools pools"]
+    squares: Float[Array, " units"]
+    correction: Float[Array, ""]
+    carriers: Carriers
 
 
 class Look(NamedTuple):
-    excess: Float[Array, ""]
-    """The statistic, on the scale of `form`."""
-    form: SignedForm
+    log_pvalue: Float[Array, ""]
+    eigenvalues: Eigenvalues
     effect: Float[Array, ""]
     """The share of the features' variance that the residuals explain, less what noise would."""
 
 
-def estimate_noise(residuals: Float[Array, "q n"], design: Array, units: Units) -> Noise:
-    free = free_share(design)
-    noise = residuals / xp.sqrt(free)
-    if units.labels is None:
-        squares = column_sums(noise**2)
-        spilled = column_sums(design * matmul(matmul(design * squares, design.T), design))
-        variance = xp.maximum((2 * free - 1) * squares + spilled, 0)
-        return Noise(residuals, free, xp.stack([variance, xp.ones_like(free)])[None])
-    loadings = units.sums(noise[:, None] * design)
-    kept = noise - 2 * xp.sum(loadings[..., units.labels] * design, axis=1)
-    spilled = matmul(matmul(loadings, loadings.mT).sum(0), design)
-    pairs = xp.stack([xp.concatenate([noise, design]), xp.concatenate([kept, spilled])], axis=1)
-    return Noise(residuals, free, pairs)
-
-
-def tally_look(features: Float[Array, "f n"], noise: Noise, units: Units) -> Tally:
-    residuals, free, n = noise.residuals, noise.free, len(noise.free)
+def tally_look(
+    features: Float[Array, "f n"],
+    residuals: Float[Array, "q n"],
+    smearing: Float[Array, "2 n"] | None,
+    units: Units,
+) -> Tally:
     features = divide(features, xp.linalg.norm(features))
-    products = features[:, None] * residuals
-    # Projecting shrinks the noise and moves it between rows. Projecting again measures how much.
-    shrinkage = [units.paired(features, noise.again), xp.sum(units.sums(products) ** 2)]
-    # A wide response has a heavy diagonal, which projecting smears over the other entries.
-    # Flipped signs would take that for variance.
-    diagonal, squares = column_sums(features**2), xp.sum(matmul(features, features.T) ** 2)
-    real = [squares - xp.sum(diagonal**2 / free), squares - xp.sum(diagonal**2)]
-    weights = column_sums(residuals**2)
+    left = features - matmul(matmul(features, residuals.T), residuals)
+    correction = xp.ones((), left.dtype)
+    if smearing is not None:
+        correction = divide(*matmul(smearing, column_sums(left**2)))
     return Tally(
-        cross=matmul(features, residuals.T),
-        scores=units.sums((products / xp.sqrt(free)).reshape(-1, n)),
-        shrinkage=xp.stack(shrinkage),
-        real=xp.stack(real),
-        independent=weights.sum() / free.sum(),
-        weights=xp.stack([weights.sum(), xp.sum(weights**2)]) if units.labels is None else None,
+        units.pooled_scores(features, residuals), units.scores(left, residuals), correction
     )
 
 
-def take_look(tally: Tally) -> Look:
-    """The statistic ‖Fᵀe‖² against flips of its scores' signs."""
-    statistic, form = xp.sum(tally.cross**2), SignedForm.of(tally.scores)
-    scale = mean = divide(xp.sum(tally.scores**2), divide(*tally.shrinkage))
-    # The variance under independence steadies an estimate that rests on a few rows. As a floor,
-    # it keeps two rare events that never coincide from looking strongly related.
-    if tally.weights is not None:
-        rows = divide(tally.weights[0] ** 2, tally.weights[1])
-        scale = (rows * mean + 3 * tally.independent) / (rows + 3)
-    real = divide(*tally.real).clip(0.05, 1)
-    scale = xp.maximum(scale, 0.7 * tally.independent) * form.deviation * xp.sqrt(real)
-    return Look(divide(statistic - mean, scale), form, statistic - mean)
+def summarize(tally: Tally, carriers: Carriers) -> Summary:
+    statistic, gram = xp.sum(tally.scores.sum(1) ** 2), matmul(tally.scores.T, tally.scores)
+    return Summary(statistic, gram, column_sums(tally.refitted**2), tally.correction, carriers)
+
+
+def take_look(units: Units, summary: Summary) -> Look:
+    """The variance is the carriers' own where they are many, and is moderated where they are few.
+
+    That is a moderated t-test, on an HC2 variance with Satterthwaite's degrees of freedom.
+    """
+    mass, expected, fitted, _ = carriers = summary.carriers
+    rank, trifle = mass.sum(), 1e-6 / len(mass)
+    share, free = divide(mass, rank), xp.maximum(1 - divide(fitted, mass), LEAST_FREE)
+    freedom = divide(1, xp.sum(share**2 / free))
+    trust = TUNING.eigenvalue_prior / (TUNING.eigenvalue_prior + freedom)
+    eigenvalues = _eigenvalues(summary.gram, carriers, trust, units)
+    directions = xp.maximum(1 / (eigenvalues.sum_of_squares * xp.maximum(rank, 1)), 1)
+
+    # Each unit's estimate of the noise's variance. A unit without mass has none.
+    variances, present = summary.squares / ((mass + trifle) * free), share / (share + trifle)
+    pooled = divide(matmul(free, variances), matmul(free, present))
+    deviations = (divide(variances, pooled * present) - 1) ** 2
+    scatter = divide(matmul(free * present, deviations), matmul(free, present))
+    # Equal variances would scatter by 2 / directions. Clusters are never taken to be alike.
+    trust = TUNING.variance_prior / (TUNING.variance_prior + freedom) * (units.labels is None)
+    trust = trust / xp.maximum(directions * scatter / 2, 1)
+
+    own = summary.correction * matmul(share, variances)
+    prior = divide(matmul(expected, variances), matmul(expected, present))
+    variance = rank * xp.maximum((1 - trust) * own + trust * prior, TUNING.variance_floor * pooled)
+    freedom = directions / ((1 - trust) / freedom + trust * xp.sum(expected**2 / free))
+    log_pvalue = log_tail(summary.statistic / (variance + 1e-12), eigenvalues, freedom)
+    return Look(log_pvalue, eigenvalues, summary.statistic - variance)
+
+
+def _eigenvalues(
+    gram: Float[Array, "pools pools"], carriers: Carriers, trust: Float[Array, ""], units: Units
+) -> Eigenvalues:
+    """Of the scores' covariance, scaled to trace 1, from the products of different pools alone.
+
+    A pool's product with itself would make any few carriers look like a few loud directions.
+    """
+    mass, expected = units.pooled(xp.stack([carriers.mass, carriers.expected]))
+    share, diagonal = divide(mass, mass.sum()), xp.diagonal(gram)
+    weights = ((1 - trust) * share + trust * expected) / (share + 1e-6 / len(share))
+    scale = xp.sqrt(divide(weights, matmul(weights, diagonal)))
+    lengths, apart = xp.sqrt(diagonal) * scale, 1 - xp.eye(len(gram), dtype=gram.dtype)
+
+    # Projecting correlates the pools. In a wide response, that would pass for a loud direction.
+    roots = xp.sqrt(xp.maximum(mass - xp.diagonal(carriers.overlap), LEAST_FREE * mass))
+    correlation = xp.clip(-divide(carriers.overlap, xp.outer(roots, roots)), -1, 1)
+    hollow = (gram * xp.outer(scale, scale) - correlation * xp.outer(lengths, lengths)) * apart
+    pairs = matmul(lengths**2, matmul((1 - correlation**2) ** 2 * apart, lengths**2))
+    hollow = divide(hollow, xp.sqrt(pairs))
+
+    def iterate(_: int, vector: Float[Array, " pools"]) -> Float[Array, " pools"]:
+        return matmul(hollow, divide(vector, xp.linalg.norm(vector)))
+
+    rows = column_sums(hollow**2)
+    largest = xp.linalg.norm(ops.fori_loop(0, _POWER_ITERATIONS, iterate, rows))
+    largest = divide(largest, xp.sqrt(xp.maximum(1 - xp.sum(lengths**4), 0)))
+    squares = xp.clip(rows.sum(), 1e-5, 0.98)
+    return Eigenvalues(squares, xp.clip(largest, squares, 0.999 * xp.sqrt(squares)))

@@ -13,9 +13,7 @@ from fmct_jax._batching import sum_over_rows
 from fmct_jax._engines import ops, xp
 from fmct_jax._numerics import divide, effective_rank, matmul, project_off
 from fmct_jax.methods.orthogonal.kernel import kernel_features
-
-# The more statistics of a kind there are, the higher its threshold.
-_KERNEL_DEVIATE, _CELL_DEVIATE, _PRODUCT_DEVIATE = 2.3, 3.3, 4.0
+from fmct_jax.methods.orthogonal.tuning import TUNING
 
 
 def screen(
@@ -32,15 +30,14 @@ def screen(
     """
     alone, bins = _cells_of_one(target, ranks)
     together = xp.maximum(_cells_of_two(target, ranks), _products_of_three(target, ranks))
-    weights = xp.where(active, 1, 0.3).astype(inputs.dtype) * xp.any(inputs != 0, axis=1)
+    weights = xp.where(active, 1, TUNING.idle_weight).astype(inputs.dtype) * inputs.any(1)
     points = inputs * divide(weights, xp.linalg.norm(weights))[:, None]
     smooth = _kernel_score(target, points, linear, landmarks) > 0
 
     suspected = (xp.maximum(alone, together) > 0) | xp.append(active & smooth, False)
+    scales = xp.where(suspected, TUNING.suspect_scale, TUNING.idle_scale)
     # A likelihood that starts too smooth takes a fast wave for noise, and never finds it.
-    sharpest = (alone >= xp.maximum(alone.max(), together.max() - 1)) & (alone > 0)
-    scales = xp.where(sharpest, bins / 10, xp.where(suspected, 0.5, 0.12))
-    return suspected.any() | smooth, scales
+    return suspected.any() | smooth, xp.where(alone > 0, bins * TUNING.scale_per_bin, scales)
 
 
 def _deviate(ratio: Array, freedom: Array) -> Array:
@@ -73,7 +70,9 @@ def _cells_of_one(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> tup
     sums = ops.segment_sum(powers, cells, q * finest).T
     totals = [xp.sum(sums.reshape(2, q, count, -1).sum(3) ** 2, axis=2) for count in levels]
     evidence = _agreement(target, xp.stack(totals, axis=1))
-    return evidence.max(0) - _CELL_DEVIATE, xp.asarray(levels, target.dtype)[evidence.argmax(0)]
+    return evidence.max(0) - TUNING.cell_deviate, xp.asarray(levels, target.dtype)[
+        evidence.argmax(0)
+    ]
 
 
 def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Float[Array, " q"]:
@@ -88,7 +87,9 @@ def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Flo
 
     sums = sum_over_rows(cell_sums, target, ranks)
     blocks = xp.asarray(np.repeat(np.eye(q), count, axis=0), target.dtype)
-    return _agreement(target, matmul(matmul(sums**2, blocks).mT, blocks)).max(1) - _CELL_DEVIATE
+    return (
+        _agreement(target, matmul(matmul(sums**2, blocks).mT, blocks)).max(1) - TUNING.cell_deviate
+    )
 
 
 def _products_of_three(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Array:
@@ -100,7 +101,7 @@ def _products_of_three(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -
         return xp.stack([matmul(pairs, last.T), matmul(pairs**2, (last**2).T)])
 
     sums, squares = sum_over_rows(moments, target, ranks)
-    return xp.sqrt(divide(sums**2, squares).max(0)) - _PRODUCT_DEVIATE
+    return xp.sqrt(divide(sums**2, squares).max(0)) - TUNING.product_deviate
 
 
 def _kernel_score(
@@ -112,9 +113,8 @@ def _kernel_score(
     """The score test for a smooth function of many inputs, too thinly spread for any cell."""
     n, features = len(target), project_off(kernel_features(points, landmarks), linear)
     chance = xp.sum(features**2) * n / (n - xp.sum(linear**2))
-    ratio, freedom = (
-        divide(xp.sum(matmul(features, target) ** 2), chance),
-        effective_rank(features),
-    )
+    ratio, freedom = divide(xp.sum(matmul(features, target) ** 2), chance), effective_rank(features)
     # A share of a fixed total varies less than a chi-square.
-    return _deviate(ratio, freedom) * ops.rsqrt(xp.maximum(1 - freedom / n, 0.6)) - _KERNEL_DEVIATE
+    deviate = _deviate(ratio, freedom) * ops.rsqrt(xp.maximum(1 - freedom / n, 0.6))
+    # Few rows show a cause only faintly, and a false alarm costs them little time.
+    return deviate - TUNING.kernel_deviate * min(n / TUNING.ample_rows, 1)

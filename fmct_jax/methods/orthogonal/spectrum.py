@@ -29,13 +29,12 @@ class Spectrum(NamedTuple):
 class Amplitudes(NamedTuple):
     """Each side is noise, plus a Gaussian process with a multiple of the kernel."""
 
-    ratios: Float[Array, " 2"]
-    """Of that multiple to the noise's variance."""
-    noise: Float[Array, " 2"]
     gains: Float[Array, " 2"]
     """In log likelihood, over noise alone."""
+    multiples: Float[Array, " 2"]
+    """In the predictor's variance, and in its covariance with the response."""
     shared: Float[Array, ""]
-    """The like ratio for the covariance between the sides, without its sign."""
+    """The size of the second, relative to the noises."""
     deviate: Float[Array, ""]
     """`shared`, in standard errors."""
     correlation: Float[Array, ""]
@@ -75,12 +74,13 @@ def fit_amplitudes(
     # Regress the products of the sides' loadings on the eigenvalues. A shared cause is the slope,
     # and a true effect is the intercept. Directions beyond the landmarks have eigenvalue 0.
     weights = (values > 0) / xp.prod(1 + ratios[:, None] * values, axis=0)
-    products, others = loadings.prod(0), freedom - xp.sum(values > 0)
-    beyond, count = sides.prod(0).sum() - products.sum(), weights.sum() + others
+    products, others = loadings * loadings[0], freedom - xp.sum(values > 0)
+    beyond, count = matmul(sides, sides[0]) - products.sum(1), weights.sum() + others
     center = matmul(weights, values) / count
     information = matmul(weights, (values - center) ** 2) + others * center**2
-    slope = divide(matmul(weights * (values - center), products) - center * beyond, information)
-    intercept = (matmul(weights, products) + beyond) / count - slope * center
-    shared, correlation = xp.stack([xp.abs(slope), intercept]) / xp.sqrt(noise.prod())
+    slopes = divide(matmul(products, weights * (values - center)) - center * beyond, information)
+    intercept = (matmul(weights, products[1]) + beyond[1]) / count - slopes[1] * center
+    shared, correlation = xp.stack([xp.abs(slopes[1]), intercept]) / xp.sqrt(noise.prod())
     deviate = shared * xp.sqrt(information)
-    return Amplitudes(ratios, noise, gains.max(1), shared, deviate, correlation.clip(-1, 1))
+    shared = xp.minimum(shared, xp.sqrt(ratios.prod()))  # by Cauchy and Schwarz
+    return Amplitudes(gains.max(1), slopes, shared, deviate, correlation.clip(-1, 1))

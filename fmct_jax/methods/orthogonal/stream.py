@@ -5,6 +5,7 @@ sums add up over the chunks, and one test of the totals has the power of all the
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,35 +21,32 @@ from fmct_jax._ticks import tick
 from fmct_jax.methods.orthogonal import evidence, looks
 from fmct_jax.methods.orthogonal.flexible import no_extension
 from fmct_jax.methods.orthogonal.response import Response
-from fmct_jax.methods.orthogonal.scores import Units
-from fmct_jax.methods.orthogonal.verdict import LOG_WORTH_A_SEARCH, Verdict
+from fmct_jax.methods.orthogonal.units import Units, fixed_shuffle, in_pools
+from fmct_jax.methods.orthogonal.verdict import Verdict, worth_a_search
 from fmct_jax.methods.problem import Hypothesis, Settings
 from fmct_jax.methods.strata import Strata
 
 CHUNK_ROWS = 2**17
-# Independent units are pooled into this many, each with one sign.
-BUCKETS = 4096
 
 
 class Chunks(NamedTuple):
     z: Float[Array, "p rows"]
     response: Response
     rows: Int[Array, "chunks m"]
-    """The last chunk is filled with copies of its last row, which share that row's sign."""
+    """The last chunk is filled with copies of its last row, which share that row's unit."""
     places: Int[Array, " n"]
     """Where each row is, among those."""
-    buckets: Int[Array, " n"]
-    dependent: Int[Array, " n"] | None
-    """The buckets again, if they hold blocks or clusters."""
+    units: Units
+    """Buckets of rows, blocks or clusters, which run across the chunks."""
     strata: Strata
 
 
 class Totals(NamedTuple):
-    """Each field adds up over the chunks."""
+    """Each field is a mean over the chunks."""
 
     found: looks.Evidence
     original: Float[Array, ""]
-    """The chunks in which the column is no function of one other."""
+    """Whether the column is no function of one other."""
     freedom: Float[Array, ""]
     interpolates: Float[Array, ""]
     bias: Float[Array, ""]
@@ -65,26 +63,23 @@ def deal(
     z: Float[Array, "p rows"],
     response: Response,
     strata: Strata,
-    units: Int[Array, " n"] | None,
+    labels: Int[Array, " n"] | None,
     buckets: int,
 ) -> Chunks:
-    """Rows go to chunks and buckets by a fixed shuffle.
-
-    Dealing sorted rows in turn would make the buckets alike, and so hide their variance.
-    """
+    """Rows go to chunks and buckets by a fixed shuffle."""
     n = response.coordinates.shape[1]
-    shuffle = jnp.asarray(np.random.RandomState(0).permutation(n), jnp.int32)  # a frozen stream
+    shuffle = jnp.asarray(fixed_shuffle(n))
     if strata.labels is None:
-        order = evidence.content_order(z, response)[shuffle]
+        order = jnp.argsort(evidence.content(z, response), stable=True)[shuffle]
     else:
         order = jnp.argsort(shuffle[strata.labels])
     count, size = chunk_shape(n)
     rows = order[np.minimum(np.arange(count * size), n - 1)].reshape(count, size)
     places = jnp.zeros(n, jnp.int32).at[order].set(jnp.arange(n, dtype=jnp.int32))
-    if units is None:
-        return Chunks(z, response, rows, places, places % buckets, None, strata)
-    pooled = jnp.where(units.max() < buckets, units, shuffle[units] % buckets)
-    return Chunks(z, response, rows, places, pooled, pooled, strata)
+    if labels is not None:
+        labels = jnp.where(labels.max() < buckets, labels, shuffle[labels] % buckets)
+    units = in_pools(labels, jnp.arange(buckets, dtype=jnp.int32))
+    return Chunks(z, response, rows, places, units, strata)
 
 
 def _chunk(chunks: Chunks, index: Int[Array, ""]) -> evidence.Shared:
@@ -95,30 +90,26 @@ def _chunk(chunks: Chunks, index: Int[Array, ""]) -> evidence.Shared:
     strata = chunks.strata.labels
     if strata is not None:
         strata = jnp.cumsum(jnp.diff(strata[rows], prepend=strata[rows[:1]]) != 0, dtype=jnp.int32)
-    units = None if chunks.dependent is None else chunks.dependent[rows]
+    units = chunks.units
+    units = units if units.labels is None else replace(units, labels=units.labels[rows])
     return evidence.share(z[:, jnp.append(rows, unlabeled)], response, Strata(strata), units)
 
 
 def _tally(
-    buckets: int,
     settings: Settings,
     search: Bool[Array, ""],
+    look: Int[Array, ""],
     shared: evidence.Shared,
-    labels: Int[Array, " m"],
     hypothesis: Hypothesis,
     outside: Float[Array, "g m"] | None,
 ) -> tuple[Totals, Float[Array, "g m"]]:
     fit = evidence.adjusted(shared, hypothesis, outside, settings.family)
-    extension = evidence.search_if(search, shared, fit, no_extension(fit.searched))
-    found = evidence.examine(shared, fit, extension, buckets, settings.family)
-    if shared.units is None:
-        pool = Units(labels, buckets).sums
-        found = found._replace(tallies=[t._replace(scores=pool(t.scores)) for t in found.tallies])
+    extension = evidence.search_if(search, look, shared, fit, no_extension(fit.searched))
     totals = Totals(
-        found,
-        original=(~fit.copies).astype(fit.own.dtype),
+        evidence.examine(shared, fit, extension, settings.family),
+        original=(~fit.copies).astype(extension.bias.dtype),
         freedom=evidence.freedom(shared, fit, extension),
-        interpolates=extension.interpolates.astype(fit.own.dtype),
+        interpolates=extension.interpolates.astype(extension.bias.dtype),
         bias=extension.bias,
         association=extension.association**2 - extension.used,
     )
@@ -126,21 +117,17 @@ def _tally(
 
 
 def judge(
-    buckets: int,
-    settings: Settings,
-    chunks: Chunks,
-    hypothesis: Hypothesis,
-    outside: Float[Array, "g n"] | None,
+    settings: Settings, chunks: Chunks, hypothesis: Hypothesis, outside: Float[Array, "g n"] | None
 ) -> Verdict:
     """One pass over the chunks; then, if its p-value is worth it, a second that searches each."""
-    count, tally = len(chunks.rows), jax.jit(partial(_tally, buckets, settings))
+    count, tally = len(chunks.rows), jax.jit(partial(_tally, settings))
 
     def arguments(index: Any) -> tuple[Any, ...]:
-        rows = chunks.rows[index]
-        brought = None if outside is None else outside[:, rows]
-        return _chunk(chunks, index), chunks.buckets[rows], hypothesis, brought
+        brought = None if outside is None else outside[:, chunks.rows[index]]
+        return _chunk(chunks, index), hypothesis, brought
 
-    nothing = placeholder(lambda: tally(jnp.array(False), *arguments(0)))
+    no = jnp.array(False)
+    nothing = placeholder(lambda: tally(no, jnp.int32(0), *arguments(0)))
 
     @sequential_vmap  # which cannot close over a traced array
     def tally_if(wanted: Bool[Array, ""], otherwise: Any, *given: Any) -> Any:
@@ -149,26 +136,26 @@ def judge(
         return part, residuals
 
     def one_pass(before: Verdict, search: Bool[Array, ""]) -> tuple[Verdict, None]:
-        wanted = ~search | (before.looks.log_pvalue < LOG_WORTH_A_SEARCH)
+        wanted, look = ~search | worth_a_search(before.looks), before.looks.strongest
 
-        def add(totals: Totals, index: Int[Array, ""]) -> tuple[Totals, Array]:
-            part, residuals = tally_if(wanted, nothing, search, *arguments(index))
-            return jax.tree.map(jnp.add, totals, part), residuals
+        def add(means: Totals, index: Int[Array, ""]) -> tuple[Totals, Array]:
+            part, residuals = tally_if(wanted, nothing, search, look, *arguments(index))
+            return jax.tree.map(lambda mean, new: mean + new / count, means, part), residuals
 
-        totals, residuals = lax.scan(add, nothing[0], jnp.arange(count))
+        means, residuals = lax.scan(add, nothing[0], jnp.arange(count))
         verdict = Verdict(
-            looks.combine(totals.found, count),
-            determined=totals.found.determined | (totals.original == 0),
-            freedom=totals.freedom,
-            interpolates=totals.interpolates > 0,
-            bias=totals.bias / math.sqrt(count),
-            association=jnp.sqrt(1 + jnp.maximum(totals.association, 0)),
+            looks.combine(means.found, chunks.units),
+            copies=means.original == 0,
+            freedom=means.freedom * count,
+            interpolates=means.interpolates > 0,
+            bias=means.bias * math.sqrt(count),
+            association=jnp.sqrt(1 + jnp.maximum(means.association * count, 0)),
             residuals=jnp.hstack(residuals)[:, chunks.places],
         )
         return jax.tree.map(partial(jnp.where, wanted), verdict, before), None
 
-    zero, no = nothing[0].bias, jnp.array(False)
+    zero = nothing[0].bias
     residuals = jnp.zeros((len(hypothesis.members), len(chunks.places)), zero.dtype)
-    combined = placeholder(looks.combine, nothing[0].found)
+    combined = placeholder(looks.combine, nothing[0].found, chunks.units)
     blank = Verdict(combined, no, zero, no, zero, zero, residuals)
     return lax.scan(one_pass, blank, jnp.array([False, True]))[0]

@@ -7,20 +7,20 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from fmct_jax._engines import xp
-from fmct_jax.methods.orthogonal.looks import Combined, Resampling, drawn_logs
+from fmct_jax._numerics import divide
+from fmct_jax.methods.orthogonal.looks import Combined, drawn_logs
 from fmct_jax.methods.orthogonal.response import Response
-from fmct_jax.methods.orthogonal.tail import allow_for_bias
+from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.problem import CoordinateTest
 from fmct_jax.status import Status
 
 SMALLEST_PVALUE = 1e-37
-# A larger p-value is no finding, so nothing is lost if a shared cause lowered it.
-LOG_WORTH_A_SEARCH = math.log(0.2)
 
 
 class Verdict(NamedTuple):
     looks: Combined
-    determined: Bool[Array, ""]
+    copies: Bool[Array, ""]
+    """The column is a function of one other."""
     freedom: Float[Array, ""]
     """What the design leaves. NaN if it failed."""
     interpolates: Bool[Array, ""]
@@ -30,13 +30,20 @@ class Verdict(NamedTuple):
     residuals: Float[Array, "g n"]
 
 
+def worth_a_search(looks: Combined) -> Bool[Array, ""]:
+    return looks.log_pvalue < math.log(TUNING.worth_a_search)
+
+
 def conclude(
-    verdict: Verdict, plan: Resampling, response: Response, units: Int[Array, " n"] | None
+    verdict: Verdict,
+    multipliers: Float[Array, "pools draws"],
+    response: Response,
+    units: Int[Array, " n"] | None,
 ) -> CoordinateTest:
     log_pvalue, in_doubt = _allow_for_misfit(verdict)
     status = xp.where(in_doubt, Status.POSSIBLE_SHARED_CAUSE, Status.OK)
     for happened, code in [
-        (verdict.determined, Status.DETERMINED_PREDICTOR),
+        (verdict.copies | verdict.looks.determined, Status.DETERMINED_PREDICTOR),
         (~xp.isfinite(verdict.freedom), Status.NUMERICAL_FAILURE),
         (verdict.freedom < 4, Status.TOO_FEW_UNITS),
         (response.size == 0, Status.CONSTANT_RESPONSE),
@@ -44,8 +51,8 @@ def conclude(
     ]:
         status = xp.where(happened, code, status)
     statistic = -verdict.looks.log_pvalue / math.log(10)
-    draws = -drawn_logs(verdict.looks, plan) / math.log(10)
-    # No test of signs can go below the chance that they all agree.
+    draws = -drawn_logs(verdict.looks, multipliers) / math.log(10)
+    # Without normal noise, no evidence beats the chance that every unit's score has one sign.
     count = verdict.residuals.shape[1] if units is None else units.max() + 1
     smallest = xp.maximum(xp.exp2(xp.asarray(1 - count, statistic.dtype)), SMALLEST_PVALUE)
     pvalue = xp.clip(xp.exp(log_pvalue), smallest, 1)
@@ -55,9 +62,12 @@ def conclude(
 
 
 def _allow_for_misfit(verdict: Verdict) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """The log p-value under the likely bias, and whether a pessimistic one undoes the finding."""
-    log_pvalue, bias, level = verdict.looks.log_pvalue, verdict.bias, math.log(0.05)
-    biases = xp.stack([0.7 * bias, xp.maximum(bias, 1.5 * (bias - 1))])
-    likely, pessimistic = allow_for_bias(log_pvalue, biases, verdict.association)
-    undone = (pessimistic > level) & (pessimistic > log_pvalue + math.log(2))
-    return likely, (log_pvalue < level) & (undone | verdict.interpolates)
+    """The log p-value once the bias is taken off, and whether that undoes a finding.
+
+    −2 log p is about a squared normal deviate, and the deviate loses the share that may be bias.
+    """
+    log_pvalue = verdict.looks.log_pvalue
+    deviate = xp.maximum(verdict.association, xp.sqrt(xp.abs(2 * log_pvalue)))
+    allowed = log_pvalue * xp.maximum(1 - divide(verdict.bias, deviate), 0) ** 2
+    undone = (allowed > math.log(TUNING.undone)) | verdict.interpolates
+    return allowed, (log_pvalue < math.log(TUNING.finding)) & undone

@@ -1,0 +1,115 @@
+"""What the looks see: features of the response, and shapes of the predictor."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from fmct_jax._engines import ops, xp
+from fmct_jax._numerics import column_sums, divide, effective_rank, matmul, standard_rows
+from fmct_jax.methods.orthogonal.basis import Basis
+from fmct_jax.methods.orthogonal.response import Response, typical, whiten
+from fmct_jax.methods.orthogonal.tuning import TUNING
+from fmct_jax.methods.problem import Hypothesis
+from fmct_jax.transforms import Family, Identity, apply_family
+
+
+class Features(NamedTuple):
+    """In the order of `looks.LOOKS`."""
+
+    by_look: list[Float[Array, "_ n"]]
+    weights: Float[Array, " looks"]
+    moderators: Float[Array, ""]
+    """How many uncorrelated moderators would carry as much as those of the interaction look."""
+
+
+def predictor_sides(
+    basis: Basis, hypothesis: Hypothesis, family: Family | None
+) -> list[Float[Array, "_ n"]]:
+    """The columns under test, their bends and their waves, standardized. Two values have no shape.
+
+    A bend is one cycle of a cosine over a column's ranks, or the user's family. The waves add
+    every further half cycle. A group has none, since it multiplies the scores already.
+    """
+    own, ranks = hypothesis.take(basis.z), hypothesis.take(basis.ranks)
+    n, shaped = ranks.shape[1], hypothesis.take(basis.many_valued)[:, None]
+    bends = xp.cos(math.pi * (ranks + 1)) * shaped
+    waves = xp.zeros_like(ranks[:1])
+    if family is not None:
+        bends = ops.vmap(lambda row: apply_family(family, row).T)(own * shaped)
+        bends = bends.reshape(-1, own.shape[1])[:, :n]
+    elif len(own) == 1:
+        most = max(min(TUNING.cosines, n // TUNING.rows_per_cosine), 3)
+        half_cycles = xp.asarray(np.arange(2, most + 1)[:, None], ranks.dtype)
+        waves = xp.cos(half_cycles * math.pi * (ranks + 1) / 2) * shaped
+    return [standard_rows(side) for side in (own[:, :n], bends, waves)]
+
+
+def response_features(
+    response: Response,
+    others: Float[Array, "m n"],
+    fitted: Float[Array, " n"],
+    off_design: Callable[[Array], Array],
+    directions: int,
+    family: Family | None,
+) -> Features:
+    """The features of each look, off the design.
+
+    The first `directions` can interact with the ranks of the `others`, and with the response's own
+    `fitted` values.
+    """
+    width, n = response.coordinates.shape
+    sources = xp.concatenate([response.coordinates, response.tamed, response.leading])
+    plain, tamed, leading = xp.split(off_design(sources), [width, 2 * width])
+    spread = xp.sqrt(column_sums(_bounded(tamed, TUNING.knee) ** 2))[None]
+    bounded = _bounded(leading, TUNING.knee)
+    moderators, boost = _moderators(others, fitted, spread)
+    parts = [
+        _bounded(whiten(tamed, response.ridge), TUNING.whitened_knee),
+        spread,
+        (bounded[:directions, None] * moderators).reshape(-1, n),
+        bounded,
+    ]
+    ends = np.cumsum([len(part) for part in parts[:-1]])
+    by_look = [plain, *xp.split(off_design(xp.concatenate(parts)), ends), leading]
+
+    # Where a few outliers carry the plain residuals, the first look has no power.
+    ordinary = divide(xp.sum(tamed**2), xp.sum(plain**2)).clip(TUNING.least_location, 1)
+    ample = min(n / TUNING.ample_rows, 1)
+    bend = TUNING.bend * ample if family is None else 0 if family == Identity() else TUNING.family
+    weights = [
+        TUNING.location * ordinary,
+        TUNING.whitened,
+        TUNING.spread * ample,
+        TUNING.interaction * boost * ample,
+        bend,
+        TUNING.waves,
+    ]
+    return Features(by_look, xp.array(weights, plain.dtype), effective_rank(moderators))
+
+
+def _moderators(
+    others: Float[Array, "m n"], fitted: Float[Array, " n"], spread: Float[Array, "1 n"]
+) -> tuple[Float[Array, "m+1 n"], Float[Array, ""]]:
+    """What an effect may vary with, scaled by importance; and the factor on the look's weight.
+
+    An interaction leaves a trace that needs no look at the predictor: the response's `spread`
+    follows the moderator, or its square.
+    """
+    rows = standard_rows(xp.concatenate([others, xp.tanh(2 * standard_rows(fitted[None]))]))
+    shapes = standard_rows(xp.concatenate([rows, rows**2, divide(spread, spread.mean())]))
+    chi_square = (matmul(shapes[:-1], shapes[-1]).reshape(2, -1) ** 2 / len(fitted)).max(0)
+    trace = xp.clip(chi_square / TUNING.trace_chi_square - 1, 0, 1)
+    boost = 1 + (TUNING.trace_boost - 1) * trace
+    importance = xp.asarray([1] * len(others) + [TUNING.fit_importance], rows.dtype)
+    importance = importance * boost + TUNING.trace_importance * trace
+    return rows * xp.sqrt(importance)[:, None], boost.max()
+
+
+def _bounded(rows: Float[Array, "w n"], knee: float) -> Float[Array, "w n"]:
+    """Shrink the observations whose squared length is beyond `knee` times a typical one."""
+    squares = column_sums(rows**2)
+    return rows / xp.sqrt(1 + divide(squares, knee * typical(squares)))

@@ -1,0 +1,96 @@
+"""The constants of the default test that were chosen, and not derived, with what each trades.
+
+Numbers that remain in the other files belong to a formula, or guard against rounding.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    # The response.
+    coordinates: int = 512  # more keep finer detail of a wide response, and cost time
+    leading: int = 8  # directions that guide the selection; more dilute a loud one
+    outlier_reach: float = 6  # in typical lengths; less also bends honest tails
+    ridge: float = 0.2  # of the median eigenvalue; less finds quieter effects, and more noise
+    crowded_ridge: float = 3  # is added, times the square of directions over rows
+
+    # The design.
+    degree: int = 4  # of the polynomials of a rank; more raise every term's threshold
+    pairs: int = 500  # candidate products; more cost memory
+    linear_terms: int = 256  # beyond these, principal components stand in, to save time
+    components: int = 8  # of those; more fit more common factors, and cost freedom
+    rows_per_term: int = 5  # fewer fit more, and leave less to test with
+    terms: int = 32  # that one selection may take, however many the rows
+    dense_deviate: float = 3  # admits all linear terms at once; less costs small samples power
+
+    # The looks. A weight moves power from the other looks to its own.
+    location: float = 0.5
+    whitened: float = 0.2
+    spread: float = 0.02
+    interaction: float = 0.045
+    bend: float = 0.04
+    waves: float = 0.19  # with every cosine; it falls with the square of their number
+    family: float = 0.5  # in place of the last two, for the user's transformations
+    ample_rows: int = 100  # fewer can show little but a shift, so spread, interaction and bend fade
+    knee: float = 3  # in typical squared lengths; less resists outliers, and blunts normal data
+    whitened_knee: float = 8  # the same, for the whitened look
+    least_location: float = 0.1  # the share of its weight that outliers leave the first look
+    cosines: int = 12  # half cycles; more see finer curves, and dilute coarse ones
+    rows_per_cosine: int = 12  # fewer let a small sample look for curves that it cannot show
+    shape_share: float = 0.1  # of a shape that the design must leave; less tests mostly misfit
+    interacting: int = 3  # directions of the response; more dilute an interaction in the first
+    moderators: int = 24  # predictors that may interact, or enter the kernel; more cost time
+    fit_importance: float = 24  # of the response's fit as a moderator, against one predictor
+    trace_chi_square: float = (
+        4.5  # a spread that follows a moderator counts from here to twice this
+    )
+    trace_importance: float = 12  # what that adds to the moderator's importance
+    trace_boost: float = 4  # and what it multiplies the importance and the look's weight by
+
+    # Their calibration. A prior is worth this many rows: more gain power where few rows carry
+    # the predictor, and lose level where their spread differs from the others'.
+    variance_prior: float = 30
+    eigenvalue_prior: float = 7
+    variance_floor: float = 0.7  # of the pooled variance; less lets rare events that miss reject
+    pools: int = 256  # of units, for the eigenvalues; more are steadier, at a cost of their square
+    buckets: int = 4096  # of units, when streaming; more give more freedom, and cost memory
+
+    # The search for a shared cause. A lower threshold finds fainter causes, and costs time.
+    worth_a_search: float = 0.2  # a larger p-value is no finding, whatever lowered it
+    clip: float = 3  # standard deviations; more let one row pass for a cause
+    kernel_deviate: float = 2.3  # the screen's thresholds rise with the number of statistics
+    cell_deviate: float = 3.3
+    product_deviate: float = 4.0
+    idle_weight: float = 0.3  # in the screen's kernel, of an input that no fit uses
+    screen_landmarks: int = 64
+    idle_scale: float = 0.12  # where an input's scale starts; a larger start overfits sooner
+    suspect_scale: float = 0.5
+    scale_per_bin: float = 0.1  # for an input whose bins show a cause
+    scale_penalty: float = 3  # more switches off weak inputs, needed or not
+    slope_deviation: float = 0.06  # of the prior about the index's linear slopes
+    learning_rows: int = 256  # more learn finer scales, at a cost of their cube
+    learning_steps: int = 25
+    first_rate: float = 0.35  # of Adam; it falls to a fifth
+    trial_steps: int = 8  # then a false alarm stops, if it has gained less than
+    trial_gain: float = 3
+    landmarks: int = 384  # more resolve finer causes, and cost time
+    gain: float = 10  # in log likelihood; learning the scales on noise gains less
+    coupling_deviate: float = 1.5  # of the shared amplitude; less costs power beside a curve
+    overfit: float = 3  # times the sides' squared correlation, it raises those two thresholds
+    audible: float = 0.4  # shared variance over noise that admits an eigenvector; less is more bias
+    kernel_share: tuple[float, float] = (0.2, 0.35)  # of the freedom: more fit, and less power
+    rows_per_share: int = 500  # the share is the rows over this, between those bounds
+    box_chi_square: float = 22  # admits a box, among the thousands that are tried
+    boxes: int = 12  # at most, and one for as many rows
+    box_rows: int = 1024  # more place the cuts better, and cost time
+    box_cuts: int = 128
+    interpolated: float = 1e-3  # terms that leave less of the predictor only identify its rows
+
+    # The verdict.
+    finding: float = 0.025  # a p-value below this is flagged, if the allowance lifts it above
+    undone: float = 0.05
+    copy_rows: int = 30  # with fewer, noise can pass for a function of another column
+
+
+TUNING = Tuning()

@@ -1,0 +1,93 @@
+"""The independent units, which are rows, blocks or clusters, and the sums of scores over them.
+
+A score is the product of a feature of the response and a residual of the predictor, in one row.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from fmct_jax._engines import ops, xp
+from fmct_jax._numerics import column_sums, matmul
+from fmct_jax.methods.orthogonal.tuning import TUNING
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Units:
+    labels: Int[Array, " n"] | None
+    """None for independent rows. If they outnumber `size`, a unit is a run of them."""
+    members: Int[Array, "pools k"] | None
+    """The units in each pool, padded with `size`. None where each unit is a pool."""
+    size: int = field(metadata={"static": True})
+    """A bound on their number."""
+
+    def sums(self, rows: Float[Array, "k n"]) -> Float[Array, "k units"]:
+        if self.labels is not None:
+            return ops.segment_sum(rows.T, self.labels, self.size).T
+        return rows if rows.shape[1] == self.size else self._runs(rows).sum(1).T
+
+    def pooled(self, sums: Float[Array, "k units"]) -> Float[Array, "k pools"]:
+        return sums if self.members is None else self._members(sums).sum(1).T
+
+    def scores(
+        self, features: Float[Array, "f n"], residuals: Float[Array, "q n"]
+    ) -> Float[Array, "_ units"]:
+        """Each unit's sums of scores. For single rows, a shorter vector of the same length."""
+        if self.labels is not None:
+            return ops.map(lambda e: self.sums(features * e), residuals).reshape(-1, self.size)
+        if features.shape[1] == self.size:
+            return xp.sqrt(column_sums(features**2) * column_sums(residuals**2))[None]
+        return _products(self._runs(features), self._runs(residuals))
+
+    def pooled_scores(
+        self, features: Float[Array, "f n"], residuals: Float[Array, "q n"]
+    ) -> Float[Array, "q*f pools"]:
+        if self.labels is not None or features.shape[1] > self.size:
+            return self.pooled(self.scores(features, residuals))
+        if self.members is None:
+            return (features * residuals[:, None]).reshape(-1, self.size)
+        return _products(self._members(features), self._members(residuals))
+
+    def gram(
+        self, features: Float[Array, "f n"], residuals: Float[Array, "q n"]
+    ) -> Float[Array, "pools pools"]:
+        """The inner products of the pools' scores."""
+        if self.labels is None and self.members is None and features.shape[1] == self.size:
+            return matmul(features.T, features) * matmul(residuals.T, residuals)
+        scores = self.pooled_scores(features, residuals)
+        return matmul(scores.T, scores)
+
+    def _runs(self, rows: Float[Array, "k n"]) -> Float[Array, "units run k"]:
+        padded = xp.pad(rows.T, [(0, -rows.shape[1] % self.size), (0, 0)])
+        return padded.reshape(self.size, -1, len(rows))
+
+    def _members(self, sums: Float[Array, "k units"]) -> Float[Array, "pools members k"]:
+        return xp.pad(sums.T, [(0, 1), (0, 0)])[self.members]
+
+
+def _products(features: Float[Array, "u m f"], residuals: Float[Array, "u m q"]) -> Array:
+    return matmul(residuals.mT, features).reshape(len(features), -1).T
+
+
+def in_pools(labels: Int[Array, " n"] | None, order: Int[Array, " units"]) -> Units:
+    """Deal the units to pools: the first in `order` one to each, and the rest by a fixed shuffle.
+
+    Dealing sorted units in turn would make the pools alike, and so hide their variance.
+    """
+    size, pools = len(order), TUNING.pools
+    if size <= pools:
+        return Units(labels, None, size)
+    slots = math.ceil(size / pools) * pools
+    deal = np.append(np.arange(pools), pools + fixed_shuffle(slots - pools)).astype(np.int32)
+    filled = xp.pad(order, (0, slots - size), constant_values=size)
+    return Units(labels, filled[deal.reshape(-1, pools).T], size)
+
+
+def fixed_shuffle(count: int) -> Int[np.ndarray, " count"]:
+    """From NumPy's frozen generator, so it is the same in every release."""
+    return np.random.RandomState(0).permutation(count).astype(np.int32)
