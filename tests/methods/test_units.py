@@ -25,6 +25,7 @@ def test_sums_of_scores(n, size, clustered, eager):
         units = in_pools(labels if clustered else None, np.arange(size))
         in_pool = np.asarray(units.pooled(np.eye(size)))
         squares = np.sum(units.scores(features, residuals) ** 2, axis=0)
+        np.testing.assert_allclose(units.squares(features, residuals), squares, 1e-4, 1e-4)
         gram, sums = units.gram(features, residuals), units.sums(features)
     # Each unit is in one pool, and the first units have one each.
     np.testing.assert_array_equal(in_pool.sum(1), 1)

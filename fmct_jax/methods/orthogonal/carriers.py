@@ -34,8 +34,7 @@ def find_carriers(
     expected = foretold * free_share(whole)
     shares = xp.stack([column_sums(residuals**2), divide(expected, expected.sum())])
     mass, expected = units.sums(shares)
-    fitted = column_sums(units.scores(whole, residuals) ** 2)
-    return Carriers(mass, expected, fitted, units.gram(design, residuals))
+    return Carriers(mass, expected, units.squares(whole, residuals), units.gram(design, residuals))
 
 
 def foretell(residuals: Float[Array, "q n"], ranks: Float[Array, "m n"]) -> Float[Array, " n"]:

@@ -45,6 +45,7 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
             judge = ops.sequential_vmap(judge)  # each then takes only the steps that it needs
         floats = (2500 + 10 * len(response.coordinates)) * n + 80 * settings.num_bootstrap
     pools = min(bound, TUNING.pools)
+    floats += 2 * len(looks.LOOKS) * pools**2
     multipliers = looks.pool_multipliers(key, pools, settings.num_bootstrap, settings.multipliers)
 
     def test(hypothesis: Hypothesis) -> CoordinateTest:

@@ -44,10 +44,19 @@ class Units:
             return xp.sqrt(column_sums(features**2) * column_sums(residuals**2))[None]
         return _products(self._runs(features), self._runs(residuals))
 
+    def squares(self, features: Float[Array, "f n"], residuals: Float[Array, "q n"]) -> Array:
+        """The squared length of each unit's `scores`, which would take much memory at once."""
+        if self.labels is None:
+            return column_sums(self.scores(features, residuals) ** 2)
+        return column_sums(ops.map(lambda e: column_sums(self.sums(features * e) ** 2), residuals))
+
     def pooled_scores(
         self, features: Float[Array, "f n"], residuals: Float[Array, "q n"]
     ) -> Float[Array, "q*f pools"]:
-        if self.labels is not None or features.shape[1] > self.size:
+        if self.labels is not None:
+            scores = ops.map(lambda e: self.pooled(self.sums(features * e)), residuals)
+            return scores.reshape(-1, scores.shape[2])
+        if features.shape[1] > self.size:
             return self.pooled(self.scores(features, residuals))
         if self.members is None:
             return (features * residuals[:, None]).reshape(-1, self.size)
