@@ -23,7 +23,7 @@ def permanova(
 def freedman_lane(
     rng: np.random.Generator, own: np.ndarray, others: np.ndarray, y: np.ndarray, permutations: int
 ) -> float:
-    """The same for several columns, permuting the response's residuals, as `adonis2` does.
+    """The same for several columns, permuting the response's residuals (Freedman and Lane).
 
     `others` is an orthonormal basis, with the constant, and `y` has principal coordinates.
     """

@@ -85,12 +85,15 @@ def trial(study: str, kind: str, size: float, index: int) -> tuple[bool, bool]:
 def rates(studies: list[str], trials: int, file: Path) -> pd.DataFrame:
     columns = ["study", "kind", "size", "trials", "default", "PERMANOVA"]
     rows = pd.read_csv(file).to_numpy().tolist() if file.exists() else []
-    for study, (kind, size) in product(studies, CELLS):
-        if [study, kind, size, trials] not in [row[:4] for row in rows]:
-            found = np.mean([trial(study, kind, size, index) for index in range(trials)], axis=0)
-            rows.append([study, kind, size, trials, *found])
+    wanted = [
+        [s, kind, size, trials if size else 3 * trials]
+        for s, (kind, size) in product(studies, CELLS)
+    ]
+    for *cell, count in wanted:
+        if [*cell, count] not in [row[:4] for row in rows]:
+            rows.append([*cell, count, *np.mean([trial(*cell, k) for k in range(count)], axis=0)])
             pd.DataFrame(rows, columns=columns).to_csv(file, index=False)
-    return pd.DataFrame(rows, columns=columns).query("trials == @trials")
+    return pd.DataFrame([row for row in rows if row[:4] in wanted], columns=columns)
 
 
 def findings(studies: list[str]) -> pd.DataFrame:
@@ -108,7 +111,9 @@ def findings(studies: list[str]) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=48, help="for each study and cell")
+    parser.add_argument(
+        "--trials", type=int, default=48, help="for each cell; thrice that for a null"
+    )
     parser.add_argument("--out", type=Path, default=Path("runs/real_tables.csv"))
     args = parser.parse_args()
     warnings.simplefilter("ignore")

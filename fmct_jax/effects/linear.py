@@ -66,16 +66,14 @@ class LinearFit:
         return len(self.x) - means - self.design.shape[1]
 
     @cached_property
-    def dimension(self) -> float:
-        """(tr Σ)² / tr Σ² for the noise's covariance Σ, without a small sample's bias."""
-        rows, freedom = spread_indices(len(self.x), 2 * LANDMARKS), self.freedom
-        residuals, freedom = self.residuals[rows][:, self.signs > 0], min(freedom, len(rows))
-        gram = (
-            residuals.T @ residuals if residuals.shape[1] < len(rows) else residuals @ residuals.T
-        )
-        ratio = np.sum(gram**2) / max(np.trace(gram) ** 2, 1e-300)
-        # Huynh and Feldt's estimate.
-        return float(np.clip((freedom + 1 - 2 * ratio) / max(freedom * ratio - 1, 1e-9), 1, 1e4))
+    def noise_spectrum(self) -> tuple[float, float]:
+        """Σ λ² and the largest λ, for the eigenvalues of the noise, scaled to sum to 1."""
+        residuals = self.residuals[spread_indices(len(self.x), LANDMARKS)]
+        values = np.linalg.eigvalsh(residuals * self.signs @ residuals.T)
+        values, freedom = values / max(values.sum(), 1e-12), min(self.freedom, len(values))
+        # A sample's eigenvalues are too unequal. This is Huynh and Feldt's correction.
+        squares = (freedom * values @ values - 1) / max(freedom + 1 - 2 * values @ values, 1)
+        return float(np.clip(squares, 1e-4, 1)), float(values[-1])
 
     def restricted(
         self, rows: Int[np.ndarray, " m"], columns: Int[np.ndarray, " k"]

@@ -31,8 +31,8 @@ class Rivals(NamedTuple):
 def linear_pvalue(fit: LinearFit, columns: Sequence[int]) -> float:
     """Given straight lines of the other columns. For independent rows it is near PERMANOVA's.
 
-    The pseudo-F is referred to an F distribution, with Box's correction for the response's
-    dimension. Blocks, clusters and strata have their signs flipped instead.
+    The pseudo-F is referred to its distribution under normal noise with the residuals'
+    covariance. Blocks, clusters and strata have their signs flipped instead.
     """
     own = fit.own(columns)
     if not (rank := own.shape[1]):
@@ -42,10 +42,12 @@ def linear_pvalue(fit: LinearFit, columns: Sequence[int]) -> float:
         return min(2 * math.exp(-weigh(fit, _left_by_others(fit, own), own).strength), 1)
     noise = max(np.sum(fit.residuals**2 @ fit.signs), 1e-12) / fit.freedom
     ratio = np.sum((own.T @ fit.coordinates) ** 2 @ fit.signs) / rank / noise
-    weight = min(1 / (rank * fit.dimension), 0.98)
+    dimension = 1 / fit.noise_spectrum[0]
+    squares = min(1 / (rank * dimension), 0.98)
+    largest = np.clip(fit.noise_spectrum[1] / rank, squares, 0.999 * math.sqrt(squares))
     with eagerly():
-        equal = Eigenvalues(np.array(weight), np.array(weight))  # type: ignore[arg-type]
-        return math.exp(log_tail(ratio, equal, fit.freedom * fit.dimension))
+        eigenvalues = Eigenvalues(squares, largest)  # type: ignore[arg-type]
+        return math.exp(log_tail(ratio, eigenvalues, fit.freedom * dimension))
 
 
 def rival_curves(fit: LinearFit, columns: Sequence[int], others: Sequence[int]) -> Rivals:

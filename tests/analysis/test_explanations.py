@@ -72,8 +72,7 @@ def test_the_first_pvalue_is_permanovas_for_a_wide_response():
     squares = np.sum((draws @ left) ** 2, axis=1) / np.sum(draws**2, axis=1)
     expected = np.mean(squares >= squares[0])
     assert 0.001 < expected < 0.3
-    # Box's approximation takes the noise's directions as equal, and so has too thin a tail.
-    assert 0.4 < linear_pvalue(fmct.analyze(0, x, y)._further.fit, [0]) / expected < 1.2
+    assert 0.6 < linear_pvalue(fmct.analyze(0, x, y)._further.fit, [0]) / expected < 1.6
 
 
 @pytest.mark.parametrize("seed", range(4))
