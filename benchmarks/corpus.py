@@ -11,7 +11,7 @@ from held_out import BIKE
 import fmct_jax as fmct
 
 FOLDER = BIKE.parents[1] / "corpus"
-# No choice in the default test was made after a look at these.
+# No choice in the default test was guided by these.
 UNTOUCHED = {"ants", "atlas1006", "canadian_weather", "dressing", "hmp2", "london_wind"}
 UNTOUCHED |= {"peerj32", "urine_nmr"}
 
