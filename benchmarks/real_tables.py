@@ -8,8 +8,7 @@ A trial makes one predictor of one study null, in one of two ways, and then adds
 - observed: the response is replaced by a forest's out-of-bag fit from the other predictors, plus
   permuted residuals. The predictor keeps whatever causes it shares with that fit.
 
-An effect of size 1 has the sum of squares that PERMANOVA finds about two times in three. The run
-saves as it goes, and resumes.
+An effect's sum of squares is in proportion to its size. The run saves as it goes, and resumes.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """How far p-values from 0.001 to 0.1 move when a real study is written down another way.
 
-    python benchmarks/steadiness.py [--rewrites 3] [--only bryce,dune]
+    python benchmarks/steadiness.py [--rewrites 3] [--only bryce,doubs]
 
 Each rewrite changes the seed, the order of rows and columns, the names of the levels, and the
 units and signs of the numbers, all at once. It needs ../shared/data.

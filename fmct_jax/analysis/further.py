@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations, starmap
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -108,19 +108,21 @@ class Further:
         levels = patterns[firsts.index]
         every = [*levels, *np.setdiff1d(patterns, levels)]
         unrelated = [factor for factor in study.factors if factor[0] not in columns]
-
-        def contrast(first: int, second: int) -> tuple[Any, Any, float]:
-            pooled[:, columns] = patterns[:, None] == np.delete(every, first)
-            j, fit = columns[second - 1], replace(self.fit, x=unit_columns(pooled[self.fit.rows]))
-            if self.is_default:
-                # Coded as 1 and −1, neither of the two comes first.
-                pooled[:, j] -= patterns == every[first]
-            rest = tuple(k for k in columns if k != j)
-            result = self._test(pooled, [j], [*unrelated, rest] if len(rest) > 1 else unrelated)
-            return result.pvalue[0], result.status[0], explained(fit, [j]).r2
-
+        found = []
+        for first, level in enumerate(levels[:-1]):
+            indicators = patterns[:, None] == np.delete(every, first)
+            pooled[:, columns] = indicators
+            fit = replace(self.fit, x=unit_columns(pooled[self.fit.rows]))
+            for j in columns[first : len(levels) - 1]:
+                pooled[:, columns] = indicators
+                if self.is_default:
+                    # Coded as 1 and −1, neither of the two comes first.
+                    pooled[:, j] -= patterns == level
+                rest = tuple(k for k in columns if k != j)
+                result = self._test(pooled, [j], [*unrelated, rest] if len(rest) > 1 else unrelated)
+                found.append((result.pvalue[0], result.status[0], explained(fit, [j]).r2))
         pairs = list(combinations(range(len(levels)), 2))
-        pvalue, status, shares = map(np.array, zip(*starmap(contrast, pairs), strict=True))
+        pvalue, status, shares = map(np.array, zip(*found, strict=True))
         adjusted, known = np.full(len(pairs), np.nan), np.isfinite(pvalue)
         if known.any():
             trusted = np.where(status == Status.OK, pvalue, 1)[known]

@@ -99,6 +99,10 @@ class LinearFit:
         duals = (loadings / values[:, None]) @ combinations[:, inside > 1 - 1e-8]
         return left @ np.linalg.qr(duals)[0]
 
+    def left_by_others(self, own: Float[np.ndarray, "n q"]) -> Float[np.ndarray, "n w"]:
+        """The coordinates of positive eigenvalue, off every column but those that add `own`."""
+        return (self.residuals + own @ (own.T @ self.coordinates))[:, self.signs > 0]
+
     def weights(self, points: Float[np.ndarray, "k p"]) -> Float[np.ndarray, "k n"]:
         """Of global Fréchet regression at these values of `x`."""
         left, values, right = self._factors

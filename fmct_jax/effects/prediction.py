@@ -93,9 +93,7 @@ def _typical_rows(column: pd.Series, count: int) -> list[int]:
 
 def _ordination(fit: LinearFit, columns: list[int]) -> Float[np.ndarray, "n 2"]:
     """The first two principal coordinates of what the other predictors leave."""
-    own, coordinates = fit.own(columns), fit.coordinates[:, fit.signs > 0]
-    left = off(coordinates, fit.design) + own @ (own.T @ coordinates)
-    vectors, values, _ = np.linalg.svd(left, full_matrices=False)
+    vectors, values, _ = np.linalg.svd(fit.left_by_others(fit.own(columns)), full_matrices=False)
     plane = np.pad(vectors * values, [(0, 0), (0, 1)])[:, :2]
     return plane * np.where(np.sum(plane**3, axis=0) < 0, -1, 1)
 

@@ -39,21 +39,19 @@ def linear_pvalue(fit: LinearFit, columns: Sequence[int]) -> float:
         return 1.0
     if fit.starts is not None:
         # The strength is the better of two looks.
-        return min(2 * math.exp(-weigh(fit, _left_by_others(fit, own), own).strength), 1)
+        return min(2 * math.exp(-weigh(fit, fit.left_by_others(own), own).strength), 1)
     noise = max(np.sum(fit.residuals**2 @ fit.signs), 1e-12) / fit.freedom
     ratio = np.sum((own.T @ fit.coordinates) ** 2 @ fit.signs) / rank / noise
     dimension = 1 / fit.noise_spectrum[0]
-    squares = min(1 / (rank * dimension), 0.98)
-    largest = np.clip(fit.noise_spectrum[1] / rank, squares, 0.999 * math.sqrt(squares))
     with eagerly():
-        eigenvalues = Eigenvalues(squares, largest)  # type: ignore[arg-type]
+        eigenvalues = Eigenvalues.feasible(1 / (rank * dimension), fit.noise_spectrum[1] / rank)
         return math.exp(log_tail(ratio, eigenvalues, fit.freedom * dimension))
 
 
 def rival_curves(fit: LinearFit, columns: Sequence[int], others: Sequence[int]) -> Rivals:
     """Forward selection of the curves and products that take most of the linear association."""
     own, rows = fit.own(columns), spread_indices(len(fit.x), _MAX_ROWS)
-    left = _left_by_others(fit, own)
+    left = fit.left_by_others(own)
     combinations, _, directions = np.linalg.svd(own.T @ left, full_matrices=False)
     sides = np.column_stack([own @ combinations[:, 0], left @ directions[0]])[rows]
     sample = fit.restricted(rows, np.delete(np.arange(fit.x.shape[1]), list(columns)))
@@ -72,10 +70,6 @@ def rival_curves(fit: LinearFit, columns: Sequence[int], others: Sequence[int]) 
         new = terms[:, [best]] / math.sqrt(squares[best])
         terms, sides = off(terms, new), off(sides, new)
     return Rivals(list(dict.fromkeys(taken)), min(share, 1))
-
-
-def _left_by_others(fit: LinearFit, own: Float[np.ndarray, "n q"]) -> Float[np.ndarray, "n w"]:
-    return (fit.residuals + own @ (own.T @ fit.coordinates))[:, fit.signs > 0]
 
 
 def _candidates(

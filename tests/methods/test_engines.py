@@ -70,7 +70,7 @@ def test_analyze_agrees_with_the_compiled_program_in_every_space(space):
     expected = fmct.coordinate_test(KEY, x, distances, space="precomputed").pvalue
     found = fmct.analyze(0, x, y, space=space).to_frame()["pvalue"]
     # A matrix of distances keeps more of the smallest coordinates than a narrow response does.
-    np.testing.assert_allclose(np.log(found), np.log(expected), 0.15, 0.2)
+    np.testing.assert_allclose(np.log(found), np.log(expected), 0.15, 0.15)
 
 
 def test_analyze_compiles_what_is_too_large_for_numpy(monkeypatch):

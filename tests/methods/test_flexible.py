@@ -62,7 +62,7 @@ def test_amplitudes_tell_a_shared_process_from_a_true_effect(sign, correlation):
 
     slope, shared, between = np.mean([estimate() for _ in range(60)], axis=0)
     assert slope == pytest.approx(sign, abs=0.1)
-    assert shared == pytest.approx(2 * abs(sign), abs=0.35)
+    assert shared == pytest.approx(2 * abs(sign), abs=0.3)
     assert between == pytest.approx(correlation, abs=0.03)
 
 

@@ -281,7 +281,7 @@ def test_saddlepoint_against_scipy(above, below):
     logs = log_tail(jnp.asarray(fisher.isf(tails, above, below)), equal, below)
     ratio = np.exp(np.asarray(logs, float)) / tails
     # With one degree of freedom the saddlepoint tends to 1.17 times the true tail.
-    assert ((ratio > 0.95) & (ratio < 1.25)).all()
+    assert ((ratio > 0.95) & (ratio < 1.2)).all()
 
 
 @pytest.mark.parametrize("weights", [[1, 0.5, 0.16], [6] + [1] * 60, 0.7 ** np.arange(20)])

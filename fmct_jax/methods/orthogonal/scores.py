@@ -124,5 +124,4 @@ def _eigenvalues(
     rows = column_sums(hollow**2)
     largest = xp.linalg.norm(ops.fori_loop(0, _POWER_ITERATIONS, iterate, rows))
     largest = divide(largest, xp.sqrt(xp.maximum(1 - xp.sum(lengths**4), 0)))
-    squares = xp.clip(rows.sum(), 1e-5, 0.98)
-    return Eigenvalues(squares, xp.clip(largest, squares, 0.999 * xp.sqrt(squares)))
+    return Eigenvalues.feasible(rows.sum(), largest)

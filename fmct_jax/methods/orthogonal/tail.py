@@ -30,6 +30,12 @@ class Eigenvalues(NamedTuple):
     sum_of_squares: Float[Array, "..."]
     largest: Float[Array, "..."]
 
+    @classmethod
+    def feasible(cls, sum_of_squares: Any, largest: Any) -> "Eigenvalues":
+        """Estimates, moved to where such weights exist and leave some to the others."""
+        squares = xp.clip(sum_of_squares, 1e-5, 0.98)
+        return cls(squares, xp.clip(largest, squares, 0.999 * xp.sqrt(squares)))
+
 
 def log_tail(
     ratio: Float[Array, "..."], eigenvalues: Eigenvalues, freedom: Float[Array, "..."] | float

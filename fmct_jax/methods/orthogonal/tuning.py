@@ -1,6 +1,6 @@
 """The constants of the default test that were chosen, and not derived, with what each trades.
 
-Numbers that remain in the other files belong to a formula, or guard against rounding.
+Some rules of size, such as the number of bins in the screen, stay beside their code.
 """
 
 from dataclasses import dataclass
@@ -42,9 +42,7 @@ class Tuning:
     interacting: int = 3  # directions of the response; more dilute an interaction in the first
     moderators: int = 24  # predictors that may interact, or enter the kernel; more cost time
     fit_importance: float = 24  # of the response's fit as a moderator, against one predictor
-    trace_chi_square: float = (
-        4.5  # a spread that follows a moderator counts from here to twice this
-    )
+    trace_chi_square: float = 4.5  # a spread following a moderator counts from here to twice it
     trace_importance: float = 12  # what that adds to the moderator's importance
     trace_boost: float = 4  # and what it multiplies the importance and the look's weight by
 
