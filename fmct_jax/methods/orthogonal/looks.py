@@ -98,6 +98,7 @@ def drawn_logs(combined: Combined, multipliers: Float[Array, "pools draws"]) -> 
     owner: Any = np.repeat(np.eye(len(sizes)), sizes, axis=1).astype(scores.dtype)
     owner = divide(owner, matmul(owner, xp.sum(scores**2, axis=1))[:, None])
     ratios = matmul(owner, matmul(scores, multipliers.astype(scores.dtype)) ** 2)
-    # The draws' variance is known, which many degrees of freedom stand for.
-    logs = log_tail(ratios, Eigenvalues(*(part[:, None] for part in combined.eigenvalues)), 1e5)
+    # The draws' variance is known, which many degrees of freedom stand for. Without the loop, XLA
+    # would compute each tail anew wherever Simes's rule reads it.
+    logs = ops.map(lambda look: log_tail(*look, 1e5), (ratios, combined.eigenvalues))
     return _simes(xp.where(combined.weights[:, None] == 0, 0, logs), combined.weights)

@@ -112,16 +112,16 @@ def _eigenvalues(
     lengths, apart = xp.sqrt(diagonal) * scale, 1 - xp.eye(len(gram), dtype=gram.dtype)
 
     # Projecting correlates the pools. In a wide response, that would pass for a loud direction.
-    roots = xp.sqrt(xp.maximum(mass - xp.diagonal(carriers.overlap), LEAST_FREE * mass))
-    correlation = xp.clip(-divide(carriers.overlap, xp.outer(roots, roots)), -1, 1)
+    variances = xp.maximum(mass - xp.diagonal(carriers.overlap), LEAST_FREE * mass)
+    inverse = divide(1, xp.sqrt(variances))
+    correlation = xp.clip(-carriers.overlap * xp.outer(inverse, inverse), -1, 1)
     hollow = (gram * xp.outer(scale, scale) - correlation * xp.outer(lengths, lengths)) * apart
     pairs = matmul(lengths**2, matmul((1 - correlation**2) ** 2 * apart, lengths**2))
-    hollow = divide(hollow, xp.sqrt(pairs))
 
     def iterate(_: int, vector: Float[Array, " pools"]) -> Float[Array, " pools"]:
         return matmul(hollow, divide(vector, xp.linalg.norm(vector)))
 
     rows = column_sums(hollow**2)
     largest = xp.linalg.norm(ops.fori_loop(0, _POWER_ITERATIONS, iterate, rows))
-    largest = divide(largest, xp.sqrt(xp.maximum(1 - xp.sum(lengths**4), 0)))
-    return Eigenvalues.feasible(rows.sum(), largest)
+    largest = divide(largest, xp.sqrt(pairs * xp.maximum(1 - xp.sum(lengths**4), 0)))
+    return Eigenvalues.feasible(divide(rows.sum(), pairs), largest)
