@@ -99,12 +99,23 @@ def _heavy_tails(keys: Keys, x: Array, signal: Array) -> Array:
     return signal[:, None] / 2 + errors
 
 
+def _tides(keys: Keys, x: Array) -> tuple[Array, Array]:
+    day = uniform(keys, x, 0, 60)
+    return x.at[9].set(day), unit(jnp.sin(day * 0.43) + 0.6 * jnp.cos(day * 0.86))
+
+
+def _criteria(keys: Keys, x: Array) -> tuple[Array, Array]:
+    return x, unit(1.0 * (jnp.sum(x[jnp.array([1, 3, 10])] > 0.2, axis=0) >= 2))
+
+
 SPACE_CAUSES = {
     "hours": (confounded(hours, quantiles), "wasserstein"),
     "checkers": (confounded(_checkers, communities), BRAY_CURTIS),
     "triage": (confounded(_triage, covariances), "log_euclidean"),
     "terrain": (confounded(_terrain, directions), "sphere"),
     "limiting": (confounded(_limiting, networks), "frobenius"),
+    "tides": (confounded(_tides, communities), BRAY_CURTIS),
+    "criteria": (confounded(_criteria, directions), "sphere"),
 }
 SPACE_ACTIVE = {
     "hours_active": (confounded(hours, quantiles, 0.7), "wasserstein"),

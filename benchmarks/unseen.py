@@ -20,9 +20,9 @@ from fmct_jax.simulation.designs import normal
 JACCARD = fmct.Metric(lambda a, b: jnp.abs(a - b).sum() / jnp.maximum(a, b).sum())
 
 
-def _tides(keys: Keys, x: Array) -> tuple[Array, Array]:
-    day = uniform(keys, x, 0, 60)
-    return x.at[9].set(day), unit(jnp.sin(day * 0.43) + 0.6 * jnp.cos(day * 0.86))
+def _tariff(keys: Keys, x: Array) -> tuple[Array, Array]:
+    distance = uniform(keys, x, 0, 50)
+    return x.at[9].set(distance), unit(jnp.sqrt(distance % 9))
 
 
 def _plume(keys: Keys, x: Array) -> tuple[Array, Array]:
@@ -35,8 +35,8 @@ def _batches(keys: Keys, x: Array) -> tuple[Array, Array]:
     return x.at[11].set(batch), normal(next(keys), 20)[batch]
 
 
-def _criteria(keys: Keys, x: Array) -> tuple[Array, Array]:
-    return x, unit(1.0 * (jnp.sum(x[jnp.array([1, 3, 10])] > 0.2, axis=0) >= 2))
+def _habitat(keys: Keys, x: Array) -> tuple[Array, Array]:
+    return x, unit(1.0 * ((jnp.abs(x[1]) < 0.8) & ((x[3] > 0) | (x[10] > 1))))
 
 
 def _build(keys: Keys, x: Array) -> tuple[Array, Array]:
@@ -70,16 +70,16 @@ def _abundances(keys: Keys, x: Array) -> tuple[Array, Array]:
 
 
 UNSEEN_CAUSES = {
-    "tides": (confounded(_tides, communities), BRAY_CURTIS),
+    "tariff": (confounded(_tariff, communities), BRAY_CURTIS),
     "plume": (confounded(_plume, quantiles), "wasserstein"),
     "batches": (confounded(_batches, networks), "frobenius"),
-    "criteria": (confounded(_criteria, directions), "sphere"),
+    "habitat": (confounded(_habitat, directions), "sphere"),
     "build": (confounded(_build, covariances), "log_euclidean"),
     "climate": (shared_cause(_climate, 0.6), "euclidean"),
 }
 UNSEEN_ACTIVE = {
     "plume_active": (confounded(_plume, quantiles, 0.7), "wasserstein"),
-    "tides_active": (shared_cause(_tides, 0.6, 0.7), "euclidean"),
+    "tariff_active": (shared_cause(_tariff, 0.6, 0.7), "euclidean"),
     "climate_active": (shared_cause(_climate, 0.6, 0.7), "euclidean"),
 }
 UNSEEN_POWER = {

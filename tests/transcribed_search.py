@@ -44,16 +44,21 @@ def screen(t, z, ranks, active, linear, order):
     smooth = deviate(ratio, freedom) / np.sqrt(max(1 - freedom / n, 0.6)) > 2.3 * min(n / 100, 1)
 
     scales, grid = np.full(q, 0.12), min(round(np.sqrt(n / 4)), 8)
-    for k in range(q):
-        alone, bins = max((agreement(t, ranks[:, [k]], b), b) for b in (finest, finest // 4))
-        pairs = max(agreement(t, ranks[:, [k, m]], grid) for m in range(q))
+    singles = [
+        max((agreement(t, ranks[:, [k]], b), b) for b in (finest, finest // 4)) for k in range(q)
+    ]
+    chance = np.sqrt(2 * np.log(len(list(combinations_with_replacement(range(q), 3)))))
+    for k, (alone, bins) in enumerate(singles):
+        pairs = any(
+            agreement(t, ranks[:, [k, m]], grid) > max(alone, singles[m][0], 3.3) for m in range(q)
+        )
         terms = (
             t * ranks[:, [k, *two]].prod(1) for two in combinations_with_replacement(range(q), 2)
         )
         triples = max(abs(term.sum()) / (np.linalg.norm(term) + 1e-300) for term in terms)
         if alone > 3.3:
             scales[k] = bins / 10
-        elif pairs > 3.3 or triples > 4 or (smooth and k < q - 1 and active[k]):
+        elif pairs or triples > chance or (smooth and k < q - 1 and active[k]):
             scales[k] = 0.5
     return scales if smooth or (scales != 0.12).any() else None
 
@@ -183,8 +188,5 @@ def search(z, ranks, active, own, tamed, ridge, r, order):
     a, b = (r @ sides).T
     beta, missed = a @ b / (a @ a), np.trace(r @ kernel) + unresolved
     error = np.linalg.norm(a) * np.linalg.norm(b - beta * a) / np.sqrt(np.trace(r))
-    return (
-        r,
-        max((slope - beta * own_slope) * missed * np.sign(beta), 0) / error,
-        abs(a @ b) / error,
-    )
+    bias = max((slope - beta * own_slope) * missed * np.sign(beta), 0)
+    return r, bias * np.clip(0.5 / abs(beta), 1, 2) / error, abs(a @ b) / error

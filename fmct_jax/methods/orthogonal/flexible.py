@@ -194,6 +194,8 @@ def _add_terms(
     squares, association = xp.sum(predictor**2), matmul(predictor, response)
     slope = divide(association, squares)
     bias = (fit.multiples[1] - slope * fit.multiples[0]) * missed.clip(0) * xp.sign(association)
+    # A smooth kernel underrates what a jagged cause leaves. That can only make a modest slope.
+    bias = bias / xp.clip(xp.abs(slope) / TUNING.modest_slope, 1 / TUNING.margin, 1)
     noise = xp.sum((response - slope * predictor) ** 2) / (freedom - xp.sum(whole**2))
     # Readings that are repeated on many rows, such as a day's weather, identify one another.
     interpolates = squares < TUNING.interpolated

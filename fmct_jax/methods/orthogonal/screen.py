@@ -29,7 +29,9 @@ def screen(
     The last of the `ranks` is the index's. An `active` input is one that a fit already uses.
     """
     alone, bins = _cells_of_one(target, ranks)
-    together = xp.maximum(_cells_of_two(target, ranks), _products_of_three(target, ranks))
+    # What one input shows alone, it shows in its grid with any other. That is no evidence on those.
+    grids = _cells_of_two(target, ranks) - xp.maximum(alone[:, None], alone).clip(0)
+    together = xp.maximum(grids.max(1), _products_of_three(target, ranks))
     weights = xp.where(active, 1, TUNING.idle_weight).astype(inputs.dtype) * inputs.any(1)
     points = inputs * divide(weights, xp.linalg.norm(weights))[:, None]
     smooth = _kernel_score(target, points, linear, landmarks) > 0
@@ -75,8 +77,8 @@ def _cells_of_one(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> tup
     ]
 
 
-def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Float[Array, " q"]:
-    """For each input, the evidence in its best grid with another."""
+def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Float[Array, "q q"]:
+    """The evidence in the grid of each two inputs."""
     q, n = ranks.shape
     count = min(max(round(math.sqrt(n / 4)), 2), 8)
 
@@ -87,9 +89,7 @@ def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Flo
 
     sums = sum_over_rows(cell_sums, target, ranks)
     blocks = xp.asarray(np.repeat(np.eye(q), count, axis=0), target.dtype)
-    return (
-        _agreement(target, matmul(matmul(sums**2, blocks).mT, blocks)).max(1) - TUNING.cell_deviate
-    )
+    return _agreement(target, matmul(matmul(sums**2, blocks).mT, blocks)) - TUNING.cell_deviate
 
 
 def _products_of_three(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Array:
@@ -101,7 +101,9 @@ def _products_of_three(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -
         return xp.stack([matmul(pairs, last.T), matmul(pairs**2, (last**2).T)])
 
     sums, squares = sum_over_rows(moments, target, ranks)
-    return xp.sqrt(divide(sums**2, squares).max(0)) - TUNING.product_deviate
+    # The largest of m normal deviates is near √(2 log m).
+    chance = math.sqrt(2 * math.log(math.comb(len(ranks) + 2, 3)))
+    return xp.sqrt(divide(sums**2, squares).max(0)) - chance
 
 
 def _kernel_score(

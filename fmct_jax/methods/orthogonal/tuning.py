@@ -57,9 +57,8 @@ class Tuning:
     # The search for a shared cause. A lower threshold finds fainter causes, and costs time.
     worth_a_search: float = 0.2  # a larger p-value is no finding, whatever lowered it
     clip: float = 3  # standard deviations; more let one row pass for a cause
-    kernel_deviate: float = 2.3  # the screen's thresholds rise with the number of statistics
-    cell_deviate: float = 3.3
-    product_deviate: float = 4.0
+    kernel_deviate: float = 2.3  # of the screen's one score
+    cell_deviate: float = 3.3  # of its many grids
     idle_weight: float = 0.3  # in the screen's kernel, of an input that no fit uses
     screen_landmarks: int = 64
     idle_scale: float = 0.12  # where an input's scale starts; a larger start overfits sooner
@@ -83,6 +82,10 @@ class Tuning:
     boxes: int = 12  # at most, and one for as many rows
     box_rows: int = 1024  # more place the cuts better, and cost time
     box_cuts: int = 128
+    margin: float = (
+        2  # on the bias, at most; more holds the level of jagged causes, and costs power
+    )
+    modest_slope: float = 0.5  # between the sides; from here on there is no margin
     interpolated: float = 1e-3  # terms that leave less of the predictor only identify its rows
 
     # The verdict.
