@@ -100,5 +100,5 @@ def drawn_logs(combined: Combined, multipliers: Float[Array, "pools draws"]) -> 
     ratios = matmul(owner, matmul(scores, multipliers.astype(scores.dtype)) ** 2)
     # The draws' variance is known, which many degrees of freedom stand for. Without the loop, XLA
     # would compute each tail anew wherever Simes's rule reads it.
-    logs = ops.map(lambda look: log_tail(*look, 1e5), (ratios, combined.eigenvalues))
+    logs = ops.map(lambda look: log_tail(look[0], look[1], 1e5), (ratios, combined.eigenvalues))
     return _simes(xp.where(combined.weights[:, None] == 0, 0, logs), combined.weights)
