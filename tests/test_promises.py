@@ -18,6 +18,7 @@ from helpers import KEY, ROOT
 import fmct_jax as fmct
 from fmct_jax._files import write_atomically
 from fmct_jax.cli.parser import parse_arguments
+from fmct_jax.study.build import Study
 
 FORMATS = ROOT / "tests" / "formats"
 RELEASED = json.loads((FORMATS / "surface.json").read_text())
@@ -54,6 +55,15 @@ def test_a_report_opens_whole():
     assert stored.selected == ["dose"]
     pickled = pickle.dumps(stored, 0).replace(b"report.report", b"analysis.report")
     assert str(pickle.loads(pickled)) == str(stored)
+
+
+def test_the_study_in_a_pickled_report_keeps_its_places():
+    released = (
+        "table x x_unlabeled columns notes response embedded distances space space_name clusters "
+        "cluster_labels groupings rows remarks warnings adjusted strata strata_labels entries depth"
+    )
+    study = Study(*released.split())
+    assert all(getattr(study, name) == name for name in released.split())
 
 
 def test_a_sweep_of_the_earlier_default_test_resumes_with_level_and_power(tmp_path):

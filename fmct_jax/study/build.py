@@ -34,8 +34,6 @@ class Study(NamedTuple):
     x: Float[np.ndarray, "n columns"]
     x_unlabeled: Float[np.ndarray, "m columns"]
     columns: dict[Hashable, tuple[int, ...]]
-    factors: list[tuple[int, ...]]
-    """The indicators of each factor of three or more levels. Its baseline has none."""
     notes: dict[Hashable, str]
     """Why a predictor has no columns, or what is doubtful about its values."""
     response: Float[np.ndarray, " n *shape"]
@@ -59,6 +57,9 @@ class Study(NamedTuple):
     entries: Sequence[Hashable] | None
     """The labels of the response's last axis."""
     depth: Float[np.ndarray, " n"] | None
+    # Pickled reports hold the fields above by position, so a new one goes last, with a default.
+    factors: Sequence[tuple[int, ...]] = ()
+    """The indicators of each factor of three or more levels. Its baseline has none."""
 
 
 def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request) -> Study:
