@@ -10,7 +10,7 @@ CHOICES = {
     "space": "euclidean wasserstein log_cholesky log_euclidean sphere frobenius composition "
     "precomputed bray_curtis jaccard aitchison affine_invariant bures_wasserstein "
     "sliced_wasserstein",
-    "method": "orthogonal centered paper",
+    "method": "orthogonal centered paper permanova",
     "nuisance": "lasso mlp",
     "transforms": "identity polynomial slices fourier bspline",
     "multipliers": "normal rademacher mammen",

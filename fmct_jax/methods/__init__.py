@@ -1,4 +1,4 @@
-"""The three tests, behind `coordinate_test`."""
+"""The four tests, behind `coordinate_test`."""
 
 from fmct_jax.methods.api import coordinate_test
 from fmct_jax.methods.problem import CoordinateTest

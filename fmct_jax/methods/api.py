@@ -1,6 +1,6 @@
 """`coordinate_test`: check the arguments, then hand over to compiled code."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from fmct_jax._threads import usable_cores
 from fmct_jax._ticks import is_heard
 from fmct_jax.bootstrap import MULTIPLIERS
 from fmct_jax.methods.driver import padded, run
-from fmct_jax.methods.problem import CoordinateTest, Settings
+from fmct_jax.methods.problem import CoordinateTest, Interaction, Settings
 from fmct_jax.nuisance import MLP, Learner, resolve_learner
 from fmct_jax.spaces import Space, resolve_space
 from fmct_jax.spaces.base import Embedded, embed_on_host
@@ -24,8 +24,11 @@ from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.spaces.sphere import GeodesicSpace
 from fmct_jax.transforms import Family, resolve_family
 
-METHODS = ("orthogonal", "centered", "paper")
+METHODS = ("orthogonal", "centered", "paper", "permanova")
 MIN_ROWS = 10
+MIN_PERMUTED_ROWS = 6
+# With fewer independent rows or units than this, the default test permutes.
+SMALL_STUDY = 20
 _THREADED_INPUT = 2**16
 
 _PAPER_DEFAULTS: dict[str, Any] = {
@@ -43,6 +46,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     },
     "centered": _PAPER_DEFAULTS,
     "paper": _PAPER_DEFAULTS,
+    "permanova": {"nuisance": None, "transforms": None, "num_bootstrap": 999, "multipliers": None},
 }
 
 
@@ -76,17 +80,19 @@ def coordinate_test(
     Args:
         space: The response's space: a name, a `Metric` or a `spaces.Precomputed`.
         x_unlabeled: More rows of predictors, from the same population, without a response.
-        method: `"orthogonal"`, `"centered"` or `"paper"`.
+        method: `"orthogonal"`, `"centered"`, `"paper"` or `"permanova"`. The first, the default,
+            tests by permutation in a study of under 20 rows.
         nuisance: `"lasso"`, `"mlp"` or a `nuisance.Learner`, to regress Xⱼ on the others.
         transforms: `"identity"`, `"polynomial"`, `"slices"`, `"fourier"`, `"bspline"` or a family.
         coordinates: The columns to test; all by default.
         groups: Instead of `coordinates`: tuples of columns, each tested as one hypothesis.
-        num_bootstrap: 999 for `"orthogonal"`, else 500.
+        num_bootstrap: 500 for the paper's two methods, else 999. PERMANOVA's permutations.
         multipliers: `"rademacher"` for `"orthogonal"`, else `"normal"`; or `"mammen"`.
         block_length: Rows are in time order, and dependent over about this many rows.
         clusters: Integer labels. Rows with one label are dependent.
         strata: Integer labels of 8 or more subjects, pairs or blocks, each with a level of its
             own. Rows are compared only within one. `clusters` must then hold whole strata.
+            PERMANOVA takes any number, and permutes rows within each.
         residuals: Instead of `nuisance`: held-out residuals from any outside model, in the
             units of `x`, one row for each hypothesis.
         batch_size: Hypotheses computed at once; by default chosen from the shapes.
@@ -122,8 +128,16 @@ def coordinate_test(
     def chosen(name: str, value: Any) -> Any:
         return DEFAULTS[method][name] if value is None else value
 
+    fitted = {"nuisance": nuisance, "transforms": transforms, "residuals": residuals}
+    check_permanova(method, fitted | {"multipliers": multipliers})
+    permuted = permutes(method, n, p, [*fitted.values(), block_length])
+    _check_rows(method, n, p, permuted)
     nuisance, transforms = chosen("nuisance", nuisance), chosen("transforms", transforms)
-    check_choice("multipliers", chosen("multipliers", multipliers), MULTIPLIERS)
+    if method != "permanova":
+        check_choice("multipliers", chosen("multipliers", multipliers), MULTIPLIERS)
+    related = None
+    if isinstance(groups, Interaction):
+        groups, related = [groups.columns], groups.related
     settings = Settings(
         method=method,
         space=space,
@@ -136,6 +150,8 @@ def coordinate_test(
         batch_size=None if batch_size is None else check_count("batch_size", batch_size),
         mesh=mesh,
         heard=is_heard(),
+        permutes=permuted,
+        related=related,
     )
     hypotheses = resolve_hypotheses(coordinates, groups, p)
     data = (
@@ -153,11 +169,31 @@ def coordinate_test(
     return call_compiled(run, (sizes, settings), members, *data, mesh=mesh)
 
 
+def check_permanova(method: str, options: Mapping[str, Any]) -> None:
+    if method == "permanova" and (given := [k for k, v in options.items() if v is not None]):
+        raise ValueError(f"method 'permanova' fits straight lines and permutes, so omit {given[0]}")
+
+
+def permutes(method: str, rows: int, columns: int, large_sample_options: Iterable[Any]) -> bool:
+    """The default permutes a small study, unless a linear fit would leave too little of it."""
+    if method != "orthogonal":
+        return method == "permanova"
+    affordable = rows < MIN_ROWS or columns < rows - 4
+    plain = all(option is None for option in large_sample_options)
+    return rows < SMALL_STUDY and affordable and plain
+
+
+def _check_rows(method: str, n: int, p: int, permuted: bool) -> None:
+    if n < (least := MIN_PERMUTED_ROWS if permuted else MIN_ROWS):
+        how = "" if permuted else f" for method {method!r} with these options"
+        raise ValueError(f"x must have shape (n, p) with at least {least} rows{how}; got {(n, p)}")
+
+
 def _threads(sizes: tuple[int, ...], settings: Settings, data: tuple[Any, ...]) -> int:
     """Each thread prepares the data again, and holds a copy, so only small problems gain."""
     default = settings.method == "orthogonal" and settings.learner is None
     alike = (default or isinstance(settings.learner, MLP)) and max(sizes) == 1
-    chosen = settings.batch_size or settings.mesh or settings.heard
+    chosen = settings.batch_size or settings.mesh or settings.heard or settings.permutes
     cheap = isinstance(settings.space, FlatSpace | GeodesicSpace)
     small = sum(leaf.size for leaf in jax.tree.leaves(data)) <= _THREADED_INPUT
     if not (alike and cheap and small) or chosen or not can_use_threads(data):
@@ -188,8 +224,8 @@ def resolve_hypotheses(coordinates: Any, groups: Any, p: int) -> tuple[tuple[int
 
 def _predictors(x: Any, x_unlabeled: Any) -> tuple[Any, Any]:
     x = as_real("x", x)
-    if x.ndim != 2 or x.shape[0] < MIN_ROWS or x.shape[1] < 1:
-        raise ValueError(f"x must have shape (n, p) with at least {MIN_ROWS} rows; got {x.shape}")
+    if x.ndim != 2 or 0 in x.shape:
+        raise ValueError(f"x must have shape (n, p), with neither 0; got {x.shape}"  )
     if x_unlabeled is not None:
         x_unlabeled = as_real("x_unlabeled", x_unlabeled)
         if x_unlabeled.ndim != 2 or x_unlabeled.shape[1] != x.shape[1]:

@@ -11,7 +11,7 @@ from fmct_jax._batching import batch_size_for, map_batches
 from fmct_jax._engines import ops, xp
 from fmct_jax._numerics import as_float, standardize
 from fmct_jax._ticks import tick
-from fmct_jax.methods import kcmd, orthogonal
+from fmct_jax.methods import kcmd, orthogonal, permutation
 from fmct_jax.methods.problem import (
     CoordinateTest,
     Hypothesis,
@@ -27,8 +27,9 @@ from fmct_jax.spaces.base import on_device
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.status import Status
 
-# Fewer blocks or clusters than this cannot calibrate a test.
+# Fewer blocks or clusters than this cannot calibrate a test, unless it permutes them.
 MIN_UNITS = 8
+MIN_PERMUTED_UNITS = 4
 # What a trace or a profile calls the default test.
 DEFAULT_SCOPE = "fmct_orthogonal"
 
@@ -47,20 +48,24 @@ def run(
 ) -> CoordinateTest:
     """Hypothesis k holds the first `sizes[k]` columns in row k of `members`."""
     problem = _pose(key, x, y, x_unlabeled, clusters, strata, settings)
-    prepare = orthogonal.prepare if settings.method == "orthogonal" else kcmd.prepare
     tick(0, problem.scale)
-    with jax.named_scope(f"fmct_{settings.method}"):
-        method = prepare(key, problem, settings)
-    brought = None if residuals is None else residuals.astype(problem.x.dtype)
-    result = _test_all(method, sizes, members, brought, settings)
+    if settings.permutes:
+        with jax.named_scope(f"fmct_{settings.method}"):
+            result = permutation.test_all(key, problem, settings, members)
+    else:
+        prepare = orthogonal.prepare if settings.method == "orthogonal" else kcmd.prepare
+        with jax.named_scope(f"fmct_{settings.method}"):
+            method = prepare(key, problem, settings)
+        brought = None if residuals is None else residuals.astype(problem.x.dtype)
+        result = _test_all(method, sizes, members, brought, settings)
 
     constant = problem.x.min(0) == problem.x.max(0)
     finite = xp.isfinite(result.pvalue) & xp.isfinite(result.statistic)
     status = xp.where(_has_pvalue(result.status) & ~finite, Status.NUMERICAL_FAILURE, result.status)
-    units = len(x) if problem.units is None else problem.units.max() + 1
+    units = xp.inf if problem.units is None else problem.units.max() + 1
     # Later causes override earlier ones: they explain them.
     for happened, code in [
-        (units < MIN_UNITS, Status.TOO_FEW_UNITS),
+        (units < (MIN_PERMUTED_UNITS if settings.permutes else MIN_UNITS), Status.TOO_FEW_UNITS),
         (xp.all(constant[members] | (members < 0), axis=1), Status.CONSTANT_PREDICTOR),
         (~problem.points.valid.all(), Status.INVALID_RESPONSE),
         (~xp.isfinite(problem.z).all(), Status.NONFINITE_PREDICTOR),
@@ -93,15 +98,17 @@ def _pose(
     pooled = x if x_unlabeled is None else xp.concatenate([x, as_float(x_unlabeled)])
     dtype = xp.result_type(pooled, points.coordinates)
     points = points._replace(coordinates=points.coordinates.astype(dtype))
-    units = dependence_units(n, settings.block_length, strata if clusters is None else clusters)
-    if strata is not None and clusters is not None:
+    permanova = settings.method == "permanova"
+    outermost = strata if clusters is None and not permanova else clusters
+    units = dependence_units(n, settings.block_length, outermost)
+    if strata is not None and clusters is not None and not settings.permutes:
         units = _unless_split(units, dependence_units(n, None, strata))
     folds = None
     if settings.learner is not None:
         folds = folds_if_needed(stage_key(key, "folds"), n, len(pooled) - n, units)
     z, scale = standardize(pooled.astype(dtype))
     within = Strata(dependence_units(n, None, strata))
-    if isinstance(settings.space, FlatSpace):
+    if isinstance(settings.space, FlatSpace) and not settings.permutes:
         points = points._replace(coordinates=within.center(points.coordinates.T).T)
     return Problem(x.astype(dtype), z, scale, points, units, folds, within)
 

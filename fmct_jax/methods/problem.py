@@ -30,7 +30,7 @@ class CoordinateTest(NamedTuple):
     """
 
     statistic: Float[Array, "*h"]
-    """W under `"paper"` and `"centered"`; −log₁₀ of the looks' combined p otherwise."""
+    """W in the paper's methods, the pseudo-F where a test permutes, or −log₁₀ of the looks' p."""
     pvalue: Float[Array, "*h"]
     status: Int[Array, "*h"]
     """A `Status` code."""
@@ -58,6 +58,22 @@ class Settings:
     mesh: Mesh | None
     heard: bool
     """Whether it reports its progress, which makes it another program."""
+    permutes: bool = False
+    """Whether the p-values come from permutations."""
+    related: tuple[int, ...] | None = None
+    """Those of the `Interaction`, if that is what is tested."""
+
+
+class Interaction(NamedTuple):
+    """In place of `groups`: one hypothesis, that the effects of some factors only add up.
+
+    That is no conditional independence, since the factors determine their product. So the default
+    test looks at the mean alone, and adjusts for no function that joins the factors.
+    """
+
+    columns: tuple[int, ...]
+    related: tuple[int, ...]
+    """The columns of its factors, and of every other term that holds one of them."""
 
 
 class Problem(NamedTuple):

@@ -31,6 +31,7 @@ def adjust(
     from_all: Fit,
     hypothesis: Hypothesis,
     outside: Float[Array, "g n"] | None,
+    all_linear: bool = False,
 ) -> Adjustment:
     """Span the terms selected for the response, those for the predictor, and the linear ones.
 
@@ -56,7 +57,7 @@ def adjust(
     z = center(basis.z[:, :n]) * visible[:, None]
     dense = unit_rows(z if basis.loadings is None else matmul(basis.loadings, z))
     design = span(selected, unit_rows(center(fitted)), dense)
-    if len(dense) > max(n // 10, 12):
+    if len(dense) > max(n // 10, 12) and not all_linear:
         design = _drop_unless_needed(design, len(dense), [leading, center(own[:, :n])], basis)
 
     either = xp.concatenate([for_response, for_predictor.chosen])

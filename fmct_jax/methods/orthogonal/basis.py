@@ -38,8 +38,16 @@ class Basis(NamedTuple):
     strata: Strata
 
 
-def build_basis(z: Float[Array, "p rows"], response: Float[Array, "k n"], strata: Strata) -> Basis:
-    """For each predictor z, z² and some polynomials of its rank; then products of pairs."""
+def build_basis(
+    z: Float[Array, "p rows"],
+    response: Float[Array, "k n"],
+    strata: Strata,
+    related: tuple[int, ...] | None = None,
+) -> Basis:
+    """For each predictor z, z² and some polynomials of its rank; then products of pairs.
+
+    A product of two `related` columns is left out, since it could be the interaction under test.
+    """
     (p, rows), n = z.shape, response.shape[1]
     doubled, order = ops.vmap(ranks_and_order)(z)
     ranks = (doubled - rows).astype(z.dtype) / rows
@@ -48,7 +56,10 @@ def build_basis(z: Float[Array, "p rows"], response: Float[Array, "k n"], strata
     degrees = xp.arange(1, TERMS_EACH - 1, dtype=z.dtype)[:, None, None]
     curves = xp.cos(degrees * xp.arccos(ranks)).reshape(-1, rows)
     pairs = _pairs(z[:, :n], response[:3])
-    functions = xp.concatenate([z, z**2, curves, z[pairs[0]] * z[pairs[1]]])
+    products = z[pairs[0]] * z[pairs[1]]
+    if related is not None:
+        products = products * ~xp.isin(pairs, xp.asarray(related)).all(0)[:, None]
+    functions = xp.concatenate([z, z**2, curves, products])
     alone = np.tile(np.arange(p, dtype=np.int32), (2, TERMS_EACH))
     parents = xp.concatenate([alone, pairs], axis=1)
     # The largest of m chi-squares is near 2 log m, so few useless terms of each kind get in.

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -22,9 +23,8 @@ from fmct_jax.methods.orthogonal.response import Response
 from fmct_jax.methods.orthogonal.scores import tally_look
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.orthogonal.units import Units
-from fmct_jax.methods.problem import DETERMINED_SHARE, Hypothesis
+from fmct_jax.methods.problem import DETERMINED_SHARE, Hypothesis, Settings
 from fmct_jax.methods.strata import Strata
-from fmct_jax.transforms import Family
 
 
 class Shared(NamedTuple):
@@ -48,8 +48,14 @@ class Adjusted(NamedTuple):
     """The column is a function of one other."""
 
 
-def share(z: Float[Array, "p rows"], response: Response, strata: Strata, units: Units) -> Shared:
-    basis = build_basis(z, response.leading, strata)
+def share(
+    z: Float[Array, "p rows"],
+    response: Response,
+    strata: Strata,
+    units: Units,
+    related: tuple[int, ...] | None = None,
+) -> Shared:
+    basis = build_basis(z, response.leading, strata, related)
     every, budget = xp.ones(len(z), bool), term_budget(basis.ranks.shape[1])
     selection = forward_select(basis.labeled, response.leading, every, budget)
     return Shared(basis, response, selection, xp.argsort(content(z, response), stable=True), units)
@@ -65,12 +71,13 @@ def adjusted(
     shared: Shared,
     hypothesis: Hypothesis,
     outside: Float[Array, "g n"] | None,
-    family: Family | None,
+    settings: Settings,
 ) -> Adjusted:
     basis, response = shared.basis, shared.response
-    adjustment = adjust(basis, response, shared.selection, hypothesis, outside)
+    interaction = settings.related is not None
+    adjustment = adjust(basis, response, shared.selection, hypothesis, outside, interaction)
     inputs, few = choose_inputs(basis, response.leading, hypothesis, adjustment)
-    sides = predictor_sides(basis, hypothesis, family)
+    sides = predictor_sides(basis, hypothesis, settings.family)
     return Adjusted(sides, adjustment, inputs, few, follows_one_input(basis, hypothesis, inputs))
 
 
@@ -99,7 +106,7 @@ def freedom(shared: Shared, fit: Adjusted, extension: Extension) -> Float[Array,
     return len(shared.rows) - shared.basis.strata.absorbed - rank
 
 
-def examine(shared: Shared, fit: Adjusted, extension: Extension, family: Family | None) -> Evidence:
+def examine(shared: Shared, fit: Adjusted, extension: Extension, settings: Settings) -> Evidence:
     """The looks' sums, off the design and whatever the search added."""
     design, units, others = fit.adjustment.design, shared.units, fit.moderators.ranks
 
@@ -121,15 +128,19 @@ def examine(shared: Shared, fit: Adjusted, extension: Extension, family: Family 
     )
     # A group already multiplies the number of scores by its size.
     directions = TUNING.interacting if len(sides[0]) == 1 else 1
+    fitted = fit.adjustment.fitted_response
     features = response_features(
-        shared.response, others, fit.adjustment.fitted_response, off_design, directions, family
+        shared.response, others, fitted, off_design, directions, settings.family
     )
+    weights = features.weights
+    if settings.related is not None:
+        weights = weights * np.isin(LOOKS, ("location", "whitened"))
     # The shapes are spread over all rows, so smearing does nothing to their looks.
     tallies = [
         tally_look(rows, sides[side], smeared if side == 0 else None, units)
         for rows, side in zip(features.by_look, SIDES, strict=True)
     ]
-    return Evidence(tallies, carriers, features.weights, features.moderators)
+    return Evidence(tallies, carriers, weights, features.moderators)
 
 
 def _residuals(

@@ -40,7 +40,8 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
     else:
         totals = Units(problem.units, None, bound).sums(evidence.content(z, response)[None])[0]
         units = in_pools(problem.units, xp.argsort(-totals, stable=True))
-        data, judge = evidence.share(z, response, problem.strata, units), partial(_judge, settings)
+        data = evidence.share(z, response, problem.strata, units, settings.related)
+        judge = partial(_judge, settings)
         if jax.default_backend() == "cpu":
             judge = ops.sequential_vmap(judge)  # each then takes only the steps that it needs
         floats = (2500 + 10 * len(response.coordinates)) * n + 80 * settings.num_bootstrap
@@ -63,17 +64,17 @@ def _judge(
     hypothesis: Hypothesis,
     outside: Float[Array, "g n"] | None,
 ) -> Verdict:
-    fit = evidence.adjusted(shared, hypothesis, outside, settings.family)
+    fit = evidence.adjusted(shared, hypothesis, outside, settings)
 
     def look(extension: Extension) -> looks.Combined:
-        found = evidence.examine(shared, fit, extension, settings.family)
+        found = evidence.examine(shared, fit, extension, settings)
         return looks.combine(found, shared.units)
 
     def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         """Look once, and again if the search added terms. A loop compiles the looks once."""
         _, first, extension, _ = state
         seen = look(extension)
-        wanted = first & worth_a_search(seen)
+        wanted = first & worth_a_search(seen, settings)
         extension = evidence.search_if(wanted, seen.strongest, shared, fit, extension)
         return first & extension.used, False, extension, seen
 

@@ -82,7 +82,7 @@ def deal(
     return Chunks(z, response, rows, places, units, strata)
 
 
-def _chunk(chunks: Chunks, index: Int[Array, ""]) -> evidence.Shared:
+def _chunk(chunks: Chunks, index: Int[Array, ""], settings: Settings) -> evidence.Shared:
     z, rows, n, count = chunks.z, chunks.rows[index], len(chunks.places), len(chunks.rows)
     unlabeled = n + index + count * jnp.arange((z.shape[1] - n) // count)
     response = jax.tree.map(lambda part: part[:, rows] if part.ndim else part, chunks.response)
@@ -92,7 +92,8 @@ def _chunk(chunks: Chunks, index: Int[Array, ""]) -> evidence.Shared:
         strata = jnp.cumsum(jnp.diff(strata[rows], prepend=strata[rows[:1]]) != 0, dtype=jnp.int32)
     units = chunks.units
     units = units if units.labels is None else replace(units, labels=units.labels[rows])
-    return evidence.share(z[:, jnp.append(rows, unlabeled)], response, Strata(strata), units)
+    z = z[:, jnp.append(rows, unlabeled)]
+    return evidence.share(z, response, Strata(strata), units, settings.related)
 
 
 def _tally(
@@ -103,10 +104,10 @@ def _tally(
     hypothesis: Hypothesis,
     outside: Float[Array, "g m"] | None,
 ) -> tuple[Totals, Float[Array, "g m"]]:
-    fit = evidence.adjusted(shared, hypothesis, outside, settings.family)
+    fit = evidence.adjusted(shared, hypothesis, outside, settings)
     extension = evidence.search_if(search, look, shared, fit, no_extension(fit.searched))
     totals = Totals(
-        evidence.examine(shared, fit, extension, settings.family),
+        evidence.examine(shared, fit, extension, settings),
         original=(~fit.copies).astype(extension.bias.dtype),
         freedom=evidence.freedom(shared, fit, extension),
         interpolates=extension.interpolates.astype(extension.bias.dtype),
@@ -124,7 +125,7 @@ def judge(
 
     def arguments(index: Any) -> tuple[Any, ...]:
         brought = None if outside is None else outside[:, chunks.rows[index]]
-        return _chunk(chunks, index), hypothesis, brought
+        return _chunk(chunks, index, settings), hypothesis, brought
 
     no = jnp.array(False)
     nothing = placeholder(lambda: tally(no, jnp.int32(0), *arguments(0)))
@@ -136,7 +137,7 @@ def judge(
         return part, residuals
 
     def one_pass(before: Verdict, search: Bool[Array, ""]) -> tuple[Verdict, None]:
-        wanted, look = ~search | worth_a_search(before.looks), before.looks.strongest
+        wanted, look = ~search | worth_a_search(before.looks, settings), before.looks.strongest
 
         def add(means: Totals, index: Int[Array, ""]) -> tuple[Totals, Array]:
             part, residuals = tally_if(wanted, nothing, search, look, *arguments(index))

@@ -11,7 +11,7 @@ from fmct_jax._numerics import divide
 from fmct_jax.methods.orthogonal.looks import Combined, drawn_logs
 from fmct_jax.methods.orthogonal.response import Response
 from fmct_jax.methods.orthogonal.tuning import TUNING
-from fmct_jax.methods.problem import CoordinateTest
+from fmct_jax.methods.problem import CoordinateTest, Settings
 from fmct_jax.status import Status
 
 SMALLEST_PVALUE = 1e-37
@@ -30,8 +30,9 @@ class Verdict(NamedTuple):
     residuals: Float[Array, "g n"]
 
 
-def worth_a_search(looks: Combined) -> Bool[Array, ""]:
-    return looks.log_pvalue < math.log(TUNING.worth_a_search)
+def worth_a_search(looks: Combined, settings: Settings) -> Bool[Array, ""]:
+    """Never for an interaction, which a function of its factors would always account for."""
+    return (looks.log_pvalue < math.log(TUNING.worth_a_search)) & (settings.related is None)
 
 
 def conclude(

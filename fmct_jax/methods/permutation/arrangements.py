@@ -1,0 +1,131 @@
+"""The other ways in which a design could have been assigned: all of them, or a random sample.
+
+Arrangements are numbered. Number 0 is the observed one. Where there are no more than the draws
+allow, numbers 1 to `count` list each once, the observed one too; otherwise they are random.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from fmct_jax._engines import ops, when_eager, xp
+from fmct_jax.methods.problem import stage_key
+
+# More units than this have few arrangements only if nearly all are alike.
+_LISTED_UNITS = 32
+_SAME = 1e-5
+
+
+class Census(NamedTuple):
+    """How many arrangements there are, beside the number of draws."""
+
+    count: Int[Array, ""]
+    """Any number above the draws stands for them all."""
+    draws: int
+
+    @property
+    def complete(self) -> Bool[Array, ""]:
+        return self.count <= self.draws
+
+    def counted(self, numbers: Int[Array, " b"]) -> Bool[Array, " b"]:
+        """Which arrangements a p-value is a share of. The observed one is among them once."""
+        return xp.where(self.complete, (numbers >= 1) & (numbers <= self.count), True)
+
+
+class Shuffling(NamedTuple):
+    """Units that trade their values within blocks."""
+
+    blocks: Int[Array, " m"]
+    kinds: Int[Array, " listed"]
+    """For each of the first units, the first in its block that has the same values."""
+    census: Census
+
+
+def plan_shuffles(values: Float[Array, "q m"], blocks: Int[Array, " m"], draws: int) -> Shuffling:
+    """Trading equal values makes no new arrangement, so the count is a multinomial coefficient."""
+    m, listed = len(blocks), min(len(blocks), _LISTED_UNITS)
+    first = values[:, :listed]
+    together = blocks[:listed, None] == blocks[:listed]
+    equal = xp.all(xp.abs(first[:, :, None] - first[:, None]) < _SAME, axis=0)
+    kinds = xp.argmax(together & equal, axis=1).astype(xp.int32)
+    so_far = [xp.tril(same).sum(1) for same in (together, kinds[:, None] == kinds)]
+    count = xp.round(xp.minimum(xp.prod(so_far[0] / so_far[1]), draws + 1)).astype(xp.int32)
+    if m > listed:
+        sizes = ops.segment_sum(xp.ones(m, xp.float32), blocks, m)
+        count = xp.where(xp.all(sizes[blocks[listed:]] == 1), count, draws + 1)
+    return Shuffling(blocks, kinds, Census(count, draws))
+
+
+def shuffles(key: PRNGKeyArray, plan: Shuffling, numbers: Int[Array, " b"]) -> Int[Array, "b m"]:
+    """For each of these arrangements, the unit whose values each unit takes."""
+    m = len(plan.blocks)
+    stay = xp.broadcast_to(xp.arange(m, dtype=xp.int32), (len(numbers), m))
+
+    def listed() -> Int[Array, "b m"]:
+        first = _unrank(plan, (numbers - 1) % plan.census.count)
+        return xp.concatenate([first, stay[:, len(plan.kinds) :]], axis=1)
+
+    def drawn() -> Int[Array, "b m"]:
+        lots = _lots(key, numbers, m)
+        by_block = xp.lexsort((lots, xp.broadcast_to(plan.blocks, lots.shape)))
+        places = xp.argsort(xp.argsort(plan.blocks, stable=True))
+        return by_block[:, places].astype(xp.int32)
+
+    return xp.where(numbers[:, None] == 0, stay, ops.cond(plan.census.complete, listed, drawn))
+
+
+def _unrank(plan: Shuffling, ranks: Int[Array, " b"]) -> Int[Array, "b listed"]:
+    """Fill the units in turn. The arrangements left split among the kinds as their stocks do."""
+    listed, b = len(plan.kinds), len(ranks)
+    places, blocks = xp.arange(listed, dtype=xp.int32), plan.blocks[:listed]
+
+    def fill(unit: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        chosen, stock, left, ranks = state
+        offered = stock * (blocks == blocks[unit])
+        shares = left * offered // offered.sum(1, keepdims=True)
+        passed = xp.cumsum(shares, axis=1) <= ranks
+        kind = passed.sum(1, keepdims=True)
+        taken = places == kind
+        state = (
+            xp.where(places == unit, kind, chosen),
+            stock - taken,
+            xp.sum(shares * taken, axis=1, keepdims=True),
+            ranks - xp.sum(shares * passed, axis=1, keepdims=True),
+        )
+        return tuple(part.astype(xp.int32) for part in state)
+
+    stock = xp.broadcast_to(xp.sum(plan.kinds == places[:, None], axis=1), (b, listed))
+    start = 0 * stock, stock, xp.full((b, 1), plan.census.count), ranks[:, None]
+    return ops.fori_loop(0, listed, fill, tuple(part.astype(xp.int32) for part in start))[0]
+
+
+def plan_flips(units: Int[Array, ""], draws: int) -> Census:
+    return Census(xp.minimum(2 ** xp.minimum(units, 30), draws + 1), draws)
+
+
+def flips(key: PRNGKeyArray, census: Census, numbers: Int[Array, " b"], m: int) -> Int[Array, "b m"]:
+    """A sign for each unit. Listed, they are the binary digits of the arrangement's number."""
+    digits = (numbers[:, None] >> xp.minimum(xp.arange(m, dtype=xp.int32), 30)) & 1
+    flipped = xp.where(census.complete, digits == 1, _lots(key, numbers, m) % 2 == 1)
+    return xp.where(flipped & (numbers[:, None] > 0), -1, 1)
+
+
+def _lots_on_host(key: PRNGKeyArray, numbers: Any, m: int) -> Any:
+    """From NumPy's generator. Compiling JAX's would take longer than the whole test."""
+    rng = np.random.default_rng([*np.asarray(jax.random.key_data(key)), numbers[0]])
+    return rng.integers(2**32, size=(len(numbers), m), dtype=np.uint32)
+
+
+@when_eager(_lots_on_host)
+def _lots(key: PRNGKeyArray, numbers: Int[Array, " b"], m: int) -> Int[Array, "b m"]:
+    key = jax.random.fold_in(stage_key(key, "multipliers"), numbers[0])
+    return jax.random.bits(key, (len(numbers), m), xp.uint32)
+
+
+@when_eager(lambda census: np.arange(min(int(census.count), census.draws) + 1, dtype=np.int32))
+def numbers_for(census: Census) -> Int[Array, " b"]:
+    """Those worth computing. Compiled code must know its shapes, and so repeats a short list."""
+    return xp.arange(census.draws + 1, dtype=xp.int32)

@@ -1,0 +1,68 @@
+"""The response as inner products about its centroid, from which every sum of squares follows."""
+
+from typing import NamedTuple
+
+from jax import Array
+from jaxtyping import Float
+
+from fmct_jax._engines import xp
+from fmct_jax._linalg import orthonormalize
+from fmct_jax._numerics import divide, matmul, unit_rows
+from fmct_jax.methods.strata import Strata
+from fmct_jax.spaces import Space
+from fmct_jax.spaces.base import Points, distance_block
+from fmct_jax.spaces.flat import FlatSpace
+
+
+class Gram(NamedTuple):
+    """Gower's matrix G = −½ J D² J, with its negative eigenvalues (McArdle and Anderson, 2001)."""
+
+    factor: Float[Array, "w n"]
+    signs: Float[Array, " w"] | None
+    """G is factorᵀ diag(signs) factor. Without signs, the factor is G itself."""
+
+    def inner(self, rows: Float[Array, "*lead k n"]) -> Float[Array, "*lead k k"]:
+        """rows G rowsᵀ. For orthonormal rows, its trace is the sum of squares that they explain."""
+        flat = rows.reshape(-1, rows.shape[-1])
+        moved = matmul(flat, self.factor.T).reshape(*rows.shape[:-1], -1)
+        return matmul(moved, (rows if self.signs is None else moved * self.signs).mT)
+
+    @property
+    def total(self) -> Float[Array, ""]:
+        if self.signs is None:
+            return xp.trace(self.factor)
+        return matmul(self.signs, xp.sum(self.factor**2, axis=1))
+
+    def within(self, strata: Strata) -> "Gram":
+        """About each stratum's own centroid."""
+        factor = strata.center(self.factor)
+        return Gram(strata.center(factor.T) if self.signs is None else factor, self.signs)
+
+
+def gram_of(space: Space, points: Points) -> Gram:
+    """Up to a constant factor, which no ratio of sums of squares depends on."""
+    n = len(points.valid)
+    if isinstance(space, FlatSpace):
+        moved = points.coordinates - points.coordinates[0]
+        moved = divide(moved - moved.mean(0), xp.abs(moved).max()).T
+        if len(moved) < n:
+            return Gram(moved, xp.ones(len(moved), moved.dtype))
+        return Gram(matmul(moved.T, moved), None)
+    distances = distance_block(space, points, xp.arange(n), xp.arange(n))
+    inner = -(divide(distances, distances.max()) ** 2) / 2
+    inner = inner - inner.mean(0)
+    return Gram(inner - inner.mean(1, keepdims=True), None)
+
+
+def basis_of(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    """Rows B whose BᵀB projects on the span of the centered `rows`, to the precision of the type.
+
+    The ridge in `orthonormalize` leaves the singular values s a little off 0 and 1, which would
+    show in a pseudo-F. The map 2.5 s³ − 1.5 s⁵ is flat at both, and so pulls them in.
+    """
+    basis = orthonormalize(unit_rows(rows))
+    for _ in range(2):
+        overlap = matmul(basis, basis.T)
+        cubed = matmul(overlap, basis)
+        basis = 2.5 * cubed - 1.5 * matmul(overlap, cubed)
+    return basis

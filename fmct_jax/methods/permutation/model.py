@@ -1,0 +1,44 @@
+"""The linear model of one hypothesis: what its columns add to the others."""
+
+from typing import NamedTuple
+
+from jax import Array
+from jaxtyping import Float
+
+from fmct_jax._engines import xp
+from fmct_jax._numerics import project_off
+from fmct_jax.methods.permutation.gram import basis_of
+from fmct_jax.methods.problem import DETERMINED_SHARE, Hypothesis
+from fmct_jax.methods.strata import Strata
+
+
+class Model(NamedTuple):
+    """Every column is standardized."""
+
+    own: Float[Array, "g n"]
+    others: Float[Array, "p n"]
+    """With zeros in place of the columns under test."""
+    basis: Float[Array, "p n"]
+    """Of the others, centered within the strata."""
+    strata: Strata
+
+    @classmethod
+    def of(cls, z: Float[Array, "p n"], hypothesis: Hypothesis, strata: Strata) -> "Model":
+        others = z * hypothesis.visible(len(z))[:, None]
+        return cls(hypothesis.take(z), others, basis_of(strata.center(others)), strata)
+
+    def adjust(self, rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        """Off the constant, the strata and the others."""
+        rows = self.strata.center(rows - rows.mean(1, keepdims=True))
+        return project_off(rows, self.basis)
+
+    @property
+    def residuals(self) -> Float[Array, "g n"]:
+        """Of the columns under test; 0 for one that the others determine."""
+        left = self.adjust(self.own)
+        return left * (left.var(1, keepdims=True) > DETERMINED_SHARE)
+
+    @property
+    def freedom(self) -> Float[Array, ""]:
+        """What the others leave."""
+        return self.own.shape[1] - 1 - self.strata.absorbed - xp.round(xp.sum(self.basis**2))
