@@ -111,7 +111,7 @@ def test_the_learner_and_the_unlabeled_file_reach_the_analysis(command, files, m
     def stop(key, data, groups, options, *_, **__):
         raise ValueError(f"{options['method']} {options['nuisance']} {len(data.x_unlabeled)}")
 
-    monkeypatch.setattr("fmct_jax.analysis.api.run_test", stop)
+    monkeypatch.setattr("fmct_jax.analysis.testing.run_test", stop)
     more = files[0].with_name("more.csv")
     pd.DataFrame(linear(1, 50)[0], columns=list("abcde")).to_csv(more, index=False)
     flags = "--space=euclidean", "--method=centered", "--nuisance=mlp", "--unlabeled", more

@@ -13,9 +13,12 @@ from fmct_jax._ticks import listening
 from fmct_jax.analysis.dependence import dependence_cautions
 from fmct_jax.analysis.further import Further
 from fmct_jax.analysis.hypotheses import choose_hypotheses, columns_of, named_groups
+from fmct_jax.analysis.nesting import nest_units
+from fmct_jax.analysis.permanova import permanova_beside
+from fmct_jax.analysis.plans import Planner
 from fmct_jax.analysis.results import write_report
-from fmct_jax.analysis.testing import key_and_seed, learner_cautions, run_test, strata_cautions
-from fmct_jax.methods.api import DEFAULTS, METHODS
+from fmct_jax.analysis.testing import key_and_seed, learner_cautions, run_plans, strata_cautions
+from fmct_jax.methods.api import DEFAULTS, KERNEL_METHODS, METHODS, check_permanova
 from fmct_jax.report.report import Report
 from fmct_jax.selection import RULES
 from fmct_jax.spaces import Space
@@ -55,6 +58,8 @@ def analyze(
     test: Any = None,
     adjust: Any = None,
     strata: Any = None,
+    formula: str | None = None,
+    units: Any = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
@@ -72,7 +77,7 @@ def analyze(
         response: One entry for each row, in any form that docs/spaces.md lists.
         nuisance: Also any scikit-learn regressor.
         groups: Predictors to test together. The others are still tested, each alone.
-        clusters: A column's name, or a label for each row.
+        clusters: A column's name, several that together name a cluster, or a label for each row.
         form: `"samples"`, `"histogram"` or `"density"` for distributions; `"lonlat"`, `"degrees"`
             or `"radians"` for directions; `"triangle"` or `"lower_triangle"` for matrices.
         bins: The histograms' edges, or the densities' grid.
@@ -86,41 +91,57 @@ def analyze(
         test: The columns to test. Those that no option names are then not read.
         adjust: Columns to adjust for, but not to test.
         strata: A column's name, or a label for each row: subjects, pairs or blocks to adjust for.
+        formula: In place of `test`, the terms in R's notation, such as `"arm * day + log(dose)"`.
+        units: The columns that name what was sampled more than once, in any order.
     """
     prng_key, seed = key_and_seed(key)
     check_fraction("alpha", alpha)
     check_choice("rule", rule, RULES)
     check_choice("method", method, METHODS)
-    given = {"nuisance": nuisance, "transforms": transforms}
-    given |= {"num_bootstrap": num_bootstrap, "multipliers": multipliers}
-    options = {name: DEFAULTS[method][name] if v is None else v for name, v in given.items()}
+    given = {"nuisance": nuisance, "transforms": transforms, "multipliers": multipliers}
+    check_permanova(method, given)
+    given |= {"num_bootstrap": num_bootstrap}
+    options = {
+        name: v if given[name] is None else given[name] for name, v in DEFAULTS[method].items()
+    }
     options |= {"space": space, "method": method, "block_length": block_length}
 
     reading = {"on": on, "response_on": response_on, "value": value, "missing": missing}
     reading |= {"drop": drop, "test": test, "adjust": adjust, "strata": strata}
+    reading |= {"formula": formula, "units": units}
     reading = {name: option for name, option in reading.items() if option is not None}
     reading |= {"form": form, "bins": bins, "shrinkage": shrinkage}
     reading |= {"categorical": categorical, "numeric": numeric}
-    request = Request(space, clusters, block_length, **reading)
+    linear = method not in KERNEL_METHODS
+    request = Request(space, clusters, block_length, products=linear, **reading)
     with show_progress("Matching and checking the data", None, progress):
         study = build_study(predictors, response, x_unlabeled, request)
-    check_method_size(len(study.x), method, check_count("num_bootstrap", options["num_bootstrap"]))
-    grouped = named_groups(groups, study, test is None)
+    if study.terms and not linear:
+        raise ValueError(f"method {method!r} cannot test an interaction; use the default")
+    draws = check_count("num_bootstrap", options["num_bootstrap"], 19)
+    check_method_size(len(study.x), method, draws)
+    grouped = named_groups(groups, study, test is None and formula is None)
     hypotheses = choose_hypotheses(study, coordinates, grouped)
     with show_progress("Measuring distances", 100, progress) as advance, listening(advance):
         study.distances.measure()
-    cautions = study.warnings + dependence_cautions(study, block_length)
-    cautions += learner_cautions(method, nuisance) + strata_cautions(method, study)
+    study = nest_units(study)
+    planner = Planner(study, options)
+    plans = [planner.plan(names) for names in hypotheses]
+    cautions = study.warnings + dependence_cautions(planner.root, plans)
+    cautions += learner_cautions(method, nuisance) + strata_cautions(method, plans)
     _warn(cautions)
 
+    outcome = run_plans(prng_key, plans, options, progress, batch_size=batch_size, mesh=mesh)
     tested = [columns_of(study, names) for names in hypotheses]
-    result = run_test(prng_key, study, tested, options, progress, batch_size=batch_size, mesh=mesh)
-    further = Further(study, seed, options, tested, result, progress)
+    further = Further(study, seed, options, tested, outcome.result, progress, planner)
     settings = options | {"alpha": alpha, "rule": rule, "coordinates": coordinates}
     settings |= {"groups": grouped or None, "clusters": study.cluster_labels, **reading}
     settings |= {} if strata is None else {"strata": study.strata_labels}
     with show_progress("Estimating effects", None, progress):
-        report = write_report(further, hypotheses, settings, cautions)
+        permanova: Any = outcome.result.pvalue
+        if method != "permanova":
+            permanova = permanova_beside(prng_key, study, plans, options)
+        report = write_report(further, plans, outcome, permanova, settings, cautions)
     _warn(report.warnings[len(cautions) :])
     return report
 

@@ -1,44 +1,113 @@
 """Rows that look dependent, in time or within groups, which makes p-values too small."""
 
 import math
+import re
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from fmct_jax._numerics import spread_indices
 from fmct_jax._options import check_count
-from fmct_jax.methods.driver import MIN_UNITS
+from fmct_jax.analysis.plans import Plan, View, differs_by_stratum
+from fmct_jax.effects.rivals import added_pvalue
+from fmct_jax.methods.api import SMALL_STUDY
+from fmct_jax.methods.driver import MIN_PERMUTED_UNITS, MIN_UNITS
+from fmct_jax.study.account import listing
 from fmct_jax.study.build import Study
 from fmct_jax.study.columns import unit_columns
-from fmct_jax.study.strata import centered
+from fmct_jax.study.grouping import Enclosure
+from fmct_jax.study.labels import UNIT_NAME
+from fmct_jax.study.strata import centered, combined, indicators_of, nested
+from fmct_jax.study.terms import is_factor
 
 _ANCHORS = 4
-_FEW_UNITS = 20
 _MAX_PAIRS = 500
+_MAX_INDICATOR_CELLS = 2_000_000
+_HOUSING = re.compile(
+    r"(?i)(cage|tank|pen|litter|dam|sow|mother|family|household|donor|mouse|colony|nest|site|block"
+    r"|batch|plate|transect|farm|herd|school|clinic|cluster|unit)([_. -]?(id|no|nr|number|code))?"
+)
 
 
-def dependence_cautions(data: Study, block_length: int | None) -> list[str]:
-    n = len(data.x)
-    if block_length is not None:
-        units, kind = n // check_count("block_length", block_length), f"blocks of {block_length}"
-    elif data.clusters is not None:
-        units, kind = data.clusters.max() + 1, "clusters"
-    else:
-        return _undeclared(data)
-    if units < MIN_UNITS:
-        raise ValueError(f"{n} rows make only {units} {kind}, and the test needs {MIN_UNITS}")
+def dependence_cautions(root: View, plans: Sequence[Plan]) -> list[str]:
+    data, n = root.study, len(root.study.x)
+    if (length := root.block_length) is not None:
+        return _few(n, n // check_count("block_length", length), f"blocks of {length}", plans)
+    enclosing = _enclosing(root, plans)
+    if data.clusters is None:
+        return [*enclosing.values(), *_undeclared(data, skipped=list(enclosing))]
+    few = _few(n, data.clusters.max() + 1, "clusters", plans)
+    # Otherwise each note already gives the number of units.
+    return [*enclosing.values(), *(few if data.cluster_labels is not None else [])]
+
+
+def _few(n: int, units: int, kind: str, plans: Sequence[Plan]) -> list[str]:
+    permuted = all(plan.permutes for plan in plans)
+    if units < (least := MIN_PERMUTED_UNITS if permuted else MIN_UNITS):
+        raise ValueError(f"{n} rows make only {units} {kind}, and the test needs {least}")
     few = f"With only {units} {kind}, p-values are rough and power is low."
-    return [few] if units < _FEW_UNITS else []
+    return [few] if units < SMALL_STUDY and not permuted else []
 
 
-def _undeclared(data: Study) -> list[str]:
+def replicate_cautions(findings: Sequence[Plan]) -> list[str]:
+    """Among strata too few to test against, findings whose effect differs from one to the next."""
+    fixed = (p for p in findings if p.study.blocks is not None and p.study.clusters is None)
+    rows = (plan for plan in fixed if plan.view.block_length is None)
+    if not (names := [name for plan in rows if differs_by_stratum(plan) for name in plan.names]):
+        return []
+    return [
+        f"The effect of {listing(names)} differs between the strata, so the finding holds for these "
+        "strata alone. If the rows with one value in a stratum are replicates of one specimen or "
+        "plot, its p-value is too small: name those in units (--units)."
+    ]
+
+
+def _enclosing(root: View, plans: Sequence[Plan]) -> dict[Hashable, str]:
+    """For each column that looks like a unit to which a tested predictor was assigned."""
+    data, cautions = root.study, {}
+    tested = {f for plan in plans for name in plan.names for f in data.factors_of(name)}
+    for enclosure in data.enclosures:
+        unit = enclosure.unit
+        if data.clusters is not None and nested(unit.codes, data.clusters):
+            continue
+        names = [k for k in enclosure.constant if k in tested and k not in data.untestable]
+        if names := [name for name in names if _looks_like_unit(root, enclosure, name)]:
+            cautions[unit.name] = (
+                f"Each of the {unit.size:,} groups of {unit.name!r} has one value of "
+                f"{listing(names)}. If those are units that were sampled more than once, p-values "
+                f"are too small or missing until you say so: units={unit.name!r} (--units "
+                f"{unit.name}), along with any other units."
+            )
+    return cautions
+
+
+def _looks_like_unit(root: View, enclosure: Enclosure, name: Hashable) -> bool:
+    """And not like another name for the predictor, its cells with others, or a measurement."""
+    (unit, worded, constant), table = enclosure, root.study.table
+    values, levelled = table[name].nunique(), is_factor(table[name])
+    if unit.size < MIN_PERMUTED_UNITS or values < 2:
+        return False
+    if UNIT_NAME.fullmatch(str(unit.name)) or _HOUSING.fullmatch(str(unit.name)):
+        return unit.size > values or not levelled
+    factors = [table[k].factorize()[0] for k in constant if is_factor(table[k])]
+    if factors and combined(*factors).max() + 1 == unit.size:
+        return False
+    if unit.size < 2 * values and (levelled or unit.size < MIN_UNITS or not worded):
+        return False
+    if worded or len(table) * unit.size > _MAX_INDICATOR_CELLS:
+        return worded
+    return added_pvalue(root.fit, indicators_of(unit.codes)[root.fit.rows]) <= 0.05
+
+
+def _undeclared(data: Study, skipped: Sequence[Hashable]) -> list[str]:
     cautions = [
         f"Rows with the same {name!r} have similar responses, which makes p-values too small. If "
         f"they are repeated measures, use clusters={name!r} (--clusters {name})."
         for name, codes in data.groupings.items()
-        if _alike_within(data, codes)
+        if name not in skipped and _alike_within(data, codes)
     ]
-    if suggestion := _suggested_block_length(data):
+    if len(data.x) >= SMALL_STUDY and (suggestion := _suggested_block_length(data)):
         rho, length = suggestion
         cautions.append(
             f"The rows look serially dependent (lag-1 autocorrelation {rho:.2f}), which makes "

@@ -1,27 +1,28 @@
 """The questions after the first. Each runs the test again, so none is answered until asked."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from fmct_jax._engines import eagerly
-from fmct_jax.analysis.levels import without_baselines
-from fmct_jax.analysis.testing import key_and_seed, run_test
+from fmct_jax.analysis.plans import Plan, Planner
+from fmct_jax.analysis.recoding import blocks_of, split, with_blocks
+from fmct_jax.analysis.testing import key_and_seed, run_plans
 from fmct_jax.effects.explained import explained
 from fmct_jax.effects.linear import LinearFit, fit_linear
-from fmct_jax.effects.prediction import predict_effect
+from fmct_jax.effects.prediction import predict_effect, predict_interaction
 from fmct_jax.methods import CoordinateTest
 from fmct_jax.report.findings import Effect
 from fmct_jax.selection import select
 from fmct_jax.status import Status
 from fmct_jax.study.build import Study
 from fmct_jax.study.columns import unit_columns
+from fmct_jax.study.terms import Block, is_factor
 
 _MAX_JOINT_COLUMNS = 12
 
@@ -35,30 +36,42 @@ class Further:
     """The columns of each hypothesis."""
     result: CoordinateTest
     progress: bool
+    planned: Planner | None = None
+    """The pickled reports of earlier releases have none."""
 
     @cached_property
+    def planner(self) -> Planner:
+        return self.planned or Planner(self.study, self.options)
+
+    @property
     def fit(self) -> LinearFit:
-        return fit_linear(self.study, self.options["block_length"])
-
-    def effect(self, name: Hashable, curved: bool) -> Effect:
-        self._columns(name)
-        return predict_effect(self.study, self.fit, name, curved)
-
-    def _columns(self, name: Hashable) -> list[int]:
-        if name not in self.study.columns:
-            raise ValueError(f"{name!r} is not among the predictors ({self.study.notes[name]})")
-        return list(self.study.columns[name])
-
-    def _test(
-        self, pooled: Float[np.ndarray, "rows p"], group: Any, factors: list[tuple[int, ...]]
-    ) -> CoordinateTest:
-        n, key = len(self.study.x), key_and_seed(self.seed)[0]
-        study = self.study._replace(x=pooled[:n], x_unlabeled=pooled[n:], factors=factors)
-        return run_test(key, study, [tuple(group)], self.options, self.progress)
+        return self.planner.root.fit
 
     @property
     def is_default(self) -> bool:
         return self.options["method"] == "orthogonal"
+
+    def effect(self, name: Hashable, curved: bool) -> Effect:
+        self._check(name)
+        plan = self.planner.plan((name,))
+        if not plan.interaction:
+            return predict_effect(plan.study, plan.view.fit, name, curved)
+        # Centered in the units, the courses would lose their heights.
+        study = plan.study._replace(strata=None)
+        fit = fit_linear(study, plan.view.block_length)
+        return predict_interaction(study, fit, name, self.study)
+
+    def _check(self, name: Hashable) -> None:
+        if name not in self.study.columns:
+            raise ValueError(f"{name!r} is not among the predictors ({self.study.notes[name]})")
+        if name in self.study.nested:
+            raise ValueError(f"{name!r} is no term by itself; name the term that holds it")
+
+    def _test(self, study: Study, name: Hashable) -> tuple[Plan, CoordinateTest]:
+        """Of one predictor, in a recoding of the study."""
+        plan = Planner(study, self.options, self.planner.root).plan((name,))
+        key = key_and_seed(self.seed)[0]
+        return plan, run_plans(key, [plan], self.options, self.progress).result
 
     @cached_property
     def overall(self) -> dict[str, Any]:
@@ -67,74 +80,89 @@ class Further:
         figures = explained(self.fit, columns)._asdict()
         pvalue, status = float(self.result.pvalue[0]), Status(int(self.result.status[0]))
         if len(self.tested) > 1:
-            joint = self._joint(columns)
+            joint = self._joint(set(columns))
             known = np.isfinite(self.result.pvalue)
-            pvalues = np.append(joint.pvalue, self.result.pvalue[known] * known.sum())
-            codes = np.append(joint.status, self.result.status[known])
+            pvalues = np.append(joint[0], self.result.pvalue[known] * known.sum())
+            codes = np.append(joint[1], self.result.status[known])
             # A flagged p-value decides only where no trusted one makes a finding.
             trusted = np.where(codes == Status.OK, pvalues, np.nan)
             pvalues = trusted if (trusted < 0.025).any() else pvalues
             best = int(np.nan_to_num(pvalues, nan=np.inf).argmin())
             pvalue, status = float(np.minimum(2 * pvalues[best], 1)), Status(int(codes[best]))
-        notes = [
-            status.reason,
-            "R² needs more rows than predictors" * np.isnan(figures["r2"]).item(),
-        ]
-        return {"pvalue": pvalue, **figures, "note": notes[0] or notes[1]}
+        lacking = "R² needs more rows than predictors" if np.isnan(figures["r2"]) else ""
+        return {"pvalue": pvalue, **figures, "note": status.reason or lacking}
 
-    def _joint(self, columns: list[int]) -> CoordinateTest:
-        study, groups = self.study, [tuple(columns)]
-        if self.is_default:
-            study, groups = without_baselines(study, groups)
-        pooled, columns = np.concatenate([study.x, study.x_unlabeled]), list(groups[0])
-        own, most = pooled[:, columns], min(_MAX_JOINT_COLUMNS, len(self.study.x) // 4)
-        if len(columns) > most:
+    def _joint(self, columns: set[int]) -> tuple[Any, Any]:
+        """The p-value and status of the tested predictors as one, with their interactions."""
+        study, blocks = self.study, blocks_of(self.study)
+        tested = [k for k, j in study.columns.items() if j[0] in columns]
+        tested = [name for name in tested if name not in study.untestable]
+        single = set(tested) - set(study.terms)
+        gone = single | {k for k, term in study.terms.items() if single & {*term.factors}}
+        if not single:
+            return np.nan, Status.DETERMINED_PREDICTOR
+        own = np.hstack([self._all_levels(name, blocks[name]) for name in tested if name in gone])
+        if own.shape[1] > (most := min(_MAX_JOINT_COLUMNS, len(study.x) // 4)):
             # If the response is independent of them all, it is so of their leading components.
-            own = (
-                np.linalg.svd(unit_columns(own), full_matrices=False)[0][:, :most] * len(own) ** 0.5
-            )
-        pooled = np.concatenate([own, np.delete(pooled, columns, axis=1)], axis=1)
-        return self._test(pooled, range(own.shape[1]), [])
+            components = np.linalg.svd(unit_columns(own), full_matrices=False)[0]
+            own = components[:, :most] * len(own) ** 0.5
+        name = object()
+        kept = {name: own} | {k: block for k, block in blocks.items() if k not in gone}
+        terms = {k: term for k, term in study.terms.items() if k in kept}
+        result = self._test(with_blocks(study, kept, terms), name)[1]
+        return result.pvalue, result.status
+
+    def _all_levels(self, name: Hashable, block: Block) -> Block:
+        levelled = self.is_default and self.study.columns[name] in self.study.factors
+        return np.column_stack([block, 1 - block.sum(1)]) if levelled else block
 
     def contrasts(self, name: Hashable) -> pd.DataFrame:
-        """With one level as the reference, each other level's indicator is a contrast with it."""
-        study, columns = self.study, self._columns(name)
-        column, pooled = study.table[name], np.concatenate([study.x, study.x_unlabeled])
-        if not isinstance(column.dtype, pd.CategoricalDtype) and column.nunique() > 2:
+        """Of an interaction: whether the other factors' effect differs between two levels."""
+        self._check(name)
+        if not (compared := self._compared(name)):
+            if name in self.study.terms and self.study.terms[name].enclosing:
+                raise ValueError(f"{name!r} is nested. For contrasts, cross its factors with *")
             raise ValueError(f"{name!r} holds numbers. For contrasts, declare it categorical")
-        firsts = column.reset_index(drop=True).drop_duplicates().sort_values()
-        # A level's row of indicators identifies it among the unlabeled rows too.
-        patterns = np.unique(pooled[:, columns], axis=0, return_inverse=True)[1].ravel()
-        levels = patterns[firsts.index]
-        every = [*levels, *np.setdiff1d(patterns, levels)]
-        unrelated = [factor for factor in study.factors if factor[0] not in columns]
-        found = []
-        for first, level in enumerate(levels[:-1]):
-            indicators = patterns[:, None] == np.delete(every, first)
-            pooled[:, columns] = indicators
-            fit = replace(self.fit, x=unit_columns(pooled[self.fit.rows]))
-            for j in columns[first : len(levels) - 1]:
-                pooled[:, columns] = indicators
-                if self.is_default:
-                    # Coded as 1 and −1, neither of the two comes first.
-                    pooled[:, j] -= patterns == level
-                rest = tuple(k for k in columns if k != j)
-                result = self._test(pooled, [j], [*unrelated, rest] if len(rest) > 1 else unrelated)
-                found.append((result.pvalue[0], result.status[0], explained(fit, [j]).r2))
-        pairs = list(combinations(range(len(levels)), 2))
-        pvalue, status, shares = map(np.array, zip(*found, strict=True))
-        adjusted, known = np.full(len(pairs), np.nan), np.isfinite(pvalue)
+        rows = [row for factor in compared for row in self._pairs(name, factor)]
+        pairs = pd.DataFrame(rows, columns=["factor", "first", "second", "pvalue", "status", "r2"])
+        adjusted, known = np.full(len(pairs), np.nan), pairs["pvalue"].notna().to_numpy()
         if known.any():
-            trusted = np.where(status == Status.OK, pvalue, 1)[known]
+            trusted = np.where(pairs["status"] == Status.OK, pairs["pvalue"], 1)[known]
             with eagerly():
                 adjusted[known] = select(trusted, 0.05, rule="holm").adjusted
-        return pd.DataFrame(
-            {
-                "first": [firsts.iloc[a] for a, _ in pairs],
-                "second": [firsts.iloc[b] for _, b in pairs],
-                "pvalue": pvalue.astype(float),
-                "adjusted": adjusted,
-                "r2": np.where(known, shares, np.nan),
-                "note": [Status(int(code)).reason for code in status],
-            }
-        )
+        notes = [Status(code).reason for code in pairs["status"]]
+        pairs = pairs.assign(adjusted=adjusted, r2=pairs["r2"].where(known), note=notes)
+        columns = ["first", "second", "pvalue", "adjusted", "r2", "note"]
+        return pairs[[*columns, "factor"] if name in self.study.terms else columns]
+
+    def levels_compared(self, name: Hashable) -> int:
+        """The most that one factor has in `contrasts`."""
+        return max((self.study.table[k].nunique() for k in self._compared(name)), default=0)
+
+    def _compared(self, name: Hashable) -> list[Hashable]:
+        """Between the levels of a factor with only two lies the whole interaction."""
+        study = self.study
+        if name in study.terms and study.terms[name].enclosing:
+            return []
+        levelled = [k for k in study.factors_of(name) if is_factor(study.table[k])]
+        return [k for k in levelled if study.table[k].nunique() > 2] or levelled[:1]
+
+    def _pairs(self, name: Hashable, factor: Hashable) -> Iterator[tuple[Any, ...]]:
+        """Given an indicator for each of the other levels, one more column tells two apart."""
+        firsts = self.study.table[factor].reset_index(drop=True).drop_duplicates().sort_values()
+        # A level's row of indicators identifies it among the unlabeled rows too.
+        block = blocks_of(self.study)[factor]
+        patterns = np.unique(block, axis=0, return_inverse=True)[1].ravel()
+        levels = patterns[firsts.index]
+        every = [*levels, *np.setdiff1d(patterns, levels)]
+        indicators = 1.0 * (patterns[:, None] == every)
+        for first, second in combinations(range(len(levels)), 2):
+            contrast = indicators[:, [second]]
+            if self.is_default:
+                # Coded as 1 and −1, neither of the two comes first.
+                contrast = contrast - indicators[:, [first]]
+            rest = np.delete(indicators, [first, second], axis=1)
+            plan, result = self._test(split(self.study, factor, contrast, rest), name)
+            figures = float(result.pvalue[0]), int(result.status[0])
+            share = explained(plan.view.fit, plan.columns).r2
+            yield factor, firsts.iloc[first], firsts.iloc[second], *figures, share

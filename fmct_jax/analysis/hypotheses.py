@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from fmct_jax.status import Status
 from fmct_jax.study.build import Study
 from fmct_jax.tables.table import Table
 
@@ -51,33 +50,3 @@ def choose_hypotheses(data: Study, coordinates: Any, groups: list[Names]) -> lis
 
 def columns_of(data: Study, names: Names) -> tuple[int, ...]:
     return tuple(j for name in names for j in data.columns[name])
-
-
-def note_for(
-    name: Hashable,
-    hypothesis: Names,
-    status: Status,
-    twin: tuple[Hashable, float] | None,
-    width: int,
-) -> str:
-    notes = []
-    if len(hypothesis) > 1:
-        notes.append(f"tested as a group with {', '.join(str(m) for m in hypothesis if m != name)}")
-    elif width > 1:
-        notes.append(f"{width + 1} categories")
-    if twin is not None and twin[0] in hypothesis:
-        twin = None
-    if status == Status.DETERMINED_PREDICTOR and twin is not None and twin[1] > 0.99999:
-        notes.append(f"not tested: a twin of {twin[0]}; test the two as a group")
-    elif status == Status.DETERMINED_PREDICTOR:
-        notes.append(f"not tested: {status.reason}; test it in a group with them")
-    elif status == Status.POSSIBLE_SHARED_CAUSE:
-        notes.append(
-            f"not selected: {status.reason}; add that cause (a season, site or threshold) as a "
-            "predictor, or test it in a group with those it follows"
-        )
-    elif status != Status.OK:
-        notes.append(f"not tested: {status.reason}")
-    elif twin is not None:
-        notes.append(f"correlates {min(twin[1], 0.999):.3f} with {twin[0]}; consider a group")
-    return "; ".join(notes)

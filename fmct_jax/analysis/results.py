@@ -2,78 +2,85 @@
 
 import hashlib
 import platform
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from importlib.metadata import version
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from fmct_jax import __version__
 from fmct_jax._engines import eagerly
+from fmct_jax.analysis.dependence import replicate_cautions
 from fmct_jax.analysis.depth import depth_cautions
 from fmct_jax.analysis.diagnostics import has_gross_outlier, nearest_twins
-from fmct_jax.analysis.explanation import explain
+from fmct_jax.analysis.explanation import compare, explain
 from fmct_jax.analysis.further import Further
-from fmct_jax.analysis.hypotheses import Names, note_for
+from fmct_jax.analysis.notes import design_note, independent_units, status_note
+from fmct_jax.analysis.permanova import TOO_SLOW
+from fmct_jax.analysis.plans import LEVEL, Plan
+from fmct_jax.analysis.testing import Outcome
 from fmct_jax.effects.explained import Explained, explained
 from fmct_jax.effects.kinds import kind_of
 from fmct_jax.effects.linear import MIN_FREEDOM
+from fmct_jax.methods import CoordinateTest
 from fmct_jax.report.findings import PlotData
 from fmct_jax.report.report import Report
 from fmct_jax.selection import select
 from fmct_jax.status import Status
 from fmct_jax.study.build import Study
-from fmct_jax.study.strata import CONSTANT_WITHIN
 
-# A predictor that is not selected still has evidence to describe at this p-value.
-EVIDENCE = 0.05
+_OUTLIER = "one extreme value hides the rest: check it, or transform the column"
+_COLUMNS = (
+    *("statistic", "pvalue", "adjusted", "evalue", "selected", "effect_size", "note"),
+    *("r2", "r2_low", "r2_high", "kind", "permanova", "spread"),
+)
 
 
 def write_report(
     further: Further,
-    hypotheses: list[Names],
+    plans: Sequence[Plan],
+    outcome: Outcome,
+    permanova: Float[np.ndarray, " h"] | None,
     settings: dict[str, Any],
     cautions: list[str],
 ) -> Report:
     data, fit, result = further.study, further.fit, further.result
-    draws_of = zip(hypotheses, np.asarray(result.null_draws), strict=True)
-    null_draws = {name: values for names, values in draws_of for name in names}
-    table = _results_table(further, hypotheses, settings["alpha"], settings["rule"])
-    findings = table.index[table["selected"] | (table["pvalue"] <= EVIDENCE)]
-    remarks = list(data.remarks)
+    figures = _selection(result, settings["alpha"], settings["rule"])
+    # A predictor that is not selected may still have evidence to describe.
+    found = figures["selected"] | (figures["pvalue"] <= LEVEL)
+    figures = figures.join(_effects(plans, figures, found & (result.status == Status.OK)))
+    figures["permanova"] = np.nan if permanova is None else permanova
+    remarks = [*data.remarks, *([TOO_SLOW] if permanova is None else [])]
     if fit.freedom < MIN_FREEDOM:
         remarks.append("R² and kind are empty: they need more rows than predictor columns.")
     elif len(fit.rows) < len(data.x):
         remarks.append(f"R², kinds and predictions rest on a sample of {len(fit.rows):,} rows.")
+    findings = [plan for plan, is_found in zip(plans, found, strict=True) if is_found]
+    cautions = cautions + depth_cautions(data, fit, [k for plan in findings for k in plan.names])
+    draws_of = zip(plans, np.asarray(result.null_draws), strict=True)
+    null_draws = {name: values for plan, values in draws_of for name in plan.names}
     return Report(
-        _table=table,
+        _table=_by_predictor(further, plans, outcome, figures),
         seed=further.seed,
         settings=settings,
         rows=data.rows,
         hypotheses=int(np.isfinite(result.pvalue).sum()),
-        warnings=cautions + depth_cautions(data, fit, list(findings)),
+        warnings=cautions + replicate_cautions(findings),
         remarks=remarks,
-        provenance=_provenance(data),
+        provenance=_provenance(data) | _design(plans, outcome),
         _plot_data=PlotData(data.table, data.response, data.space_name, data.space, null_draws),
         _further=further,
     )
 
 
-def _results_table(
-    further: Further, hypotheses: list[Names], alpha: float, rule: str
-) -> pd.DataFrame:
-    data, fit, result = further.study, further.fit, further.result
-    figures = pd.DataFrame(
-        {
-            "statistic": result.statistic,
-            "pvalue": result.pvalue,
-            "adjusted": np.nan,
-            "evalue": np.nan,
-        },
-        dtype=float,
-    ).assign(selected=False, effect_size=np.asarray(result.effect_size, float))
+def _selection(result: CoordinateTest, alpha: float, rule: str) -> pd.DataFrame:
+    """A row for each hypothesis."""
+    columns = {name: getattr(result, name) for name in ("statistic", "pvalue", "effect_size")}
+    figures = pd.DataFrame(columns, dtype=float)
+    figures = figures.assign(adjusted=np.nan, evalue=np.nan, selected=False)
     # Whether a predictor can be tested does not depend on its evidence, so only those count.
     tested = np.isfinite(result.pvalue)
     # A flag does depend on it, so a flagged predictor counts, and brings no evidence.
@@ -83,37 +90,68 @@ def _results_table(
             selection = select(trusted[tested], alpha, rule=rule)
         for name, values in selection._asdict().items():
             figures.loc[tested, name] = np.asarray(values).astype(figures[name].dtype)
-    found = (figures["selected"] | (figures["pvalue"] <= EVIDENCE)) & (result.status == Status.OK)
-    effects = pd.DataFrame(
-        explained(fit, columns) if known else Explained()
-        for columns, known in zip(further.tested, tested, strict=True)
-    )
-    effects["kind"] = [
-        kind_of(fit, c) if f else "" for c, f in zip(further.tested, found, strict=True)
-    ]
-    missed = np.flatnonzero(tested & ~figures["selected"] & further.is_default).tolist()
-    explanations = {k: explain(data, fit, further.tested[k], trusted[k]) for k in missed}
-    place = {name: k for k, names in enumerate(hypotheses) for name in names}
-    names, twins = data.table.columns, nearest_twins(data)
+    return figures.assign(trusted=trusted)
+
+
+def _effects(plans: Sequence[Plan], figures: pd.DataFrame, found: pd.Series) -> pd.DataFrame:
+    def describe(plan: Plan, tested: bool, is_found: bool) -> dict[str, Any]:
+        if not tested:
+            return Explained()._asdict() | {"kind": "", "spread": np.nan}
+        fit, columns, kind = plan.view.fit, plan.columns, ""
+        if is_found:
+            kind = "interaction" if plan.interaction else kind_of(fit, columns)
+        spread = plan.view.spread.pvalue(columns)
+        return explained(fit, columns)._asdict() | {"kind": kind, "spread": spread}
+
+    return pd.DataFrame(map(describe, plans, figures["pvalue"].notna(), found))
+
+
+def _by_predictor(
+    further: Further, plans: Sequence[Plan], outcome: Outcome, figures: pd.DataFrame
+) -> pd.DataFrame:
+    data, twins = further.study, nearest_twins(further.study)
+    place = {name: k for k, plan in enumerate(plans) for name in plan.names}
+
+    def evidence_note(plan: Plan, row: pd.Series, permuted: Any) -> str:
+        if np.isnan(row["pvalue"]):
+            return ""
+        lost = further.is_default and not row["selected"] and not plan.permutes
+        reason = explain(plan, row["trusted"], row["permanova"]) if lost else ""
+        reason = reason or compare(plan, row["trusted"], row["permanova"], row["kind"])
+        return "; ".join(filter(None, [design_note(plan, permuted, further.is_default), reason]))
+
+    rows = (row for _, row in figures.iterrows())
+    shared = list(map(evidence_note, plans, rows, outcome.permuted))
 
     def note(name: Hashable) -> str:
-        if name not in place or data.notes.get(name) == CONSTANT_WITHIN:
+        if name in data.nested:
+            return "enters only within the terms that hold it"
+        if name not in place:
             return data.notes.get(name, "adjusted for, but not tested")
-        status = Status(int(result.status[place[name]]))
-        text = note_for(
-            name, hypotheses[place[name]], status, twins.get(name), len(data.columns[name])
-        )
-        outlier = "one extreme value hides the rest: check it, or transform the column"
-        notes = [text, explanations.get(place[name]), data.notes.get(name)]
-        if has_gross_outlier(data, name):
-            notes.append(outlier)
-        return "; ".join(filter(None, notes))
+        if name in data.untestable:
+            return f"not tested: {data.untestable[name]}"
+        k = place[name]
+        status = status_note(name, plans[k], Status(int(outcome.result.status[k])), twins.get(name))
+        outlier = _OUTLIER if name not in data.terms and has_gross_outlier(data, name) else ""
+        return "; ".join(filter(None, [status, shared[k], data.notes.get(name), outlier]))
 
-    rows = [place.get(name, -1) for name in names]
-    table, effects = figures.reindex(rows), effects.reindex(rows).fillna({"kind": ""})
+    names = list(data.table.columns)
+    table = figures.reindex([place.get(name, -1) for name in names]).fillna({"kind": ""})
     table = table.assign(selected=table["selected"].eq(True), note=[note(name) for name in names])
-    table = table.assign(**{column: effects[column].to_numpy() for column in effects})
-    return table.set_axis(pd.Index(list(names), name="predictor"))
+    return table[list(_COLUMNS)].set_axis(pd.Index(names, name="predictor"))
+
+
+def _design(plans: Sequence[Plan], outcome: Outcome) -> dict[str, Any]:
+    """How each hypothesis was tested, unless all were tested in the ordinary way."""
+    if not any(plan.permutes or plan.interaction or plan.study.units for plan in plans):
+        return {}
+    tests = []
+    for plan, permuted in zip(plans, outcome.permuted, strict=True):
+        units, count = independent_units(plan) or (None, len(plan.study.x))
+        way = None if permuted is None else "exact" if permuted.exact else "approximate"
+        test = {"predictors": list(plan.names), "interaction": plan.interaction}
+        tests.append(test | {"units": units, "count": count, "permutation": way})
+    return {"tests": tests}
 
 
 def _provenance(data: Study) -> dict[str, Any]:

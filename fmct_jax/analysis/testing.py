@@ -1,8 +1,9 @@
-"""Test a study's hypotheses through the pure layer."""
+"""Test a study's hypotheses as planned, through the pure layer."""
 
+from collections.abc import Sequence
 from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +16,14 @@ from fmct_jax._options import check_key
 from fmct_jax._programs import checking_memory
 from fmct_jax._progress import show_progress
 from fmct_jax._ticks import listening
-from fmct_jax.analysis.levels import without_baselines
 from fmct_jax.analysis.outside import outside_residuals
+from fmct_jax.analysis.permuting import Permuted, permute
+from fmct_jax.analysis.plans import Plan
+from fmct_jax.analysis.recoding import without_baselines
 from fmct_jax.analysis.workload import Workload
 from fmct_jax.methods import CoordinateTest, coordinate_test
+from fmct_jax.methods.api import KERNEL_METHODS
+from fmct_jax.methods.problem import Interaction
 from fmct_jax.nuisance import LEARNERS, MLP, Lasso
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.status import Status
@@ -42,7 +47,7 @@ def key_and_seed(key: Any) -> tuple[PRNGKeyArray, int | dict[str, Any]]:
 def learner_cautions(method: str, nuisance: Any) -> list[str]:
     if isinstance(nuisance, str):
         nuisance = LEARNERS.get(nuisance)
-    if method == "orthogonal" or nuisance is None or isinstance(nuisance, Lasso):
+    if method not in KERNEL_METHODS or nuisance is None or isinstance(nuisance, Lasso):
         return []
     guarded = isinstance(nuisance, MLP) and not nuisance.plain
     when = "where a predictor follows a curve of the others" if guarded else "with this learner"
@@ -52,13 +57,62 @@ def learner_cautions(method: str, nuisance: Any) -> list[str]:
     ]
 
 
-def strata_cautions(method: str, data: Study) -> list[str]:
-    if method == "orthogonal" or data.strata is None or isinstance(data.space, FlatSpace):
+def strata_cautions(method: str, plans: Sequence[Plan]) -> list[str]:
+    centers = any(plan.study.strata is not None for plan in plans)
+    if method not in KERNEL_METHODS or not centers or isinstance(plans[0].study.space, FlatSpace):
         return []
     return [
         f"In this space, method {method!r} cannot take the strata's own effects out of its kernel, "
         "and so has little power. The default method can."
     ]
+
+
+class Outcome(NamedTuple):
+    result: CoordinateTest
+    """Without the residuals."""
+    permuted: list[Permuted | None]
+
+
+def run_plans(
+    key: PRNGKeyArray,
+    plans: Sequence[Plan],
+    options: dict[str, Any],
+    progress: bool,
+    **execution: Any,
+) -> Outcome:
+    permuted, rows = {}, {}
+    if own := [plan for plan in plans if plan.permutes]:
+        with show_progress("Permuting", None, progress):
+            permuted = dict(
+                zip((plan.names for plan in own), permute(key, own, options), strict=True)
+            )
+        rows = {names: each.test for names, each in permuted.items()}
+    # Hypotheses that see the study alike share one run. An interaction has a design of its own.
+    batches: dict[Any, list[Plan]] = {}
+    for plan in (plan for plan in plans if not plan.permutes):
+        batches.setdefault((plan.view, plan.names if plan.interaction else None), []).append(plan)
+    for batch in batches.values():
+        study, groups = batch[0].study, [plan.columns for plan in batch]
+        result = run_test(key, study, groups, options, progress, batch[0].related, **execution)
+        for k, plan in enumerate(batch):
+            rows[plan.names] = jax.tree.map(lambda part, k=k: part[k], result)
+    tests = [_checked(rows[plan.names]._replace(residuals=None), plan) for plan in plans]  # type: ignore[arg-type]
+    result = jax.tree.map(lambda *parts: np.stack(parts), *tests)
+    return Outcome(result, [permuted.get(plan.names) for plan in plans])
+
+
+def _checked(test: Any, plan: Plan) -> CoordinateTest:
+    """With NaN for a hypothesis that has no p-value. A fault of the response is an error."""
+    if test.status == Status.INVALID_RESPONSE:
+        raise ValueError("the metric returned NaN, infinity or a negative distance for some rows")
+    if test.status == Status.CONSTANT_RESPONSE:
+        where = "" if plan.study.strata is None else " within each stratum"
+        raise ValueError(f"all responses{where} are at distance 0, so no predictor can matter")
+    if set(plan.names) <= plan.study.untestable.keys():
+        test = test._replace(status=np.int32(Status.DETERMINED_PREDICTOR))
+    if test.status in (Status.OK, Status.POSSIBLE_SHARED_CAUSE):
+        return test
+    return test._replace(statistic=np.nan, pvalue=np.nan, effect_size=np.nan)
 
 
 def run_test(
@@ -67,11 +121,18 @@ def run_test(
     groups: list[tuple[int, ...]],
     options: dict[str, Any],
     progress: bool,
+    related: tuple[int, ...] | None = None,
     **execution: Any,
 ) -> CoordinateTest:
+    """With `related` columns, the one group is an `Interaction`."""
+    options, hypotheses = dict(options), None
+    if related is not None:
+        data, (own, related) = without_baselines(data, [groups[0], related])
+        # A learner would predict the product from its factors, and leave nothing to test.
+        groups, hypotheses, options["nuisance"] = [own], Interaction(own, related), None
     if orthogonal := options["method"] == "orthogonal":
         data, groups = without_baselines(data, groups)
-    options, x, unlabeled = dict(options), data.x, data.x_unlabeled
+    x, unlabeled = data.x, data.x_unlabeled
     workload, pooled = Workload.of(data, groups, options), np.concatenate([x, unlabeled])
     if orthogonal:
         # Its result has no units, so bring any scale into float32's range, without rounding.
@@ -114,16 +175,10 @@ def run_test(
             x,
             data.embedded,
             x_unlabeled=unlabeled,
-            groups=groups,
+            groups=hypotheses or groups,
             clusters=data.clusters,
             strata=data.strata,
             **options,
             **execution,
         )
-        result = jax.device_get(result)
-    if (result.status == Status.INVALID_RESPONSE).any():
-        raise ValueError("the metric returned NaN, infinity or a negative distance for some rows")
-    if (result.status == Status.CONSTANT_RESPONSE).any():
-        where = "" if data.strata is None else " within each stratum"
-        raise ValueError(f"all responses{where} are at distance 0, so no predictor can matter")
-    return result
+        return jax.device_get(result)

@@ -28,6 +28,8 @@ _EXAMPLES = """examples:
 _TEST_EXAMPLES = """examples:
   QIIME's metadata and feature table, with a page to hand to a colleague:
     fmct test map.txt table.tsv --space bray_curtis --test PH --adjust ELEVATION --report ph.html
+  an experiment: does the arm change the course over the days, in mice that share cages?
+    fmct test mice.tsv taxa.tsv --space bray_curtis --formula "arm * day" --units cage,mouse
   each subject before and after, with a connectivity matrix's upper triangle in each row:
     fmct test visits.csv edges.csv --space frobenius --form triangle --strata subject
   covariance matrices, row by row, for hours in time order:
@@ -107,6 +109,8 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     add("--categorical", **names, default=[], help="predictors whose numbers are codes")
     add("--numeric", **names, default=[], help="predictors that only look like identifiers")
     add("--test", **names, help="the predictors to test; columns that no flag names are not read")
+    add("--formula", metavar="TERMS", help="in place of --test, terms as in R: 'arm * day + age'")
+    add("--units", **names, help="what was sampled more than once, such as cage,mouse")
     add("--adjust", **names, help="predictors to adjust for, but not to test")
     add("--strata", metavar="COLUMN", help="subjects, pairs or blocks: compare rows within each")
     add("--drop", **names, help="columns that are not predictors")
@@ -114,7 +118,7 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     sheet = "a workbook's sheet; repeat it for the response's, if that differs"
     add("--sheet", metavar="NAME", action="append", default=[], help=sheet)
     add("--block-length", type=int, metavar="L", help="rows are a time series, dependent over L")
-    add("--clusters", metavar="COLUMN", help="rows with one value in this column are dependent")
+    add("--clusters", metavar="A,B", help="rows that agree in these columns are dependent")
 
     test = parser.add_argument_group("test")
     add = test.add_argument
@@ -131,6 +135,7 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     add("--sh", dest="shrinkage", type=float, help=argparse.SUPPRESS)
     add("--a", dest="alpha", type=float, default=0.1, help=argparse.SUPPRESS)
     add("--t", dest="transforms", choices=CHOICES["transforms"].split(), help=argparse.SUPPRESS)
+    add("--u", "--un", dest="unlabeled", type=Path, help=argparse.SUPPRESS)
     add("--re", dest="response_key", help=argparse.SUPPRESS)
     _output(parser)
     _reading(parser)

@@ -16,6 +16,7 @@ _PASSED_ON = (
     *("space", "alpha", "rule", "method", "nuisance", "transforms", "multipliers"),
     *("num_bootstrap", "block_length", "clusters", "form", "bins", "shrinkage"),
     *("categorical", "numeric", "value", "drop", "missing", "test", "adjust", "strata"),
+    *("formula", "units"),
 )
 
 
@@ -45,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
 def _read(args: argparse.Namespace) -> tuple[Table, Table | None, Table | None]:
     dialect = Dialect.from_options(args.encoding, args.decimal, args.dates)
     spare = limits.MAX_KEY_COLUMNS + len(args.drop or ()) + len(args.value or ())
-    spare += 0 if args.test is None else limits.ANY_COLUMNS
+    spare += 0 if args.test is None and args.formula is None else limits.ANY_COLUMNS
     columns = Limits(limits.MAX_ROWS, limits.MAX_COLUMNS, limits.MAX_CELLS, spare)
     # Samples in a long table, and condensed distances, take many rows for each observation.
     long = args.space in ("wasserstein", "sliced_wasserstein", "precomputed")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
 from fmct_jax._engines import eagerly
@@ -44,6 +45,12 @@ class LinearFit:
 
     def by_unit(self, values: Float[np.ndarray, " n *k"]) -> Float[np.ndarray, " units *k"]:
         return values if self.starts is None else np.add.reduceat(values, self.starts)
+
+    @cached_property
+    def units(self) -> Int[np.ndarray, " n"]:
+        """Each row's block or cluster."""
+        rows = np.arange(len(self.x))
+        return rows if self.starts is None else np.searchsorted(self.starts, rows, "right") - 1
 
     @cached_property
     def _factors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -111,6 +118,29 @@ class LinearFit:
 
 def off(values: Float[np.ndarray, "n k"], basis: Float[np.ndarray, "n r"]) -> np.ndarray:
     return values - basis @ (basis.T @ values)
+
+
+def group_means(values: Float[np.ndarray, "n k"], codes: Int[np.ndarray, " n"]) -> np.ndarray:
+    return pd.DataFrame(values).groupby(codes).mean().to_numpy()
+
+
+def refit(fit: LinearFit, study: Study) -> LinearFit:
+    """For a study with the same response, and with other columns, clusters or finer strata."""
+    order, starts = np.arange(len(fit.rows)), fit.starts
+    if study.clusters is not None:
+        order = np.argsort(study.clusters[fit.rows], kind="stable")
+        starts = np.flatnonzero(np.diff(study.clusters[fit.rows][order], prepend=-1))
+    rows = fit.rows[order]
+    strata = None if study.strata is None else study.strata[rows]
+    return replace(
+        fit,
+        rows=rows,
+        x=unit_columns(study.x[rows]),
+        strata=strata,
+        starts=starts,
+        coordinates=centered(fit.coordinates[order], strata),
+        squares=fit.squares[order],
+    )
 
 
 def fit_linear(study: Study, block_length: int | None) -> LinearFit:

@@ -1,7 +1,8 @@
-"""The predicted response across one predictor's values, with the others at their means."""
+"""The predicted response across a term's values, with the other predictors at their means."""
 
 from collections.abc import Hashable
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,10 @@ from fmct_jax.frechet import weighted_means
 from fmct_jax.report.findings import Effect
 from fmct_jax.study.build import Study
 from fmct_jax.study.columns import unit_columns
+from fmct_jax.study.terms import is_factor
 
 _VALUES, _WAVY_VALUES = 7, 61
+_MODERATOR_VALUES = 3
 _HALF_CYCLES = 24
 # Means that move with the data, so that an offset can stay in float64.
 _SHIFTING = ("euclidean", "frobenius", "wasserstein", "sliced_wasserstein")
@@ -38,8 +41,63 @@ def predict_effect(study: Study, fit: LinearFit, name: Hashable, curved: bool) -
     chosen = _typical_rows(column, count)
     points = np.zeros((len(chosen), fit.x.shape[1]))
     points[:, columns] = fit.x[np.ix_(chosen, columns)]
-    weights, values = fit.weights(points), pd.Index(column.iloc[chosen].tolist(), name=name)
+    values = pd.Index(column.iloc[chosen].tolist(), name=name)
+    effect = _predict(study, fit, points, columns, values, column)
+    return effect._replace(curved=len(columns) > len(study.columns[name]))
 
+
+def predict_interaction(study: Study, fit: LinearFit, name: Hashable, whole: Study) -> Effect:
+    """At each combination of its factors' values. The last runs along a course for each of the rest.
+
+    `whole` is the study with every factor's columns, also those that are no term by themselves.
+    """
+    if fit.freedom < MIN_FREEDOM:
+        raise ValueError("a prediction needs more rows than predictors")
+    if not fit.own(study.columns[name]).size:
+        raise ValueError(f"{name!r} is determined by the other predictors")
+    table, n = study.table, len(study.x)
+    factors = sorted(
+        study.factors_of(name), key=lambda k: (not is_factor(table[k]), table[k].nunique())
+    )
+    counts = [_MODERATOR_VALUES] * (len(factors) - 1) + [_VALUES]
+    typical = [_typical_rows(table[k], count) for k, count in zip(factors, counts, strict=True)]
+    rows = dict(zip(factors, np.array(list(product(*typical))).T, strict=True))
+    levelled = [k for k in factors if is_factor(table[k])]
+    values = pd.MultiIndex.from_arrays(
+        [table[k].iloc[rows[k]].tolist() for k in factors], names=factors
+    )
+    if len(levelled) > 1:
+        # The data say nothing of an empty cell.
+        seen = pd.MultiIndex.from_frame(table[levelled])
+        kept = pd.MultiIndex.from_frame(values.to_frame()[levelled]).isin(seen)
+        values, rows = values[kept], {k: own[kept] for k, own in rows.items()}
+
+    # The new rows go below the study's, so that they are coded and scaled alike.
+    blocks = {}
+    for k in whole.columns.keys() - whole.terms.keys():
+        block = whole.block(k)
+        new = block[rows[k]] if k in rows else np.tile(block.mean(0), (len(values), 1))
+        blocks[k] = np.vstack([block, new])
+    moved = [k for k in study.columns if set(study.factors_of(k)) <= set(factors)]
+    columns = [j for k in moved for j in study.columns[k]]
+    x = np.hstack(
+        [study.terms[k].columns(blocks, n) if k in study.terms else blocks[k] for k in moved]
+    )
+    x = x - x[fit.rows].mean(0)
+    points = np.zeros((len(values), fit.x.shape[1]))
+    points[:, columns] = x[n:] / np.maximum(np.linalg.norm(x[fit.rows], axis=0), 1e-300)
+    return _predict(study, fit, points, columns, values, table[name].iloc[fit.rows])
+
+
+def _predict(
+    study: Study,
+    fit: LinearFit,
+    points: Float[np.ndarray, "k p"],
+    columns: list[int],
+    values: pd.Index,
+    observed: pd.Series,
+) -> Effect:
+    weights = fit.weights(points)
     plane = _ordination(fit, columns) * _scale(study, fit)
     objects = None
     if study.space_name not in ("precomputed", ""):
@@ -57,10 +115,10 @@ def predict_effect(study: Study, fit: LinearFit, name: Hashable, curved: bool) -
         prevalence=prevalence,
         entries=study.entries,
         space_name=study.space_name,
-        observed=column,
+        observed=observed,
         plane=plane,
         path=weights @ plane,
-        curved=len(columns) > len(study.columns[name]),
+        curved=False,
     )
 
 

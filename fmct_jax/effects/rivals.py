@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,7 +11,7 @@ from fmct_jax._engines import eagerly
 from fmct_jax._numerics import spread_indices
 from fmct_jax.effects.curves import cosines
 from fmct_jax.effects.kinds import weigh
-from fmct_jax.effects.linear import LinearFit, off
+from fmct_jax.effects.linear import MIN_FREEDOM, LinearFit, off
 from fmct_jax.methods.orthogonal.tail import Eigenvalues, log_tail
 from fmct_jax.study.columns import unit_columns
 
@@ -40,12 +40,29 @@ def linear_pvalue(fit: LinearFit, columns: Sequence[int]) -> float:
     if fit.starts is not None:
         # The strength is the better of two looks.
         return min(2 * math.exp(-weigh(fit, fit.left_by_others(own), own).strength), 1)
-    noise = max(np.sum(fit.residuals**2 @ fit.signs), 1e-12) / fit.freedom
-    ratio = np.sum((own.T @ fit.coordinates) ** 2 @ fit.signs) / rank / noise
+    noise = np.sum(fit.residuals**2 @ fit.signs)
+    return _f_tail(
+        fit, np.sum((own.T @ fit.coordinates) ** 2 @ fit.signs), rank, noise, fit.freedom
+    )
+
+
+def added_pvalue(fit: LinearFit, columns: Float[np.ndarray, "n k"]) -> float:
+    """The same for columns that the fit lacks, with the rows taken as independent."""
+    vectors, values, _ = np.linalg.svd(off(fit.within(unit_columns(columns)), fit.design), False)
+    added = vectors[:, values > 1e-4]
+    if not 0 < (rank := added.shape[1]) <= fit.freedom - MIN_FREEDOM:
+        return 1.0
+    explained = np.sum((added.T @ fit.residuals) ** 2 @ fit.signs)
+    noise = np.sum(fit.residuals**2 @ fit.signs) - explained
+    return _f_tail(fit, explained, rank, noise, fit.freedom - rank)
+
+
+def _f_tail(fit: LinearFit, explained: float, rank: int, noise: float, freedom: int) -> float:
+    ratio: Any = explained / rank / (max(noise, 1e-12) / freedom)
     dimension = 1 / fit.noise_spectrum[0]
     with eagerly():
         eigenvalues = Eigenvalues.feasible(1 / (rank * dimension), fit.noise_spectrum[1] / rank)
-        return math.exp(log_tail(ratio, eigenvalues, fit.freedom * dimension))
+        return math.exp(log_tail(ratio, eigenvalues, freedom * dimension))
 
 
 def rival_curves(fit: LinearFit, columns: Sequence[int], others: Sequence[int]) -> Rivals:

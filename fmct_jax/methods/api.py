@@ -25,6 +25,7 @@ from fmct_jax.spaces.sphere import GeodesicSpace
 from fmct_jax.transforms import Family, resolve_family
 
 METHODS = ("orthogonal", "centered", "paper", "permanova")
+KERNEL_METHODS = ("centered", "paper")
 MIN_ROWS = 10
 MIN_PERMUTED_ROWS = 6
 # With fewer independent rows or units than this, the default test permutes.
@@ -225,7 +226,7 @@ def resolve_hypotheses(coordinates: Any, groups: Any, p: int) -> tuple[tuple[int
 def _predictors(x: Any, x_unlabeled: Any) -> tuple[Any, Any]:
     x = as_real("x", x)
     if x.ndim != 2 or 0 in x.shape:
-        raise ValueError(f"x must have shape (n, p), with neither 0; got {x.shape}"  )
+        raise ValueError(f"x must have shape (n, p), with neither 0; got {x.shape}")
     if x_unlabeled is not None:
         x_unlabeled = as_real("x_unlabeled", x_unlabeled)
         if x_unlabeled.ndim != 2 or x_unlabeled.shape[1] != x.shape[1]:

@@ -51,7 +51,7 @@ def run(
     tick(0, problem.scale)
     if settings.permutes:
         with jax.named_scope(f"fmct_{settings.method}"):
-            result = permutation.test_all(key, problem, settings, members)
+            result = permutation.permute_all(key, problem, settings, members)
     else:
         prepare = orthogonal.prepare if settings.method == "orthogonal" else kcmd.prepare
         with jax.named_scope(f"fmct_{settings.method}"):

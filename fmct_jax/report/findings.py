@@ -11,8 +11,9 @@ from jaxtyping import Float
 from fmct_jax.spaces import Space
 from fmct_jax.study.distributions import grid
 
-# Reports of the first release lack these columns.
-_EFFECT_COLUMNS = {"r2": np.nan, "r2_low": np.nan, "r2_high": np.nan, "kind": ""}
+# Reports of earlier releases lack these columns.
+_LATER_COLUMNS = {"r2": np.nan, "r2_low": np.nan, "r2_high": np.nan, "kind": ""}
+_LATER_COLUMNS |= {"permanova": np.nan, "spread": np.nan}
 _OVERALL_FIGURES = ("pvalue", "r2", "r2_low", "r2_high")
 
 
@@ -28,6 +29,7 @@ class Effect(NamedTuple):
     """Predictions at k values of a predictor."""
 
     values: pd.Index
+    """For an interaction, with a level for each factor."""
     objects: Float[np.ndarray, " k *shape"] | None
     """None where there are only distances."""
     prevalence: Float[np.ndarray, "k d"] | None
@@ -61,6 +63,8 @@ class Questions(Protocol):
 
     def contrasts(self, name: Hashable) -> pd.DataFrame: ...
 
+    def levels_compared(self, name: Hashable) -> int: ...
+
     def effect(self, name: Hashable, curved: bool) -> Effect: ...
 
 
@@ -85,8 +89,13 @@ class Findings:
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each predictor."""
-        lacking = {name: v for name, v in _EFFECT_COLUMNS.items() if name not in self._table}
+        lacking = {name: v for name, v in _LATER_COLUMNS.items() if name not in self._table}
         return self._table.assign(**lacking)
+
+    @property
+    def _tests(self) -> list[dict[str, Any]]:
+        """How each hypothesis was tested. Empty where all were tested in the ordinary way."""
+        return self.provenance.get("tests", [])
 
     @property
     def overall(self) -> pd.Series:
@@ -102,7 +111,8 @@ class Findings:
     def contrasts(self, name: Hashable) -> pd.DataFrame:
         """Each pair of a factor's levels, tested given the other predictors.
 
-        `adjusted` allows for the number of pairs, by Holm's rule.
+        `adjusted` allows for the number of pairs, by Holm's rule. For an interaction, a row asks
+        whether the effect of its other factors differs between two levels of `factor`.
         """
         return self._questions(name).contrasts(name)
 

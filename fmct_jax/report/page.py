@@ -23,6 +23,13 @@ _KINDS = {
     "interaction": "Its effect depends on another predictor. R² and the plot show its average.",
     "nonlinear": "Its effect is curved, so the prediction is a cubic. R² counts the straight part.",
 }
+_INTERACTION = "The effect of each of its factors depends on the others."
+_BESIDE = (
+    "Permanova: the p-value of the marginal PERMANOVA, which looks for a straight shift, adjusts "
+    "for straight lines and assumes equal spreads. Where the two disagree, the note says why. "
+    "Spread: the p-value for a change in how far responses lie from their prediction. Neither "
+    "plays a part in the selection, or allows for the number of predictors."
+)
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1e293b; background: white;
   max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
@@ -68,6 +75,8 @@ def _sections(report: Findings) -> Iterator[str]:
         "that it alone explains linearly, corrected for chance. Kind: what the evidence mostly is.",
         "small",
     )
+    if report.to_frame()[["permanova", "spread"]].notna().any(axis=None):
+        yield _tag("p", _BESIDE, "small")
     yield _tag("p", _overall(report))
     if plots:
         yield _image(_drawing("plots").evidence(report), "The evidence for each predictor")
@@ -104,6 +113,7 @@ def _overall(report: Findings) -> str:
 def _findings(report: Findings, plots: bool) -> Iterator[str]:
     table = report.to_frame()
     found = table[table["selected"] | (table["kind"] != "")].sort_values("pvalue", kind="stable")
+    interactions = [k for test in report._tests if test["interaction"] for k in test["predictors"]]
     if len(found):
         yield _tag("h2", "What each predictor does")
         if report._further is None:
@@ -111,7 +121,8 @@ def _findings(report: Findings, plots: bool) -> Iterator[str]:
     for name, row in found.head(_MAX_FINDINGS).iterrows():
         yield _tag("h3", name)
         doubt = "Not selected: its evidence does not survive the number of predictors tested. "
-        yield _tag("p", doubt * (not row["selected"]) + _KINDS.get(row["kind"], ""))
+        kind = _INTERACTION if name in interactions else _KINDS.get(row["kind"], "")
+        yield _tag("p", kind if row["selected"] else doubt + kind)
         if report._further is not None:
             yield from _details(report, name, plots)
     if len(found) > _MAX_FINDINGS:
@@ -126,10 +137,14 @@ def _details(report: Findings, name: Hashable, plots: bool) -> Iterator[str]:
         return
     if plots:
         drawing = _drawing("effect_plots")
-        if effect.objects is not None:
-            yield _image(drawing.draw(effect), f"The predicted response by {name}")
-        yield _image(drawing.ordination(effect), f"An ordination by {name}")
-    levels = len(effect.values) if isinstance(effect.observed.dtype, pd.CategoricalDtype) else 0
+        if effect.values.nlevels > 1:
+            yield _image(_drawing("course_plots").draw(effect), f"The courses of {name}")
+        else:
+            if effect.objects is not None:
+                yield _image(drawing.draw(effect), f"The predicted response by {name}")
+            yield _image(drawing.ordination(effect), f"An ordination by {name}")
+    assert report._further is not None
+    levels = report._further.levels_compared(name)
     if levels > _MAX_LEVELS:
         yield _tag("p", f"{levels} levels make too many pairs to list; contrasts() gives them.")
     elif levels > 2:
@@ -138,17 +153,20 @@ def _details(report: Findings, name: Hashable, plots: bool) -> Iterator[str]:
 
 
 def _contrasts(report: Findings, pairs: pd.DataFrame) -> str:
+    sides = [side for side in ("factor", "first", "second") if side in pairs]
     cells: list[Sequence[str]] = [
         [
-            *(printable(row[side]) for side in ("first", "second")),
+            *(printable(row[side]) for side in sides),
             *(render.pvalue_text(report, row[name]) for name in ("pvalue", "adjusted")),
             render.share_text(row["r2"]),
             row["note"],
         ]
         for _, row in pairs.iterrows()
     ]
-    header = ("first", "second", "p-value", "adjusted", "R²", "note")
-    table = render.html_table(header, cells, (2, 3, 4), pairs["adjusted"] <= 0.05)
+    header = (*sides, "p-value", "adjusted", "R²", "note")
+    table = render.html_table(
+        header, cells, range(len(sides), len(sides) + 3), pairs["adjusted"] <= 0.05
+    )
     return f"<div class=wide>{table}</div>"
 
 

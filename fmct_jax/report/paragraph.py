@@ -32,7 +32,6 @@ def methods(report: Findings) -> str:
     tested = table.index[table["pvalue"].notna()]
     adjusted = table.index[table["note"].str.startswith("adjusted for")]
     distance = _DISTANCES.get(str(settings["space"]), "distance that we defined")
-    release = report.provenance.get("versions", {}).get("fmct-jax", "")
     several = len(tested) > 1
     given = ["the rest of these"] * several + [listing(list(adjusted), 30)] * bool(len(adjusted))
     sentences = [
@@ -42,18 +41,23 @@ def methods(report: Findings) -> str:
         + f", in {len(rows['used']):,} observations"
         + f" ({len(rows['left_out']):,} more were left out)" * bool(rows["left_out"])
         + f", using the {distance}.",
-        f"The test was the {settings['method']!r} method of fmct-jax {release}, "
-        + ("which builds on" if settings["method"] != "paper" else "which is")
-        + " the Fréchet marginal coordinate test of Chen, Qiu, Wang and Yu.",
-        "It adjusts both the predictor and the response for the other predictors, and refers the "
-        "remaining association to a weighted chi-square distribution, with a variance that allows "
-        "for unequal spreads."
-        if settings["method"] == "orthogonal"
-        else f"P-values came from {settings['num_bootstrap']} draws of a multiplier bootstrap.",
+        *_test_sentences(report),
     ]
-    if rows["unlabeled"]:
+    if rows["unlabeled"] and not _all_permuted(report):
         count = len(rows["unlabeled"])
         sentences.append(f"{count:,} observations without a response helped in the adjustment.")
+    if any(test["interaction"] for test in report._tests):
+        sentences.append(
+            "An interaction was tested given its factors, and a factor without the interactions "
+            "that hold it."
+        )
+    if (
+        settings.get("units") is not None
+        and report._tests
+        and report._tests[0]["units"] is not None
+    ):
+        units, count = report._tests[0]["units"], report._tests[0]["count"]
+        sentences.append(f"The {count:,} units of {units} were taken as independent.")
     for option, text in [
         ("strata", "Observations were compared within strata{}."),
         ("clusters", "Dependence within clusters{} was allowed for."),
@@ -70,6 +74,40 @@ def methods(report: Findings) -> str:
             "linear model, corrected for chance, with a 95% confidence interval."
         )
     return printable(" ".join(sentences))
+
+
+def _all_permuted(report: Findings) -> bool:
+    return bool(report._tests) and all(test["permutation"] for test in report._tests)
+
+
+def _test_sentences(report: Findings) -> list[str]:
+    method, draws = report.settings["method"], report.settings["num_bootstrap"]
+    release = report.provenance.get("versions", {}).get("fmct-jax", "")
+    if method == "permanova":
+        return [
+            f"The test was the marginal PERMANOVA (McArdle and Anderson, 2001) of fmct-jax {release}, "
+            f"with {draws} permutations, or all where there were fewer."
+        ]
+    sentences = [
+        f"The test was the {method!r} method of fmct-jax {release}, which "
+        f"{'is' if method == 'paper' else 'builds on'} the Fréchet marginal coordinate test of "
+        "Chen, Qiu, Wang and Yu."
+    ]
+    if method != "orthogonal":
+        return [*sentences, f"P-values came from {draws} draws of a multiplier bootstrap."]
+    if not _all_permuted(report):
+        sentences.append(
+            "It adjusts both the predictor and the response for the other predictors, and refers "
+            "the remaining association to a weighted chi-square distribution, with a variance that "
+            "allows for unequal spreads."
+        )
+    for way in ("exact", "approximate"):
+        if names := [k for t in report._tests if t["permutation"] == way for k in t["predictors"]]:
+            sentences.append(
+                f"With so few independent units, the p-value for {listing(names, 30)} came from an "
+                f"{way} permutation test of the pseudo-F."
+            )
+    return sentences
 
 
 def rerun(report: Findings) -> str:

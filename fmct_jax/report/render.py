@@ -51,11 +51,15 @@ def _cells(report: Findings) -> tuple[list[str], list[list[str]], range]:
     table = report.to_frame()
     shares = bool(table["r2"].notna().any())
     sizes = ["R2", "95% interval"] if shares else ["effect"]
+    beside = [name for name in ("permanova", "spread") if table[name].notna().any()]
+    if report.settings["method"] == "permanova":
+        beside = [name for name in beside if name != "permanova"]
     rows = [
         [
             printable(name),
             pvalue_text(report, row["pvalue"]),
             "0" if row["adjusted"] == 0 else pvalue_text(report, row["adjusted"]),
+            *(pvalue_text(report, row[column]) for column in beside),
             share_text(row["r2" if shares else "effect_size"]),
             *[interval(row), printable(row["kind"])] * shares,
             "yes" if row["selected"] else "-" if pd.isna(row["pvalue"]) else "no",
@@ -63,8 +67,9 @@ def _cells(report: Findings) -> tuple[list[str], list[list[str]], range]:
         ]
         for name, row in table.iterrows()
     ]
-    header = ["predictor", "p-value", "adjusted", *sizes, *["kind"] * shares, "selected", "note"]
-    return header, rows, range(1, 3 + len(sizes))
+    figures = ["p-value", "adjusted", *beside, *sizes]
+    header = ["predictor", *figures, *["kind"] * shares, "selected", "note"]
+    return header, rows, range(1, 1 + len(figures))
 
 
 def heading(report: Findings) -> str:
@@ -77,6 +82,8 @@ def heading(report: Findings) -> str:
         counts.append(f"blocks of {settings['block_length']}")
     if settings["clusters"] is not None:
         counts.append("in clusters")
+    if settings.get("units") is not None:
+        counts.append("in units")
     if settings.get("strata") is not None:
         counts.append("within strata")
     space = settings["space"] if isinstance(settings["space"], str) else "custom"

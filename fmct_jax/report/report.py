@@ -74,7 +74,8 @@ class Report(Findings):
             )
         try:
             table = pd.DataFrame(document["results"]).set_index("predictor")
-            table = table.astype(dict.fromkeys([*_FIGURES, *table.filter(regex="^r2")], float))
+            later = table.filter(regex="^(r2|permanova|spread)")
+            table = table.astype(dict.fromkeys([*_FIGURES, *later], float))
             stored = {name: document[name] for name in _STORED}
             return cls(table, **stored, _overall=document.get("overall"))
         except KeyError as error:
@@ -98,7 +99,8 @@ class Report(Findings):
 
     def plot_effect(self, name: Hashable | None = None) -> "Figure":
         """`effect(name)` in the response's own terms; by default for the smallest p-value."""
-        return _plots("effect_plots").draw(self._effect(self._to_plot(name)[0]))
+        effect = self._effect(self._to_plot(name)[0])
+        return _plots("course_plots" if effect.values.nlevels > 1 else "effect_plots").draw(effect)
 
     def _to_plot(self, predictor: Hashable | None) -> tuple[Hashable, PlotData]:
         if self._plot_data is None:

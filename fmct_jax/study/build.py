@@ -1,17 +1,17 @@
 """From the user's inputs to one `Study`, with an account of every row and column."""
 
-from collections.abc import Hashable, Sequence, Sized
-from functools import partial
+from collections.abc import Hashable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax.methods.driver import MIN_PERMUTED_UNITS
 from fmct_jax.spaces import SPACES, Space, resolve_space
 from fmct_jax.spaces.base import Embedded
 from fmct_jax.spaces.measured import Measured
-from fmct_jax.study import clouds, grouping, limits, order, roles, slips, strata
+from fmct_jax.study import clouds, grouping, limits, model, order, roles, slips, strata
 from fmct_jax.study.account import Account, listing
 from fmct_jax.study.columns import encode, reason_to_leave_out
 from fmct_jax.study.entries import Response
@@ -21,6 +21,7 @@ from fmct_jax.study.matching import Matched, match
 from fmct_jax.study.predictors import name_of, typed_predictors, unlabeled_labels, unlabeled_table
 from fmct_jax.study.request import Request, for_python
 from fmct_jax.study.responses import Form
+from fmct_jax.study.terms import Model, Term
 from fmct_jax.study.usable import sort_rows
 from fmct_jax.study.validity import embed_checked
 from fmct_jax.tables.cells import Missing
@@ -60,13 +61,40 @@ class Study(NamedTuple):
     # Pickled reports hold the fields above by position, so a new one goes last, with a default.
     factors: Sequence[tuple[int, ...]] = ()
     """The indicators of each factor of three or more levels. Its baseline has none."""
+    terms: Mapping[Hashable, Term] = {}
+    """The predictors that are interactions."""
+    nested: Sequence[Hashable] = ()
+    """Predictors that enter only through such a term."""
+    units: Sequence[grouping.Unit] = ()
+    """As declared; after `analysis.nesting`, the outermost first, and with labels of their own."""
+    blocks: Int[np.ndarray, " n"] | None = None
+    """The strata, however they are adjusted for."""
+    untestable: Mapping[Hashable, str] = {}
+    """Why the design allows no test of a predictor."""
+    enclosures: Sequence[grouping.Enclosure] = ()
+
+    def block(self, name: Hashable) -> Float[np.ndarray, "n k"]:
+        return self.x[:, self.columns[name]]
+
+    def factors_of(self, name: Hashable) -> tuple[Hashable, ...]:
+        return self.terms[name].factors if name in self.terms else (name,)
+
+    def fixed_by(self, codes: Int[np.ndarray, " n"]) -> list[Hashable]:
+        """The predictors that are constant within these groups."""
+        return [name for name in self.columns if not strata.varies_within(self.block(name), codes)]
+
+    def assigned_to(self, codes: Int[np.ndarray, " n"]) -> list[Hashable]:
+        """Those, and the interactions that hold one of them."""
+        fixed = set(self.fixed_by(codes))
+        return [name for name in self.columns if fixed & {name, *self.factors_of(name)}]
 
 
 def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request) -> Study:
     """The inputs are Python containers, or the `Table` of a file. `response` may be None."""
     named = (option for option in (request.drop, request.value) if option is not None)
     spare = sum(len(option) if isinstance(option, Sized) else 1 for option in named)
-    spare += limits.MAX_KEY_COLUMNS if request.test is None else limits.ANY_COLUMNS
+    all_read = request.test is None and request.formula is None
+    spare += limits.MAX_KEY_COLUMNS if all_read else limits.ANY_COLUMNS
     limits.check_input_sizes(predictors, response, unlabeled, spare)
     x = table_of_columns(predictors, "predictors")
     y = x if response is None or response is predictors else table_of_rows(response)
@@ -90,14 +118,16 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     account, missing = Account(), Missing.of(request.missing)
     account.remark(*x.remarks, *y.remarks, *(extra.remarks if extra is not None else ()))
 
-    matched = match(x, y, form, request, missing, account)
-    clusters = grouping.declared(x, request.clusters, "clusters", account)
-    levels = grouping.declared(x, request.strata, "strata", account)
-    if levels is not None and extra is not None:
+    matched, formula = match(x, y, form, request, missing, account), None
+    if request.formula is not None:
+        formula, request = model.read_formula(x, matched, request)
+    if x is y and matched.alignment.members is not None:
+        unread = x.resolve(request.drop, "--drop") + roles.unnamed(x, request)
+        roles.check_constant(x, matched.key, matched.values, unread, matched.alignment)
+    groups = grouping.Declared.of(x, request, account)
+    if groups.strata is not None and extra is not None:
         raise ValueError("an unlabeled sample cannot be used with strata; leave it out")
-    table, notes, dropped = _predictors(
-        x, extra, matched, clusters, levels, request, missing, account
-    )
+    table, notes, dropped = _predictors(x, extra, matched, groups, request, missing, account)
     labels = matched.labels
     if extra is not None:
         labels = labels.append(unlabeled_labels(extra, matched.names))
@@ -111,16 +141,22 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
 
     tested, adjusted = ([name_of(x, j) for j in part] for part in roles.named(x, request))
     declared = {*(name_of(x, j) for j in x.resolve(request.numeric, "numeric")), *tested}
-    labeled = entry >= 0
+    labeled, asked = entry >= 0, Model({}, [], [])
+    if formula is not None:
+        table, asked = model.derive(table, x, formula, request), Model.of(formula)
+        declared |= {variable.name for variable in formula.variables}
+        model.describe(asked, table, account)
     notes |= _unusable(table.drop(columns=list(notes)), labeled, declared, adjusted)
+    if formula is not None:
+        model.check_usable(formula, notes)
     in_use = table.drop(columns=list(notes))
-    used, spare, left_out = sort_rows(in_use, rows, labeled, len(x), levels, account)
+    used, spare, left_out = sort_rows(in_use, rows, labeled, len(x), groups.strata, account)
 
-    kept = table.iloc[np.append(used, spare)]
-    matrix, columns = encode(kept, notes)
-    factors = list(columns.values())
-    for name, places in columns.items():
-        if kept[name].dtype.kind == "f" and (doubt := slips.missing_code(matrix[:, places[0]])):
+    kept, n = table.iloc[np.append(used, spare)], len(used)
+    encoded = encode(kept, notes)
+    for name, places in encoded.columns.items():
+        column = encoded.matrix[:, places[0]]
+        if kept[name].dtype.kind == "f" and (doubt := slips.missing_code(column)):
             notes[name] = doubt
             account.warn(f"In column {name!r}, {doubt}.")
     values = matched.response.values[entry[used]]
@@ -128,56 +164,90 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     values = np.ascontiguousarray(values)
     repeating = [part.left for part in matched.key if not part.pairing.unique[0]]
     suspects = [side.place for side in (repeating if matched.key else row_labels(x))] + dropped
+    groupings = grouping.unadjusted(x, suspects, kept, encoded.columns, used)
+    spent = {*groups.notes, *(matched.values if x is y else ())}
+    enclosures = grouping.enclosures(x, sorted({*range(len(x.names))} - spent), encoded, used)
     if form.space == "sliced_wasserstein":
         space = clouds.space_for(values, account)
-    units, within = None if clusters is None else clusters.of(used, labels), None
-    groupings = grouping.unadjusted(x, suspects, kept, columns, used)
-    if levels is not None:
-        codes, blocks = levels.of(used, labels), request.block_length is not None
-        varies = partial(strata.varies_within, codes=codes)
-        notes |= {n: strata.CONSTANT_WITHIN for n, j in columns.items() if not varies(matrix[:, j])}
-        groupings = {name: groups for name, groups in groupings.items() if varies(groups)}
-        indicators, within, units = strata.stratify(codes, units, blocks, account)
-        factors.append(tuple(range(matrix.shape[1], matrix.shape[1] + indicators.shape[1])))
-        matrix = np.concatenate([matrix, indicators], axis=1)
+
+    (matrix, columns), crossed = model.with_interactions(
+        encoded, asked.terms, n, request.products, account
+    )
+    table = kept.iloc[:n].set_axis(labels[used])
+    table = model.with_cells(table, crossed, formula, notes)
     depth = matched.response.depth
     embedded = embed_checked(Response(values, labels[used]), space, form.space)
-    return Study(
-        table=kept.iloc[: len(used)].set_axis(labels[used]),
-        x=matrix[: len(used)],
-        x_unlabeled=matrix[len(used) :],
+    study = Study(
+        table=table,
+        x=matrix[:n],
+        x_unlabeled=matrix[n:],
         columns=columns,
-        factors=[places for places in factors if len(places) > 1],
+        factors=[own for name, own in columns.items() if len(own) > 1 and name not in crossed],
         notes=notes,
         response=values,
         embedded=embedded,
         distances=Measured(space, embedded.points),
         space=space,
         space_name=form.space,
-        clusters=units,
-        cluster_labels=None if clusters is None else clusters.stored,
+        clusters=None if groups.clusters is None else groups.clusters.of(used, labels),
+        cluster_labels=None if groups.clusters is None else groups.clusters.stored,
         groupings=groupings,
         rows={
             "used": labels[used].tolist(),
             "unlabeled": labels[spare].tolist(),
             "left_out": [*labels[left_out], *matched.alignment.unmatched],
         },
-        remarks=account.remarks,
+        remarks=[],
         warnings=account.warnings,
-        adjusted=adjusted,
-        strata=within,
-        strata_labels=None if levels is None else levels.stored,
+        adjusted=[*adjusted, *asked.added, *asked.nested],
+        strata=None,
+        strata_labels=None if groups.strata is None else groups.strata.stored,
         entries=matched.response.names,
         depth=None if depth is None else depth[entry[used]],
+        terms=crossed,
+        nested=asked.nested,
+        units=[
+            grouping.Unit(name, unit.of(used, labels, repr(name)))
+            for name, unit in groups.units.items()
+        ],
+        enclosures=enclosures,
     )
+    if groups.strata is not None:
+        crossed_with = "units" if study.units else "blocks" if request.block_length else None
+        study = _stratified(study, groups.strata.of(used, labels), crossed_with, account)
+    return study._replace(remarks=account.remarks)
+
+
+def _stratified(
+    study: Study, codes: Int[np.ndarray, " n"], crossed_with: str | None, account: Account
+) -> Study:
+    indicators, within, clusters = strata.stratify(codes, study.clusters, crossed_with, account)
+    # An interaction with what went to the strata can be tested against them, if they are enough.
+    fixed = study.assigned_to if codes.max() + 1 < MIN_PERMUTED_UNITS else study.fixed_by
+    return with_indicators(study, indicators)._replace(
+        groupings={
+            k: own for k, own in study.groupings.items() if strata.varies_within(own, codes)
+        },
+        clusters=clusters,
+        strata=within,
+        blocks=codes,
+        untestable=dict.fromkeys(fixed(codes), strata.CONSTANT_WITHIN),
+    )
+
+
+def with_indicators(study: Study, indicators: Float[np.ndarray, "n k"]) -> Study:
+    """As last columns without a name. An unlabeled sample has none, and so goes unused."""
+    places = tuple(range(study.x.shape[1], study.x.shape[1] + indicators.shape[1]))
+    x = np.concatenate([study.x, indicators], axis=1)
+    factors = [*study.factors, places] if len(places) > 1 else study.factors
+    return study._replace(x=x, x_unlabeled=x[:0], factors=factors)
 
 
 def _predictors(
     x: Table,
     unlabeled: Table | None,
     matched: Matched,
-    clusters: grouping.Grouping | None,
-    levels: grouping.Grouping | None,
+    groups: grouping.Declared,
     request: Request,
     missing: Missing,
     account: Account,
@@ -185,10 +255,7 @@ def _predictors(
     """The typed table, the notes of columns that are listed but not used, and the dropped ones."""
     categorical, numeric = (x.resolve(getattr(request, o), o) for o in ("categorical", "numeric"))
     dropped, (tested, adjusted) = x.resolve(request.drop, "--drop"), roles.named(x, request)
-    why = dict.fromkeys(clusters.column if clusters else (), "the cluster label: not a predictor")
-    why |= dict.fromkeys(
-        levels.column if levels else (), "the strata: adjusted for, but not tested"
-    )
+    why = groups.notes
     label, unread = list(why), roles.unnamed(x, request)
     if x is matched.y and (both := {*tested, *adjusted} & set(matched.values)):
         raise ValueError(f"{x.names[min(both)]!r} is named as a predictor, and also in --value")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from fmct_jax.methods.api import SMALL_STUDY
 from fmct_jax.study import limits
 from fmct_jax.study.account import Account, count
 from fmct_jax.study.labels import IDENTIFIER_NAME, TIME_NAME
@@ -87,7 +88,8 @@ def reason_to_leave_out(column: pd.Series, declared: bool) -> str | None:
         distinct = column.nunique()
         if distinct > 0.9 * filled and distinct > 2:
             return "an identifier (nearly every row differs): left out"
-        if distinct > min(MAX_LEVELS, max(filled / _ROWS_PER_LEVEL, 2)):
+        rows_per_level = 2 if filled < SMALL_STUDY else _ROWS_PER_LEVEL
+        if distinct > min(MAX_LEVELS, max(filled / rows_per_level, 2)):
             return f"{distinct} categories are too many: left out. Merge some, or use as clusters"
     elif not declared and _looks_like_identifier(column):
         return "looks like an identifier: left out. Declare it numeric to test it"

@@ -4,9 +4,10 @@ import math
 from typing import Any
 
 from fmct_jax._memory import require_memory
+from fmct_jax.methods.api import MIN_PERMUTED_ROWS
 from fmct_jax.tables.table import Table
 
-MIN_ROWS = 20
+MIN_ROWS = MIN_PERMUTED_ROWS
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 5_000
 MAX_KEY_COLUMNS = 8

@@ -48,8 +48,6 @@ def match(
     points = form.space == "sliced_wasserstein" and flat and not holds_objects(y, free)
     long = points or (form.space == "wasserstein" and scalars)
     alignment = align(x, y, key, long, account, "response")
-    if x is y and alignment.members is not None:
-        roles.check_constant(x, key, values, dropped + roles.unnamed(x, request), alignment)
     square = form.space == "precomputed" and len(free) == len(y)
     columns = free if square else roles.response_columns(x, y, key, values, own, alignment, account)
     names = [part.left for part in key] or [Labels(x, k) for k in range(x.index)]

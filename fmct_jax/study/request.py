@@ -12,6 +12,8 @@ _ARGUMENTS = {
     "--drop": "drop=",
     "--test": "test=",
     "--adjust": "adjust=",
+    "--formula": "formula=",
+    "--units": "units=",
     "--missing": "missing=[...]",
     "--dates": "pandas.to_datetime",
     "--decimal": "pandas.to_numeric",
@@ -35,6 +37,10 @@ class Request(NamedTuple):
     test: Any = None
     adjust: Any = None
     strata: Any = None
+    formula: Any = None
+    units: Any = None
+    products: bool = True
+    """Whether a column that is the product of two others counts as their interaction."""
 
 
 def for_python(message: str) -> str:

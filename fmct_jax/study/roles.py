@@ -1,9 +1,11 @@
 """Which columns are the response, and which are predictors. A key is neither."""
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
+from fmct_jax.study import limits
 from fmct_jax.study.account import Account, listing
 from fmct_jax.study.keys import Key, shared_names
 from fmct_jax.study.labels import UNIT_NAME, Labels, is_named, pair
@@ -34,8 +36,14 @@ def predictor_columns(
 
 def named(x: Table, request: Request) -> tuple[list[int], list[int]]:
     """The columns to test, and those only to adjust for."""
-    tested, adjusted = x.resolve(request.test, "--test"), x.resolve(request.adjust, "--adjust")
-    if request.test is not None and not tested:
+    try:
+        tested = x.resolve(request.test, "--test")
+    except ValueError as error:
+        if not set(":*") & set(str(request.test)):
+            raise
+        raise ValueError(f"{error}. An interaction goes in --formula") from None
+    adjusted = x.resolve(request.adjust, "--adjust")
+    if request.test is not None and not tested and request.formula is None:
         raise ValueError("--test names no column")
     dropped = x.resolve(request.drop, "--drop")
     for j in {*tested, *adjusted}:
@@ -48,9 +56,23 @@ def unnamed(x: Table, request: Request) -> list[int]:
     """The columns that `test` leaves unread."""
     if request.test is None:
         return []
-    labels = [v for v in (request.clusters, request.strata) if v is not None and np.ndim(v) == 0]
     tested, adjusted = named(x, request)
-    return sorted(set(range(len(x.names))) - {*tested, *adjusted, *x.resolve(labels, "the option")})
+    return sorted(set(range(len(x.names))) - {*tested, *adjusted, *label_columns(x, request)})
+
+
+def columns_named(x: Table, given: Any, option: str) -> list[int]:
+    """Empty if `given` is a label for each row. No study has so few rows as to be mistaken."""
+    if isinstance(given, str) and x.find(given) is None:
+        given = [name.strip() for name in given.split(",")]
+    if isinstance(given, list | tuple) and len(given) < limits.MIN_ROWS:
+        return x.resolve(given, option)
+    return x.resolve([given], option) if given is not None and np.ndim(given) == 0 else []
+
+
+def label_columns(x: Table, request: Request) -> list[int]:
+    """Those that name units, clusters or strata."""
+    options = {"--units": request.units, "clusters": request.clusters, "strata": request.strata}
+    return [j for option, given in options.items() for j in columns_named(x, given, option)]
 
 
 def disowned(x: Table, y: Table, dropped: Collection[int]) -> list[int]:

@@ -10,9 +10,7 @@ from fmct_jax.methods.driver import MIN_UNITS
 from fmct_jax.study.account import Account, count
 from fmct_jax.study.columns import MAX_LEVELS
 
-# Centering leaves one independent unit for each stratum, and fewer than this have little power.
-_MANY = 20
-CONSTANT_WITHIN = "not tested: it does not vary within strata; give those as clusters instead"
+CONSTANT_WITHIN = "it does not vary within strata; give those as units or clusters instead"
 
 
 class Stratification(NamedTuple):
@@ -36,20 +34,20 @@ def comparable(
 def stratify(
     codes: Int[np.ndarray, " n"],
     clusters: Int[np.ndarray, " n"] | None,
-    blocks: bool,
+    crossed_with: str | None,
     account: Account,
 ) -> Stratification:
+    """Centering makes each stratum one independent unit, which a few cannot afford."""
     n, levels = len(codes), codes.max() + 1
-    whole = not blocks and (clusters is None or _nested(codes, clusters))
-    few = levels < MIN_UNITS or (levels < _MANY and n >= 3 * levels)
-    if few or (not whole and levels <= min(MAX_LEVELS, n / 3)):
+    whole = not crossed_with and (clusters is None or nested(codes, clusters))
+    if levels < MIN_UNITS or (not whole and levels <= min(MAX_LEVELS, n / 3)):
         account.remark(f"Adjusted for {levels} strata, by an indicator for each.")
-        return Stratification(
-            (codes[:, None] == np.arange(1, levels)).astype(float), None, clusters
-        )
-    if not whole and (clusters is None or not _nested(clusters, codes)):
+        return Stratification(indicators_of(codes), None, clusters)
+    if crossed_with == "units":
+        raise ValueError(f"{levels:,} strata are too many beside --units; name them among those")
+    if not whole and (clusters is None or not nested(clusters, codes)):
         raise ValueError(
-            f"{levels:,} strata are too many to cross with {'blocks' if blocks else 'clusters'}. "
+            f"{levels:,} strata are too many to cross with {crossed_with or 'clusters'}. "
             "Strata already allow for any dependence within one, so give them alone, or with "
             "clusters that hold whole strata"
         )
@@ -58,7 +56,19 @@ def stratify(
     return Stratification(np.zeros((n, 0)), codes, units)
 
 
-def _nested(inner: Int[np.ndarray, " n"], outer: Int[np.ndarray, " n"]) -> bool:
+def indicators_of(codes: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n k"]:
+    return (codes[:, None] == np.arange(1, codes.max() + 1)).astype(float)
+
+
+def combined(*labelings: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    """A number for each combination that occurs, counted from 0."""
+    codes = pd.factorize(labelings[0])[0]
+    for labels in labelings[1:]:
+        codes = pd.factorize(codes * len(codes) + pd.factorize(labels)[0])[0]
+    return codes
+
+
+def nested(inner: Int[np.ndarray, " n"], outer: Int[np.ndarray, " n"]) -> bool:
     return bool((pd.Series(outer).groupby(inner).nunique() == 1).all())
 
 

@@ -10,7 +10,7 @@ import pytest
 from helpers import N, in_numpy, linear, predictors
 
 import fmct_jax as fmct
-from fmct_jax.analysis import further
+from fmct_jax.analysis import testing
 
 LEVELS = ["<b>a</b>", r"$\bad{$", "c&d", "e"]
 FACTOR = '"><script>x</script>'
@@ -67,11 +67,11 @@ def test_overall_and_contrasts_are_the_pure_tests_that_they_claim():
 
 
 def test_a_flagged_contrast_is_no_finding(study, monkeypatch):
-    def flagged(*arguments, run=further.run_test):
+    def flagged(*arguments, run=testing.run_test):
         result = run(*arguments)
         return result._replace(status=result.status + fmct.Status.POSSIBLE_SHARED_CAUSE)
 
-    monkeypatch.setattr(further, "run_test", flagged)
+    monkeypatch.setattr(testing, "run_test", flagged)
     pairs = fmct.analyze(0, *study).contrasts(FACTOR)
     assert pairs["pvalue"].min() < 0.001 and (pairs["adjusted"] == 1).all()
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import N, predictors, response_in
 
 import fmct_jax as fmct
-from fmct_jax.analysis import api
+from fmct_jax.analysis import testing
 from fmct_jax.spaces import SPACES
 
 
@@ -16,7 +16,7 @@ def everything_is_found(monkeypatch):
         ones = np.ones(len(hypotheses))
         return fmct.CoordinateTest(ones, ones / 1e4, 0 * ones, None, ones, ones[:, None])
 
-    monkeypatch.setattr(api, "run_test", found)
+    monkeypatch.setattr(testing, "run_test", found)
 
 
 @pytest.fixture

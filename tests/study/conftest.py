@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fmct_jax as fmct
-from fmct_jax.analysis import api
+from fmct_jax.analysis import testing
 from fmct_jax.cli import main
 
 
@@ -19,7 +19,7 @@ def seen(monkeypatch):
         seen.study, ones = study, np.ones(len(hypotheses))
         return fmct.CoordinateTest(ones, ones / 2, 0 * ones, None, ones, ones[:, None])
 
-    monkeypatch.setattr(api, "run_test", record)
+    monkeypatch.setattr(testing, "run_test", record)
     return seen
 
 

@@ -106,7 +106,9 @@ def plan_flips(units: Int[Array, ""], draws: int) -> Census:
     return Census(xp.minimum(2 ** xp.minimum(units, 30), draws + 1), draws)
 
 
-def flips(key: PRNGKeyArray, census: Census, numbers: Int[Array, " b"], m: int) -> Int[Array, "b m"]:
+def flips(
+    key: PRNGKeyArray, census: Census, numbers: Int[Array, " b"], m: int
+) -> Int[Array, "b m"]:
     """A sign for each unit. Listed, they are the binary digits of the arrangement's number."""
     digits = (numbers[:, None] >> xp.minimum(xp.arange(m, dtype=xp.int32), 30)) & 1
     flipped = xp.where(census.complete, digits == 1, _lots(key, numbers, m) % 2 == 1)

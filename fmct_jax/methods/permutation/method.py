@@ -7,7 +7,7 @@ from jaxtyping import Int, PRNGKeyArray
 
 from fmct_jax._engines import ops, xp
 from fmct_jax._ticks import tick
-from fmct_jax.methods.permutation.gram import gram_of
+from fmct_jax.methods.permutation.gram import Gram, gram_of
 from fmct_jax.methods.permutation.model import Model
 from fmct_jax.methods.permutation.reference import Reference
 from fmct_jax.methods.permutation.rows import permute_rows
@@ -24,7 +24,7 @@ def arrangements_for(method: str, draws: int) -> int:
     return draws if method == "permanova" else max(draws, DEFAULT_ARRANGEMENTS)
 
 
-def test_all(
+def permute_all(
     key: PRNGKeyArray, problem: Problem, settings: Settings, members: Int[Array, "h g"]
 ) -> CoordinateTest:
     n, gram = len(problem.x), gram_of(settings.space, problem.points)
@@ -39,9 +39,8 @@ def test_all(
     def by_units(columns: Int[Array, " g"]) -> Reference:
         model = model_of(columns)
         units = Membership(xp.arange(n) if problem.units is None else problem.units, n)
-        shuffle, flip = (
-            partial(test, key, gram, model, units, draws) for test in (shuffle_units, flip_units)
-        )
+        shuffle = partial(shuffle_units, key, gram, model, units, strata, draws)
+        flip = partial(flip_units, key, gram, model, units, draws)
         if problem.units is None:
             return _filled(shuffle().reference, draws)
         return _filled(ops.cond(units.constant(model.own).all(), shuffle, flip).reference, draws)
@@ -53,9 +52,15 @@ def test_all(
     else:
         references = ops.map(by_units, members)
     residuals = residuals * problem.scale[members][..., None]
-    result = ops.vmap(partial(Reference.as_test, draws=settings.num_bootstrap))(references, residuals)
+    result = ops.vmap(partial(Reference.as_test, draws=settings.num_bootstrap))(
+        references, residuals
+    )
     tick(len(members), result.pvalue)
-    total = gram.within(problem.strata).total
+    return with_response_status(result, gram, problem.strata)
+
+
+def with_response_status(result: CoordinateTest, gram: Gram, strata: Strata) -> CoordinateTest:
+    total = gram.within(strata).total
     status = xp.where(total == 0, Status.CONSTANT_RESPONSE, result.status)
     return result._replace(status=xp.where(xp.isfinite(total), status, Status.INVALID_RESPONSE))
 

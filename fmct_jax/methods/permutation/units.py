@@ -61,17 +61,18 @@ def shuffle_units(
     gram: Gram,
     model: Model,
     units: Membership,
+    blocks: Strata,
     draws: int,
     factors: tuple[Float[Array, "q n"], Float[Array, "k n"]] | None = None,
 ) -> Arranged:
     """For a term that is constant in each unit, or whose two `factors` are its values and course.
 
-    Units trade values only with those that agree in the other terms, which is exact. Where few
-    agree, they trade what a linear fit leaves of their values (ter Braak, 2022).
+    Units trade values only within `blocks`, and with those that agree in the other terms, which is
+    exact. Where few agree, they trade what a linear fit leaves of their values (ter Braak, 2022).
     """
     own, course = factors or (model.own, xp.ones_like(model.own[:1]))
     lifted, values = _lift(model, units, course), units.means(own)
-    strata = _strata_of(units, model.strata)
+    strata = _strata_of(units, blocks)
     covariates = _fixed_covariates(lifted, units.means(model.others))
     cells = Strata(_agreeing(covariates, strata))
     left = project_off(strata.center(values), basis_of(strata.center(covariates)))

@@ -1,0 +1,170 @@
+"""Run the plans that permute. They are small or quadratic, so NumPy does it without compiling."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from fmct_jax._engines import eagerly
+from fmct_jax._memory import require_memory
+from fmct_jax._numerics import standardize
+from fmct_jax.analysis.plans import MIN_FLIPPED, Plan
+from fmct_jax.methods import CoordinateTest
+from fmct_jax.methods.driver import dependence_units, padded
+from fmct_jax.methods.permutation.gram import Gram, basis_of, gram_of
+from fmct_jax.methods.permutation.method import arrangements_for, with_response_status
+from fmct_jax.methods.permutation.model import Model
+from fmct_jax.methods.permutation.reference import Reference
+from fmct_jax.methods.permutation.rows import permute_rows
+from fmct_jax.methods.permutation.units import Arranged, Membership, flip_units, shuffle_units
+from fmct_jax.methods.problem import Hypothesis
+from fmct_jax.methods.strata import Strata
+from fmct_jax.spaces.flat import FlatSpace
+from fmct_jax.status import Status
+from fmct_jax.study.build import Study
+from fmct_jax.study.grouping import Codes
+from fmct_jax.study.strata import combined, nested, varies_within
+from fmct_jax.study.terms import products
+
+# Beyond these, the default test takes the response from landmarks, which is as valid.
+_EXACT_ROWS = 2048
+# NumPy knows how many units there are, so their sums of squares take this many floats at most.
+_COPIES = 6
+
+
+class Permuted(NamedTuple):
+    test: CoordinateTest
+    """Of one hypothesis."""
+    exact: bool
+    smallest: float
+    """The smallest p-value that the design allows. NaN where the arrangements are many."""
+
+
+def permute(key: PRNGKeyArray, plans: Sequence[Plan], options: dict[str, Any]) -> list[Permuted]:
+    kept, method = options["num_bootstrap"], options["method"]
+    draws, found = arrangements_for(method, kept), {}
+    with eagerly():
+        gram = _gram(plans[0], exact=method == "permanova")
+        for view in dict.fromkeys(plan.view for plan in plans):
+            own = [plan for plan in plans if plan.view is view]
+            if method == "permanova" and permutes_rows(view.study, view.block_length):
+                results = _by_rows(key, gram, own, draws)
+            else:
+                z = _standardized(view.study)
+                results = [_by_units(key, gram, z, plan, draws, kept) for plan in own]
+            found |= {plan.names: result for plan, result in zip(own, results, strict=True)}
+    return [found[plan.names] for plan in plans]
+
+
+def permutes_rows(study: Study, block_length: int | None) -> bool:
+    """Whether PERMANOVA does. As in vegan, strata then only restrict it, and are no term."""
+    return study.cluster_labels is None and not study.units and (block_length or 1) == 1
+
+
+def _gram(plan: Plan, exact: bool) -> Gram:
+    study, n = plan.study, len(plan.study.x)
+    if isinstance(study.space, FlatSpace):
+        points = study.embedded.points
+        return gram_of(study.space, points._replace(coordinates=points.coordinates.astype(float)))
+    if exact or n <= _EXACT_ROWS:
+        require_memory(8 * _COPIES * n**2, "PERMANOVA", "use the default method, or fewer rows")
+        return gram_of(study.distances, study.embedded.points)
+    fit = (plan.view.source or plan.view).fit
+    return Gram(fit.coordinates[np.argsort(fit.rows)].T, fit.signs)
+
+
+def _standardized(study: Study) -> Any:
+    return standardize(study.x - study.x[0])[0].T  # type: ignore[arg-type]
+
+
+def _model(z: Any, plan: Plan, strata: Any) -> Model:
+    return Model.of(z, Hypothesis(padded([plan.columns])[0], None), Strata(strata))  # type: ignore[arg-type]
+
+
+def _as_test(reference: Reference, model: Model, gram: Gram, kept: int) -> CoordinateTest:
+    test = reference.as_test(model.residuals, kept)
+    if not model.own.any():
+        test = test._replace(status=Status.CONSTANT_PREDICTOR)  # type: ignore[arg-type]
+    return with_response_status(test, gram, model.strata)
+
+
+def _by_rows(key: PRNGKeyArray, gram: Gram, plans: list[Plan], draws: int) -> list[Permuted]:
+    study = plans[0].study
+    z: Any = _standardized(study)[: sum(map(len, study.columns.values()))]
+    blocks: Any = np.zeros(len(study.x), int) if study.blocks is None else study.blocks
+    models, widest = [_model(z, plan, None) for plan in plans], max(len(p.columns) for p in plans)
+    residuals: Any = np.stack(
+        [np.pad(model.residuals, [(0, widest - len(model.own)), (0, 0)]) for model in models]
+    )
+    arrange = partial(permute_rows, key, z=z, blocks=blocks, draws=draws)
+    references, results = arrange(gram, residuals=residuals), []
+    for k, model in enumerate(models):
+        reference = jax.tree.map(lambda part, k=k: part[k], references)
+        smallest = np.nan
+        if not reference.counted.all():
+            best = arrange(_perfect(model), residuals=residuals[k : k + 1])
+            smallest = float(jax.tree.map(lambda part: part[0], best).pvalue)
+        test = _as_test(reference, model, gram, draws)
+        results.append(Permuted(test, len(study.columns) == 1, smallest))
+    return results
+
+
+def _perfect(model: Model) -> Gram:
+    """A response that is the term itself. No other gives a smaller p-value."""
+    basis = basis_of(model.residuals)
+    return Gram(basis, np.ones(len(basis)))  # type: ignore[arg-type]
+
+
+def _by_units(key: PRNGKeyArray, gram: Gram, z: Any, plan: Plan, draws: int, kept: int) -> Permuted:
+    model = _model(z, plan, plan.study.strata)
+    arrange = _scheme(key, plan, model, draws)
+    reference, complete, exact = arrange(gram)
+    smallest = float(arrange(_perfect(model)).reference.pvalue) if complete else np.nan
+    return Permuted(_as_test(reference, model, gram, kept), bool(exact), smallest)
+
+
+def _scheme(key: PRNGKeyArray, plan: Plan, model: Model, draws: int) -> Callable[[Gram], Arranged]:
+    """Shuffle what was assigned to the units. Where nothing was, flip their signs."""
+    study, n = plan.study, len(plan.study.x)
+    units: Any = dependence_units(n, plan.view.block_length, study.clusters)
+
+    def shuffled(labels: Any, blocks: Any) -> Callable[[Gram], Arranged]:
+        factors = plan.factors()
+        values = [block for block in factors if not varies_within(block, labels)]
+        course = [block for block in factors if varies_within(block, labels)]
+        parts: Any = (products(values).T, products(course).T) if course else None
+        members = _members(labels, len(parts[1]) if course else 1)
+        return lambda gram: shuffle_units(key, gram, model, members, Strata(blocks), draws, parts)
+
+    if units is None:
+        return shuffled(np.arange(n), study.strata)
+    if plan.assigned_to(units):
+        holds_units = study.strata is not None and not nested(study.strata, units)
+        return shuffled(units, study.strata if holds_units else None)
+    if units.max() + 1 < MIN_FLIPPED and (plots := _whole_plots(plan, units)) is not None:
+        return shuffled(plots, units)
+    members = _members(units, len(model.own))
+    return lambda gram: flip_units(key, gram, model, members, draws)
+
+
+def _members(labels: Any, width: int) -> Membership:
+    size = int(labels.max()) + 1
+    require_memory(8 * _COPIES * width * size * len(labels), "permuting", "use fewer rows")
+    return Membership(labels, size)
+
+
+def _whole_plots(plan: Plan, blocks: Codes) -> Codes | None:
+    """Where three or more levels went to inner units, the rows of each level in each block.
+
+    They can trade places in far more ways than a few blocks can flip their signs.
+    """
+    inner = plan.study.units[1:]
+    assigned = [f for f in plan.factors() if any(not varies_within(f, u.codes) for u in inner)]
+    if not assigned:
+        return None
+    plots = combined(blocks, np.unique(np.hstack(assigned), axis=0, return_inverse=True)[1].ravel())
+    levels = sum(block.shape[1] for block in assigned)
+    return plots if levels > 1 and plots.max() + 1 > 2 * (blocks.max() + 1) else None

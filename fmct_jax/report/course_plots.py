@@ -1,0 +1,95 @@
+"""An interaction: the course along one factor, at each level of the others."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from fmct_jax.report.findings import Effect
+from fmct_jax.report.plots import AS_TEXT, label, new_figure, short
+from fmct_jax.study.distributions import grid
+from fmct_jax.study.matrices import MATRIX_SPACES
+
+_ENTRIES = 4
+_PROBABILITIES = (0.1, 0.35, 0.65, 0.9)
+_MARKERS = "os^Dv"
+Panel = tuple[str, Float[np.ndarray, " k"]]
+
+
+def draw(effect: Effect) -> Figure:
+    *moderators, along = effect.values.names
+    lines, levels = effect.values.droplevel(-1).factorize()
+    places, ticks = _places(effect.values.get_level_values(-1))
+    panels = list(_panels(effect, lines, places))
+    rows, columns = (2, (len(panels) + 1) // 2) if len(panels) > 3 else (1, len(panels))
+    figure = new_figure(2.4 + max(2.8 * columns, 4.6), 1.1 + 2.5 * rows)
+    grid_of_axes = figure.subplots(rows, columns, squeeze=False, sharex=True)
+    colors = colormaps["tab10"](np.arange(len(levels)) % 10)
+    for axes in grid_of_axes.T.ravel()[len(panels) :]:
+        axes.remove()
+    for axes, (title, values) in zip(grid_of_axes.T.ravel(), panels, strict=False):
+        for k, color in enumerate(colors):
+            marker = _MARKERS[k % len(_MARKERS)]
+            axes.plot(places[lines == k], values[lines == k], color=color, marker=marker, ms=5)
+        if ticks is not None:
+            slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len(ticks) > 3 else {}
+            axes.set_xticks(range(len(ticks)), ticks, **slant, **AS_TEXT)
+            axes.margins(x=0.15)
+        axes.set_title(title, size=10, **AS_TEXT)
+        axes.spines[["top", "right"]].set_visible(False)
+    names = [", ".join(label(short(v, 3)) for v in _parts(level)) for level in levels]
+    title = ", ".join(map(label, moderators))
+    handles = grid_of_axes[0, 0].get_lines()
+    legend = figure.legend(handles, names, title=title, loc="outside right center", frameon=False)
+    for text in [*legend.get_texts(), legend.get_title()]:
+        text.update(AS_TEXT)
+    figure.supxlabel(label(along), size=10, **AS_TEXT)
+    heading = f"Predicted course by {label(along)}, for each {title}; others at their means"
+    figure.suptitle(heading, size=11, **AS_TEXT)
+    return figure
+
+
+def _parts(level: Any) -> tuple[Any, ...]:
+    return level if isinstance(level, tuple) else (level,)
+
+
+def _places(values: pd.Index) -> tuple[np.ndarray, list[str] | None]:
+    """Along the axis, and the labels of its ticks unless the places are the numbers themselves."""
+    if values.dtype.kind in "iuf" and values.nunique() > 2:
+        return values.to_numpy(float), None
+    places, levels = values.factorize()
+    return places, [label(short(level, 3)) for level in levels]
+
+
+def _panels(effect: Effect, lines: np.ndarray, places: np.ndarray) -> Iterator[Panel]:
+    """The response as a whole, and then the entries whose courses differ most."""
+    objects = effect.objects if effect.prevalence is None else effect.prevalence
+    if objects is not None and objects[0].size == 1:
+        yield "predicted response", objects.ravel()
+        return
+    yield "first principal coordinate", effect.path[:, 0]
+    yield "second principal coordinate", effect.path[:, 1]
+    if objects is None or effect.space_name == "sliced_wasserstein":
+        return
+    flat = objects.reshape(len(objects), -1)
+    if effect.space_name == "wasserstein":
+        for probability in _PROBABILITIES:
+            nearest = np.abs(grid(flat.shape[1]) - probability).argmin()
+            yield f"{grid(flat.shape[1])[nearest]:.2f} quantile", flat[:, nearest]
+        return
+    additive = np.hstack([keys[:, None] == np.unique(keys) for keys in (lines, places)]) * 1.0
+    unparallel = np.sum((flat - additive @ np.linalg.lstsq(additive, flat)[0]) ** 2, axis=0)
+    if effect.space_name in MATRIX_SPACES and np.allclose(objects, objects.mT):
+        unparallel = np.where(np.tri(objects.shape[1], dtype=bool).T.ravel(), unparallel, -1)
+    for k in np.argsort(-unparallel, kind="stable")[: min(_ENTRIES, np.sum(unparallel >= 0))]:
+        yield _entry(effect, np.unravel_index(k, objects.shape[1:]), objects.shape[1:]), flat[:, k]
+
+
+def _entry(effect: Effect, place: tuple[Any, ...], shape: tuple[int, ...]) -> str:
+    if effect.entries is None or any(size != len(effect.entries) for size in shape):
+        return f"entry {', '.join(map(str, place))}"
+    return label(" – ".join(str(effect.entries[k]) for k in place))
