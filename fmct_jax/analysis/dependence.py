@@ -18,7 +18,7 @@ from fmct_jax.study.build import Study
 from fmct_jax.study.columns import unit_columns
 from fmct_jax.study.grouping import Enclosure
 from fmct_jax.study.labels import UNIT_NAME
-from fmct_jax.study.strata import centered, combined, indicators_of, nested
+from fmct_jax.study.strata import combined, indicators_of, nested
 from fmct_jax.study.terms import is_factor
 
 _ANCHORS = 4
@@ -57,9 +57,9 @@ def replicate_cautions(findings: Sequence[Plan]) -> list[str]:
     if not (names := [name for plan in rows if differs_by_stratum(plan) for name in plan.names]):
         return []
     return [
-        f"The effect of {listing(names)} differs between the strata, so the finding holds for these "
-        "strata alone. If the rows with one value in a stratum are replicates of one specimen or "
-        "plot, its p-value is too small: name those in units (--units)."
+        f"The effect of {listing(names)} differs between the strata, so the finding holds for "
+        "these strata alone. If the rows with one value in a stratum are replicates of one "
+        "specimen or plot, its p-value is too small: name those in units (--units)."
     ]
 
 
@@ -142,10 +142,11 @@ def _suggested_block_length(data: Study) -> tuple[float, int] | None:
     steps = np.diff(data.x, axis=0)
     unsorted = (steps > 0).any(0) & (steps < 0).any(0) & (np.count_nonzero(steps, axis=0) > 4)
     series = np.concatenate([response, data.x[:, unsorted]], axis=1)
-    # What strata differ by is adjusted for. Their indicators follow the named columns.
-    indicators = data.x[:, sum(map(len, data.columns.values())) :]
-    if indicators.size:
-        series = centered(series, (indicators @ np.arange(1, indicators.shape[1] + 1)).astype(int))
+    # An experiment mostly lists its rows by group, and what groups differ by is adjusted for.
+    if (levels := _level_columns(data)) and n * len(levels) <= _MAX_INDICATOR_CELLS:
+        design = np.column_stack([np.ones(n), data.x[:, levels]])
+        left = series - design @ np.linalg.lstsq(design, series)[0]
+        series = left * (left.std(0) > 1e-9 * series.std(0))
     # Ranks, so that two adjacent outliers are not taken for dependence.
     z = unit_columns(np.stack([_ranks(column) for column in series.T], axis=1))
     lag_one = np.sum(z[1:] * z[:-1], axis=0)
@@ -156,6 +157,15 @@ def _suggested_block_length(data: Study) -> tuple[float, int] | None:
     capped = min(rho, 0.95)
     length = (2 * capped / (1 - capped**2)) ** (2 / 3) * n ** (1 / 3)
     return rho, max(min(math.ceil(length), n // 20), 2)
+
+
+def _level_columns(data: Study) -> list[int]:
+    """Those of the factors and their interactions, and the indicators of strata."""
+    factors = {name for name in data.columns if is_factor(data.table[name])} - set(data.terms)
+    named = [
+        j for k, own in data.columns.items() if set(data.factors_of(k)) <= factors for j in own
+    ]
+    return [*named, *range(sum(map(len, data.columns.values())), data.x.shape[1])]
 
 
 def _ranks(column: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:

@@ -47,7 +47,7 @@ def predict_effect(study: Study, fit: LinearFit, name: Hashable, curved: bool) -
 
 
 def predict_interaction(study: Study, fit: LinearFit, name: Hashable, whole: Study) -> Effect:
-    """At each combination of its factors' values. The last runs along a course for each of the rest.
+    """At each combination of its factors' values. The factor with the most comes last.
 
     `whole` is the study with every factor's columns, also those that are no term by themselves.
     """

@@ -60,7 +60,7 @@ class Spread:
         residuals, free = fit.residuals, 1 - _leverage(fit)
         lengths = np.sqrt(np.maximum(residuals**2 @ fit.signs, 0))
         # Under skewed noise an error in the prediction lengthens residuals in proportion, which
-        # this term takes out (Im, 2000). It is orthogonal to the design, so only the variance moves.
+        # this term takes out (Im, 2000). It lies off the design, so only the variance moves.
         gradient = (1 / np.maximum(lengths, 0.1 * lengths.mean() + 1e-300)) @ residuals
         values = lengths / np.sqrt(np.maximum(free, _NOTHING))
         values = values - residuals @ (gradient * fit.signs) / len(free)

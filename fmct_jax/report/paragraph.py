@@ -85,8 +85,8 @@ def _test_sentences(report: Findings) -> list[str]:
     release = report.provenance.get("versions", {}).get("fmct-jax", "")
     if method == "permanova":
         return [
-            f"The test was the marginal PERMANOVA (McArdle and Anderson, 2001) of fmct-jax {release}, "
-            f"with {draws} permutations, or all where there were fewer."
+            f"The test was the marginal PERMANOVA (McArdle and Anderson, 2001) of fmct-jax "
+            f"{release}, with {draws} permutations, or all where there were fewer."
         ]
     sentences = [
         f"The test was the {method!r} method of fmct-jax {release}, which "

@@ -1,12 +1,18 @@
 """Tables of counts or abundances, and each row's total: in sequencing, its read depth."""
 
+from collections.abc import Hashable
 from itertools import compress
 
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
+from jaxtyping import Float, Int
 
+from fmct_jax.study import limits
 from fmct_jax.study.account import Account, count, listing
+from fmct_jax.study.columns import merge_spellings
 from fmct_jax.study.entries import Response
+from fmct_jax.tables.cells import Missing, typed
+from fmct_jax.tables.table import Table
 
 ABUNDANCE_SPACES = ("composition", "bray_curtis", "jaccard", "aitchison")
 # Smaller totals are cover classes, presences or shares, and are no sampling effort.
@@ -31,6 +37,33 @@ def read_abundances(response: Response, space: str, account: Account) -> Respons
             "remove them."
         )
     return response._replace(values=np.maximum(response.values, 0), depth=depth)
+
+
+def tallied(
+    y: Table,
+    column: int,
+    members: Int[np.ndarray, " m"],
+    entries: Int[np.ndarray, " n"],
+    missing: Missing,
+    account: Account,
+) -> tuple[Float[np.ndarray, "n kinds"], list[Hashable]]:
+    """From a row for each cell, read or animal that names its kind: each entry's counts."""
+    kinds, changes = typed(y, column, missing, True)
+    account.recode("the response", changes)
+    kinds = merge_spellings(kinds.rename(y.names[column]), account)
+    names, codes = list(kinds.cat.categories), kinds.cat.codes.to_numpy()
+    what, remedy = "response cells", "use coarser kinds"
+    limits.refuse_above(len(entries) * len(names), limits.MAX_RESPONSE_CELLS, what, remedy)
+    places = pd.Index(entries).get_indexer(members)
+    known = (places >= 0) & (codes >= 0)
+    counts = np.zeros((len(entries), len(names)))
+    np.add.at(counts, (places[known], codes[known]), 1)
+    lacking = f"; {count(int((codes < 0).sum()), 'row')} had none" if (codes < 0).any() else ""
+    account.remark(
+        f"The {len(names):,} kinds of {y.names[column]!r} were counted, which makes "
+        f"{len(entries):,} samples of {known.sum():,} rows{lacking}."
+    )
+    return np.where(counts.any(1, keepdims=True), counts, np.nan), names
 
 
 def shares(response: Response) -> Response:

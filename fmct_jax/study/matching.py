@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fmct_jax.study import orientation, roles
+from fmct_jax.study.abundances import ABUNDANCE_SPACES
 from fmct_jax.study.account import Account
 from fmct_jax.study.entries import Response, holds_objects
 from fmct_jax.study.keys import Key, find_key
@@ -46,7 +47,11 @@ def match(
     scalars = len(free) == 1 and np.ndim(y.columns[free[0]][:1]) == 1 and not holds_objects(y, free)
     flat = all(np.ndim(y.columns[k][:1]) == 1 for k in free[:1]) and bool(free)
     points = form.space == "sliced_wasserstein" and flat and not holds_objects(y, free)
-    long = points or (form.space == "wasserstein" and scalars)
+    named = scalars and form.space in ABUNDANCE_SPACES and Labels(y, free[0]).kind == "words"
+    # In one table, rows that share a subject may also be its repeated measures.
+    grouped = {part.left.place for part in key} & set(roles.label_columns(x, request))
+    counted = named and (x is not y or (request.on is not None and not grouped))
+    long = points or counted or (form.space == "wasserstein" and scalars)
     alignment = align(x, y, key, long, account, "response")
     square = form.space == "precomputed" and len(free) == len(y)
     columns = free if square else roles.response_columns(x, y, key, values, own, alignment, account)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fmct_jax._options import check_choice
 from fmct_jax.study import distributions, slips
-from fmct_jax.study.abundances import ABUNDANCE_SPACES, read_abundances
+from fmct_jax.study.abundances import ABUNDANCE_SPACES, read_abundances, tallied
 from fmct_jax.study.account import Account
 from fmct_jax.study.clouds import read_clouds
 from fmct_jax.study.directions import read_directions
@@ -64,7 +64,9 @@ def read_response(
     """Of the rows that have an entry. `labels` are theirs, and `key` is that of `y`."""
     entries, space = alignment.entries[alignment.entries >= 0], form.space
     names: Sequence[Any] | None = [y.names[k] for k in columns] if len(columns) > 1 else None
-    if holds_objects(y, columns):
+    if alignment.members is not None and space in ABUNDANCE_SPACES:
+        values, names = tallied(y, columns[0], alignment.members, entries, missing, account)
+    elif holds_objects(y, columns):
         objects = y.columns[columns[0]][entries]
         if space == "wasserstein" and distributions.are_samples(objects, form.form, form.bins):
             samples = [emptied(v, missing, account) for v in distributions.flat(objects, labels)]

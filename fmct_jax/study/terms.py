@@ -107,7 +107,10 @@ def assemble(blocks: Mapping[Hashable, Block], terms: Mapping[Hashable, Term], n
 
 
 def is_factor(column: pd.Series) -> bool:
-    return isinstance(column.dtype, pd.CategoricalDtype) or column.nunique() <= 2
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    # The first rows mostly settle it, at no cost.
+    return column.iloc[:100].nunique() <= 2 and column.nunique() <= 2
 
 
 def cell_labels(table: pd.DataFrame, term: Term) -> pd.Series:

@@ -23,7 +23,7 @@ class Reference(NamedTuple):
 
     @property
     def pvalue(self) -> Float[Array, ""]:
-        """The share of arrangements that do as well. Equivalent ones differ by rounding, and tie."""
+        """The share of arrangements that do as well. Those that differ by rounding tie."""
         whole = self.explained + self.residual
         # It rises with the pseudo-F, and stays finite where the fit is perfect.
         shares = xp.where(whole > 0, divide(self.explained, whole), 1)
