@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 from fmct_jax._engines import eagerly
 from fmct_jax._memory import require_memory
 from fmct_jax._numerics import standardize
+from fmct_jax.analysis.hypotheses import Names
 from fmct_jax.analysis.plans import MIN_FLIPPED, Plan
 from fmct_jax.methods import CoordinateTest
 from fmct_jax.methods.driver import dependence_units, padded
@@ -45,7 +46,8 @@ class Permuted(NamedTuple):
 
 def permute(key: PRNGKeyArray, plans: Sequence[Plan], options: dict[str, Any]) -> list[Permuted]:
     kept, method = options["num_bootstrap"], options["method"]
-    draws, found = arrangements_for(method, kept), {}
+    draws = arrangements_for(method, kept)
+    found: dict[Names, Permuted] = {}
     with eagerly():
         gram = _gram(plans[0], exact=method == "permanova")
         for view in dict.fromkeys(plan.view for plan in plans):
@@ -72,16 +74,16 @@ def _gram(plan: Plan, exact: bool) -> Gram:
     if exact or n <= _EXACT_ROWS:
         require_memory(8 * _COPIES * n**2, "PERMANOVA", "use the default method, or fewer rows")
         return gram_of(study.distances, study.embedded.points)
-    fit = (plan.view.source or plan.view).fit
+    fit: Any = (plan.view.source or plan.view).fit
     return Gram(fit.coordinates[np.argsort(fit.rows)].T, fit.signs)
 
 
 def _standardized(study: Study) -> Any:
-    return standardize(study.x - study.x[0])[0].T  # type: ignore[arg-type]
+    return standardize(study.x - study.x[0])[0].T
 
 
 def _model(z: Any, plan: Plan, strata: Any) -> Model:
-    return Model.of(z, Hypothesis(padded([plan.columns])[0], None), Strata(strata))  # type: ignore[arg-type]
+    return Model.of(z, Hypothesis(padded([plan.columns])[0], None), Strata(strata))
 
 
 def _as_test(reference: Reference, model: Model, gram: Gram, kept: int) -> CoordinateTest:

@@ -138,7 +138,7 @@ def coordinate_test(
         check_choice("multipliers", chosen("multipliers", multipliers), MULTIPLIERS)
     related = None
     if isinstance(groups, Interaction):
-        groups, related = [groups.columns], groups.related
+        related, groups = groups.related, [groups.columns]
     settings = Settings(
         method=method,
         space=space,

@@ -1,7 +1,7 @@
 """The other ways in which a design could have been assigned: all of them, or a random sample.
 
 Arrangements are numbered. Number 0 is the observed one. Where there are no more than the draws
-allow, numbers 1 to `count` list each once, the observed one too; otherwise they are random.
+allow, numbers 1 to `size` list each once, the observed one too; otherwise they are random.
 """
 
 from typing import Any, NamedTuple
@@ -22,17 +22,17 @@ _SAME = 1e-5
 class Census(NamedTuple):
     """How many arrangements there are, beside the number of draws."""
 
-    count: Int[Array, ""]
+    size: Int[Array, ""]
     """Any number above the draws stands for them all."""
     draws: int
 
     @property
     def complete(self) -> Bool[Array, ""]:
-        return self.count <= self.draws
+        return self.size <= self.draws
 
     def counted(self, numbers: Int[Array, " b"]) -> Bool[Array, " b"]:
         """Which arrangements a p-value is a share of. The observed one is among them once."""
-        return xp.where(self.complete, (numbers >= 1) & (numbers <= self.count), True)
+        return xp.where(self.complete, (numbers >= 1) & (numbers <= self.size), True)
 
 
 class Shuffling(NamedTuple):
@@ -65,7 +65,7 @@ def shuffles(key: PRNGKeyArray, plan: Shuffling, numbers: Int[Array, " b"]) -> I
     stay = xp.broadcast_to(xp.arange(m, dtype=xp.int32), (len(numbers), m))
 
     def listed() -> Int[Array, "b m"]:
-        first = _unrank(plan, (numbers - 1) % plan.census.count)
+        first = _unrank(plan, (numbers - 1) % plan.census.size)
         return xp.concatenate([first, stay[:, len(plan.kinds) :]], axis=1)
 
     def drawn() -> Int[Array, "b m"]:
@@ -98,7 +98,7 @@ def _unrank(plan: Shuffling, ranks: Int[Array, " b"]) -> Int[Array, "b listed"]:
         return tuple(part.astype(xp.int32) for part in state)
 
     stock = xp.broadcast_to(xp.sum(plan.kinds == places[:, None], axis=1), (b, listed))
-    start = 0 * stock, stock, xp.full((b, 1), plan.census.count), ranks[:, None]
+    start = 0 * stock, stock, xp.full((b, 1), plan.census.size), ranks[:, None]
     return ops.fori_loop(0, listed, fill, tuple(part.astype(xp.int32) for part in start))[0]
 
 
@@ -127,7 +127,7 @@ def _lots(key: PRNGKeyArray, numbers: Int[Array, " b"], m: int) -> Int[Array, "b
     return jax.random.bits(key, (len(numbers), m), xp.uint32)
 
 
-@when_eager(lambda census: np.arange(min(int(census.count), census.draws) + 1, dtype=np.int32))
+@when_eager(lambda census: np.arange(min(int(census.size), census.draws) + 1, dtype=np.int32))
 def numbers_for(census: Census) -> Int[Array, " b"]:
     """Those worth computing. Compiled code must know its shapes, and so repeats a short list."""
     return xp.arange(census.draws + 1, dtype=xp.int32)

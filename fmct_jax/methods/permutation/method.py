@@ -69,6 +69,6 @@ def _filled(reference: Reference, draws: int) -> Reference:
     """NumPy computes a short list of arrangements once. Repeat it, so that all have one length."""
     if (missing := draws + 1 - len(reference.counted)) == 0:
         return reference
-    explained, residual = (xp.append(v[0], xp.resize(v[1:], draws)) for v in reference[:2])
+    explained, residual = (xp.append(v[0], xp.resize(v[1:], (draws,))) for v in reference[:2])
     counted = xp.pad(reference.counted, (0, missing))
     return reference._replace(explained=explained, residual=residual, counted=counted)

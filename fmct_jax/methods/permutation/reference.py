@@ -39,5 +39,5 @@ class Reference(NamedTuple):
         share = divide((pseudo_f[0] - 1) * self.rank, pseudo_f[0] * self.rank + self.freedom)
         status = xp.where(self.freedom < 1, Status.TOO_FEW_UNITS, Status.OK)
         status = xp.where(self.rank < 1, Status.DETERMINED_PREDICTOR, status)
-        effect, drawn = xp.sqrt(xp.clip(share, 0, 1)), xp.resize(pseudo_f[1:], draws)
+        effect, drawn = xp.sqrt(xp.clip(share, 0, 1)), xp.resize(pseudo_f[1:], (draws,))
         return CoordinateTest(pseudo_f[0], self.pvalue, status, residuals.T, effect, drawn)

@@ -78,6 +78,7 @@ def shuffle_units(
     left = project_off(strata.center(values), basis_of(strata.center(covariates)))
     exact = xp.sum(cells.center(values) ** 2) > 0.6 * xp.sum(left**2)
     values = xp.where(exact, values, left)
+    assert cells.labels is not None and strata.labels is not None
     plan = arrangements.plan_shuffles(values, xp.where(exact, cells.labels, strata.labels), draws)
     numbers = arrangements.numbers_for(plan.census)
     assigned = values.T[arrangements.shuffles(key, plan, numbers)]

@@ -1,0 +1,194 @@
+"""Level and power of `analyze` in designed experiments, beside the exact test that fits each.
+
+    python benchmarks/experiments.py [--only small,cages] [--replications 1000]
+
+A response has 10 numbers. In the designs marked "counts" they are the logarithms of Poisson means,
+and the distance is Bray–Curtis.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+import fmct_jax as fmct
+
+SEED, LEVEL, WIDTH, DRAWS = 20261226, 0.05, 10, 1999
+SHIFT = np.resize([1.0, -1.0], WIDTH)
+Lines = Iterator[tuple[str, ...]]
+
+
+def rejected(x: pd.DataFrame, y: np.ndarray, column: str = "pvalue", **options: Any) -> pd.Series:
+    """A flagged p-value is no rejection."""
+    table = fmct.analyze(0, x, y, progress=False, **options).to_frame()
+    return (table[column] <= LEVEL) & ~table["note"].str.contains("not selected")
+
+
+def rates(trial: Callable[[], Any], count: int) -> list[str]:
+    return [f"{rate:.3f}" for rate in np.mean([trial() for _ in range(count)], axis=0)]
+
+
+def effects(rng: Generator, labels: np.ndarray, size: float, width: int = WIDTH) -> np.ndarray:
+    return size * rng.normal(size=(labels.max() + 1, width))[labels]
+
+
+def by_shuffling(rng: Generator, labels: np.ndarray, y: np.ndarray) -> bool:
+    """One-way PERMANOVA of equal groups."""
+    shuffled = np.vstack([labels, rng.permuted(np.tile(labels, (DRAWS, 1)), axis=1)])
+    squares = sum(np.sum(((shuffled == k) @ y) ** 2, axis=1) for k in np.unique(labels))
+    return bool(np.mean(squares >= squares[0] - 1e-9) <= LEVEL)
+
+
+def by_flipping(rng: Generator, y: np.ndarray) -> bool:
+    signs = np.vstack([np.ones(len(y)), rng.choice([-1, 1], (DRAWS, len(y)))])
+    squares = np.sum((signs @ y) ** 2, axis=1)
+    return bool(np.mean(squares >= squares[0] - 1e-9) <= LEVEL)
+
+
+def small(rng: Generator, count: int) -> Lines:
+    yield "groups × rows", "no effect", "power", "permuting all rows"
+    for groups, size in [(2, 4), (2, 6), (3, 3), (4, 4), (2, 9), (2, 10), (4, 5)]:
+        labels = np.repeat(np.arange(groups), size)
+        x = pd.DataFrame({"group": [f"g{k}" for k in labels]})
+
+        def trial(x: pd.DataFrame = x, labels: np.ndarray = labels) -> list[bool]:
+            noise = rng.normal(size=(len(x), WIDTH))
+            y = noise + effects(
+                rng, labels, (6 / len(x)) ** 0.5 if labels.max() > 1 else 3 / len(x) ** 0.5
+            )
+            return [*(rejected(x, v)["group"] for v in (noise, y)), by_shuffling(rng, labels, y)]
+
+        yield f"{groups} × {size}", *rates(trial, count)
+
+
+def _cage_study(rng: Generator, cages: int, width: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """Cages and mice have their own means, and cages their own slopes for day and genotype."""
+    cage, mouse, day = np.indices((cages, 4, 3)).reshape(3, -1)
+    x = pd.DataFrame(
+        {"cage": cage, "mouse": mouse, "arm": cage % 2, "genotype": mouse % 2, "day": day}
+    )
+    y = effects(rng, cage, 0.7, width) + effects(rng, 4 * cage + mouse, 0.7, width)
+    y += effects(rng, cage, 0.5, width) * (day - 1)[:, None]
+    y += effects(rng, cage, 0.7, width) * (mouse % 2 - 0.5)[:, None]
+    return x, y + rng.normal(size=y.shape)
+
+
+def cages(rng: Generator, count: int) -> Lines:
+    terms = ["arm", "genotype", "arm:day"]
+    yield (
+        "cages",
+        "response",
+        *(f"{k}: {v}" for k in terms for v in ("no effect", "power", "exact")),
+    )
+    options = {"formula": "arm * day + genotype", "units": ["mouse", "cage"]}
+    for number, width in [(12, WIDTH), (12, 1), (8, WIDTH), (20, WIDTH)]:
+
+        def trial(number: int = number, width: int = width) -> np.ndarray:
+            x, noise = _cage_study(rng, number, width)
+            arm, genotype, day = x["arm"] - 0.5, x["genotype"] - 0.5, x["day"] - 1
+            size = (12 / number) ** 0.5 * (1 if width > 1 else 2)
+            signal = size * (0.7 * arm + 0.45 * genotype + 0.5 * arm * day)
+            y = noise + np.outer(signal, SHIFT[:width])
+            means, contrasts, slopes = (
+                (y * np.asarray(weights)[:, None]).reshape(number, -1, width).sum(1)
+                for weights in (np.ones(len(x)), genotype, day)
+            )
+            arms = np.arange(number) % 2
+            exact = [by_shuffling(rng, arms, means), by_flipping(rng, contrasts)]
+            exact.append(by_shuffling(rng, arms, slopes))
+            ours = [rejected(x, v, **options)[terms] for v in (noise, y)]
+            return np.column_stack([*ours, exact]).ravel()
+
+        yield str(number), f"{width} numbers" if width > 1 else "1 number", *rates(trial, count)
+
+
+def replicates(rng: Generator, count: int) -> Lines:
+    """Nothing has an effect. Each subject has its own level and change, and three replicates."""
+    yield "subjects", "before and after, `strata`", "between arms, `clusters`"
+    for number in (6, 7, 8, 12, 19, 20, 30):
+        subject, after, _ = np.indices((number, 2, 3)).reshape(3, -1)
+        x = pd.DataFrame({"subject": subject, "after": after, "arm": subject % 2})
+
+        def trial(x: pd.DataFrame = x) -> list[bool]:
+            subject = x["subject"].to_numpy()
+            log_mean = effects(rng, subject, 0.4) + effects(
+                rng, 2 * subject + x["after"].to_numpy(), 0.3
+            )
+            y = rng.poisson(np.exp(3 + log_mean + 0.2 * rng.normal(size=log_mean.shape)))
+            ways = [("after", {"strata": "subject"}), ("arm", {"clusters": "subject"})]
+            return [rejected(x, y, space="bray_curtis", test=k, **way)[k] for k, way in ways]
+
+        yield str(number), *rates(trial, count)
+
+
+def factorial(rng: Generator, count: int) -> Lines:
+    """Both factors have strong effects, and the noise is skewed."""
+    yield "design", "rows", "no interaction", "power", "PERMANOVA's power"
+    shapes = [((2, 2), 3), ((2, 2), 6), ((3, 4), 2), ((2, 3), 10), (None, 100)]
+    for levels, size in shapes:
+
+        def trial(levels: Any = levels, size: int = size) -> list[bool]:
+            if levels is None:
+                a, b = rng.normal(size=(2, size)) + rng.normal(size=size)
+                x, mean, joint = (
+                    pd.DataFrame({"a": a, "b": b}),
+                    np.outer(a**2 + b, SHIFT),
+                    a * b / 4,
+                )
+            else:
+                a, b, _ = np.indices((*levels, size)).reshape(3, -1)
+                x, joint = pd.DataFrame({"a": a, "b": b}).astype("category"), (a == 0) * (b == 0)
+                mean = effects(rng, a, 2) + effects(rng, b, 2)
+            noise = mean + rng.exponential(size=mean.shape)
+            y = noise + np.outer(joint, SHIFT) * 4.5 / len(x) ** 0.5
+            options = {"formula": "a:b"}
+            table = fmct.analyze(0, x, y, progress=False, **options).to_frame()
+            found = table.loc["a:b", ["pvalue", "permanova"]] <= LEVEL
+            return [rejected(x, noise, **options)["a:b"], *found]
+
+        name = "correlated numbers, one curved" if levels is None else "{} × {}".format(*levels)
+        yield name, str(size * (np.prod(levels) if levels else 1)), *rates(trial, count)
+
+
+def spread(rng: Generator, count: int) -> Lines:
+    """The groups differ in place, and a covariate goes with them."""
+    yield "groups", "response", "equal spreads", "1.5 times the spread"
+    kinds = {"10 numbers": (rng.standard_normal, WIDTH), "1 skewed": (rng.standard_exponential, 1)}
+    for sizes, (name, (draw, width)) in product([(20, 40), (4, 4, 4)], kinds.items()):
+        group = np.repeat(np.arange(len(sizes)), sizes)
+
+        def trial(group: np.ndarray = group, draw: Any = draw, width: int = width) -> list[bool]:
+            covariate, noise = group + rng.normal(size=len(group)), draw((len(group), width))
+            x = pd.DataFrame({"group": pd.Categorical(group), "covariate": covariate})
+            mean = np.outer(2 * group + covariate, SHIFT[:width])
+            ys = (mean + noise * np.where(group == 0, ratio, 1)[:, None] for ratio in (1, 1.5))
+            # The column is the same for every method, and this one is the quickest.
+            options = {"method": "permanova", "num_bootstrap": 19}
+            return [rejected(x, y, "spread", **options)["group"] for y in ys]
+
+        yield " + ".join(map(str, sizes)), name, *rates(trial, count)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (small, cages, replicates, factorial, spread)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default=",".join(parts))
+    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=SEED)
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)
+    for name in args.only.split(","):
+        lines = parts[name](np.random.default_rng(args.seed), args.replications)
+        header = next(lines)
+        print(f"\n| {' | '.join(header)} |\n" + "| --- " * len(header) + "|")
+        for line in lines:
+            print(f"| {' | '.join(line)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
