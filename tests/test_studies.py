@@ -52,3 +52,35 @@ def test_both_factors_of_the_salamanders_are_selected(monkeypatch, capsys):
 def test_elevation_in_bryce_canyon_is_selected_or_explained(monkeypatch, capsys):
     row = corpus_table("bryce", "bray_curtis", monkeypatch, capsys).loc["elev"]
     assert row["selected"] or "curves of north, east" in row["note"]
+
+
+def experiment(study, words, monkeypatch, capsys):
+    monkeypatch.chdir(SHARED / "corpus" / study)
+    assert main(["test", "x.csv", "y.csv.gz", *shlex.split(words), "--format", "csv"]) == 0
+    return pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=0)
+
+
+@needs_shared
+def test_three_experiments_in_one_command_each(monkeypatch, capsys):
+    words = "--space sphere --formula 'species * site + log_size'"
+    table = experiment("plethodon", words, monkeypatch, capsys)
+    assert table.loc[["species", "site", "species:site"], "selected"].all()
+
+    words = "--space bray_curtis --formula 'donor + genotype' --units cage_id,mouse_id"
+    donor = experiment("pd_mice", words, monkeypatch, capsys).loc["donor"]
+    assert donor["pvalue"] == pytest.approx(0.1) and "possible is 0.1" in donor["note"]
+
+    words = "--space bray_curtis --formula 'group * time' --units subject"
+    row = experiment("peerj32", words, monkeypatch, capsys).loc["group:time"]
+    assert row["pvalue"] > 0.05 and "22 units of subject" in row["note"]
+
+
+@needs_shared
+def test_permanova_agrees_with_the_stored_run_of_adonis2(monkeypatch, capsys):
+    monkeypatch.chdir(SHARED / "dune")
+    words = "test env.csv dune.csv --space bray_curtis --method permanova --num-bootstrap 4999"
+    assert main([*words.split(), "--format", "csv"]) == 0
+    ours = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=0)["pvalue"]
+    theirs = pd.read_csv("peer.csv", index_col=0)["pvalue"]
+    errors = (theirs * (1 - theirs) * (1 / 2000 + 1 / 5000)) ** 0.5
+    assert ((ours - theirs).abs() < 3 * errors).all()

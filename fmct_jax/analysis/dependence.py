@@ -23,6 +23,7 @@ from fmct_jax.study.terms import is_factor
 
 _ANCHORS = 4
 _MAX_PAIRS = 500
+_FEW_VALUES = 8
 _MAX_INDICATOR_CELLS = 2_000_000
 _HOUSING = re.compile(
     r"(?i)(cage|tank|pen|litter|dam|sow|mother|family|household|donor|mouse|colony|nest|site|block"
@@ -160,8 +161,9 @@ def _suggested_block_length(data: Study) -> tuple[float, int] | None:
 
 
 def _level_columns(data: Study) -> list[int]:
-    """Those of the factors and their interactions, and the indicators of strata."""
-    factors = {name for name in data.columns if is_factor(data.table[name])} - set(data.terms)
+    """Those of the predictors with few values, of their interactions, and of the strata."""
+    first = data.table.iloc[spread_indices(len(data.x), _MAX_PAIRS)]
+    factors = {k for k in data.columns if is_factor(first[k]) or first[k].nunique() <= _FEW_VALUES}
     named = [
         j for k, own in data.columns.items() if set(data.factors_of(k)) <= factors for j in own
     ]

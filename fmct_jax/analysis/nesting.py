@@ -10,7 +10,7 @@ import pandas as pd
 from fmct_jax.effects.linear import MIN_FREEDOM, LinearFit, fit_linear, group_means
 from fmct_jax.effects.rivals import linear_pvalue
 from fmct_jax.methods.driver import MIN_PERMUTED_UNITS
-from fmct_jax.study.account import Account
+from fmct_jax.study.account import Account, listing
 from fmct_jax.study.build import Study, with_indicators
 from fmct_jax.study.columns import unit_columns
 from fmct_jax.study.grouping import Codes, Unit
@@ -81,7 +81,14 @@ def _outermost(study: Study, units: list[Unit], parent: Codes, account: Account)
         fixed = set(study.fixed_by(rivals[k].codes)) - set(study.fixed_by(parent))
         return effect, bool(fixed), rivals[k].size
 
-    outer = rivals[max(range(len(rivals)), key=claim)]
+    claims = [claim(k) for k in range(len(rivals))]
+    outer = rivals[claims.index(max(claims))]
+    if not settled and min(pvalues) > _SEEMS and sum(fixes for _, fixes, _ in claims) > 1:
+        account.warn(
+            f"The data do not show how {listing([unit.name for unit in rivals])} are nested. "
+            f"{outer.name!r} was taken as the outermost, for having most labels. If it is not, "
+            "p-values can be too small: give each inner unit a label of its own."
+        )
     crossed = {unit.name: pvalue for unit, pvalue in zip(rivals, pvalues, strict=True)}
     for unit in (unit for unit in units if unit is not outer and not settled):
         strays = not nested(unit.codes, outer.codes) and _inside(unit, outer) > 0.5

@@ -113,6 +113,10 @@ def is_factor(column: pd.Series) -> bool:
     return column.iloc[:100].nunique() <= 2 and column.nunique() <= 2
 
 
+def _spelled(level: Hashable) -> str:
+    return f"{level:.12g}" if isinstance(level, float) else str(level)
+
+
 def cell_labels(table: pd.DataFrame, term: Term) -> pd.Series:
     """Each row's combination of levels."""
 
@@ -123,7 +127,7 @@ def cell_labels(table: pd.DataFrame, term: Term) -> pd.Series:
 
     parts = [levels(table[name]) for name in term.factors]
     codes, cells = pd.MultiIndex.from_arrays(parts).factorize(sort=True)
-    names = [", ".join(map(str, cell)) for cell in cells]
+    names = [", ".join(map(_spelled, cell)) for cell in cells]
     return pd.Series(np.array(names)[codes], table.index, pd.CategoricalDtype(dict.fromkeys(names)))
 
 
@@ -136,6 +140,8 @@ def empty_cells(table: pd.DataFrame, term: Term) -> str:
     every = product(*(table[name].drop_duplicates().sort_values() for name in names))
     if not (empty := [cell for cell in every if cell not in seen]):
         return ""
-    first = " with ".join(f"{name} = {level}" for name, level in zip(names, empty[0], strict=True))
+    first = " with ".join(
+        f"{name} = {_spelled(level)}" for name, level in zip(names, empty[0], strict=True)
+    )
     which = "one cell is" if len(empty) == 1 else f"{len(empty)} cells are"
     return f"{which} empty: no row has {first}"
