@@ -37,7 +37,7 @@ def dependence_cautions(root: View, plans: Sequence[Plan]) -> list[str]:
         return _few(n, n // check_count("block_length", length), f"blocks of {length}", plans)
     enclosing = _enclosing(root, plans)
     if data.clusters is None:
-        return [*enclosing.values(), *_undeclared(data, skipped=list(enclosing))]
+        return [*enclosing.values(), *_undeclared(data, named=list(enclosing))]
     few = _few(n, data.clusters.max() + 1, "clusters", plans)
     # Otherwise each note already gives the number of units.
     return [*enclosing.values(), *(few if data.cluster_labels is not None else [])]
@@ -101,14 +101,16 @@ def _looks_like_unit(root: View, enclosure: Enclosure, name: Hashable) -> bool:
     return added_pvalue(root.fit, indicators_of(unit.codes)[root.fit.rows]) <= 0.05
 
 
-def _undeclared(data: Study, skipped: Sequence[Hashable]) -> list[str]:
+def _undeclared(data: Study, named: Sequence[Hashable]) -> list[str]:
     cautions = [
         f"Rows with the same {name!r} have similar responses, which makes p-values too small. If "
         f"they are repeated measures, use clusters={name!r} (--clusters {name})."
         for name, codes in data.groupings.items()
-        if name not in skipped and _alike_within(data, codes)
+        if name not in named and _alike_within(data, codes)
     ]
-    if len(data.x) >= SMALL_STUDY and (suggestion := _suggested_block_length(data)):
+    # Rows that are listed unit by unit look like a series too.
+    explained = named or len(data.x) < SMALL_STUDY
+    if not explained and (suggestion := _suggested_block_length(data)):
         rho, length = suggestion
         cautions.append(
             f"The rows look serially dependent (lag-1 autocorrelation {rho:.2f}), which makes "

@@ -178,7 +178,7 @@ def test_invalid_responses_name_the_row(space, bad, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda x, y: (x[:12], y[:12], {}), "12 of 12"),
+        (lambda x, y: (x[:5], y[:5], {}), "5 of 5"),
         (lambda x, y: (x.to_numpy(), y.to_numpy()[:-1], {}), "120 rows.*119"),
         (lambda x, y: (x[40:], y[:60], {}), "40 of the response's 60 keys"),
         (lambda x, y: (pd.concat([x, x[:1]]), y, {}), "s0 repeats"),

@@ -67,8 +67,8 @@ def test_overall_and_contrasts_are_the_pure_tests_that_they_claim():
 
 
 def test_a_flagged_contrast_is_no_finding(study, monkeypatch):
-    def flagged(*arguments, run=testing.run_test):
-        result = run(*arguments)
+    def flagged(*arguments, run=testing.run_test, **options):
+        result = run(*arguments, **options)
         return result._replace(status=result.status + fmct.Status.POSSIBLE_SHARED_CAUSE)
 
     monkeypatch.setattr(testing, "run_test", flagged)

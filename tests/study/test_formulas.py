@@ -114,8 +114,7 @@ def test_a_product_is_recognized_however_it_is_coded(call, data, make):
 
 def test_the_command_takes_a_formula_units_and_several_clusters(command, data):
     x, y = data
-    x.assign(y=y[:, 0]).to_csv("x.csv", index=False)
-    start = ["x.csv", "--space", "euclidean", "--value", "y"]
-    seen = command(*start, "--formula", "arm * dose", "--units", "day,class")
+    x = x.assign(y=y[:, 0])
+    seen = command(x, options="--value y --formula arm*dose --units day,class")
     assert "arm:dose" in seen.text and "Units:" in seen.text
-    assert command(*start, "--test", "dose", "--clusters", "day,class").clusters.max() == 23
+    assert command(x, options="--value y --test dose --clusters day,class").clusters.max() == 23

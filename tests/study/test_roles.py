@@ -69,9 +69,9 @@ def test_rows_and_columns_that_strata_cannot_compare(call):
 
 
 def test_few_strata_are_indicators_and_raise_no_alarm(call):
-    blocks = np.arange(N) // 6
+    blocks = np.arange(N) // 8
     x, y = X.assign(site=list(IDS[blocks])), Y + 9 * np.sin(blocks)[:, None]
     study = call(x, y, strata="site")
-    np.testing.assert_array_equal(study.x[:, 3:], np.eye(8)[blocks, 1:])
+    np.testing.assert_array_equal(study.x[:, 3:], np.eye(6)[blocks, 1:])
     assert not study.report.warnings
-    assert len(call(x, y, drop="site").report.warnings) == 2
+    assert "serially dependent" in call(x, y, drop="site").report.warnings[0]
