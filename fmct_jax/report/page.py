@@ -35,9 +35,9 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1e293b; background: white;
   max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
 h1 { font-size: 1.6rem } h2 { font-size: 1.25rem; margin-top: 2.2rem } h3 { margin-bottom: 0 }
 .wide { overflow-x: auto } table { border-collapse: collapse; font-size: 0.92rem }
-th, td { padding: 0.3rem 0.7rem; border-bottom: 1px solid #e2e8f0; white-space: nowrap }
-td:first-child, td:last-child { white-space: normal; min-width: 6rem }
-th { border-bottom-color: #64748b }
+th, td { padding: 0.3rem 0.55rem; white-space: nowrap } th { border-bottom: 1px solid #64748b }
+td { border-top: 1px solid #e2e8f0 } td:first-child { white-space: normal; min-width: 6rem }
+.note td { border: none; padding-top: 0; white-space: normal; color: #475569; font-size: 0.85rem }
 img { display: block; max-width: 100%; margin: 0.8rem 0; break-inside: avoid }
 pre { background: #f1f5f9; padding: 0.8rem; white-space: pre-wrap }
 .warning { background: #fff7ed; border-left: 4px solid #c2410c; padding: 0.6rem 0.9rem }

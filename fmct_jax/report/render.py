@@ -158,8 +158,8 @@ def html_table(
     right: Collection[int],
     bold: Iterable[bool],
 ) -> str:
-    width = len(header) - (not any(row[-1] for row in rows))
-    sides = ["right" if k in right else "left" for k in range(width)]
+    """The last cell of each row is a note. It goes below the row, where it has room."""
+    sides = ["right" if k in right else "left" for k in range(len(header) - 1)]
 
     def line(cells: Sequence[str], tag: str, strong: bool = False) -> str:
         inner = "".join(
@@ -168,7 +168,12 @@ def html_table(
         )
         return f'<tr style="font-weight:bold">{inner}</tr>' if strong else f"<tr>{inner}</tr>"
 
-    body = "".join(line(cells, "td", strong) for cells, strong in zip(rows, bold, strict=True))
+    def note(text: str) -> str:
+        cell = f'<td colspan="{len(sides) - 1}" style="text-align:left">{html.escape(text)}</td>'
+        return f'<tr class="note"><td></td>{cell}</tr>' if text else ""
+
+    lines = zip(rows, bold, strict=True)
+    body = "".join(line(cells, "td", strong) + note(cells[-1]) for cells, strong in lines)
     return f"<table><thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"
 
 

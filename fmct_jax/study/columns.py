@@ -73,7 +73,7 @@ def _looks_like_identifier(column: pd.Series) -> bool:
     if column.dtype.kind not in "iuf" or (column[:100].dropna() % 1 != 0).any():
         return False
     values = column.dropna()
-    if len(values) < 10 or not values[:100].is_unique or (values % 1 != 0).any():
+    if len(values) < limits.MIN_ROWS or not values[:100].is_unique or (values % 1 != 0).any():
         return False
     counts_rows = int(values.max()) - int(values.min()) < len(column)
     counts_rows &= not TIME_NAME.fullmatch(str(column.name))

@@ -9,11 +9,10 @@ from fmct_jax.study.account import Account, listing
 from fmct_jax.study.entries import numeric_columns
 from fmct_jax.study.keys import own_key, row_labels, shared_names
 from fmct_jax.study.labels import UNIT_NAME, Labels, pair
+from fmct_jax.study.limits import MIN_ROWS
 from fmct_jax.tables.cells import Missing
 from fmct_jax.tables.table import Table
 from fmct_jax.tables.text import as_text
-
-_FEWEST_SAMPLES = 10
 
 
 def header_labels(table: Table, columns: Any) -> Labels:
@@ -24,7 +23,7 @@ def header_labels(table: Table, columns: Any) -> Labels:
 
 def samples_in_rows(x: Table, y: Table, on: Any, missing: Missing, account: Account) -> Table:
     """Transpose the response if its header, rather than its rows, has the predictors' keys."""
-    if x is y or len(y.data) < _FEWEST_SAMPLES:
+    if x is y or len(y.data) < MIN_ROWS:
         return y
     named = x.find(on if isinstance(on, str) or on is None else next(iter(on), None))
     own = [Labels(x, named)] if named is not None else own_key(x, ())
@@ -38,7 +37,7 @@ def samples_in_rows(x: Table, y: Table, on: Any, missing: Missing, account: Acco
             continue
         pairing = pair(keys, header)
         down = [pair(keys, Labels(y, k)).common for k in range(min(y.index + 1, len(y.names)))]
-        if pairing.overlaps and pairing.common > max(*down, _FEWEST_SAMPLES - 1):
+        if pairing.overlaps and pairing.common > max(*down, MIN_ROWS - 1):
             samples = np.isin(pairing.right, pairing.left[pairing.left >= 0])
             return _transposed(y, keys, samples, missing, account)
     return y

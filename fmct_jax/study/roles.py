@@ -107,7 +107,7 @@ def response_columns(
     leading = Labels(y, columns[0])
     suspects = [k for k in columns if UNIT_NAME.fullmatch(str(y.names[k]))]
     labels = [Labels(y, k) for k in suspects] + [leading] * is_named(leading.name)
-    counters = {column.place for column in labels if column.counter and len(y) >= 10}
+    counters = {column.place for column in labels if column.counter and len(y) >= limits.MIN_ROWS}
     for column in labels:
         if column.place not in counters | copies and _is_identifier(column, bool(key)):
             raise ValueError(
@@ -126,7 +126,7 @@ def response_columns(
 
 def _is_identifier(column: Labels, keyed: bool) -> bool:
     named = UNIT_NAME.fullmatch(str(column.name))
-    if len(column.table) < 10 or not (named or column.kind == "whole"):
+    if len(column.table) < limits.MIN_ROWS or not (named or column.kind == "whole"):
         return False
     return column.unique if named else column.dense and not keyed
 
