@@ -62,10 +62,8 @@ def main() -> None:
     both = table.dropna()
     print(f"{len(both)} terms of {len(table.index.levels[0])} studies were tested by both.")
     print(f"The pseudo-F differs by at most {(both['ratio'] - 1).abs().max():.1e} of its size.")
-    gaps = both["gap"]
-    print(
-        f"The gaps have a root mean square of {(gaps**2).mean() ** 0.5:.2f}, and reach {gaps.abs().max():.1f}."
-    )
+    typical, largest = (both["gap"] ** 2).mean() ** 0.5, both["gap"].abs().max()
+    print(f"The gaps have a root mean square of {typical:.2f}, and reach {largest:.1f}.")
     odd = table["statistic"].isna() != ~np.isfinite(table["f"])
     print(table[odd | ((table["ratio"] - 1).abs() > 1e-4) | (table["gap"].abs() > 3)].to_string())
 

@@ -32,8 +32,11 @@ from fmct_jax.study.terms import products
 
 # Beyond these, the default test takes the response from landmarks, which is as valid.
 _EXACT_ROWS = 2048
-# NumPy knows how many units there are, so their sums of squares take this many floats at most.
+# Of the largest array, at the peak.
 _COPIES = 6
+# A p-value this small rests on few arrangements, and would depend on the seed. These list all ways
+# to split 19 units in two.
+_SMALL, _MANY_ARRANGEMENTS = 0.03, 99_999
 
 
 class Permuted(NamedTuple):
@@ -46,17 +49,16 @@ class Permuted(NamedTuple):
 
 def permute(key: PRNGKeyArray, plans: Sequence[Plan], options: dict[str, Any]) -> list[Permuted]:
     kept, method = options["num_bootstrap"], options["method"]
-    draws = arrangements_for(method, kept)
     found: dict[Names, Permuted] = {}
     with eagerly():
         gram = _gram(plans[0], exact=method == "permanova")
         for view in dict.fromkeys(plan.view for plan in plans):
             own = [plan for plan in plans if plan.view is view]
             if method == "permanova" and permutes_rows(view.study, view.block_length):
-                results = _by_rows(key, gram, own, draws)
+                results = _by_rows(key, gram, own, kept)
             else:
                 z = _standardized(view.study)
-                results = [_by_units(key, gram, z, plan, draws, kept) for plan in own]
+                results = [_by_units(key, gram, z, plan, method, kept) for plan in own]
             found |= {plan.names: result for plan, result in zip(own, results, strict=True)}
     return [found[plan.names] for plan in plans]
 
@@ -120,11 +122,16 @@ def _perfect(model: Model) -> Gram:
     return Gram(basis, np.ones(len(basis)))  # type: ignore[arg-type]
 
 
-def _by_units(key: PRNGKeyArray, gram: Gram, z: Any, plan: Plan, draws: int, kept: int) -> Permuted:
-    model = _model(z, plan, plan.study.strata)
+def _by_units(
+    key: PRNGKeyArray, gram: Gram, z: Any, plan: Plan, method: str, kept: int
+) -> Permuted:
+    model, draws = _model(z, plan, plan.study.strata), arrangements_for(method, kept)
     arrange = _scheme(key, plan, model, draws)
     reference, complete, exact = arrange(gram)
     smallest = float(arrange(_perfect(model)).reference.pvalue) if complete else np.nan
+    more = min(_MANY_ARRANGEMENTS, 10 * _MANY_ARRANGEMENTS // len(plan.columns) ** 2)
+    if method != "permanova" and not complete and reference.pvalue < _SMALL and more > draws:
+        reference = _scheme(key, plan, model, more)(gram).reference
     return Permuted(_as_test(reference, model, gram, kept), bool(exact), smallest)
 
 

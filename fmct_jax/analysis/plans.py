@@ -81,7 +81,8 @@ class Plan(NamedTuple):
     def factors(self) -> list[Block]:
         """The blocks whose products span the tested columns."""
         whole, n = self.view.whole, len(self.study.x)
-        if len(self.names) == 1 and (term := whole.terms.get(self.names[0])):
+        term = whole.terms.get(self.names[0]) if len(self.names) == 1 else None
+        if term is not None and not term.enclosing:
             return [term.coded(name, whole.block(name), n) for name in term.factors]
         return [standardized(self.study.x[:, self.columns], n)]
 

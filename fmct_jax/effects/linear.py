@@ -95,7 +95,8 @@ class LinearFit:
         if self.strata is None:
             return np.maximum(1 - 1 / len(leverage) - leverage, 0.05)
         # A stratum's rows are summed as one unit, and centering takes nothing from that sum.
-        return np.maximum(1 - leverage / (1 - 1 / np.bincount(self.strata)[self.strata]), 0.05)
+        sizes = np.maximum(np.bincount(self.strata)[self.strata], 2)
+        return np.maximum(1 - leverage / (1 - 1 / sizes), 0.05)
 
     def own(self, columns: Sequence[int]) -> Float[np.ndarray, "n q"]:
         """An orthonormal basis of what these columns add to the others."""

@@ -54,9 +54,10 @@ class Term(NamedTuple):
 
 
 def standardized(block: Block, n: int) -> Block:
-    moved = block - block[0]
-    moved = moved / np.maximum(np.abs(moved[:n]).max(0), 1e-300)
-    return (moved - moved[:n].mean(0)) / np.maximum(moved[:n].std(0), 1e-300)
+    """By the first `n` rows. A column that is constant there becomes 0."""
+    ranges = np.ptp(block[:n], axis=0)
+    moved = (block - block[0]) / np.where(ranges > 0, ranges, np.inf)
+    return (moved - moved[:n].mean(0)) / np.where(ranges > 0, moved[:n].std(0), 1)
 
 
 def products(blocks: Iterable[Block]) -> Block:

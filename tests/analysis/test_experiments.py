@@ -194,7 +194,7 @@ def test_two_columns_name_a_cluster():
 
 
 @pytest.mark.parametrize(
-    ("groups", "size", "smallest"), [(2, 3, 0.1), (3, 2, 1 / 15), (3, 6, 1e-4)]
+    ("groups", "size", "smallest"), [(2, 3, 0.1), (3, 2, 1 / 15), (3, 6, 1e-5)]
 )
 def test_a_small_study_reaches_its_smallest_pvalue(groups, size, smallest):
     rng, group = np.random.default_rng(0), np.repeat(np.arange(groups), size)

@@ -39,5 +39,7 @@ class Reference(NamedTuple):
         share = divide((pseudo_f[0] - 1) * self.rank, pseudo_f[0] * self.rank + self.freedom)
         status = xp.where(self.freedom < 1, Status.TOO_FEW_UNITS, Status.OK)
         status = xp.where(self.rank < 1, Status.DETERMINED_PREDICTOR, status)
-        effect, drawn = xp.sqrt(xp.clip(share, 0, 1)), xp.resize(pseudo_f[1:], (draws,))
+        # A complete list is in order, so its first part would be no sample of it.
+        places = xp.arange(draws) * (self.counted[1:].sum() / draws)
+        effect, drawn = xp.sqrt(xp.clip(share, 0, 1)), pseudo_f[1 + places.astype(xp.int32)]
         return CoordinateTest(pseudo_f[0], self.pvalue, status, residuals.T, effect, drawn)
