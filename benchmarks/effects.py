@@ -192,12 +192,13 @@ def further(rng: Generator, count: int) -> Iterator[Line]:
         yield f"overall, {design}, {n} × {p}", rates(rows).split(" | ")[0]
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (strata, r2, kinds, further)}
-    parser = argparse.ArgumentParser(description=__doc__)
+def print_tables(tables: list[Callable[..., Any]], description: str, seed: int) -> None:
+    """Each of the `tables` yields its header, and then its rows."""
+    parts = {part.__name__: part for part in tables}
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--only", default=",".join(parts))
     parser.add_argument("--replications", type=int, default=1000)
-    parser.add_argument("--seed", type=int, default=SEED)
+    parser.add_argument("--seed", type=int, default=seed)
     args = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     for name in args.only.split(","):
@@ -209,4 +210,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    print_tables([strata, r2, kinds, further], __doc__, SEED)

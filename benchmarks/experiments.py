@@ -2,18 +2,17 @@
 
     python benchmarks/experiments.py [--only small,cages] [--replications 1000]
 
-A response has 10 numbers. In the designs marked "counts" they are the logarithms of Poisson means,
-and the distance is Bray–Curtis.
+A response has 10 numbers, unless a row says otherwise. In `replicates` they are counts, under
+Bray–Curtis.
 """
 
-import argparse
-import warnings
 from collections.abc import Callable, Iterator
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from effects import print_tables
 from numpy.random import Generator
 
 import fmct_jax as fmct
@@ -174,21 +173,5 @@ def spread(rng: Generator, count: int) -> Lines:
         yield " + ".join(map(str, sizes)), name, *rates(trial, count)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (small, cages, replicates, factorial, spread)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default=",".join(parts))
-    parser.add_argument("--replications", type=int, default=1000)
-    parser.add_argument("--seed", type=int, default=SEED)
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", UserWarning)
-    for name in args.only.split(","):
-        lines = parts[name](np.random.default_rng(args.seed), args.replications)
-        header = next(lines)
-        print(f"\n| {' | '.join(header)} |\n" + "| --- " * len(header) + "|")
-        for line in lines:
-            print(f"| {' | '.join(line)} |", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    print_tables([small, cages, replicates, factorial, spread], __doc__, SEED)

@@ -14,11 +14,11 @@ from fmct_jax.effects.rivals import added_pvalue
 from fmct_jax.methods.api import SMALL_STUDY
 from fmct_jax.methods.driver import MIN_PERMUTED_UNITS, MIN_UNITS
 from fmct_jax.study.account import listing
-from fmct_jax.study.build import Study
 from fmct_jax.study.columns import unit_columns
 from fmct_jax.study.grouping import Enclosure
 from fmct_jax.study.labels import UNIT_NAME
 from fmct_jax.study.strata import combined, indicators_of, nested
+from fmct_jax.study.study import Study
 from fmct_jax.study.terms import is_factor
 
 _ANCHORS = 4

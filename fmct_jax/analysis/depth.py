@@ -7,7 +7,7 @@ import numpy as np
 
 from fmct_jax.effects.linear import MIN_FREEDOM, LinearFit, off
 from fmct_jax.study.account import listing
-from fmct_jax.study.build import Study
+from fmct_jax.study.study import Study
 
 # One-sided, this is a p-value of 0.01.
 _DEVIATE = 2.33

@@ -4,8 +4,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from fmct_jax.study.build import Study
 from fmct_jax.study.columns import unit_columns
+from fmct_jax.study.study import Study
 
 NEAR_TWINS = 0.98
 

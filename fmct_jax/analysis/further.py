@@ -20,8 +20,8 @@ from fmct_jax.methods import CoordinateTest
 from fmct_jax.report.findings import Effect
 from fmct_jax.selection import select
 from fmct_jax.status import Status
-from fmct_jax.study.build import Study
 from fmct_jax.study.columns import unit_columns
+from fmct_jax.study.study import Study
 from fmct_jax.study.terms import Block, is_factor
 
 _MAX_JOINT_COLUMNS = 12

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from fmct_jax.study.build import Study
+from fmct_jax.study.study import Study
 from fmct_jax.tables.table import Table
 
 Names = tuple[Hashable, ...]

@@ -11,10 +11,10 @@ from fmct_jax.effects.linear import MIN_FREEDOM, LinearFit, fit_linear, group_me
 from fmct_jax.effects.rivals import linear_pvalue
 from fmct_jax.methods.driver import MIN_PERMUTED_UNITS
 from fmct_jax.study.account import Account, listing
-from fmct_jax.study.build import Study, with_indicators
 from fmct_jax.study.columns import unit_columns
 from fmct_jax.study.grouping import Codes, Unit
 from fmct_jax.study.strata import centered, combined, indicators_of, nested
+from fmct_jax.study.study import Study, with_indicators
 
 # The p-values at which a label seems to have an effect of its own, and surely has one.
 _SEEMS, _SURELY = 0.01, 1e-5

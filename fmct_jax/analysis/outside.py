@@ -12,9 +12,9 @@ from jaxtyping import Float, PRNGKeyArray
 from fmct_jax._progress import show_progress
 from fmct_jax.methods.driver import dependence_units
 from fmct_jax.nuisance.crossfit import FOLDS, folds_if_needed
-from fmct_jax.study.build import Study
 from fmct_jax.study.columns import unit_columns
 from fmct_jax.study.strata import centered
+from fmct_jax.study.study import Study
 from fmct_jax.transforms import Family, apply_family
 
 

@@ -14,7 +14,7 @@ from fmct_jax.methods.api import DEFAULTS
 from fmct_jax.spaces.curved_spd import AffineInvariant, BuresWasserstein
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.spaces.measured import WHOLE_ROWS
-from fmct_jax.study.build import Study
+from fmct_jax.study.study import Study
 
 TOO_SLOW = (
     "The column permanova is empty, since it would take much longer than the test. "

@@ -25,9 +25,9 @@ from fmct_jax.methods.problem import Hypothesis
 from fmct_jax.methods.strata import Strata
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.status import Status
-from fmct_jax.study.build import Study
 from fmct_jax.study.grouping import Codes
 from fmct_jax.study.strata import combined, nested, varies_within
+from fmct_jax.study.study import Study
 from fmct_jax.study.terms import products
 
 # Beyond these, the default test takes the response from landmarks, which is as valid.

@@ -18,9 +18,9 @@ from fmct_jax.effects.rivals import added_pvalue
 from fmct_jax.effects.spread import Spread
 from fmct_jax.methods.api import SMALL_STUDY
 from fmct_jax.methods.driver import MIN_PERMUTED_UNITS, MIN_UNITS
-from fmct_jax.study.build import Study
 from fmct_jax.study.grouping import Codes
 from fmct_jax.study.strata import centered, indicators_of, varies_within
+from fmct_jax.study.study import Study
 from fmct_jax.study.terms import Block, products, standardized
 
 # With fewer units than this, no flip of their signs reaches the level.

@@ -4,7 +4,7 @@ from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 
-from fmct_jax.study.build import Study
+from fmct_jax.study.study import Study
 from fmct_jax.study.terms import Block, Term, assemble
 
 

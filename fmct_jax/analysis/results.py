@@ -30,7 +30,7 @@ from fmct_jax.report.findings import PlotData
 from fmct_jax.report.report import Report
 from fmct_jax.selection import select
 from fmct_jax.status import Status
-from fmct_jax.study.build import Study
+from fmct_jax.study.study import Study
 
 _OUTLIER = "one extreme value hides the rest: check it, or transform the column"
 _COLUMNS = (

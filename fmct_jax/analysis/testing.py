@@ -27,8 +27,8 @@ from fmct_jax.methods.problem import Interaction
 from fmct_jax.nuisance import LEARNERS, MLP, Lasso
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.status import Status
-from fmct_jax.study.build import Study
 from fmct_jax.study.strata import centered
+from fmct_jax.study.study import Study
 from fmct_jax.transforms import Identity, resolve_family
 
 

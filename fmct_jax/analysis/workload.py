@@ -7,7 +7,7 @@ from fmct_jax.methods.orthogonal.basis import TERMS_EACH
 from fmct_jax.methods.orthogonal.response import most_coordinates
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.spaces.flat import FlatSpace
-from fmct_jax.study.build import Study
+from fmct_jax.study.study import Study
 
 # NumPy needs about as long for this much `work` as XLA does to compile the test and run it.
 EAGER_WORK = 1e8

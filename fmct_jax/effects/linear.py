@@ -13,9 +13,9 @@ from fmct_jax._engines import eagerly
 from fmct_jax._numerics import spread_indices
 from fmct_jax.methods.driver import dependence_units
 from fmct_jax.spaces.flat import FlatSpace
-from fmct_jax.study.build import Study
 from fmct_jax.study.columns import unit_columns
 from fmct_jax.study.strata import centered
+from fmct_jax.study.study import Study
 
 LANDMARKS = 512
 # Beyond this many rows or numbers, a sample of the independent units stands for all.

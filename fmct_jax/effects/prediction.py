@@ -12,8 +12,8 @@ from fmct_jax.effects.curves import cosines
 from fmct_jax.effects.linear import MIN_FREEDOM, LinearFit, off
 from fmct_jax.frechet import weighted_means
 from fmct_jax.report.findings import Effect
-from fmct_jax.study.build import Study
 from fmct_jax.study.columns import unit_columns
+from fmct_jax.study.study import Study
 from fmct_jax.study.terms import is_factor
 
 _VALUES, _WAVY_VALUES = 7, 61
