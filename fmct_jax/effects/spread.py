@@ -22,7 +22,7 @@ from fmct_jax.study.columns import unit_columns
 
 Vector = Float[np.ndarray, " n"]
 # In more rows than this, the lengths of different residuals are as good as uncorrelated.
-_CORRELATED_ROWS = 1000
+_CORRELATED_ROWS = 500
 _NOTHING = 1e-9
 
 
@@ -114,8 +114,10 @@ class _Regression:
     def _correction(self, own: Float[np.ndarray, "n q"]) -> float:
         """The variance along `own`, over what the regression's residuals make it seem.
 
-        Two residuals with correlation ρ have lengths with correlation near ρ². In small groups that
-        makes Levene's test far too ready to reject (O'Brien, 1978).
+        One row's large noise lengthens every residual of its group, which in small groups makes
+        Levene's test far too ready to reject (O'Brien, 1978). With R the residual projection,
+        squared lengths have a covariance like R ∘ R under normal noise, and like its square under
+        heavy tails. We take the second, which is the larger correlation.
         """
         if self._correlations is None:
             return 1
@@ -129,8 +131,9 @@ class _Regression:
         if self.prediction is None or n > _CORRELATED_ROWS:
             return None
         left, kept = (off(np.eye(n) - 1 / n, fit.design) for fit in (self.prediction, self.fit))
-        free = np.maximum(np.diag(left), 1e-6)
-        correlations = left**2 / np.outer(free, free)
+        covariances = left**2 @ left**2
+        deviations = np.sqrt(np.maximum(np.diag(covariances), 1e-12))
+        correlations = covariances / np.outer(deviations, deviations)
         return correlations, np.sum(kept * correlations) / self.fit.freedom
 
 
