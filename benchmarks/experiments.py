@@ -32,8 +32,8 @@ def rates(trial: Callable[[], Any], count: int) -> list[str]:
     return [f"{rate:.3f}" for rate in np.mean([trial() for _ in range(count)], axis=0)]
 
 
-def effects(rng: Generator, labels: np.ndarray, size: float, width: int = WIDTH) -> np.ndarray:
-    return size * rng.normal(size=(labels.max() + 1, width))[labels]
+def effects(rng: Generator, labels: np.ndarray, size: float) -> np.ndarray:
+    return size * rng.normal(size=(labels.max() + 1, WIDTH))[labels]
 
 
 def by_shuffling(rng: Generator, labels: np.ndarray, y: np.ndarray) -> bool:
@@ -51,7 +51,7 @@ def by_flipping(rng: Generator, y: np.ndarray) -> bool:
 
 def small(rng: Generator, count: int) -> Lines:
     yield "groups × rows", "no effect", "power", "permuting all rows"
-    for groups, size in [(2, 4), (2, 6), (3, 3), (4, 4), (2, 9), (2, 10), (4, 5)]:
+    for groups, size in [(2, 4), (2, 6), (3, 3), (4, 4), (2, 10)]:
         labels = np.repeat(np.arange(groups), size)
         x = pd.DataFrame({"group": [f"g{k}" for k in labels]})
 
@@ -65,36 +65,29 @@ def small(rng: Generator, count: int) -> Lines:
         yield f"{groups} × {size}", *rates(trial, count)
 
 
-def _cage_study(rng: Generator, cages: int, width: int) -> tuple[pd.DataFrame, np.ndarray]:
+def _cage_study(rng: Generator, cages: int) -> tuple[pd.DataFrame, np.ndarray]:
     """Cages and mice have their own means, and cages their own slopes for day and genotype."""
     cage, mouse, day = np.indices((cages, 4, 3)).reshape(3, -1)
-    x = pd.DataFrame(
-        {"cage": cage, "mouse": mouse, "arm": cage % 2, "genotype": mouse % 2, "day": day}
-    )
-    y = effects(rng, cage, 0.7, width) + effects(rng, 4 * cage + mouse, 0.7, width)
-    y += effects(rng, cage, 0.5, width) * (day - 1)[:, None]
-    y += effects(rng, cage, 0.7, width) * (mouse % 2 - 0.5)[:, None]
-    return x, y + rng.normal(size=y.shape)
+    x = pd.DataFrame({"cage": cage, "mouse": mouse, "day": day})
+    y = effects(rng, cage, 0.7) + effects(rng, 4 * cage + mouse, 0.7)
+    y += effects(rng, cage, 0.5) * (day - 1)[:, None]
+    y += effects(rng, cage, 0.7) * (mouse % 2 - 0.5)[:, None]
+    return x.assign(arm=cage % 2, genotype=mouse % 2), y + rng.normal(size=y.shape)
 
 
 def cages(rng: Generator, count: int) -> Lines:
+    yield "cages", "term", "no effect", "power", "the exact test on one summary for each cage"
     terms = ["arm", "genotype", "arm:day"]
-    yield (
-        "cages",
-        "response",
-        *(f"{k}: {v}" for k in terms for v in ("no effect", "power", "exact")),
-    )
-    options = {"formula": "arm * day + genotype", "units": ["mouse", "cage"]}
-    for number, width in [(12, WIDTH), (12, 1), (8, WIDTH), (20, WIDTH)]:
+    options = {"formula": "arm * day + genotype", "units": ["mouse", "cage"], "coordinates": terms}
+    for number in (12, 20):
 
-        def trial(number: int = number, width: int = width) -> np.ndarray:
-            x, noise = _cage_study(rng, number, width)
+        def trial(number: int = number) -> np.ndarray:
+            x, noise = _cage_study(rng, number)
             arm, genotype, day = x["arm"] - 0.5, x["genotype"] - 0.5, x["day"] - 1
-            size = (12 / number) ** 0.5 * (1 if width > 1 else 2)
-            signal = size * (0.7 * arm + 0.45 * genotype + 0.5 * arm * day)
-            y = noise + np.outer(signal, SHIFT[:width])
+            signal = (12 / number) ** 0.5 * (0.7 * arm + 0.45 * genotype + 0.5 * arm * day)
+            y = noise + np.outer(signal, SHIFT)
             means, contrasts, slopes = (
-                (y * np.asarray(weights)[:, None]).reshape(number, -1, width).sum(1)
+                (y * np.asarray(weights)[:, None]).reshape(number, -1, WIDTH).sum(1)
                 for weights in (np.ones(len(x)), genotype, day)
             )
             arms = np.arange(number) % 2
@@ -103,13 +96,14 @@ def cages(rng: Generator, count: int) -> Lines:
             ours = [rejected(x, v, **options)[terms] for v in (noise, y)]
             return np.column_stack([*ours, exact]).ravel()
 
-        yield str(number), f"{width} numbers" if width > 1 else "1 number", *rates(trial, count)
+        for term, figures in zip(terms, np.reshape(rates(trial, count), (3, 3)), strict=True):
+            yield str(number), f"`{term}`", *figures
 
 
 def replicates(rng: Generator, count: int) -> Lines:
     """Nothing has an effect. Each subject has its own level and change, and three replicates."""
     yield "subjects", "before and after, `strata`", "between arms, `clusters`"
-    for number in (6, 7, 8, 12, 19, 20, 30):
+    for number in (7, 8, 12, 19, 20, 30):
         subject, after, _ = np.indices((number, 2, 3)).reshape(3, -1)
         x = pd.DataFrame({"subject": subject, "after": after, "arm": subject % 2})
 
@@ -128,7 +122,7 @@ def replicates(rng: Generator, count: int) -> Lines:
 def factorial(rng: Generator, count: int) -> Lines:
     """Both factors have strong effects, and the noise is skewed."""
     yield "design", "rows", "no interaction", "power", "PERMANOVA's power"
-    shapes = [((2, 2), 3), ((2, 2), 6), ((3, 4), 2), ((2, 3), 10), (None, 100)]
+    shapes = [((2, 2), 3), ((2, 2), 6), ((3, 4), 2), (None, 100)]
     for levels, size in shapes:
 
         def trial(levels: Any = levels, size: int = size) -> list[bool]:
