@@ -1,4 +1,4 @@
-"""PERMANOVA's p-values beside those of another method, where they do not take much longer."""
+"""PERMANOVA's p-values beside those of another method, where they do not take long."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,12 +17,13 @@ from fmct_jax.spaces.measured import WHOLE_ROWS
 from fmct_jax.study.study import Study
 
 TOO_SLOW = (
-    "The column permanova is empty, since it would take much longer than the test. "
+    "The column permanova is empty, since it would add much to the wait. "
     "method='permanova' (--method permanova) runs it."
 )
 # Rough times on two CPU cores. They are fixed, so that a report does not depend on the machine.
 _PRODUCT, _SHUFFLED_ROW, _DIFFERENCE, _UNIT_OF_WORK = 5e-11, 1e-7, 2e-9, 3e-7
-_ALWAYS_AFFORDABLE = 1.0
+# It may take as long as the test, within these bounds in seconds.
+_AFFORDABLE = 1, 10
 
 
 def permanova_beside(
@@ -30,7 +31,7 @@ def permanova_beside(
 ) -> Float[np.ndarray, " h"] | None:
     own = options | DEFAULTS["permanova"] | {"method": "permanova"}
     test = _UNIT_OF_WORK * Workload.of(study, [plan.columns for plan in plans], options).work
-    if _seconds(study, plans, own) > max(test, _ALWAYS_AFFORDABLE):
+    if _seconds(study, plans, own) > np.clip(test, *_AFFORDABLE):
         return None
     planner = Planner(study, own)
     theirs = [planner.plan(plan.names) for plan in plans]

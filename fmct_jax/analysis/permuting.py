@@ -88,38 +88,40 @@ def _model(z: Any, plan: Plan, strata: Any) -> Model:
     return Model.of(z, Hypothesis(padded([plan.columns])[0], None), Strata(strata))
 
 
-def _as_test(reference: Reference, model: Model, gram: Gram, kept: int) -> CoordinateTest:
-    test = reference.as_test(model.residuals, kept)
-    if not model.own.any():
-        test = test._replace(status=Status.CONSTANT_PREDICTOR)  # type: ignore[arg-type]
-    return with_response_status(test, gram, model.strata)
+def _as_test(
+    reference: Reference, plan: Plan, residuals: Any, gram: Gram, strata: Strata, kept: int
+) -> CoordinateTest:
+    test: Any = reference.as_test(residuals, kept)
+    if not np.ptp(plan.study.x[:, plan.columns], axis=0).any():
+        test = test._replace(status=Status.CONSTANT_PREDICTOR)
+    return with_response_status(test, gram, strata)
 
 
 def _by_rows(key: PRNGKeyArray, gram: Gram, plans: list[Plan], draws: int) -> list[Permuted]:
-    study = plans[0].study
+    study, widest = plans[0].study, max(len(plan.columns) for plan in plans)
     z: Any = _standardized(study)[: sum(map(len, study.columns.values()))]
     blocks: Any = np.zeros(len(study.x), int) if study.blocks is None else study.blocks
-    models, widest = [_model(z, plan, None) for plan in plans], max(len(p.columns) for p in plans)
-    residuals: Any = np.stack(
-        [np.pad(model.residuals, [(0, widest - len(model.own)), (0, 0)]) for model in models]
-    )
+    residuals: Any = np.zeros((len(plans), widest, len(study.x)))
+    for own, plan in zip(residuals, plans, strict=True):
+        own[: len(plan.columns)] = _model(z, plan, None).residuals
     arrange = partial(permute_rows, key, z=z, blocks=blocks, draws=draws)
     references, results = arrange(gram, residuals=residuals), []
-    for k, model in enumerate(models):
+    for k, plan in enumerate(plans):
         reference = jax.tree.map(lambda part, k=k: part[k], references)
         smallest = np.nan
-        if not reference.counted.all():
-            best = arrange(_perfect(model), residuals=residuals[k : k + 1])
+        # A complete list holds the observed arrangement again, in its own place.
+        if not reference.counted[0]:
+            best = arrange(_perfect(residuals[k]), residuals=residuals[k : k + 1])
             smallest = float(jax.tree.map(lambda part: part[0], best).pvalue)
-        test = _as_test(reference, model, gram, draws)
+        test = _as_test(reference, plan, residuals[k], gram, Strata(), draws)
         results.append(Permuted(test, len(study.columns) == 1, smallest))
     return results
 
 
-def _perfect(model: Model) -> Gram:
+def _perfect(residuals: Any) -> Gram:
     """A response that is the term itself. No other gives a smaller p-value."""
-    basis = basis_of(model.residuals)
-    return Gram(basis, np.ones(len(basis)))  # type: ignore[arg-type]
+    signs: Any = np.ones(len(residuals))
+    return Gram(basis_of(residuals), signs)
 
 
 def _by_units(
@@ -128,11 +130,12 @@ def _by_units(
     model, draws = _model(z, plan, plan.study.strata), arrangements_for(method, kept)
     arrange = _scheme(key, plan, model, draws)
     reference, complete, exact = arrange(gram)
-    smallest = float(arrange(_perfect(model)).reference.pvalue) if complete else np.nan
+    smallest = float(arrange(_perfect(model.residuals)).reference.pvalue) if complete else np.nan
     more = min(_MANY_ARRANGEMENTS, 10 * _MANY_ARRANGEMENTS // len(plan.columns) ** 2)
     if method != "permanova" and not complete and reference.pvalue < _SMALL and more > draws:
         reference = _scheme(key, plan, model, more)(gram).reference
-    return Permuted(_as_test(reference, model, gram, kept), bool(exact), smallest)
+    test = _as_test(reference, plan, model.residuals, gram, model.strata, kept)
+    return Permuted(test, bool(exact), smallest)
 
 
 def _scheme(key: PRNGKeyArray, plan: Plan, model: Model, draws: int) -> Callable[[Gram], Arranged]:

@@ -17,12 +17,14 @@ from fmct_jax._engines import eagerly
 from fmct_jax.effects.linear import MIN_FREEDOM, LinearFit, off
 from fmct_jax.methods.orthogonal.carriers import find_carriers
 from fmct_jax.methods.orthogonal.scores import summarize, take_look, tally_look
-from fmct_jax.methods.orthogonal.units import in_pools
+from fmct_jax.methods.orthogonal.units import Units, in_pools
 from fmct_jax.study.columns import unit_columns
 
 Vector = Float[np.ndarray, " n"]
 # In more rows than this, the lengths of different residuals are as good as uncorrelated.
 _CORRELATED_ROWS = 500
+# With as many rows for each column, leverages are too small to be worth their time.
+_ROWS_PER_COLUMN = 1000
 _NOTHING = 1e-9
 
 
@@ -96,15 +98,21 @@ class _Regression:
             return math.nan
         features: Any = (self._left + own @ (own.T @ self.lengths))[None]
         tested: Any = own.T
-        others: Any = np.vstack([off(fit.design, own).T, np.full(len(own), len(own) ** -0.5)])
+        others: Any = np.full((1, len(own)), len(own) ** -0.5)
+        if len(own) < _ROWS_PER_COLUMN * fit.design.shape[1]:
+            others = np.vstack([others, off(fit.design, own).T])
         with eagerly():
-            labels: Any = None if fit.starts is None else fit.units
-            order: Any = np.argsort(fit.by_unit(self.lengths), kind="stable")
-            units = in_pools(labels, order)
+            units = self._units
             tally = tally_look(features, tested, None, units)
             tally = tally._replace(scores=tally.scores / correction**0.5)
             carriers = find_carriers(tested, others, np.ones_like(features[0]), units)
             return math.exp(take_look(units, summarize(tally, carriers)).log_pvalue)
+
+    @cached_property
+    def _units(self) -> Units:
+        labels: Any = None if self.fit.starts is None else self.fit.units
+        order: Any = np.argsort(self.fit.by_unit(self.lengths), kind="stable")
+        return in_pools(labels, order)
 
     @cached_property
     def _left(self) -> Vector:

@@ -9,6 +9,10 @@ from scipy import stats
 
 import fmct_jax as fmct
 from fmct_jax.analysis import permanova
+from fmct_jax.analysis.plans import Planner
+from fmct_jax.methods.api import DEFAULTS
+from fmct_jax.study.build import build_study
+from fmct_jax.study.request import Request
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -248,6 +252,14 @@ def test_the_permanova_column_is_that_method(monkeypatch):
     monkeypatch.setattr(permanova, "_SHUFFLED_ROW", 1)
     report = fmct.analyze(0, x, y)
     assert report.to_frame()["permanova"].isna().all() and permanova.TOO_SLOW in report.remarks
+
+
+def test_permanova_is_not_run_beside_a_long_test():
+    rng = np.random.default_rng(0)
+    study = build_study(rng.normal(size=(200_000, 5)), rng.normal(size=200_000), None, Request())
+    options = DEFAULTS["orthogonal"] | {"method": "orthogonal", "block_length": None}
+    plans = [Planner(study, options).plan((name,)) for name in study.columns]
+    assert permanova.permanova_beside(None, study, plans, options) is None
 
 
 def test_the_note_says_what_permanova_missed():
