@@ -13,7 +13,7 @@ import numpy as np
 
 from fmct_jax.analysis.hypotheses import Names, columns_of
 from fmct_jax.analysis.recoding import without
-from fmct_jax.effects.linear import LinearFit, fit_linear, refit
+from fmct_jax.effects.linear import LinearFit, fit_linear, group_means, refit
 from fmct_jax.effects.rivals import added_pvalue
 from fmct_jax.effects.spread import Spread
 from fmct_jax.methods.api import SMALL_STUDY
@@ -21,7 +21,7 @@ from fmct_jax.methods.driver import MIN_PERMUTED_UNITS, MIN_UNITS
 from fmct_jax.study.grouping import Codes
 from fmct_jax.study.strata import centered, indicators_of, varies_within
 from fmct_jax.study.study import Study
-from fmct_jax.study.terms import Block, products, standardized
+from fmct_jax.study.terms import Block, is_factor, products, standardized
 
 # With fewer units than this, no flip of their signs reaches the level.
 MIN_FLIPPED = 6
@@ -127,7 +127,7 @@ class Planner:
             blocks = study.blocks if self._against_strata(plan) else None
             return blocks, blocks
         inner = [unit.codes for unit in study.units]
-        if not inner and study.clusters.max() + 1 < MIN_UNITS:
+        if not inner and study.clusters.max() + 1 < SMALL_STUDY:
             inner = [study.clusters]
         holding = (codes for codes in reversed(inner) if _mostly_within(plan, codes))
         return study.clusters, next(holding, study.strata)
@@ -154,13 +154,28 @@ class Planner:
         units = n if clusters is None else clusters.max() + 1
         if self._plain and units < SMALL_STUDY:
             few = n < SMALL_STUDY or units < MIN_UNITS
-            return bool(few or (clusters is not None and plan.assigned_to(clusters)))
+            return bool(few or clusters is None or plan.assigned_to(clusters) or _balanced(plan))
         if n < SMALL_STUDY:
             raise ValueError(
                 f"too few rows: {n}, and these options need {SMALL_STUDY}. Without them the "
                 "default test permutes, and needs 6"
             )
         return False
+
+
+def _balanced(plan: Plan) -> bool:
+    """Whether it is a factor that averages 0, within its strata, at each value of every other term.
+
+    Then no curve of those can pass for it, and a flip of signs is exact.
+    """
+    study = plan.study
+    factors = (study.table.get(f) for name in plan.names for f in study.factors_of(name))
+    if study.strata is None or not all(f is not None and is_factor(f) for f in factors):
+        return False
+    own = centered(standardized(study.x[:, plan.columns], len(study.x)), study.strata)
+    others = (study.block(name) for name in study.columns if name not in plan.names)
+    values = (np.unique(block, axis=0, return_inverse=True)[1].ravel() for block in others)
+    return all(np.abs(group_means(own, codes)).max() < 1e-9 for codes in values)
 
 
 def _mostly_within(plan: Plan, codes: Codes) -> bool:

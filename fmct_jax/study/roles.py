@@ -64,7 +64,7 @@ def columns_named(x: Table, given: Any, option: str) -> list[int]:
     """Empty if `given` is a label for each row. No study has so few rows as to be mistaken."""
     if isinstance(given, str) and x.find(given) is None:
         given = [name.strip() for name in given.split(",")]
-    if isinstance(given, list | tuple) and len(given) < limits.MIN_ROWS:
+    if np.ndim(given) == 1 and len(given) < limits.MIN_ROWS:
         return x.resolve(given, option)
     return x.resolve([given], option) if given is not None and np.ndim(given) == 0 else []
 

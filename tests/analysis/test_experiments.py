@@ -71,6 +71,15 @@ def test_few_cages_get_the_exact_test_on_one_summary_each():
     assert "The 6 units of cage were taken as independent" in report.to_html()
 
 
+def test_only_a_balanced_factor_is_flipped_in_a_dozen_units():
+    x, y = caged(12)
+    x = x.assign(midway=x["day"] == 1)
+    found = table(x, y, formula="gene + day + midway", units=["cage", "mouse"])
+    assert found.loc["gene", "pvalue"] == pytest.approx(by_flipping(summaries(x, y, "gene")))
+    # A curve over the days could pass for it, though a straight line cannot.
+    assert "permutation" not in found.loc["midway", "note"]
+
+
 @pytest.mark.parametrize("cages", [12, 20])
 def test_cages_hold_the_level_that_rows_lose(cages):
     options = {"formula": "arm * day + gene", "units": ["cage", "mouse"]}
