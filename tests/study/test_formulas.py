@@ -115,6 +115,6 @@ def test_a_product_is_recognized_however_it_is_coded(call, data, make):
 def test_the_command_takes_a_formula_units_and_several_clusters(command, data):
     x, y = data
     x = x.assign(y=y[:, 0])
-    seen = command(x, options="--value y --formula arm*dose --units day,class")
-    assert "arm:dose" in seen.text and "Units:" in seen.text
     assert command(x, options="--value y --test dose --clusters day,class").clusters.max() == 23
+    text = command(x, options="--value y --formula arm*dose --units day,class").text
+    assert "arm:dose" in text and "Units: 6 of class" in text
