@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from fmct_jax._numerics import spread_indices
 from fmct_jax._options import check_count
-from fmct_jax.analysis.plans import Plan, View, differs_by_stratum
+from fmct_jax.analysis.plans import LEVEL, Plan, View, differs_by_stratum
 from fmct_jax.effects.rivals import added_pvalue
 from fmct_jax.methods.api import SMALL_STUDY
 from fmct_jax.methods.driver import MIN_PERMUTED_UNITS, MIN_UNITS
@@ -98,7 +98,7 @@ def _looks_like_unit(root: View, enclosure: Enclosure, name: Hashable) -> bool:
         return False
     if worded or len(table) * unit.size > _MAX_INDICATOR_CELLS:
         return worded
-    return added_pvalue(root.fit, indicators_of(unit.codes)[root.fit.rows]) <= 0.05
+    return added_pvalue(root.fit, indicators_of(unit.codes)[root.fit.rows]) <= LEVEL
 
 
 def _undeclared(data: Study, named: Sequence[Hashable]) -> list[str]:
@@ -169,7 +169,7 @@ def _level_columns(data: Study) -> list[int]:
     named = [
         j for k, own in data.columns.items() if set(data.factors_of(k)) <= factors for j in own
     ]
-    return [*named, *range(sum(map(len, data.columns.values())), data.x.shape[1])]
+    return [*named, *range(data.named_columns, data.x.shape[1])]
 
 
 def _ranks(column: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:

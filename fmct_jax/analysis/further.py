@@ -21,8 +21,9 @@ from fmct_jax.report.findings import Effect
 from fmct_jax.selection import select
 from fmct_jax.status import Status
 from fmct_jax.study.columns import unit_columns
+from fmct_jax.study.strata import distinct_rows
 from fmct_jax.study.study import Study
-from fmct_jax.study.terms import Block, is_factor
+from fmct_jax.study.terms import Block, is_factor, with_baseline
 
 _MAX_JOINT_COLUMNS = 12
 
@@ -56,10 +57,11 @@ class Further:
         plan = self.planner.plan((name,))
         if not plan.interaction:
             return predict_effect(plan.study, plan.view.fit, name, curved)
-        # Centered in the units, the courses would lose their heights.
-        study = plan.study._replace(strata=None)
-        fit = fit_linear(study, plan.view.block_length)
-        return predict_interaction(study, fit, name, self.study)
+        fit = plan.view.fit
+        if fit.strata is not None:
+            # Centered in the units, the courses would lose their heights.
+            fit = fit_linear(plan.study._replace(strata=None), plan.view.block_length)
+        return predict_interaction(plan.study, fit, name, self.study)
 
     def _check(self, name: Hashable) -> None:
         if name not in self.study.columns:
@@ -114,7 +116,7 @@ class Further:
 
     def _all_levels(self, name: Hashable, block: Block) -> Block:
         levelled = self.is_default and self.study.columns[name] in self.study.factors
-        return np.column_stack([block, 1 - block.sum(1)]) if levelled else block
+        return with_baseline(block) if levelled else block
 
     def contrasts(self, name: Hashable) -> pd.DataFrame:
         """Of an interaction: whether the other factors' effect differs between two levels."""
@@ -151,8 +153,7 @@ class Further:
         """Given an indicator for each of the other levels, one more column tells two apart."""
         firsts = self.study.table[factor].reset_index(drop=True).drop_duplicates().sort_values()
         # A level's row of indicators identifies it among the unlabeled rows too.
-        block = blocks_of(self.study)[factor]
-        patterns = np.unique(block, axis=0, return_inverse=True)[1].ravel()
+        patterns = distinct_rows(blocks_of(self.study)[factor])
         levels = patterns[firsts.index]
         every = [*levels, *np.setdiff1d(patterns, levels)]
         indicators = 1.0 * (patterns[:, None] == every)

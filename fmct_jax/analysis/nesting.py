@@ -5,7 +5,6 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 
 from fmct_jax.effects.linear import MIN_FREEDOM, LinearFit, fit_linear, group_means
 from fmct_jax.effects.rivals import linear_pvalue
@@ -13,7 +12,7 @@ from fmct_jax.methods.driver import MIN_PERMUTED_UNITS
 from fmct_jax.study.account import Account, listing
 from fmct_jax.study.columns import unit_columns
 from fmct_jax.study.grouping import Codes, Unit
-from fmct_jax.study.strata import centered, combined, indicators_of, nested
+from fmct_jax.study.strata import centered, combined, indicators_of, share_inside
 from fmct_jax.study.study import Study, with_indicators
 
 # The p-values at which a label seems to have an effect of its own, and surely has one.
@@ -69,7 +68,11 @@ def _outermost(study: Study, units: list[Unit], parent: Codes, account: Account)
     Labels that restart in each outer unit look just like crossed ones. But they have no effect of
     their own on the response, and seldom fix a predictor.
     """
-    rivals = [u for k, u in enumerate(units) if not any(_inside(u, v) > 0.5 for v in units[:k])]
+    rivals = [
+        u
+        for k, u in enumerate(units)
+        if not any(share_inside(u.codes, v.codes) > 0.5 for v in units[:k])
+    ]
     # Once the clusters are known, the order within them cannot cost the level.
     settled = parent.max() + 1 >= MIN_PERMUTED_UNITS
     pvalues = [1.0] * len(rivals)
@@ -91,15 +94,10 @@ def _outermost(study: Study, units: list[Unit], parent: Codes, account: Account)
         )
     crossed = {unit.name: pvalue for unit, pvalue in zip(rivals, pvalues, strict=True)}
     for unit in (unit for unit in units if unit is not outer and not settled):
-        strays = not nested(unit.codes, outer.codes) and _inside(unit, outer) > 0.5
+        strays = 0.5 < share_inside(unit.codes, outer.codes) < 1
         if strays or crossed.get(unit.name, 1) <= _SEEMS:
             _object(outer, unit, crossed.get(unit.name, 1) <= _SURELY, account)
     return outer
-
-
-def _inside(inner: Unit, outer: Unit) -> float:
-    """The share of the inner labels that occur in only one outer unit."""
-    return float((pd.Series(outer.codes).groupby(inner.codes).nunique() == 1).mean())
 
 
 def _own_effects(fit: LinearFit, rivals: list[Unit], parent: Codes) -> list[float]:

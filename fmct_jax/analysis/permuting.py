@@ -26,7 +26,7 @@ from fmct_jax.methods.strata import Strata
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.status import Status
 from fmct_jax.study.grouping import Codes
-from fmct_jax.study.strata import combined, nested, varies_within
+from fmct_jax.study.strata import combined, distinct_rows, nested, varies_within
 from fmct_jax.study.study import Study
 from fmct_jax.study.terms import products
 
@@ -99,7 +99,7 @@ def _as_test(
 
 def _by_rows(key: PRNGKeyArray, gram: Gram, plans: list[Plan], draws: int) -> list[Permuted]:
     study, widest = plans[0].study, max(len(plan.columns) for plan in plans)
-    z: Any = _standardized(study)[: sum(map(len, study.columns.values()))]
+    z: Any = _standardized(study)[: study.named_columns]
     blocks: Any = np.zeros(len(study.x), int) if study.blocks is None else study.blocks
     residuals: Any = np.zeros((len(plans), widest, len(study.x)))
     for own, plan in zip(residuals, plans, strict=True):
@@ -177,6 +177,6 @@ def _whole_plots(plan: Plan, blocks: Codes) -> Codes | None:
     assigned = [f for f in plan.factors() if any(not varies_within(f, u.codes) for u in inner)]
     if not assigned:
         return None
-    plots = combined(blocks, np.unique(np.hstack(assigned), axis=0, return_inverse=True)[1].ravel())
+    plots = combined(blocks, distinct_rows(np.hstack(assigned)))
     levels = sum(block.shape[1] for block in assigned)
     return plots if levels > 1 and plots.max() + 1 > 2 * (blocks.max() + 1) else None

@@ -19,7 +19,7 @@ from fmct_jax.effects.spread import Spread
 from fmct_jax.methods.api import SMALL_STUDY
 from fmct_jax.methods.driver import MIN_PERMUTED_UNITS, MIN_UNITS
 from fmct_jax.study.grouping import Codes
-from fmct_jax.study.strata import centered, indicators_of, varies_within
+from fmct_jax.study.strata import centered, distinct_rows, indicators_of, varies_within
 from fmct_jax.study.study import Study
 from fmct_jax.study.terms import Block, is_factor, products, standardized
 
@@ -174,7 +174,7 @@ def _balanced(plan: Plan) -> bool:
         return False
     own = centered(standardized(study.x[:, plan.columns], len(study.x)), study.strata)
     others = (study.block(name) for name in study.columns if name not in plan.names)
-    values = (np.unique(block, axis=0, return_inverse=True)[1].ravel() for block in others)
+    values = (distinct_rows(block) for block in others)
     return all(np.abs(group_means(own, codes)).max() < 1e-9 for codes in values)
 
 

@@ -21,13 +21,14 @@ def with_blocks(
     new_factors: Collection[Hashable] = (),
 ) -> Study:
     """These predictors in place of its own. The indicators of strata stay, as the last columns."""
-    n, named = len(study.x), sum(map(len, study.columns.values()))
+    n, named = len(study.x), study.named_columns
     matrix, columns = assemble(blocks, {}, n)
     levelled = {name for name, own in study.columns.items() if own in study.factors}
-    factors = [own for name, own in columns.items() if name in {*levelled, *new_factors}]
+    factors = [own for name, own in columns.items() if name in levelled or name in new_factors]
     shift = matrix.shape[1] - named
     factors += [tuple(j + shift for j in own) for own in study.factors if own[0] >= named]
-    matrix = np.hstack([matrix, np.concatenate([study.x, study.x_unlabeled])[:, named:]])
+    indicators = np.concatenate([study.x[:, named:], study.x_unlabeled[:, named:]])
+    matrix = np.hstack([matrix, indicators])
     return study._replace(
         x=matrix[:n],
         x_unlabeled=matrix[n:],

@@ -23,6 +23,7 @@ from fmct_jax.analysis.recoding import without_baselines
 from fmct_jax.analysis.workload import Workload
 from fmct_jax.methods import CoordinateTest, coordinate_test
 from fmct_jax.methods.api import KERNEL_METHODS
+from fmct_jax.methods.driver import has_pvalue
 from fmct_jax.methods.problem import Interaction
 from fmct_jax.nuisance import LEARNERS, MLP, Lasso
 from fmct_jax.spaces.flat import FlatSpace
@@ -110,7 +111,7 @@ def _checked(test: Any, plan: Plan) -> CoordinateTest:
         raise ValueError(f"all responses{where} are at distance 0, so no predictor can matter")
     if set(plan.names) <= plan.study.untestable.keys():
         test = test._replace(status=np.int32(Status.DETERMINED_PREDICTOR))
-    if test.status in (Status.OK, Status.POSSIBLE_SHARED_CAUSE):
+    if has_pvalue(test.status):
         return test
     return test._replace(statistic=np.nan, pvalue=np.nan, effect_size=np.nan)
 

@@ -73,11 +73,7 @@ def predict_interaction(study: Study, fit: LinearFit, name: Hashable, whole: Stu
         values, rows = values[kept], {k: own[kept] for k, own in rows.items()}
 
     # The new rows go below the study's, so that they are coded and scaled alike.
-    blocks = {}
-    for k in whole.columns.keys() - whole.terms.keys():
-        block = whole.block(k)
-        new = block[rows[k]] if k in rows else np.tile(block.mean(0), (len(values), 1))
-        blocks[k] = np.vstack([block, new])
+    blocks = {k: whole.block(k)[np.append(np.arange(n), rows[k])] for k in factors}
     moved = [k for k in study.columns if set(study.factors_of(k)) <= set(factors)]
     columns = [j for k in moved for j in study.columns[k]]
     x = np.hstack(

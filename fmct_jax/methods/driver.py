@@ -61,7 +61,7 @@ def run(
 
     constant = problem.x.min(0) == problem.x.max(0)
     finite = xp.isfinite(result.pvalue) & xp.isfinite(result.statistic)
-    status = xp.where(_has_pvalue(result.status) & ~finite, Status.NUMERICAL_FAILURE, result.status)
+    status = xp.where(has_pvalue(result.status) & ~finite, Status.NUMERICAL_FAILURE, result.status)
     units = xp.inf if problem.units is None else problem.units.max() + 1
     # Later causes override earlier ones: they explain them.
     for happened, code in [
@@ -71,7 +71,7 @@ def run(
         (~xp.isfinite(problem.z).all(), Status.NONFINITE_PREDICTOR),
     ]:
         status = xp.where(happened, code, status)
-    fine = _has_pvalue(status)
+    fine = has_pvalue(status)
     return result._replace(
         statistic=xp.where(fine, result.statistic, xp.nan),
         pvalue=xp.where(fine, result.pvalue, xp.nan),
@@ -81,7 +81,7 @@ def run(
     )
 
 
-def _has_pvalue(status: Int[Array, " h"]) -> Bool[Array, " h"]:
+def has_pvalue(status: Int[Array, " h"]) -> Bool[Array, " h"]:
     return (status == Status.OK) | (status == Status.POSSIBLE_SHARED_CAUSE)
 
 

@@ -26,8 +26,10 @@ Pair = tuple[Hashable, Hashable]
 def find_products(encoded: Encoded, n: int) -> dict[Hashable, Term]:
     if not 3 <= len(encoded.columns) <= _MAX_PREDICTORS:
         return {}
-    screened, checked = (_sample(encoded, n, size) for size in (_SCREENED_ROWS, _CHECKED_ROWS))
-    candidates = [each for each in _screen(screened) if _is_product(checked, *each)]
+    if not (screened := list(_screen(_sample(encoded, n, _SCREENED_ROWS)))):
+        return {}
+    checked = _sample(encoded, n, _CHECKED_ROWS)
+    candidates = [each for each in screened if _is_product(checked, *each)]
     # Coded as ±1, each of three is the product of the other two. Then go by name, or by order.
     order = list(encoded.columns)
     candidates.sort(key=lambda c: (-sum(str(f) in str(c[0]) for f in c[1]), -order.index(c[0])))

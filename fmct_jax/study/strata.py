@@ -69,7 +69,17 @@ def combined(*labelings: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
 
 
 def nested(inner: Int[np.ndarray, " n"], outer: Int[np.ndarray, " n"]) -> bool:
-    return bool((pd.Series(outer).groupby(inner).nunique() == 1).all())
+    return share_inside(inner, outer) == 1
+
+
+def share_inside(inner: Int[np.ndarray, " n"], outer: Int[np.ndarray, " n"]) -> float:
+    """The share of the inner labels that occur with only one outer label."""
+    return float((pd.Series(outer).groupby(inner).nunique() == 1).mean())
+
+
+def distinct_rows(values: Float[np.ndarray, "n k"]) -> Int[np.ndarray, " n"]:
+    """A number for each row, which equal rows share."""
+    return np.unique(values, axis=0, return_inverse=True)[1].ravel()
 
 
 def centered(values: Float[np.ndarray, "n k"], codes: Int[np.ndarray, " n"] | None) -> np.ndarray:

@@ -58,6 +58,11 @@ class Study(NamedTuple):
     """Why the design allows no test of a predictor."""
     enclosures: Sequence[grouping.Enclosure] = ()
 
+    @property
+    def named_columns(self) -> int:
+        """How many columns of `x` belong to predictors. The indicators of strata follow them."""
+        return sum(map(len, self.columns.values()))
+
     def block(self, name: Hashable) -> Float[np.ndarray, "n k"]:
         return self.x[:, self.columns[name]]
 

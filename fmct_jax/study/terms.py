@@ -43,7 +43,7 @@ class Term(NamedTuple):
     def coded(self, name: Hashable, block: Block, n: int) -> Block:
         """Every level has an indicator, so that none is a baseline."""
         if block.shape[1] > 1:
-            levels = np.column_stack([block, 1 - block.sum(1)])
+            levels = with_baseline(block)
             return levels if self.enclosing else levels - levels[:n].mean(0)
         if name not in self.enclosing:
             return standardized(block, n)
@@ -51,6 +51,10 @@ class Term(NamedTuple):
         if np.isin(block[:n], [low, high]).all() and low < high:
             return np.column_stack([block - low, high - block]) / (high - low)
         return block
+
+
+def with_baseline(indicators: Block) -> Block:
+    return np.column_stack([indicators, 1 - indicators.sum(1)])
 
 
 def standardized(block: Block, n: int) -> Block:

@@ -82,9 +82,7 @@ class Tuning:
     boxes: int = 12  # at most, and one for as many rows
     box_rows: int = 1024  # more place the cuts better, and cost time
     box_cuts: int = 128
-    margin: float = (
-        2  # on the bias, at most; more holds the level of jagged causes, and costs power
-    )
+    margin: float = 2  # on the bias, at most; more resists jagged causes, and costs power
     modest_slope: float = 0.5  # between the sides; from here on there is no margin
     interpolated: float = 1e-3  # terms that leave less of the predictor only identify its rows
 
