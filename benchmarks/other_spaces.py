@@ -14,6 +14,7 @@ from everyday import (
     field,
     noise,
     read_counts,
+    shared_cause,
     study,
     uniform,
     unit,
@@ -108,6 +109,11 @@ def _criteria(keys: Keys, x: Array) -> tuple[Array, Array]:
     return x, unit(1.0 * (jnp.sum(x[jnp.array([1, 3, 10])] > 0.2, axis=0) >= 2))
 
 
+def _tariff(keys: Keys, x: Array) -> tuple[Array, Array]:
+    distance = uniform(keys, x, 0, 50)
+    return x.at[9].set(distance), unit(jnp.sqrt(distance % 9))
+
+
 SPACE_CAUSES = {
     "hours": (confounded(hours, quantiles), "wasserstein"),
     "checkers": (confounded(_checkers, communities), BRAY_CURTIS),
@@ -116,10 +122,12 @@ SPACE_CAUSES = {
     "limiting": (confounded(_limiting, networks), "frobenius"),
     "tides": (confounded(_tides, communities), BRAY_CURTIS),
     "criteria": (confounded(_criteria, directions), "sphere"),
+    "tariff": (confounded(_tariff, communities), BRAY_CURTIS),
 }
 SPACE_ACTIVE = {
     "hours_active": (confounded(hours, quantiles, 0.7), "wasserstein"),
     "terrain_active": (confounded(_terrain, directions, 0.7), "sphere"),
+    "tariff_active": (shared_cause(_tariff, 0.6, 0.7), "euclidean"),
 }
 
 

@@ -89,6 +89,8 @@ def everyday_scenarios() -> Iterator[Scenario]:
             yield cause(name, generator, check="null", ceiling=0.15 if name == "tree" else 0.1)
         for name, generator in DESPITE_A_CAUSE.items():
             yield cause(name, generator, check="power", power=(0.85,))
+    for name in ("bands", "years", "smooth3", "tree"):
+        yield one(name, SHARED_CAUSE[name], setting={"n": 70}, check="none", group="cause70")
     for name, generator in AWKWARD_NULLS.items():
         yield one(name, generator, check="null", group="awkward")
     for name, generator in JOINT_CAUSE.items():
@@ -187,7 +189,7 @@ def other_methods(
         columns = (*active, NULL + (NULL in active))
         methods = {name: {"method": name, "coordinates": columns} for name in ("paper", "centered")}
         cells = run(methods, out=f"{stem}-others")
-    elif scenario.group in ("", "cause1000", "odd"):
+    elif scenario.group in ("", "cause70", "cause1000", "odd"):
         return []
     counts = {"PERMANOVA": args.replications}
     if jax.eval_shape(partial(scenario.generator, **scenario.setting), key).y.ndim == 1:

@@ -20,9 +20,18 @@ from fmct_jax.simulation.designs import normal
 JACCARD = fmct.Metric(lambda a, b: jnp.abs(a - b).sum() / jnp.maximum(a, b).sum())
 
 
-def _tariff(keys: Keys, x: Array) -> tuple[Array, Array]:
-    distance = uniform(keys, x, 0, 50)
-    return x.at[9].set(distance), unit(jnp.sqrt(distance % 9))
+def _prices(keys: Keys, x: Array) -> tuple[Array, Array]:
+    """A random walk over 500 days, less its trend."""
+    day, walk = codes(keys, x, 500), jnp.cumsum(normal(next(keys), 500))
+    bridge = walk - jnp.linspace(0, 1, 500) * walk[-1]
+    return x.at[4].set(day), unit(bridge[day])
+
+
+def _refills(keys: Keys, x: Array) -> tuple[Array, Array]:
+    """A store that drains, and is refilled at four random times."""
+    time, refills = uniform(keys, x), jax.random.uniform(next(keys), (4, 1))
+    since = jnp.min((time - refills) % 1, axis=0)
+    return x.at[10].set(time), unit(jnp.exp(-6 * since))
 
 
 def _plume(keys: Keys, x: Array) -> tuple[Array, Array]:
@@ -70,7 +79,8 @@ def _abundances(keys: Keys, x: Array) -> tuple[Array, Array]:
 
 
 UNSEEN_CAUSES = {
-    "tariff": (confounded(_tariff, communities), BRAY_CURTIS),
+    "prices": (confounded(_prices, quantiles), "wasserstein"),
+    "refills": (confounded(_refills, communities), BRAY_CURTIS),
     "plume": (confounded(_plume, quantiles), "wasserstein"),
     "batches": (confounded(_batches, networks), "frobenius"),
     "habitat": (confounded(_habitat, directions), "sphere"),
@@ -79,7 +89,7 @@ UNSEEN_CAUSES = {
 }
 UNSEEN_ACTIVE = {
     "plume_active": (confounded(_plume, quantiles, 0.7), "wasserstein"),
-    "tariff_active": (shared_cause(_tariff, 0.6, 0.7), "euclidean"),
+    "refills_active": (shared_cause(_refills, 0.6, 0.7), "euclidean"),
     "climate_active": (shared_cause(_climate, 0.6, 0.7), "euclidean"),
 }
 UNSEEN_POWER = {

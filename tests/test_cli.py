@@ -75,7 +75,7 @@ def test_the_device_check_compares_an_accelerator_with_a_cpu_process(capsys, mon
 
 
 def test_demo(command):
-    assert "Selected at false discovery rate 0.1 (Benjamini-Yekutieli): weekend" in command("demo")
+    assert "Selected at false discovery rate 0.1 (Benjamini-Yekutieli): humidity" in command("demo")
 
 
 def test_files_are_matched_by_key(command, files, tmp_path):

@@ -9,11 +9,13 @@ import numpy as np
 from dense import annihilator, squared_lengths, standard, whitened
 from scipy.linalg import null_space, orth
 from scipy.spatial.distance import cdist
+from scipy.special import expit, logit
 
 
-def matern(points):
-    distances = np.clip(np.sqrt(3) * cdist(points, points), 1e-3, 20)
-    return (1 + distances) * np.exp(-distances)
+def matern(points, roughness=0):
+    distances = np.sqrt(np.minimum(3 * cdist(points, points) ** 2, 400) + 1e-3)
+    smooth, rough = (1 + distances) * np.exp(-distances), np.exp(-distances)
+    return (1 - roughness) * smooth + roughness * rough
 
 
 def nystroem(kernel, landmarks):
@@ -44,19 +46,19 @@ def screen(t, z, ranks, active, linear, order):
     smooth = deviate(ratio, freedom) / np.sqrt(max(1 - freedom / n, 0.6)) > 2.3 * min(n / 100, 1)
 
     scales, grid = np.full(q, 0.12), min(round(np.sqrt(n / 4)), 8)
-    singles = [
-        max((agreement(t, ranks[:, [k]], b), b) for b in (finest, finest // 4)) for k in range(q)
-    ]
+    levels, needed = [b for b in (finest, finest // 4) if b >= 8], np.clip(0.033 * n, 2, 3.3)
+    singles = [max((agreement(t, ranks[:, [k]], b) - needed, b) for b in levels) for k in range(q)]
     chance = np.sqrt(2 * np.log(len(list(combinations_with_replacement(range(q), 3)))))
     for k, (alone, bins) in enumerate(singles):
         pairs = any(
-            agreement(t, ranks[:, [k, m]], grid) > max(alone, singles[m][0], 3.3) for m in range(q)
+            agreement(t, ranks[:, [k, m]], grid) - 3.3 > max(alone, singles[m][0], 0)
+            for m in range(q)
         )
         terms = (
             t * ranks[:, [k, *two]].prod(1) for two in combinations_with_replacement(range(q), 2)
         )
         triples = max(abs(term.sum()) / (np.linalg.norm(term) + 1e-300) for term in terms)
-        if alone > 3.3:
+        if alone > 0:
             scales[k] = bins / 10
         elif pairs or triples > chance or (smooth and k < q - 1 and active[k]):
             scales[k] = 0.5
@@ -64,23 +66,23 @@ def screen(t, z, ranks, active, linear, order):
 
 
 def learn(z, sides, contrasts, scales, slopes):
-    """Adam on the penalized restricted likelihood, by differences: the points, and the index."""
+    """Adam on the penalized restricted likelihood, by differences: the kernel, and the index."""
     q, sides = z.shape[1], contrasts.T @ sides
 
-    def place(theta):
-        index = z @ (slopes + 0.06 * theta[q + 1 : -1])
-        return np.column_stack([z, index]) * np.exp(theta[: q + 1]), index
+    def kernel_and_index(theta):
+        index = z @ (slopes + 0.06 * theta[q + 1 : -2])
+        return matern(np.column_stack([z, index]) * np.exp(theta[: q + 1]), expit(theta[-2])), index
 
     def gain(theta):
-        kernel = contrasts.T @ matern(place(theta)[0]) @ contrasts
+        kernel = contrasts.T @ kernel_and_index(theta)[0] @ contrasts
         covariance = np.eye(len(kernel)) + np.exp(theta[-1]) * kernel
         left = np.sum(sides * np.linalg.solve(covariance, sides), axis=0) / np.sum(sides**2, axis=0)
         return -len(kernel) / 2 * np.log(left).sum() - np.linalg.slogdet(covariance)[1]
 
     def loss(theta):
-        return 3 * np.exp(theta[: q + 1]).sum() + np.sum(theta[q + 1 : -1] ** 2) / 2 - gain(theta)
+        return 3 * np.exp(theta[: q + 1]).sum() + np.sum(theta[q + 1 : -2] ** 2) / 2 - gain(theta)
 
-    theta, mean, square = np.append(np.log(scales), np.zeros(q + 1)), 0, 0
+    theta, mean, square = np.hstack([np.log(scales), np.zeros(q), logit(0.03), 0]), 0, 0
     for step in range(1, 26):
         before, base = gain(theta), loss(theta)
         gradient = np.array([loss(theta + h) - base for h in 1e-6 * np.eye(len(theta))]) / 1e-6
@@ -89,7 +91,7 @@ def learn(z, sides, contrasts, scales, slopes):
         theta = np.minimum(theta - (0.35 - 0.28 * (step - 1) / 25) * change, 4)
         if step >= 8 and before <= 3:
             break
-    return place(theta)
+    return kernel_and_index(theta)
 
 
 def amplitude(loadings, values, unresolved):
@@ -158,8 +160,8 @@ def search(z, ranks, active, own, tamed, ridge, r, order):
     scales = screen(standard(sides.sum(1)), z, with_index(z @ slopes), active, linear, order)
     if scales is None:
         return None
-    points, index = learn(z, sides, contrasts, scales, slopes)
-    kernel = nystroem(matern(points), np.arange(n))
+    kernel, index = learn(z, sides, contrasts, scales, slopes)
+    kernel = nystroem(kernel, np.arange(n))
     unresolved = n - np.trace(kernel)
     values, vectors = np.linalg.eigh(contrasts.T @ kernel @ contrasts)
     values, vectors = values[::-1], contrasts @ vectors[:, ::-1]
@@ -189,4 +191,4 @@ def search(z, ranks, active, own, tamed, ridge, r, order):
     beta, missed = a @ b / (a @ a), np.trace(r @ kernel) + unresolved
     error = np.linalg.norm(a) * np.linalg.norm(b - beta * a) / np.sqrt(np.trace(r))
     bias = max((slope - beta * own_slope) * missed * np.sign(beta), 0)
-    return r, bias * np.clip(0.5 / abs(beta), 1, 2) / error, abs(a @ b) / error
+    return r, bias / error, abs(a @ b) / error

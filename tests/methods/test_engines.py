@@ -141,16 +141,18 @@ def test_the_likelihoods_gradient_against_differences():
     rng = np.random.default_rng(0)
     inputs, sides = rng.normal(size=(3, 40)), rng.normal(size=(2, 40))
     linear = np.linalg.qr(np.column_stack([np.ones(40), inputs.T]))[0].T
-    sides, point = sides - sides @ linear.T @ linear, rng.normal(size=8) / 2
+    sides, point = sides - sides @ linear.T @ linear, rng.normal(size=9) / 2
 
     def likelihood(at):
         with eagerly():
-            return kernel.likelihood(kernel.Geometry(at[:4], at[4:7]), at[7], inputs, sides, linear)
+            geometry = kernel.Geometry(at[:4], at[4:7], 0.5 + at[7] / 4)
+            return kernel.likelihood(geometry, at[8], inputs, sides, linear)
 
     _, descent, by_amplitude = likelihood(point)
     slopes = [
-        (likelihood(point - h)[0] - likelihood(point + h)[0]) / 2e-5 for h in 1e-5 * np.eye(8)
+        (likelihood(point - h)[0] - likelihood(point + h)[0]) / 2e-5 for h in 1e-5 * np.eye(9)
     ]
+    descent = descent._replace(roughness=descent.roughness / 4)
     np.testing.assert_allclose(np.hstack([*descent, by_amplitude]), slopes, atol=1e-4)
 
 

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from dense import standard
 from helpers import KEY, predictors
+from scipy.special import ndtr
 from scipy.stats import rankdata
 from transcribed_search import matern
 
 import fmct_jax as fmct
 from fmct_jax._engines import eagerly
-from fmct_jax.methods.orthogonal import flexible, screen, spectrum
+from fmct_jax.methods.orthogonal import flexible, kernel, screen, spectrum
 from fmct_jax.methods.strata import Strata
 
 
@@ -50,7 +51,8 @@ def test_the_screen(name):
 def test_amplitudes_tell_a_shared_process_from_a_true_effect(sign, correlation):
     x, rng = predictors(0, 300, 2, 0.0)
     linear, root = linear_terms(x), np.linalg.cholesky(matern(1.5 * x) + 1e-8 * np.eye(300))
-    found = spectrum.kernel_spectrum(1.5 * x.T, np.arange(300), linear, Strata())
+    geometry = kernel.Geometry(np.log([1.5, 1.5, 1]), np.zeros(2), 0)
+    found = spectrum.kernel_spectrum(geometry, x.T, np.arange(300), linear, Strata())
 
     def estimate():
         own, other = rng.normal(size=(2, 300)) @ root.T * 2**0.5
@@ -66,10 +68,10 @@ def test_amplitudes_tell_a_shared_process_from_a_true_effect(sign, correlation):
     assert between == pytest.approx(correlation, abs=0.03)
 
 
-def confounded(seed, cause, p=5, share=1.0):
+def confounded(seed, cause, p=5, share=1.0, n=200):
     """The last column is null, and has this share of the response's cause."""
-    x, rng = predictors(seed, 200, p)
-    shared, (own, error) = cause(x.T), 0.6 * rng.normal(size=(2, 200))
+    x, rng = predictors(seed, n, p)
+    shared, (own, error) = cause(x.T), 0.6 * rng.normal(size=(2, n))
     x[:, -1] = share * shared + own
     return x, shared + error
 
@@ -87,6 +89,28 @@ def test_a_cause_is_fitted_and_not_only_flagged(name):
     datasets = (confounded(seed, *CAUSES[name]) for seed in range(6))
     results = [fmct.coordinate_test(KEY, x, y, coordinates=[x.shape[1] - 1]) for x, y in datasets]
     assert np.median([result.statistic[0] for result in results]) < 1.2
+
+
+def test_the_kernel_grows_rough_for_jumps_alone(monkeypatch):
+    calls = record(monkeypatch, "learn_geometry")
+
+    def roughness(cause):
+        calls.clear()
+        for seed in range(6):
+            fmct.coordinate_test(KEY, *confounded(seed, cause), coordinates=[4])
+        return np.median([geometry.roughness for _, geometry in calls])
+
+    assert roughness(lambda x: 3.5 * (1.5 * x[0] % 1)) > 0.3
+    assert roughness(lambda x: 1.4 * np.sin(4 * x[0])) < 0.1
+
+
+def test_seventy_rows_mostly_show_a_season():
+    def fooled(seed):
+        x, y = confounded(seed, lambda x: 1.4 * np.sin(10 * np.pi * ndtr(x[0])), p=12, n=70)
+        result = fmct.coordinate_test(KEY, x, y, coordinates=[11])
+        return result.status[0] == 0 and result.pvalue[0] <= 0.05
+
+    assert np.mean([fooled(seed) for seed in range(30)]) < 0.5
 
 
 def test_a_wide_response_does_not_copy_the_predictor(monkeypatch):

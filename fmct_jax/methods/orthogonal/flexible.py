@@ -22,7 +22,7 @@ from fmct_jax._numerics import (
 from fmct_jax.methods.orthogonal.adjust import span
 from fmct_jax.methods.orthogonal.boxes import box_budget, grow_boxes
 from fmct_jax.methods.orthogonal.inputs import Inputs
-from fmct_jax.methods.orthogonal.kernel import Geometry, learn_geometry
+from fmct_jax.methods.orthogonal.kernel import learn_geometry
 from fmct_jax.methods.orthogonal.response import Response, whiten
 from fmct_jax.methods.orthogonal.screen import screen
 from fmct_jax.methods.orthogonal.spectrum import (
@@ -72,8 +72,7 @@ def extend(
     pooled = standard_rows(sides[:1] + sides[1])[0]
     ranks, landmarks = _with_index(inputs, slopes), evenly_spaced(rows, TUNING.screen_landmarks)
     suspected, scales = screen(pooled, inputs.values, ranks, inputs.active, linear, landmarks)
-    start = Geometry(xp.log(scales), slopes)
-    fit = partial(_fit, inputs, start, strata.unit(sides), linear, design, rows, strata)
+    fit = partial(_fit, inputs, scales, slopes, strata.unit(sides), linear, design, rows, strata)
     return ops.cond(suspected, fit, partial(no_extension, inputs))
 
 
@@ -132,7 +131,8 @@ def _eigenvector_budget(n: int) -> int:
 
 def _fit(
     inputs: Inputs,
-    start: Geometry,
+    scales: Float[Array, " q+1"],
+    slopes: Float[Array, " q"],
     sides: Float[Array, "2 n"],
     linear: Float[Array, "l n"],
     design: Float[Array, "d n"],
@@ -142,9 +142,11 @@ def _fit(
     n, few = len(rows), evenly_spaced(rows, TUNING.learning_rows)
     freedom = n - strata.absorbed
     subsample = standard_rows(sides[:, few])
-    geometry = learn_geometry(start, inputs.values[:, few], subsample, restrict(linear, few))
+    geometry = learn_geometry(
+        scales, slopes, inputs.values[:, few], subsample, restrict(linear, few)
+    )
     landmarks = evenly_spaced(rows, _landmark_count(n))
-    spectrum = kernel_spectrum(geometry.place(inputs.values), landmarks, linear, strata)
+    spectrum = kernel_spectrum(geometry, inputs.values, landmarks, linear, strata)
     fit = fit_amplitudes(sides, spectrum, freedom - xp.sum(linear**2))
 
     # A response that bends alone is no threat to the level, and correlated sides overfit together.
@@ -194,8 +196,6 @@ def _add_terms(
     squares, association = xp.sum(predictor**2), matmul(predictor, response)
     slope = divide(association, squares)
     bias = (fit.multiples[1] - slope * fit.multiples[0]) * missed.clip(0) * xp.sign(association)
-    # A smooth kernel underrates what a jagged cause leaves. That can only make a modest slope.
-    bias = bias / xp.clip(xp.abs(slope) / TUNING.modest_slope, 1 / TUNING.margin, 1)
     noise = xp.sum((response - slope * predictor) ** 2) / (freedom - xp.sum(whole**2))
     # Readings that are repeated on many rows, such as a day's weather, identify one another.
     interpolates = squares < TUNING.interpolated

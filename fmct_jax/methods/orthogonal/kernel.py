@@ -1,5 +1,6 @@
-"""A Matérn 3/2 kernel on the other predictors, and the learning of its scales."""
+"""A kernel on the other predictors, and the learning of its scales and its roughness."""
 
+import math
 from typing import NamedTuple
 
 from jax import Array
@@ -16,6 +17,8 @@ class Geometry(NamedTuple):
 
     log_scales: Float[Array, " q+1"]
     slopes: Float[Array, " q"]
+    roughness: Float[Array, ""]
+    """From 0, for a cause with a slope everywhere, to 1, for one with jumps or fine detail."""
 
     def place(self, inputs: Float[Array, "q n"]) -> Float[Array, "q+1 n"]:
         with_index = xp.concatenate([inputs, matmul(self.slopes, inputs)[None]])
@@ -23,38 +26,53 @@ class Geometry(NamedTuple):
 
 
 def _distances(a: Float[Array, "q a"], b: Float[Array, "q b"]) -> Float[Array, "a b"]:
-    """Times √3. The upper bound keeps products of kernel values from becoming slow subnormals."""
+    """Times √3. The upper bound keeps products of kernel values from becoming slow subnormals.
+
+    The offset rounds off a rough kernel's tip, which would magnify the rounding of the squares.
+    Unlike a lower bound, it leaves the kernel positive definite.
+    """
     squared = column_sums(a**2)[:, None] + column_sums(b**2) - 2 * matmul(a.T, b)
-    return xp.sqrt(xp.clip(3 * squared, 1e-6, 400))
+    return xp.sqrt(xp.clip(3 * squared, 0, 400) + 1e-3)
 
 
-def matern(a: Float[Array, "q a"], b: Float[Array, "q b"]) -> Float[Array, "a b"]:
+def matern(
+    a: Float[Array, "q a"], b: Float[Array, "q b"], roughness: Float[Array, ""] | float
+) -> Float[Array, "a b"]:
+    """A mixture of Matérn's kernels: (1 + d) e⁻ᵈ, of order 3/2, and e⁻ᵈ, of order 1/2."""
     distance = _distances(a, b)
-    return (1 + distance) * xp.exp(-distance)
+    return (1 + (1 - roughness) * distance) * xp.exp(-distance)
 
 
 def kernel_features(
-    points: Float[Array, "q n"], landmarks: Int[Array, " m"]
+    points: Float[Array, "q n"], landmarks: Int[Array, " m"], roughness: Float[Array, ""] | float
 ) -> Float[Array, "m n"]:
     """Rows whose inner products approximate the kernel, by Nyström's method."""
-    columns = matern(points[:, landmarks], points)
+    columns = matern(points[:, landmarks], points, roughness)
     among = columns[:, landmarks] + 0.01 * xp.eye(len(landmarks), dtype=points.dtype)
     return matmul(cholesky(among)[1], columns)
 
 
 def learn_geometry(
-    start: Geometry, inputs: Float[Array, "q m"], sides: Float[Array, "2 m"], linear: Array
+    scales: Float[Array, " q+1"],
+    slopes: Float[Array, " q"],
+    inputs: Float[Array, "q m"],
+    sides: Float[Array, "2 m"],
+    linear: Float[Array, "l m"],
 ) -> Geometry:
-    """Climb the restricted likelihood of both `sides`, as Gaussian processes plus noise.
+    """Climb the restricted likelihood of both `sides`, from these `scales` and `slopes`.
 
-    Each side has its own likelihood. One for their sum would favour a positive correlation,
-    and leave a negative one in the residuals.
+    Each side is a Gaussian process plus noise, with its own likelihood. One for their sum would
+    favour a positive correlation, and leave a negative one in the residuals.
     """
     q, sides, deviation = len(inputs), project_off(sides, linear), TUNING.slope_deviation
 
-    def unpack(parameters: Float[Array, " 2*q+2"]) -> Geometry:
-        """The log scales, then the change in the slopes; the last is the log amplitude."""
-        return Geometry(parameters[: q + 1], start.slopes + deviation * parameters[q + 1 : -1])
+    def unpack(parameters: Float[Array, " 2*q+3"]) -> Geometry:
+        """The log scales, the change in the slopes, and the logit of the roughness.
+
+        The last parameter is the log amplitude.
+        """
+        roughness = 1 / (1 + xp.exp(-parameters[-2]))
+        return Geometry(parameters[: q + 1], slopes + deviation * parameters[q + 1 : -2], roughness)
 
     def climb(state: tuple[Array, ...]) -> tuple[Array, ...]:
         """A step of Adam, at a falling rate."""
@@ -63,8 +81,10 @@ def learn_geometry(
         gain, descent, by_amplitude = likelihood(geometry, parameters[-1], inputs, sides, linear)
         # The penalties switch off the inputs that do not earn their place.
         by_scale = descent.log_scales + TUNING.scale_penalty * xp.exp(geometry.log_scales)
-        by_slope = deviation * descent.slopes + parameters[q + 1 : -1]
-        gradient = xp.nan_to_num(xp.concatenate([by_scale, by_slope, by_amplitude[None]]))
+        by_slope = deviation * descent.slopes + parameters[q + 1 : -2]
+        by_logit = descent.roughness * geometry.roughness * (1 - geometry.roughness)
+        gradient = xp.concatenate([by_scale, by_slope, xp.stack([by_logit, by_amplitude])])
+        gradient = xp.nan_to_num(gradient)
         mean, square = 0.7 * mean + 0.3 * gradient, 0.9 * square + 0.1 * gradient**2
         size = xp.sqrt(square / (1 - 0.9 ** (step + 1))) + 0.3
         rate = TUNING.first_rate * (1 - 0.8 * step / TUNING.learning_steps)
@@ -76,7 +96,9 @@ def learn_geometry(
         promising = (state[0] < TUNING.trial_steps) | (state[1] > TUNING.trial_gain)
         return promising & (state[0] < TUNING.learning_steps)
 
-    zero, parameters = xp.zeros((), inputs.dtype), xp.pad(start.log_scales, (0, q + 1))
+    logit = math.log(TUNING.roughness / (1 - TUNING.roughness))
+    parameters = xp.concatenate([xp.log(scales), xp.asarray([0] * q + [logit, 0], inputs.dtype)])
+    zero = xp.zeros((), inputs.dtype)
     initial: tuple[Array, ...] = zero, zero, parameters, 0 * parameters, 0 * parameters
     return unpack(ops.while_loop(worthwhile, climb, initial)[2])
 
@@ -94,8 +116,8 @@ def likelihood(
     """
     m, points, hat = inputs.shape[1], geometry.place(inputs), matmul(linear.T, linear)
     distance, freedom = _distances(points, points), m - xp.trace(hat)
-    decay = xp.exp(log_amplitude - distance)
-    kernel = (1 + distance) * decay
+    decay, roughness = xp.exp(log_amplitude - distance), geometry.roughness
+    kernel = (1 + (1 - roughness) * distance) * decay
     restricted = project_off(project_off(kernel, linear).T, linear)
     root = cholesky(restricted + xp.eye(m, dtype=inputs.dtype))[1]
     precision = matmul(root.T, root) - hat
@@ -105,8 +127,13 @@ def likelihood(
     gain = gain + 2 * xp.sum(xp.log(xp.diagonal(root)))
 
     by_kernel = precision - matmul(weights.T * (freedom / 2 / left), weights)
-    # A kernel value changes with a point by −3 decay times the gap from the other point.
-    pull = by_kernel * decay
+    # With roughness r, a kernel value changes with a point by −3 (1 − r + r / distance) decay,
+    # times the gap from the other point.
+    pull = by_kernel * decay * (1 - roughness + roughness / distance)
     by_point = 6 * (matmul(points, pull) - points * column_sums(pull))
-    by_slope = matmul(inputs, by_point[-1]) * xp.exp(geometry.log_scales[-1])
-    return gain, Geometry(xp.sum(by_point * points, axis=1), by_slope), xp.sum(by_kernel * kernel)
+    descent = Geometry(
+        log_scales=xp.sum(by_point * points, axis=1),
+        slopes=matmul(inputs, by_point[-1]) * xp.exp(geometry.log_scales[-1]),
+        roughness=-xp.sum(by_kernel * decay * distance),
+    )
+    return gain, descent, xp.sum(by_kernel * kernel)

@@ -42,6 +42,11 @@ def screen(
     return suspected.any() | smooth, xp.where(alone > 0, bins * TUNING.scale_per_bin, scales)
 
 
+def _lowered(threshold: float, n: int) -> float:
+    """Few rows show a cause only faintly, and a false alarm costs them little time."""
+    return threshold * min(n / TUNING.ample_rows, 1)
+
+
 def _deviate(ratio: Array, freedom: Array) -> Array:
     """Of a chi-square over its degrees of freedom, by Wilson and Hilferty's cube root."""
     return (xp.cbrt(xp.maximum(ratio, 0)) - 1 + 2 / (9 * freedom)) * xp.sqrt(4.5 * freedom)
@@ -72,9 +77,8 @@ def _cells_of_one(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> tup
     sums = ops.segment_sum(powers, cells, q * finest).T
     totals = [xp.sum(sums.reshape(2, q, count, -1).sum(3) ** 2, axis=2) for count in levels]
     evidence = _agreement(target, xp.stack(totals, axis=1))
-    return evidence.max(0) - TUNING.cell_deviate, xp.asarray(levels, target.dtype)[
-        evidence.argmax(0)
-    ]
+    chance = max(_lowered(TUNING.cell_deviate, n), TUNING.least_cell_deviate)
+    return evidence.max(0) - chance, xp.asarray(levels, target.dtype)[evidence.argmax(0)]
 
 
 def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Float[Array, "q q"]:
@@ -113,10 +117,9 @@ def _kernel_score(
     landmarks: Int[Array, " m"],
 ) -> Float[Array, ""]:
     """The score test for a smooth function of many inputs, too thinly spread for any cell."""
-    n, features = len(target), project_off(kernel_features(points, landmarks), linear)
+    n, features = len(target), project_off(kernel_features(points, landmarks, 0), linear)
     chance = xp.sum(features**2) * n / (n - xp.sum(linear**2))
     ratio, freedom = divide(xp.sum(matmul(features, target) ** 2), chance), effective_rank(features)
     # A share of a fixed total varies less than a chi-square.
     deviate = _deviate(ratio, freedom) * ops.rsqrt(xp.maximum(1 - freedom / n, 0.6))
-    # Few rows show a cause only faintly, and a false alarm costs them little time.
-    return deviate - TUNING.kernel_deviate * min(n / TUNING.ample_rows, 1)
+    return deviate - _lowered(TUNING.kernel_deviate, n)

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from fmct_jax._engines import xp
 from fmct_jax._linalg import eigh
 from fmct_jax._numerics import column_sums, divide, matmul, project_off
-from fmct_jax.methods.orthogonal.kernel import kernel_features
+from fmct_jax.methods.orthogonal.kernel import Geometry, kernel_features
 from fmct_jax.methods.strata import Strata
 
 
@@ -42,13 +42,14 @@ class Amplitudes(NamedTuple):
 
 
 def kernel_spectrum(
-    points: Float[Array, "q n"],
+    geometry: Geometry,
+    inputs: Float[Array, "q n"],
     landmarks: Int[Array, " m"],
     linear: Float[Array, "l n"],
     strata: Strata,
 ) -> Spectrum:
     """Off the `linear` terms and the `strata`."""
-    features = kernel_features(points, landmarks)
+    features = kernel_features(geometry.place(inputs), landmarks, geometry.roughness)
     unresolved = xp.maximum(xp.sum(1 - column_sums(features**2)), 0)
     features = project_off(strata.center(features), linear)
     values, vectors = eigh(matmul(features, features.T))

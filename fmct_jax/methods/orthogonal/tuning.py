@@ -59,11 +59,13 @@ class Tuning:
     clip: float = 3  # standard deviations; more let one row pass for a cause
     kernel_deviate: float = 2.3  # of the screen's one score
     cell_deviate: float = 3.3  # of its many grids
+    least_cell_deviate: float = 2  # for one input's bins in few rows; less costs surveys power
     idle_weight: float = 0.3  # in the screen's kernel, of an input that no fit uses
     screen_landmarks: int = 64
     idle_scale: float = 0.12  # where an input's scale starts; a larger start overfits sooner
     suspect_scale: float = 0.5
     scale_per_bin: float = 0.1  # for an input whose bins show a cause
+    roughness: float = 0.03  # where it starts; more resists jagged causes, and costs power
     scale_penalty: float = 3  # more switches off weak inputs, needed or not
     slope_deviation: float = 0.06  # of the prior about the index's linear slopes
     learning_rows: int = 256  # more learn finer scales, at a cost of their cube
@@ -82,8 +84,6 @@ class Tuning:
     boxes: int = 12  # at most, and one for as many rows
     box_rows: int = 1024  # more place the cuts better, and cost time
     box_cuts: int = 128
-    margin: float = 2  # on the bias, at most; more resists jagged causes, and costs power
-    modest_slope: float = 0.5  # between the sides; from here on there is no margin
     interpolated: float = 1e-3  # terms that leave less of the predictor only identify its rows
 
     # The verdict.
