@@ -30,6 +30,7 @@ from fmct_jax.report.findings import PlotData
 from fmct_jax.report.report import Report
 from fmct_jax.selection import select
 from fmct_jax.status import Status
+from fmct_jax.study.account import listing
 from fmct_jax.study.study import Study
 
 _OUTLIER = "one extreme value hides the rest: check it, or transform the column"
@@ -58,6 +59,13 @@ def write_report(
         remarks.append("R² and kind are empty: they need more rows than predictor columns.")
     elif len(fit.rows) < len(data.x):
         remarks.append(f"R², kinds and predictions rest on a sample of {len(fit.rows):,} rows.")
+    if unaided := _unaided(data, plans):
+        remarks.append(
+            f"The unlabeled rows were not used for {listing(unaided)}: a test by permutation, or "
+            "within units, needs each row's response."
+        )
+    provenance = _provenance(data) | _design(plans, outcome)
+    provenance |= {"without_unlabeled": unaided} if unaided else {}
     findings = [plan for plan, is_found in zip(plans, found, strict=True) if is_found]
     cautions = cautions + depth_cautions(data, fit, [k for plan in findings for k in plan.names])
     draws_of = zip(plans, np.asarray(result.null_draws), strict=True)
@@ -70,7 +78,7 @@ def write_report(
         hypotheses=int(np.isfinite(result.pvalue).sum()),
         warnings=cautions + replicate_cautions(findings),
         remarks=remarks,
-        provenance=_provenance(data) | _design(plans, outcome),
+        provenance=provenance,
         _plot_data=PlotData(data.table, data.response, data.space_name, data.space, null_draws),
         _further=further,
     )
@@ -139,6 +147,12 @@ def _by_predictor(
     table = figures.reindex([place.get(name, -1) for name in names]).fillna({"kind": ""})
     table = table.assign(selected=table["selected"].eq(True), note=[note(name) for name in names])
     return table[list(_COLUMNS)].set_axis(pd.Index(names, name="predictor"))
+
+
+def _unaided(data: Study, plans: Sequence[Plan]) -> list[Hashable]:
+    """The tested terms for which the study's unlabeled rows are of no use."""
+    unaided = (plan for plan in plans if plan.permutes or not len(plan.study.x_unlabeled))
+    return [name for plan in unaided for name in plan.names] if data.rows["unlabeled"] else []
 
 
 def _design(plans: Sequence[Plan], outcome: Outcome) -> dict[str, Any]:

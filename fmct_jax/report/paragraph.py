@@ -43,9 +43,13 @@ def methods(report: Findings) -> str:
         + f", using the {distance}.",
         *_test_sentences(report),
     ]
-    if rows["unlabeled"] and not _all_permuted(report):
-        count = len(rows["unlabeled"])
-        sentences.append(f"{count:,} observations without a response helped in the adjustment.")
+    unaided = report.provenance.get("without_unlabeled", [])
+    if rows["unlabeled"] and not _all_permuted(report) and len(unaided) < len(tested):
+        sentences.append(
+            f"{len(rows['unlabeled']):,} observations without a response helped in the adjustment"
+            + f", except for {listing(unaided, 30)}" * bool(unaided)
+            + "."
+        )
     if any(test["interaction"] for test in report._tests):
         sentences.append(
             "An interaction was tested given its factors, and a factor without the interactions "

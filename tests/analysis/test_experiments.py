@@ -297,3 +297,16 @@ def test_the_spread_is_empty_where_residuals_mirror_each_other():
     x, y = pd.DataFrame({"after": rows % 2, "pair": rows // 2}), rng.normal(size=(24, 3))
     assert table(x, y, strata="pair")["spread"].isna().all()
     assert table(x[["pair"]][:8], y[:8], categorical=["pair"])["spread"].isna().all()
+
+
+@pytest.mark.parametrize(
+    ("cages", "unaided", "claim"),
+    [(24, "day", "adjustment, except for day."), (6, "arm, day", None)],
+)
+def test_a_report_says_where_unlabeled_rows_went_unused(cages, unaided, claim):
+    x, y = caged(cages)
+    y[[3, 20]] = np.nan
+    report = fmct.analyze(0, x, y, formula="arm + day", units="cage")
+    assert f"The unlabeled rows were not used for {unaided}:" in " ".join(report.remarks)
+    page = fmct.Report.from_json(report.to_json()).to_html()
+    assert claim in page if claim else "helped in the adjustment" not in page
