@@ -10,10 +10,14 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from fmct_jax._batching import batch_size_for, map_batches
+from fmct_jax._engines import eagerly, xp
 from fmct_jax._linalg import eigh
-from fmct_jax._numerics import as_float, as_real, divide, host_center, matmul, standardize
+from fmct_jax._numerics import as_float, as_real, divide, matmul, standardize
 from fmct_jax.spaces import Precomputed, Space, resolve_space
 from fmct_jax.spaces.base import Points
+
+# Of a column's standard deviation. However coarsely it is stored, it is more than its rounding.
+_COARSEST = 0.01
 
 
 def frechet_mean(
@@ -63,8 +67,12 @@ def frechet_regression(
     if new.ndim != 2 or new.shape[1] != seen.shape[1] or not len(new):
         raise ValueError(f"x_new must have shape (k, {seen.shape[1]}); got {new.shape}")
     if isinstance(seen, np.ndarray) and isinstance(new, np.ndarray):
-        seen, new = seen - host_center(seen), new - host_center(seen)
-    return _regression(seen, responses, new, space)
+        # In float64, before a cast to float32 drops the digits that tell columns apart.
+        with eagerly():
+            whitened = _whitened(seen, new)
+    else:
+        whitened = jax.jit(_whitened)(seen, new)
+    return _regression(*whitened, responses, space)
 
 
 def _checked(y: Any, space: str | Space) -> tuple[Space, Any]:
@@ -75,18 +83,38 @@ def _checked(y: Any, space: str | Space) -> tuple[Space, Any]:
     return space, responses
 
 
-@partial(jax.jit, static_argnums=3)
-def _regression(x: Array, y: Array, x_new: Array, space: Space) -> Float[Array, " k *shape"]:
-    x, x_new, n = as_float(x), as_float(x_new), len(x)
+def _whitened(x: Any, x_new: Any) -> tuple[Float[Array, "n p"], Float[Array, "k p"]]:
+    """Both in coordinates where `x` is centered and orthonormal.
+
+    A direction is dropped only where the rounding of x's own values could account for it.
+    """
+    given = x.dtype if xp.issubdtype(x.dtype, xp.floating) else as_float(x).dtype
+    x, x_new = as_float(x), as_float(x_new)
     z, scale = standardize(x)
     z_new = divide(x_new - x[0], scale) + z[0]
-    # The second pass restores the digits that correlated columns cost the first.
-    for floor in (4 * jnp.finfo(z.dtype).eps, 0.1):
-        values, vectors = eigh(matmul(z.T, z))
-        whitening = divide(vectors, jnp.sqrt(jnp.where(values > floor * values[-1], values, 0)))
-        z, z_new = matmul(z, whitening), matmul(z_new, whitening)
-    z = z - z.mean(0)
-    return _means(y, lambda row: 1 / n + matmul(z, row), z_new, space)
+    floor = 4 * xp.finfo(z.dtype).eps
+    errors = max(float(xp.finfo(given).eps), 1e-12) * (1 + divide(xp.abs(x).max(0), scale))
+
+    # zᵀz cannot show a faint direction, so first magnify those.
+    values, vectors = eigh(matmul(z.T, z))
+    turn = divide(vectors, xp.sqrt(xp.maximum(values, floor * values[-1])))
+    z, z_new = matmul(z, turn), matmul(z_new, turn)
+    rounding = len(z) ** 0.5 * xp.minimum(errors, _COARSEST)[:, None] * turn
+
+    values, vectors = eigh(matmul(z.T, z) - matmul(rounding.T, rounding))
+    turn = divide(vectors * (values > floor), xp.linalg.norm(matmul(z, vectors), axis=0))
+    z, z_new = matmul(z, turn), matmul(z_new, turn)
+    z, z_new = z - z.mean(0), z_new - z.mean(0)
+
+    # The last pass restores the digits that correlated columns cost the others.
+    values, vectors = eigh(matmul(z.T, z))
+    turn = divide(vectors, xp.sqrt(xp.where(values > floor * values[-1], values, 0)))
+    return matmul(z, turn), matmul(z_new, turn)
+
+
+@partial(jax.jit, static_argnums=3)
+def _regression(z: Array, z_new: Array, y: Array, space: Space) -> Float[Array, " k *shape"]:
+    return _means(y, lambda row: 1 / len(z) + matmul(z, row), z_new, space)
 
 
 @partial(jax.jit, static_argnums=2)

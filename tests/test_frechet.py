@@ -105,3 +105,17 @@ def test_what_has_no_mean():
         fmct.frechet_mean(y, [1, 1])
     with pytest.raises(ValueError, match="x_new must have shape"):
         fmct.frechet_regression(y, y, np.ones((2, 2)))
+
+
+@pytest.mark.parametrize("container", [np.asarray, np.float32, jnp.float32])
+def test_regression_keeps_a_faint_column_and_drops_a_rounded_one(container):
+    year, new = np.tile(np.arange(2010.0, 2021), 20), np.array([2010.0, 2015, 2020])
+    x, x_new = (container(np.column_stack([t, t**2])) for t in (year, new))
+    found = fmct.frechet_regression(x, (year - 2015) ** 2, x_new)
+    np.testing.assert_allclose(found, [25, 0, 25], atol=0.02)
+
+    rng = np.random.default_rng(0)
+    a, b, y = rng.normal(size=(3, 30))
+    x = container(np.column_stack([a + 1000, b, a + b + 3000]))
+    expected = LinearRegression().fit(np.c_[a, b], y).predict(np.c_[a, b])
+    np.testing.assert_allclose(fmct.frechet_regression(x, y, x), expected, atol=1e-3)
