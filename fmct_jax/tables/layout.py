@@ -1,5 +1,6 @@
 """Where a table lies among titles and comments, judged from its first rows."""
 
+import itertools
 import re
 import unicodedata
 from collections import Counter
@@ -7,7 +8,9 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
+from fmct_jax.tables import qiime
 from fmct_jax.tables.cells import MISSING
 from fmct_jax.tables.containers import UNNAMED
 from fmct_jax.tables.dates import DATE
@@ -31,7 +34,7 @@ class Layout(NamedTuple):
     """Numbers, in a table without a header."""
     skipped: int
     """The lines before the first row."""
-    categorical: frozenset[int] = frozenset()
+    directives: qiime.Directives = qiime.Directives()
 
 
 def is_value(cell: str) -> bool:
@@ -52,14 +55,11 @@ def find_layout(records: Sequence[Record]) -> Layout:
         first = first + [""] * (width - len(first))
     # R leaves out the name of the row names' column.
     names = [*[""] * (width - len(first)), *first[:width]]
-    # QIIME declares types on a line below the header.
-    types: list[str] = []
-    while start + 1 < len(sample) and sample[start + 1].cells[0].startswith("#q2:"):
-        start, types = start + 1, types or sample[start + 1].cells
+    remarks = list(itertools.takewhile(lambda cells: cells[0].startswith("#"), body))
+    directives = qiime.directives(names[0], remarks)
+    last = start + len(remarks) if directives.has_comments else start
     return Layout(
-        [unicodedata.normalize("NFC", name) for name in names],
-        sample[start].line,
-        frozenset(k for k, kind in enumerate(types) if kind.lower() == "categorical"),
+        [unicodedata.normalize("NFC", name) for name in names], sample[last].line, directives
     )
 
 
@@ -111,6 +111,13 @@ def laid_out(
     layout: Layout, columns: Sequence[Cells], lines: np.ndarray, faults: dict[int, str]
 ) -> Table:
     """Without empty margins and a last row of totals. An unnamed first column is the index."""
+    remarks = []
+    if len(lines) and layout.directives.has_comments:
+        if (comments := qiime.comment_rows(columns[0])).any():
+            remarks.append(f"has rows commented out with #, first on line {lines[comments][0]}")
+            columns, lines = [_kept(cells, ~comments) for cells in columns], lines[~comments]
+        insdc = layout.directives.insdc
+        columns = [qiime.with_insdc_gaps(c) if k in insdc else c for k, c in enumerate(columns)]
     if not len(lines):
         raise ValueError("it has a header but no rows")
     kept = [
@@ -120,7 +127,7 @@ def laid_out(
     ]
     if not kept:
         raise ValueError("it is empty")
-    names, columns, remarks = [layout.names[k] for k in kept], [columns[k] for k in kept], []
+    names, columns = [layout.names[k] for k in kept], [columns[k] for k in kept]
     last = as_text(columns[0][-1:])[0].as_py() or ""
     if _SUMMARY.fullmatch(last) and as_text(columns[0]).to_pylist().count(last) == 1:
         remarks.append(f"ends with a summary, {last!r} on line {lines[-1]}, which was left out")
@@ -132,9 +139,15 @@ def laid_out(
         index=int(labeled),
         lines=lines,
         faults={place: faults[k] for place, k in enumerate(kept) if k in faults},
-        categorical=frozenset(place for place, k in enumerate(kept) if k in layout.categorical),
+        categorical=frozenset(
+            place for place, k in enumerate(kept) if k in layout.directives.categorical
+        ),
         remarks=remarks,
     )
+
+
+def _kept(cells: Cells, rows: Bool[np.ndarray, " n"]) -> Cells:
+    return cells.filter(rows) if is_text(cells) else cells[rows]
 
 
 def _is_empty(cells: Cells) -> bool:

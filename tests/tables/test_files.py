@@ -118,3 +118,31 @@ def test_options_settle_ambiguity(read):
     table = read("a;b\n1,234;03/01/2024\n", decimal=",", day_first=True)
     assert table.iloc[0].tolist() == [1.234, pd.Timestamp("2024-01-03")]
     assert list(read("č,b\n1,2\n".encode("cp1250"), encoding="cp1250")) == ["č", "b"]
+
+
+@pytest.mark.parametrize("excel", [False, True])
+def test_qiime_directives_and_comments(tmp_path, excel):
+    rows = [
+        ["id", "site", "answer"],
+        ["#q2:missing", "INSDC:missing", "blank"],
+        ["# taken in May", "", ""],
+        ["#q2:types", "categorical", "numeric"],
+        ["s1", "1", "not provided"],
+        ["#s2", "2", "yes"],
+        ["s3", "not collected", "no"],
+    ]
+    path = tmp_path / "metadata"
+    if excel:
+        with path.open("wb") as file:
+            pd.DataFrame(rows).to_excel(file, header=False, index=False)
+    else:
+        path.write_text("".join("\t".join(row) + "\n" for row in rows))
+    table = read_table(path, Dialect())
+    site, answer = (typed(table, k, Missing(), categorical=True).values for k in (1, 2))
+    assert (table.categorical, table.lines.tolist()) == ({1}, [5, 7])
+    assert (site.isna().tolist(), answer.tolist()) == ([False, True], ["not provided", "no"])
+    assert table.remarks == ["metadata has rows commented out with #, first on line 6."]
+
+
+def test_outside_qiime_a_label_can_begin_with_a_hash(read):
+    assert read("tube,mass\n#1,2.5\n#2,3.5\n")["mass"].tolist() == [2.5, 3.5]
