@@ -10,14 +10,15 @@ OVERRIDE = "FMCT_MEMORY_GIB"
 GIB = 2**30
 # Anything that can import JAX has room for this much.
 _NEGLIGIBLE = GIB // 8
-# For each version of Linux's control groups: its folder, and its files for the limit and the use.
+# For each version of Linux's control groups: its folder, its files for the limit and the use, and
+# the prefix of its statistics.
 _GROUPS = {
-    "": ("sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"),
+    "": ("sys/fs/cgroup", "memory.max", "memory.current", ""),
     "memory": (
         "sys/fs/cgroup/memory",
         "memory.limit_in_bytes",
         "memory.usage_in_bytes",
-        "total_inactive_file",
+        "total_",
     ),
 }
 
@@ -53,11 +54,21 @@ def _installed() -> float:
 def _left_in_groups(root: Path) -> list[float]:
     left = []
     for kind, path in re.findall(r"^\d+:(memory|):/(.*)$", _text(root / "proc/self/cgroup"), re.M):
-        base, limit, used, reclaimable = _GROUPS[kind]
+        base, limit, used, prefix = _GROUPS[kind]
         for group in (root / base / part for part in (Path(path), *Path(path).parents)):
-            held = _number(group / used, "", 0) - _number(group / "memory.stat", reclaimable, 0)
+            held = _number(group / used, "", 0) - _clean_cache(group / "memory.stat", prefix)
             left.append(_number(group / limit, "", math.inf) - held)
     return left
+
+
+def _clean_cache(statistics: Path, prefix: str) -> float:
+    """The bytes of files that the kernel can drop at once, however lately they were read."""
+
+    def total(*labels: str) -> float:
+        return sum(_number(statistics, prefix + label, 0) for label in labels)
+
+    unwritten = total("dirty", "writeback") if prefix else total("file_dirty", "file_writeback")
+    return max(total("inactive_file", "active_file") - unwritten, 0)
 
 
 def _number(file: Path, label: str, otherwise: float) -> float:

@@ -33,7 +33,10 @@ def show_progress(
 
     if enabled and console.is_terminal and not console.is_jupyter:
         columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
-        with Progress(*columns, console=console, transient=True) as bar:
+        # A redirect would also take what the caller's other threads print.
+        with Progress(
+            *columns, console=console, transient=True, redirect_stdout=False, redirect_stderr=False
+        ) as bar:
             task = bar.add_task(text(), total=total)
 
             def redraw(steps: float) -> None:

@@ -178,3 +178,11 @@ def test_bike_from_raw_hours(command):
     table = pd.read_csv(io.StringIO(command("test", *files, *options, "--format=csv")), index_col=0)
     assert table["selected"][["yr", "workingday"]].all()
     assert "atemp" in table.loc["temp", "note"]
+
+
+def test_csv_is_utf8_whatever_the_code_page(tmp_path, monkeypatch):
+    x, y = linear(n=60)
+    pd.DataFrame({"IL-1β": x[:, 0], "y": y}).to_csv(tmp_path / "x.csv", index=False)
+    monkeypatch.setattr("sys.stdout", out := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    main(["test", str(tmp_path / "x.csv"), "--value=y", "--space=euclidean", "--format=csv"])
+    assert "IL-1β".encode() in out.buffer.getvalue()

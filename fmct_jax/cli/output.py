@@ -1,6 +1,7 @@
 """Print a report, and save its plot and its page."""
 
 import argparse
+import sys
 from importlib.util import find_spec
 
 from fmct_jax.cli import say
@@ -29,6 +30,9 @@ def show(report: Report, args: argparse.Namespace) -> None:
     if args.format == "table":
         print(report)
     else:
+        # These are read by programs, whatever code page the terminal or a redirect has.
+        if hasattr(sys.stdout, "reconfigure"):
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
         print(report.to_csv() if args.format == "csv" else report.to_json(), end="")
         for line in [render.heading(report), render.conclusion(report), *render.messages(report)]:
             say(line)

@@ -23,12 +23,15 @@ SYSTEMS = {
         "proc/self/cgroup": "0::/job/step\n",
         "sys/fs/cgroup/job/memory.max": f"{4 * GIB}\n",
         "sys/fs/cgroup/job/memory.current": f"{3 * GIB}\n",
-        "sys/fs/cgroup/job/memory.stat": f"active_file 5\ninactive_file {2 * GIB}\n",
+        "sys/fs/cgroup/job/memory.stat": (
+            f"active_file {2 * GIB}\ninactive_file {GIB}\nfile_dirty {GIB}\n"
+        ),
     },
     2: {
         "proc/self/cgroup": "5:cpu:/\n4:memory:/docker/a\n",
         "sys/fs/cgroup/memory/memory.limit_in_bytes": f"{3 * GIB}\n",
-        "sys/fs/cgroup/memory/memory.usage_in_bytes": f"{GIB}\n",
+        "sys/fs/cgroup/memory/memory.usage_in_bytes": f"{2 * GIB}\n",
+        "sys/fs/cgroup/memory/memory.stat": f"active_file 0\ntotal_active_file {GIB}\n",
     },
     1: {
         "proc/self/limits": f"Max address space   {5 * GIB}   unlimited   bytes\n",
@@ -104,3 +107,12 @@ def test_a_log_gets_the_stage_and_the_count(monkeypatch, capsys):
     assert re.search(r"^Testing [1-4]/5 \(\d+ s\)$", capsys.readouterr().err, re.M)
     fmct.analyze(0, *linear(), progress=False)
     assert "Testing" not in capsys.readouterr().err
+
+
+def test_a_progress_bar_leaves_the_callers_prints_alone(monkeypatch, capsys):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    with _progress.show_progress("Testing", 3):
+        print("mine")
+    out, err = capsys.readouterr()
+    assert out == "mine\n" and "Testing" in err
