@@ -5,9 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import linear, response_in
+from matplotlib import style
+from matplotlib.colors import to_rgba
 
 import fmct_jax as fmct
-from fmct_jax.report import render
+from fmct_jax.report import paragraph, render
 from fmct_jax.report.findings import PlotData
 from fmct_jax.report.response_plots import response_by_predictor
 from fmct_jax.spaces import SPACES
@@ -61,3 +63,24 @@ def test_the_response_is_drawn_in_every_space(space):
     images = sum(len(axes.images) for axes in figure.axes)
     assert images == 8 if space in MATRIX_SPACES else len(figure.legends[0].get_texts()) == 4
     assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_the_methods_paragraph_names_groups_and_every_adjustment():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(60, 6)), columns=list("abcdef"))
+    x = x.assign(twin=2 * x["d"], f=x["f"].mask(x.index < 4, -9999))
+    options = {"groups": [("a", "b")], "adjust": ["e", "f"], "test": [*"abcd", "twin"]}
+    with pytest.warns(UserWarning, match="9999"):
+        fresh = fmct.analyze(0, x, rng.normal(size=60), x_unlabeled=x[4:], **options)
+    for report in (fresh, fmct.Report.from_json(fresh.to_json())):
+        expected = "each of the group (a, b), c, given the rest of these and d, e, f, twin, in 60"
+        assert expected in paragraph.methods(report)
+        assert "response, x_unlabeled=x_unlabeled, " in paragraph.rerun(report)
+
+
+def test_the_evidence_is_legible_in_a_dark_style(report):
+    with style.context("dark_background"):
+        axes = report.plot().axes[0]
+    text, background = axes.texts[0], axes.get_facecolor()
+    assert text.get_bbox_patch().get_facecolor() == background
+    assert background not in [to_rgba(part.get_color()) for part in (text, axes.lines[0])]

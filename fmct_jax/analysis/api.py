@@ -142,6 +142,8 @@ def analyze(
         if method != "permanova":
             permanova = permanova_beside(prng_key, study, plans, options)
         report = write_report(further, plans, outcome, permanova, settings, cautions)
+    if x_unlabeled is not None:
+        report.provenance["x_unlabeled"] = True
     _warn(report.warnings[len(cautions) :])
     return report
 

@@ -65,6 +65,7 @@ def write_report(
             "within units, needs each row's response."
         )
     provenance = _provenance(data) | _design(plans, outcome)
+    provenance["adjusted_for"] = _only_adjusted_for(data, plans, figures["pvalue"].notna())
     provenance |= {"without_unlabeled": unaided} if unaided else {}
     findings = [plan for plan, is_found in zip(plans, found, strict=True) if is_found]
     cautions = cautions + depth_cautions(data, fit, [k for plan in findings for k in plan.names])
@@ -79,7 +80,9 @@ def write_report(
         warnings=cautions + replicate_cautions(findings),
         remarks=remarks,
         provenance=provenance,
-        _plot_data=PlotData(data.table, data.response, data.space_name, data.space, null_draws),
+        _plot_data=PlotData(
+            data.table, data.response, data.space_name, data.space, null_draws, data.entries
+        ),
         _further=further,
     )
 
@@ -147,6 +150,14 @@ def _by_predictor(
     table = figures.reindex([place.get(name, -1) for name in names]).fillna({"kind": ""})
     table = table.assign(selected=table["selected"].eq(True), note=[note(name) for name in names])
     return table[list(_COLUMNS)].set_axis(pd.Index(names, name="predictor"))
+
+
+def _only_adjusted_for(data: Study, plans: Sequence[Plan], tested: pd.Series) -> list[Hashable]:
+    """The terms that some test is given, and that have no p-value of their own."""
+    run = [plan for plan, has_pvalue in zip(plans, tested, strict=True) if has_pvalue]
+    given = {name for view in {plan.view for plan in run} for name in view.study.columns}
+    given -= {name for plan in run for name in plan.names}
+    return [name for name in data.columns if name in given]
 
 
 def _unaided(data: Study, plans: Sequence[Plan]) -> list[Hashable]:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from fmct_jax.report.findings import Effect
 from fmct_jax.report.plots import AS_TEXT, label, new_figure, short
-from fmct_jax.study.distributions import grid
+from fmct_jax.study.distributions import probabilities
 from fmct_jax.study.matrices import MATRIX_SPACES
 
 _ENTRIES = 4
@@ -77,9 +77,10 @@ def _panels(effect: Effect, lines: np.ndarray, places: np.ndarray) -> Iterator[P
         return
     flat = objects.reshape(len(objects), -1)
     if effect.space_name == "wasserstein":
+        levels = probabilities(effect.entries, flat.shape[1])
         for probability in _PROBABILITIES:
-            nearest = np.abs(grid(flat.shape[1]) - probability).argmin()
-            yield f"{grid(flat.shape[1])[nearest]:.2f} quantile", flat[:, nearest]
+            nearest = np.abs(levels - probability).argmin()
+            yield f"{levels[nearest]:.2f} quantile", flat[:, nearest]
         return
     additive = np.hstack([keys[:, None] == np.unique(keys) for keys in (lines, places)]) * 1.0
     unparallel = np.sum((flat - additive @ np.linalg.lstsq(additive, flat)[0]) ** 2, axis=0)

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from matplotlib import colormaps
+from matplotlib import colormaps, rcParams
 from matplotlib.figure import Figure
 
 from fmct_jax._numerics import spread_indices
 from fmct_jax.report.findings import Effect
 from fmct_jax.report.plots import AS_TEXT, label, new_figure, short
-from fmct_jax.study.distributions import grid
+from fmct_jax.study.distributions import probabilities
 from fmct_jax.study.matrices import MATRIX_SPACES
 
 _MOVERS = 15
@@ -109,7 +109,7 @@ def _entry(effect: Effect, index: int, word: str) -> str:
 
 
 def _quantiles(effect: Effect, curves: Float[np.ndarray, "k m"]) -> Figure:
-    figure, levels = new_figure(9, 3.9), grid(curves.shape[1])
+    figure, levels = new_figure(9, 3.9), probabilities(effect.entries, curves.shape[1])
     left, right = figure.subplots(1, 2)
     for curve, color in zip(curves, _colors(effect), strict=True):
         left.plot(levels, curve, color=color)
@@ -239,7 +239,7 @@ def ordination(effect: Effect) -> Figure:
     nearest = effect.values.get_indexer(observed, None if _is_factor(effect) else "nearest")
     axes.scatter(*effect.plane[sample].T, s=16, alpha=0.75, color=colors[nearest], lw=0)
     if not _is_factor(effect):
-        axes.plot(*effect.path.T, color="black", lw=0.8)
+        axes.plot(*effect.path.T, color=rcParams["text.color"], lw=0.8)
     handles = [
         axes.scatter(*place, s=200, marker="*", color=color, edgecolor="black", zorder=3)
         for place, color in zip(effect.path, colors, strict=True)

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from fmct_jax.spaces import Space
-from fmct_jax.study.distributions import grid
+from fmct_jax.study.distributions import probabilities
 
 # Reports of earlier releases lack these columns.
 _LATER_COLUMNS = {"r2": np.nan, "r2_low": np.nan, "r2_high": np.nan, "kind": ""}
@@ -23,6 +23,7 @@ class PlotData(NamedTuple):
     space_name: str
     space: Space
     null_draws: dict[Hashable, Float[np.ndarray, " draws"]]
+    entries: Sequence[Hashable] | None = None
 
 
 class Effect(NamedTuple):
@@ -47,7 +48,7 @@ class Effect(NamedTuple):
             return pd.DataFrame(self.path, self.values, ["PCo1", "PCo2"])
         axes: list[Any] = [range(size) for size in self.objects.shape[1:]] or [["response"]]
         if self.space_name == "wasserstein":
-            axes = [pd.Index(grid(len(axes[0])), name="probability")]
+            axes = [pd.Index(probabilities(self.entries, len(axes[0])), name="probability")]
         elif self.entries is not None and len(self.entries) == len(axes[-1]):
             nodes = len(axes[0]) == len(axes[-1]) and self.space_name != "sliced_wasserstein"
             axes = [*(self.entries if nodes else axis for axis in axes[:-1]), self.entries]

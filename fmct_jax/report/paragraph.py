@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 from fmct_jax._text import printable
@@ -30,13 +31,16 @@ _DISTANCES = {
 def methods(report: Findings) -> str:
     settings, table, rows = report.settings, report.to_frame(), report.rows
     tested = table.index[table["pvalue"].notna()]
-    adjusted = table.index[table["note"].str.startswith("adjusted for")]
+    # Reports of earlier releases have this only in their notes.
+    noted = table.index[table["note"].str.startswith("adjusted for")]
+    adjusted = report.provenance.get("adjusted_for", noted)
     distance = _DISTANCES.get(str(settings["space"]), "distance that we defined")
-    several = len(tested) > 1
+    hypotheses = _hypotheses(list(tested), settings.get("groups") or [])
+    several = len(hypotheses) > 1
     given = ["the rest of these"] * several + [listing(list(adjusted), 30)] * bool(len(adjusted))
     sentences = [
         f"We tested whether the response depends on {'each of ' * several}"
-        + listing(list(tested), 30)
+        + listing(hypotheses, 30)
         + f", given {' and '.join(given)}" * bool(given)
         + f", in {len(rows['used']):,} observations"
         + f" ({len(rows['left_out']):,} more were left out)" * bool(rows["left_out"])
@@ -78,6 +82,15 @@ def methods(report: Findings) -> str:
             "linear model, corrected for chance, with a 95% confidence interval."
         )
     return printable(" ".join(sentences))
+
+
+def _hypotheses(tested: list[Hashable], groups: Sequence[Sequence[Hashable]]) -> list[str]:
+    """Each tested predictor, but a group only once."""
+    words = {str(name): str(name) for name in tested}
+    for group in groups:
+        if len(members := [name for name in map(str, group) if name in words]) > 1:
+            words |= dict.fromkeys(members, f"the group ({listing(members, 30)})")
+    return list(dict.fromkeys(words.values()))
 
 
 def _all_permuted(report: Findings) -> bool:
@@ -122,6 +135,8 @@ def rerun(report: Findings) -> str:
         for name, value in report.settings.items()
         if value is not None and not (isinstance(value, list | tuple) and not value)
     ]
+    if report.provenance.get("x_unlabeled"):
+        given.insert(0, "x_unlabeled=x_unlabeled")
     seed = json.dumps(report.seed)
     return printable(f"fmct.analyze({', '.join([seed, 'predictors', 'response', *given])})")
 

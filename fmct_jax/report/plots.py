@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from matplotlib import rcParams
 from matplotlib.figure import Figure
 
 from fmct_jax._text import printable
@@ -57,13 +58,13 @@ def evidence(report: Findings) -> Figure:
     axes.barh(rows, lengths, color=np.where(table["selected"], SELECTED, OTHER).tolist())
     for row, length, value in zip(rows, lengths, table["pvalue"], strict=True):
         text = "not tested" if np.isnan(value) else render.pvalue_text(report, value)
-        box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+        box = {"facecolor": axes.get_facecolor(), "edgecolor": "none", "pad": 1}
         axes.annotate(
             text, (length, row), (4, 0), textcoords="offset points", va="center", size=8, bbox=box
         )
     axes.axvline(
         cut,
-        color="black",
+        color=rcParams["text.color"],
         ls="--",
         lw=1,
         zorder=2,

@@ -15,7 +15,7 @@ from fmct_jax.report.findings import PlotData
 from fmct_jax.report.plots import AS_TEXT, label, new_figure, short
 from fmct_jax.spaces.base import embed_on_host
 from fmct_jax.spaces.measured import Measured
-from fmct_jax.study.distributions import grid
+from fmct_jax.study.distributions import probabilities
 from fmct_jax.study.matrices import DEFINITE_SPACES, MATRIX_SPACES
 
 Bands = dict[str, Bool[np.ndarray, " n"]]
@@ -32,7 +32,7 @@ def response_by_predictor(data: PlotData, name: Hashable) -> Figure:
     else:
         figure = new_figure(7, 4.4)
         if space == "wasserstein":
-            axes = _quantile_curves(figure, y, bands)
+            axes = _quantile_curves(figure, data, bands)
         elif space == "sphere" and y.shape[1] <= 3:
             axes = _directions(figure, y, bands)
         elif space == "composition":
@@ -73,10 +73,10 @@ def _colored(bands: Bands) -> list[tuple[Bool[np.ndarray, " n"], dict[str, Any]]
     ]
 
 
-def _quantile_curves(figure: Figure, y: Float[np.ndarray, "n m"], bands: Bands) -> Any:
-    axes = figure.subplots()
+def _quantile_curves(figure: Figure, data: PlotData, bands: Bands) -> Any:
+    axes, y = figure.subplots(), data.response
     for rows, style in _colored(bands):
-        axes.plot(grid(y.shape[1]), y[rows].mean(0), lw=2, **style)
+        axes.plot(probabilities(data.entries, y.shape[1]), y[rows].mean(0), lw=2, **style)
     axes.set(xlabel="probability", ylabel="mean quantile")
     return axes
 

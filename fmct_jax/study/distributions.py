@@ -15,6 +15,11 @@ def grid(size: int) -> Float[np.ndarray, " size"]:
     return (np.arange(size) + 0.5) / size
 
 
+def probabilities(entries: Sequence[Any] | None, size: int) -> Float[np.ndarray, " size"]:
+    """Of a response's quantiles: those that its columns were named by, or else the even grid."""
+    return entries.to_numpy() if isinstance(entries, pd.Index) else grid(size)
+
+
 def are_samples(objects: Sequence[Any], form: str | None, bins: Any) -> bool:
     """Whether each object lists observations, rather than quantiles or counts."""
     if form is not None or bins is not None:

@@ -6,11 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from fmct_jax.study import distributions, slips
 from fmct_jax.study.abundances import shares
 from fmct_jax.study.account import Account
 from fmct_jax.study.entries import Response
+
+# A bare number, one after a word for a quantile, or what R makes of "5%".
+_PERCENT = re.compile(
+    r"(?i)((.*[^a-z])?(q|p|pct|perc|percentile|quantile)[_. ]?)?[\d.,]+|X[\d.]+\."
+)
 
 
 def read_samples(samples: Sequence[np.ndarray], labels: pd.Index, account: Account) -> Response:
@@ -44,13 +50,41 @@ def read_distributions(
         account.remark("The response's columns were put in the order of their labels.")
         response = Response(values[:, order], response.rows, [names[k] for k in order])
     if not binned:
-        return response
+        return _with_probabilities(response, account)
     edges = distributions.histogram_edges(
         bins, response.names if intervals else None, values.shape[1]
     )
     quantiles = distributions.histogram_quantiles(shares(response).values, edges)
     account.recode("the response", [f"each histogram became {quantiles.shape[1]} quantiles"])
     return Response(np.where(response.present[:, None], quantiles, np.nan), response.rows)
+
+
+def _with_probabilities(response: Response, account: Account) -> Response:
+    """The names of quantiles become their probabilities, or are dropped."""
+    levels = _named_probabilities(response.names)
+    if levels is None:
+        return response._replace(names=None)
+    steps = np.diff(levels)
+    if steps.max() > 1.2 * steps.min():
+        account.remark(
+            "The quantiles' probabilities are unevenly spaced. Each counts equally, so the "
+            "distance is a Wasserstein distance with more weight where they are dense."
+        )
+    return response._replace(names=pd.Index(levels))
+
+
+def _named_probabilities(names: Sequence[Any] | None) -> Float[np.ndarray, " m"] | None:
+    """From names such as 0.05, q5, p05 or 5%. Names such as q1, q2 and q3 only count."""
+    if names is None or (numbers := _named_numbers(names)) is None:
+        return None
+    levels, first = np.array(numbers), str(names[0])
+    if len(levels) < 2 or (np.diff(levels) <= 0).any() or levels[0] < 0 or levels[-1] > 100:
+        return None
+    if levels[-1] <= 1 and numbers != [0, 1]:
+        return levels
+    counting = (np.diff(levels) == 1).all() and (levels[0], levels[-1]) not in [(1, 99), (0, 100)]
+    in_percent = first.endswith("%") or (_PERCENT.fullmatch(first) and not counting)
+    return levels / 100 if in_percent else None
 
 
 def _densities(response: Response, bins: Any, account: Account) -> Response:

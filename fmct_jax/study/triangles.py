@@ -46,6 +46,13 @@ def from_triangles(response: Response, lower: bool, definite: bool, account: Acc
             f"a triangle has m(m − 1)/2 or m(m + 1)/2 columns, but the response has shape "
             f"{values.shape}. Name its columns with --value, or leave out the form"
         )
+    diagonal_places = np.cumsum(np.arange(1, size + 1)) - 1
+    if size > 1 and np.allclose(values[response.present][:, diagonal_places], 2**-0.5, atol=1e-3):
+        account.remark(
+            "The correlations' diagonal was divided by √2, as by nilearn; it is 1 again."
+        )
+        values, lower = values.copy(), True
+        values[:, diagonal_places] = 1
     layout, order = _named(response.names), "as the columns' names say"
     if layout is None:
         layout, order = _by_values(values[response.present][:200], size, lower, definite, account)
@@ -53,7 +60,8 @@ def from_triangles(response: Response, lower: bool, definite: bool, account: Acc
         response.refuse(
             (np.abs(values) > 1.001).any(1),
             "has no diagonal, and entries beyond ±1, so it is no correlation matrix. Undo any "
-            "Fisher z with tanh, give the whole matrices, or use space 'frobenius'",
+            "Fisher z with tanh, or nilearn's √2 with vec_to_sym_matrix; give the whole matrices; "
+            "or use space 'frobenius'",
         )
     diagonal = "with" if layout.has_diagonal else "without"
     account.remark(
@@ -74,8 +82,9 @@ def _by_values(
         side, offset = size + (not diagonal), int(not diagonal)
         return Layout(*(np.tril_indices(side, -offset) if below else np.triu_indices(side, offset)))
 
-    def plausible(diagonal: bool, below: bool) -> bool:
+    def plausible(diagonal: bool, below: bool, diagonal_factor: float = 1) -> bool:
         matrices = layout(diagonal, below).fill(values, 1)
+        matrices = np.where(np.eye(matrices.shape[1]), diagonal_factor * matrices, matrices)
         own = np.einsum("nii->ni", matrices)
         if definite:
             spectra = np.linalg.eigvalsh(matrices)
@@ -93,6 +102,12 @@ def _by_values(
             "Nothing shows the order of the triangles' entries, so NumPy's triu_indices was "
             "assumed. For R's upper.tri, or nilearn, use form 'lower_triangle'"
             + ("." if definite else "; only the plots would change.")
+        )
+    if lower and plausible(True, True, 2**0.5) and np.ptp(values[:, 0]) > 0:
+        # Read without their diagonal, such matrices would have one node too many.
+        (account.remark if diagonal else account.warn)(
+            "If the triangles are nilearn's vectors of covariances, their diagonal is divided by "
+            "√2: pass them through its vec_to_sym_matrix."
         )
     return chosen, f"the {'lower' if below else 'upper'} one row by row"
 

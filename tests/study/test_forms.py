@@ -112,3 +112,42 @@ def test_empty_and_shallow_samples_are_named(call):
     counts.loc[IDS[3]], counts.loc[IDS[5]] = 0, np.arange(12) // 11
     empty, shallow = sorted(call(X.set_axis(IDS), counts, space="bray_curtis").warnings)
     assert "plot-03" in empty and "plot-05" in shallow
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        ([0.1, 0.5, 0.9], [0.1, 0.5, 0.9]),
+        (["q05", "q50", "q75"], [0.05, 0.5, 0.75]),
+        (["2.5%", "50%", "97.5%"], [0.025, 0.5, 0.975]),
+        (["X0.", "X50.", "X100."], [0, 0.5, 1]),
+        (["delay_p10", "delay_p50", "delay_p90"], [0.1, 0.5, 0.9]),
+        (["q1", "q2", "q3"], [1 / 6, 0.5, 5 / 6]),
+        (["V2", "V4", "V6"], [1 / 6, 0.5, 5 / 6]),
+        ([0, 1, 2], [1 / 6, 0.5, 5 / 6]),
+    ],
+)
+def test_quantiles_keep_the_probabilities_in_their_names(call, names, expected):
+    study = call(X, pd.DataFrame(MEANS + np.arange(3), columns=names), space="wasserstein")
+    report, name = study.report, X.columns[0]
+    np.testing.assert_allclose(report.effect(name).columns, expected)
+    for figure in (report.plot_effect(name), report.plot_response(name)):
+        np.testing.assert_allclose(figure.axes[0].lines[0].get_xdata(), expected)
+    assert ("unevenly spaced" in study.text) == (names[0] == "q05")
+
+
+@pytest.mark.parametrize("form", ["triangle", "lower_triangle"])
+@pytest.mark.parametrize("space", ["log_euclidean", "frobenius"])
+def test_nilearns_correlations_get_their_diagonal_back(call, space, form):
+    strong = (CORRELATIONS + 2) / 3
+    vectors = (strong / np.where(np.eye(4), 2**0.5, 1))[:, *np.tril_indices(4)]
+    study = call(X, vectors.round(4), space=space, form=form)
+    np.testing.assert_allclose(study.response, strong, atol=1e-4)
+    assert "divided by √2" in study.text
+
+
+def test_nilearns_covariances_are_not_misread_in_silence(call):
+    vectors = ((COVARIANCES + 90) / np.where(np.eye(4), 2**0.5, 1))[:, *np.tril_indices(4)]
+    assert "vec_to_sym_matrix" in call(X, vectors, space="frobenius", form="lower_triangle").text
+    with pytest.raises(ValueError, match="vec_to_sym_matrix"):
+        call(X, vectors, space="log_euclidean", form="lower_triangle")
