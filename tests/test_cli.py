@@ -17,6 +17,7 @@ from fmct_jax.methods.api import METHODS
 from fmct_jax.nuisance import LEARNERS
 from fmct_jax.selection import RULES
 from fmct_jax.spaces import SPACES
+from fmct_jax.spaces.unifrac import UNIFRAC_SPACES
 from fmct_jax.study.responses import FORMS
 from fmct_jax.tables.table import Dialect
 from fmct_jax.transforms import FAMILIES
@@ -51,7 +52,7 @@ def test_help_imports_no_jax():
 
 
 def test_help_lists_the_librarys_choices():
-    actual = [SPACES, METHODS, LEARNERS, FAMILIES, MULTIPLIERS, RULES, FORMS]
+    actual = [[*SPACES, *UNIFRAC_SPACES], METHODS, LEARNERS, FAMILIES, MULTIPLIERS, RULES, FORMS]
     assert [names.split() for names in CHOICES.values()] == [list(names) for names in actual]
 
 

@@ -21,7 +21,7 @@ from fmct_jax.analysis.testing import key_and_seed, learner_cautions, run_plans,
 from fmct_jax.methods.api import DEFAULTS, KERNEL_METHODS, METHODS, check_permanova
 from fmct_jax.report.report import Report
 from fmct_jax.selection import RULES
-from fmct_jax.spaces import Space
+from fmct_jax.spaces import Space, UniFrac
 from fmct_jax.study.build import build_study
 from fmct_jax.study.limits import check_method_size
 from fmct_jax.study.request import Request
@@ -60,6 +60,7 @@ def analyze(
     strata: Any = None,
     formula: str | None = None,
     units: Any = None,
+    tree: Any = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
@@ -93,6 +94,7 @@ def analyze(
         strata: A column's name, or a label for each row: subjects, pairs or blocks to adjust for.
         formula: In place of `test`, the terms in R's notation, such as `"arm * day + log(dose)"`.
         units: The columns that name what was sampled more than once, in any order.
+        tree: For UniFrac, the tree: Newick text, a file of it, or a QIIME 2 artifact.
     """
     prng_key, seed = key_and_seed(key)
     check_fraction("alpha", alpha)
@@ -113,9 +115,11 @@ def analyze(
     reading |= {"form": form, "bins": bins, "shrinkage": shrinkage}
     reading |= {"categorical": categorical, "numeric": numeric}
     linear = method not in KERNEL_METHODS
-    request = Request(space, clusters, block_length, products=linear, **reading)
+    request = Request(space, clusters, block_length, tree=tree, products=linear, **reading)
     with show_progress("Matching and checking the data", None, progress):
         study = build_study(predictors, response, x_unlabeled, request)
+    if isinstance(study.space, UniFrac):
+        options["space"] = study.space
     if study.terms and not linear:
         raise ValueError(f"method {method!r} cannot test an interaction; use the default")
     draws = check_count("num_bootstrap", options["num_bootstrap"], 19)
@@ -134,7 +138,7 @@ def analyze(
     outcome = run_plans(prng_key, plans, options, progress, batch_size=batch_size, mesh=mesh)
     tested = [columns_of(study, names) for names in hypotheses]
     further = Further(study, seed, options, tested, outcome.result, progress, planner)
-    settings = options | {"alpha": alpha, "rule": rule, "coordinates": coordinates}
+    settings = options | {"space": space, "alpha": alpha, "rule": rule, "coordinates": coordinates}
     settings |= {"groups": grouped or None, "clusters": study.cluster_labels, **reading}
     settings |= {} if strata is None else {"strata": study.strata_labels}
     with show_progress("Estimating effects", None, progress):
@@ -142,8 +146,8 @@ def analyze(
         if method != "permanova":
             permanova = permanova_beside(prng_key, study, plans, options)
         report = write_report(further, plans, outcome, permanova, settings, cautions)
-    if x_unlabeled is not None:
-        report.provenance["x_unlabeled"] = True
+    inputs = {"x_unlabeled": x_unlabeled, "tree": tree}
+    report.provenance["further_inputs"] = [k for k, each in inputs.items() if each is not None]
     _warn(report.warnings[len(cautions) :])
     return report
 

@@ -29,6 +29,7 @@ from fmct_jax.methods import CoordinateTest
 from fmct_jax.report.findings import PlotData
 from fmct_jax.report.report import Report
 from fmct_jax.selection import select
+from fmct_jax.spaces import UniFrac
 from fmct_jax.status import Status
 from fmct_jax.study.account import listing
 from fmct_jax.study.study import Study
@@ -183,6 +184,8 @@ def _provenance(data: Study) -> dict[str, Any]:
     digest = hashlib.sha256()
     for array in (data.x, data.x_unlabeled, data.response):
         digest.update(np.ascontiguousarray(array).data if array.size else b"")
+    if isinstance(data.space, UniFrac):
+        digest.update(repr((data.space.newick, data.space.tips)).encode())
     libraries = ("jax", "jaxlib", "flax", "optax", "numpy", "pandas")
     versions = {"fmct-jax": __version__, "python": platform.python_version()}
     return {

@@ -9,7 +9,7 @@ from fmct_jax import __version__
 CHOICES = {
     "space": "euclidean wasserstein log_cholesky log_euclidean sphere frobenius composition "
     "precomputed bray_curtis jaccard aitchison affine_invariant bures_wasserstein "
-    "sliced_wasserstein",
+    "sliced_wasserstein unifrac weighted_unifrac",
     "method": "orthogonal centered paper permanova",
     "nuisance": "lasso mlp",
     "transforms": "identity polynomial slices fourier bspline",
@@ -28,6 +28,8 @@ _EXAMPLES = """examples:
 _TEST_EXAMPLES = """examples:
   QIIME's metadata and feature table, with a page to hand to a colleague:
     fmct test map.txt table.tsv --space bray_curtis --test PH --adjust ELEVATION --report ph.html
+  a BIOM table or QIIME 2 artifact, with its tree:
+    fmct test metadata.tsv table.qza --space unifrac --tree rooted-tree.qza --test diet
   an experiment: does the arm change the course over the days, in mice that share cages?
     fmct test mice.tsv taxa.tsv --space bray_curtis --formula "arm * day" --units cage,mouse
   each subject before and after, with a connectivity matrix's upper triangle in each row:
@@ -41,9 +43,9 @@ _TEST_EXAMPLES = """examples:
   one table, with repeated visits and a code for missing values:
     fmct test visits.csv --space euclidean --value y1,y2 --clusters subject --missing -9999
 
-Files are CSV, TSV, xlsx, Parquet or .npy, with one row for each observation. Rows are matched on
-the columns of labels that both files hold. Exit status: 0 for a result, 2 for input that cannot
-be used or is ambiguous."""
+Files are CSV, TSV, xlsx, Parquet, .npy, BIOM or .qza, with one row for each observation. Rows are
+matched on the columns of labels that both files hold. Exit status: 0 for a result, 2 for input
+that cannot be used or is ambiguous."""
 
 
 def _names(text: str) -> list[str]:
@@ -105,6 +107,7 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
         metavar="E0,E1,...",
         help="the histograms' edges, or the densities' grid",
     )
+    add("--tree", type=Path, metavar="FILE", help="for UniFrac: a rooted tree, as Newick or .qza")
     add("--shrinkage", type=float, metavar="S", help="move singular matrices towards the identity")
     add("--categorical", **names, default=[], help="predictors whose numbers are codes")
     add("--numeric", **names, default=[], help="predictors that only look like identifiers")
@@ -134,7 +137,13 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     # Released abbreviations, which later flags would have made ambiguous.
     add("--sh", dest="shrinkage", type=float, help=argparse.SUPPRESS)
     add("--a", dest="alpha", type=float, default=0.1, help=argparse.SUPPRESS)
-    add("--t", dest="transforms", choices=CHOICES["transforms"].split(), help=argparse.SUPPRESS)
+    add(
+        "--t",
+        "--tr",
+        dest="transforms",
+        choices=CHOICES["transforms"].split(),
+        help=argparse.SUPPRESS,
+    )
     add("--u", "--un", dest="unlabeled", type=Path, help=argparse.SUPPRESS)
     add("--re", dest="response_key", help=argparse.SUPPRESS)
     _output(parser)

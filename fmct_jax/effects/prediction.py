@@ -12,6 +12,7 @@ from fmct_jax.effects.curves import cosines
 from fmct_jax.effects.linear import MIN_FREEDOM, LinearFit, off
 from fmct_jax.frechet import weighted_means
 from fmct_jax.report.findings import Effect
+from fmct_jax.spaces.unifrac import UNIFRAC_SPACES
 from fmct_jax.study.columns import unit_columns
 from fmct_jax.study.study import Study
 from fmct_jax.study.terms import is_factor
@@ -96,7 +97,12 @@ def _predict(
     weights = fit.weights(points)
     plane = _ordination(fit, columns) * _scale(study, fit)
     objects = None
-    if study.space_name not in ("precomputed", ""):
+    if study.space_name in UNIFRAC_SPACES:
+        # Their Fréchet mean is only ever one of the samples, which would show no gradual change.
+        y = study.response[fit.rows]
+        shares = y / np.maximum(y.sum(1, keepdims=True), 1e-300)
+        objects = np.clip(weights @ (y > 0 if study.space_name == "unifrac" else shares), 0, 1)
+    elif study.space_name not in ("precomputed", ""):
         y = study.response[fit.rows]
         shift = np.nanmedian(y) if study.space_name == "wasserstein" else np.nanmean(y, axis=0)
         shift = np.nanmean(y, axis=(0, 1)) if study.space_name == "sliced_wasserstein" else shift

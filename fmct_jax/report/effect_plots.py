@@ -23,6 +23,8 @@ _COURSE_INCHES = 2.2
 _MEASURES = {
     "bray_curtis": "predicted abundance",
     "jaccard": "fitted share of samples that have it",
+    "unifrac": "fitted share of samples that have it",
+    "weighted_unifrac": "predicted share",
     "composition": "predicted share",
     "aitchison": "predicted share",
 }

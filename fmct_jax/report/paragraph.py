@@ -24,6 +24,8 @@ _DISTANCES = {
     "aitchison": "Aitchison distance",
     "affine_invariant": "affine-invariant distance between matrices",
     "bures_wasserstein": "Bures–Wasserstein distance between matrices",
+    "unifrac": "unweighted UniFrac distance",
+    "weighted_unifrac": "weighted, normalized UniFrac distance",
     "sliced_wasserstein": "sliced 2-Wasserstein distance between clouds of points",
 }
 
@@ -135,8 +137,7 @@ def rerun(report: Findings) -> str:
         for name, value in report.settings.items()
         if value is not None and not (isinstance(value, list | tuple) and not value)
     ]
-    if report.provenance.get("x_unlabeled"):
-        given.insert(0, "x_unlabeled=x_unlabeled")
+    given = [f"{name}={name}" for name in report.provenance.get("further_inputs", [])] + given
     seed = json.dumps(report.seed)
     return printable(f"fmct.analyze({', '.join([seed, 'predictors', 'response', *given])})")
 

@@ -19,8 +19,9 @@ from fmct_jax.spaces.flat import Euclidean, Frobenius, Wasserstein
 from fmct_jax.spaces.sliced import SlicedWasserstein
 from fmct_jax.spaces.spd import LogCholesky, LogEuclidean
 from fmct_jax.spaces.sphere import Composition, Sphere
+from fmct_jax.spaces.unifrac import UNIFRAC_SPACES, UniFrac
 
-__all__ = ["Metric", "Precomputed", "pairwise_distances"]
+__all__ = ["Metric", "Precomputed", "UniFrac", "pairwise_distances"]
 
 SPACES: dict[str, Space] = {
     "euclidean": Euclidean(),
@@ -42,7 +43,9 @@ SPACES: dict[str, Space] = {
 
 def resolve_space(space: str | Space) -> Space:
     if isinstance(space, str):
-        check_choice("space", space, SPACES)
+        if space in UNIFRAC_SPACES:
+            raise ValueError(f"{space!r} needs its tree: give space=fmct.spaces.UniFrac(...)")
+        check_choice("space", space, [*SPACES, *UNIFRAC_SPACES])
         return SPACES[space]
     if callable(space) and not isinstance(space, type) and not hasattr(space, "distance"):
         raise ValueError("wrap a distance function as space=fmct.Metric(function)")

@@ -17,12 +17,13 @@ from fmct_jax.spaces.curved_spd import AffineInvariant, BuresWasserstein
 from fmct_jax.spaces.custom import Precomputed
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.spaces.sphere import GeodesicSpace
+from fmct_jax.spaces.unifrac import UniFrac
 
 # Up to this many rows, the test and the effects both need every distance.
 WHOLE_ROWS = 512
 # Up to this many differences, NumPy is done before XLA has compiled.
 _EAGER_WORK = 5e7
-_PLAIN = (FlatSpace, GeodesicSpace, BrayCurtis, Jaccard, Precomputed)
+_PLAIN = (FlatSpace, GeodesicSpace, BrayCurtis, Jaccard, UniFrac, Precomputed)
 # Either way, LAPACK does their work.
 _FACTORIZING = (AffineInvariant, BuresWasserstein)
 _TILE = 32

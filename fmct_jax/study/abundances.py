@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from fmct_jax.spaces.unifrac import UNIFRAC_SPACES
 from fmct_jax.study import limits
 from fmct_jax.study.account import Account, count, listing
 from fmct_jax.study.columns import merge_spellings
@@ -14,7 +15,7 @@ from fmct_jax.study.entries import Response
 from fmct_jax.tables.cells import Missing, typed
 from fmct_jax.tables.table import Table
 
-ABUNDANCE_SPACES = ("composition", "bray_curtis", "jaccard", "aitchison")
+ABUNDANCE_SPACES = ("composition", "bray_curtis", "jaccard", "aitchison", *UNIFRAC_SPACES)
 # Smaller totals are cover classes, presences or shares, and are no sampling effort.
 _LEAST_DEPTH = 100
 _UNEQUAL = 1.2
@@ -95,7 +96,9 @@ def _unequal_depth(
     counted = (response.values[response.present][:100] % 1 == 0).all()
     if high < _LEAST_DEPTH or high <= _UNEQUAL * low or not (counted or space == "bray_curtis"):
         return None
-    as_given = ", and were not rescaled or rarefied" * (space in ("bray_curtis", "jaccard"))
+    as_given = ", and were not rescaled or rarefied" * (
+        space in ("bray_curtis", "jaccard", "unifrac")
+    )
     account.remark(f"The response's row totals run from {low:,.0f} to {high:,.0f}{as_given}.")
     if counted and (shallow := (totals > 0) & (totals < _SHALLOW * np.nanmedian(totals))).any():
         account.warn(

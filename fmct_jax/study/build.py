@@ -11,9 +11,9 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from fmct_jax.methods.driver import MIN_PERMUTED_UNITS
-from fmct_jax.spaces import SPACES, resolve_space
+from fmct_jax.spaces import SPACES, Space, UniFrac, resolve_space
 from fmct_jax.spaces.measured import Measured
-from fmct_jax.study import clouds, grouping, limits, model, order, roles, slips, strata
+from fmct_jax.study import clouds, grouping, limits, model, order, roles, slips, strata, trees
 from fmct_jax.study.account import Account, listing
 from fmct_jax.study.columns import encode, reason_to_leave_out
 from fmct_jax.study.entries import Response
@@ -54,14 +54,21 @@ def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request
 
 
 def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
-    space = resolve_space(request.space)
-    space_name = next((name for name in SPACES if type(SPACES[name]) is type(space)), "")
+    newick = trees.newick_for(request.space, request.tree)
+    space_name = _name_of_space(request.space) if newick is None else str(request.space)
     form = Form(space_name, request.form, request.bins, request.shrinkage)
     form.check()
     account, missing = Account(), Missing.of(request.missing)
     account.remark(*x.remarks, *y.remarks, *(extra.remarks if extra is not None else ()))
 
     matched, formula = match(x, y, form, request, missing, account), None
+    if newick is None:
+        space = resolve_space(request.space)
+        if isinstance(space, UniFrac) and trees.names_tips(matched.response, space):
+            newick = space.newick
+    if newick is not None:
+        on_tree, space = trees.on_tree(matched.response, newick, space_name != "unifrac", account)
+        matched = matched._replace(response=on_tree)
     if request.formula is not None:
         formula, request = model.read_formula(x, matched, request)
     if x is y and matched.alignment.members is not None:
@@ -159,6 +166,13 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
         crossed_with = "units" if study.units else "blocks" if request.block_length else None
         study = _stratified(study, groups.strata.of(used, labels), crossed_with, account)
     return study._replace(remarks=account.remarks)
+
+
+def _name_of_space(given: str | Space) -> str:
+    """Empty for a user's own."""
+    if isinstance(space := resolve_space(given), UniFrac):
+        return space.name
+    return next((name for name in SPACES if type(SPACES[name]) is type(space)), "")
 
 
 def _stratified(

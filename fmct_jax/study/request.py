@@ -14,6 +14,7 @@ _ARGUMENTS = {
     "--adjust": "adjust=",
     "--formula": "formula=",
     "--units": "units=",
+    "--tree": "tree=",
     "--missing": "missing=[...]",
     "--dates": "pandas.to_datetime",
     "--decimal": "pandas.to_numeric",
@@ -39,6 +40,7 @@ class Request(NamedTuple):
     strata: Any = None
     formula: Any = None
     units: Any = None
+    tree: Any = None
     products: bool = True
     """Whether a column that is the product of two others counts as their interaction."""
 

@@ -1,5 +1,6 @@
 """DataFrames, arrays and other Python containers as tables."""
 
+import math
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from fmct_jax.tables.limits import check_memory
 from fmct_jax.tables.table import Cells, Table
 
 # What pandas and R call a first column that had no name.
@@ -38,6 +40,11 @@ def table_of_rows(given: Any) -> Table:
         return given
     if hasattr(given, "to_data_frame"):  # scikit-bio's distance matrices
         given = given.to_data_frame()
+    elif hasattr(given, "nnz") or hasattr(given, "obs_names"):  # SciPy's sparse arrays; AnnData
+        check_memory(8 * math.prod(given.shape))
+        given = given.toarray() if hasattr(given, "nnz") else given.to_df()
+    elif hasattr(given, "dims") and given.ndim and given.dims[0] in given.indexes:  # xarray
+        return _from_labeled_array(given)
     elif hasattr(given, "to_pandas") and hasattr(given, "columns"):
         return table_of_columns(given, "the response")
     if isinstance(given, Mapping):
@@ -55,6 +62,13 @@ def table_of_rows(given: Any) -> Table:
     if np.ma.isMaskedArray(array):
         array = np.ma.filled(array.astype(float), np.nan)
     return Table([0], [array.astype(object) if array.dtype.kind in "US" else array])
+
+
+def _from_labeled_array(given: Any) -> Table:
+    if given.ndim < 3:
+        return from_frame(pd.DataFrame(given.to_pandas()), flat_names=False)
+    labels = from_frame(pd.DataFrame(index=given.indexes[given.dims[0]]))
+    return Table([*labels.names, 0], [*labels.columns, given.to_numpy()], index=labels.index)
 
 
 def from_frame(frame: pd.DataFrame, labeled: bool = True, flat_names: bool = True) -> Table:

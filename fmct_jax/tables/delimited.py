@@ -59,8 +59,8 @@ def _first_lines(head: bytes, encoding: str | None) -> str:
     if control := re.search(r"[\0-\x06]", text[:4000].rstrip("\0")):
         line = text.count("\n", 0, control.start()) + 1
         raise ValueError(
-            f"it is not a text table, xlsx, Parquet or .npy file: line {line} holds the control "
-            f"character {control[0]!r}"
+            f"it is not a text table, xlsx, Parquet, .npy or BIOM file: line {line} holds the "
+            f"control character {control[0]!r}"
         )
     lines = list(itertools.islice(io.StringIO(text, newline=None), 20 * SAMPLE_ROWS))
     return "".join(lines[:-1] if cut_short and len(lines) > 1 else lines).rstrip("\x1a\0")

@@ -1,7 +1,8 @@
-"""Open a table in CSV, TSV, xlsx, Parquet or .npy. A file is known by its content."""
+"""Open a table in CSV, TSV, xlsx, Parquet, .npy, BIOM or .qza. A file is known by its content."""
 
 import contextlib
 import gzip
+import re
 import tempfile
 import zipfile
 import zlib
@@ -12,12 +13,14 @@ from typing import IO, cast
 
 import pyarrow as pa
 
-from fmct_jax.tables import binary, workbook
+from fmct_jax.tables import artifacts, binary, biom, workbook
 from fmct_jax.tables.delimited import read_delimited
+from fmct_jax.tables.encoding import known_encoding, to_utf8
 from fmct_jax.tables.limits import Limits, check_bytes
 from fmct_jax.tables.table import Dialect, Table
 
 _ZIP = b"PK\x03\x04"
+_JSON = re.compile(rb'(\xef\xbb\xbf)?\s*\{\s*"')
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as xlsx or CSV",
     **{
@@ -43,10 +46,24 @@ def read_table(
             table = binary.read_parquet(file, limits, wanted)
         elif start.startswith(_ZIP):
             table = workbook.read_sheet(file, sheet, limits)
+        elif start.startswith(b"\x89HDF"):
+            table = biom.read_hdf5(file, limits)
+        elif _JSON.match(start):
+            table = biom.read_json(file, limits)
         else:
             table = read_delimited(file, dialect.encoding, limits)
     remarks = [f"{path.name} {remark}." for remark in table.remarks]
     return replace(table, source=path.name, dialect=dialect, remarks=remarks)
+
+
+def read_text(path: Path) -> str:
+    """Of a plain or gzipped file, or an artifact."""
+    with _opened(path) as (file, _):
+        content = bytearray()
+        while chunk := file.read(2**20):
+            content += chunk
+            check_bytes(len(content))
+        return to_utf8(bytes(content), known_encoding(bytes(content), None))[0].decode("utf-8-sig")
 
 
 def sheet_names(path: Path) -> list[str]:
@@ -68,8 +85,12 @@ def _opened(path: Path) -> Iterator[tuple[IO[bytes], bytes]]:
                 file = _spooled(file, stack)
             if _start(file).startswith(b"\x1f\x8b"):
                 file = cast(IO[bytes], stack.enter_context(gzip.GzipFile(fileobj=file, mode="rb")))
-                if _start(file).startswith((b"\x93NUMPY", b"PAR1", _ZIP)):
+                if _start(file).startswith((b"\x93NUMPY", b"\x89HDF", b"PAR1", _ZIP)):
                     file = _spooled(file, stack)
+            if _start(file).startswith(_ZIP):
+                content = artifacts.content_of_artifact(file)
+                file.seek(0)
+                file = content or file
             for mark, kind in _REFUSED.items():
                 if _start(file).startswith(mark):
                     raise ValueError(f"it is {kind}")
@@ -83,7 +104,7 @@ def _opened(path: Path) -> Iterator[tuple[IO[bytes], bytes]]:
 
 
 def _start(file: IO[bytes]) -> bytes:
-    start = file.read(8)
+    start = file.read(64)
     file.seek(0)
     return start
 
