@@ -15,7 +15,8 @@ CHOICES = {
     "transforms": "identity polynomial slices fourier bspline",
     "multipliers": "normal rademacher mammen",
     "rule": "by paper bh holm",
-    "form": "quantiles samples histogram density lonlat degrees radians triangle lower_triangle",
+    "form": "quantiles samples histogram density lonlat degrees radians axial triangle "
+    "lower_triangle",
 }
 
 _EXAMPLES = """examples:

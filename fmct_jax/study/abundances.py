@@ -12,6 +12,7 @@ from fmct_jax.study import limits
 from fmct_jax.study.account import Account, count, listing
 from fmct_jax.study.columns import merge_spellings
 from fmct_jax.study.entries import Response
+from fmct_jax.study.totals import without_totals
 from fmct_jax.tables.cells import Missing, typed
 from fmct_jax.tables.table import Table
 
@@ -23,6 +24,7 @@ _SHALLOW = 0.02
 
 
 def read_abundances(response: Response, space: str, account: Account) -> Response:
+    response = without_totals(response, account)
     depth = _unequal_depth(response, space, account)
     if space == "composition":
         account.recode("the response", ["each row was divided by its total"])
@@ -38,6 +40,21 @@ def read_abundances(response: Response, space: str, account: Account) -> Respons
             "remove them."
         )
     return response._replace(values=np.maximum(response.values, 0), depth=depth)
+
+
+def blanks_as_zeros(response: Response, account: Account) -> Response:
+    """Where no cell is 0 and most rows have empty ones, that is how the table writes an absence."""
+    values, present = response.values, response.present
+    if values.ndim != 2 or (values == 0).any():
+        return response
+    blanks = np.isnan(values) & present[:, None]
+    if 2 * blanks.any(1).sum() <= present.sum():
+        return response
+    account.warn(
+        f"No cell of the response is 0, so its {blanks.sum():,} empty cells were read as 0. If "
+        "they were not measured, that is wrong."
+    )
+    return response._replace(values=np.where(blanks, 0, values))
 
 
 def tallied(

@@ -33,14 +33,14 @@ class Response(NamedTuple):
             others = f" (and {bad.sum() - 1} more)" if bad.sum() > 1 else ""
             raise ValueError(f"the response in row {self.rows[bad.argmax()]}{others} {problem}")
 
-    def check_complete(self) -> None:
+    def check_complete(self, how: str = "") -> None:
         gaps = self.present[:, None] & ~np.isfinite(self.values.reshape(len(self.values), -1))
         names = self.names if self.values.ndim == 2 else None
         column = f" in {names[gaps.argmax() % len(names)]!r}" if names else ""
         self.refuse(
             gaps.any(1),
-            f"is partly missing or infinite{column}. Complete it, or empty the whole row to make "
-            "it unlabeled",
+            f"is partly missing or infinite{column}. Complete it{how}, or empty the whole row to "
+            "make it unlabeled",
         )
 
 

@@ -204,9 +204,21 @@ def _without_style(text: Text) -> Text:
     return substitute(substitute(pc.utf8_lower(text), r"[-_ ./:]", "."), r"^x(\d)", r"\1")
 
 
+def _without_ending(text: Text) -> Text:
+    """S01_filt.fastq.gz as S01, if all end so: pipelines name samples by their files."""
+    first, ending = (text.drop_null()[:1].to_pylist() or [""])[0], ""
+    for cut in reversed(list(re.finditer(r"(?<=.)[-_. ]", first))):
+        if not pc.all(pc.ends_with(text, first[cut.start() :])).as_py():
+            break
+        ending = first[cut.start() :]
+    is_word = re.search(r"[^\W\d_]", ending)
+    return pc.utf8_slice_codeunits(text, 0, -len(ending)) if is_word else text
+
+
 _RESPELLINGS: dict[str, Callable[[Text], Text]] = {
     "leading and trailing zeros": _without_padding,
     "case and punctuation": _without_style,
+    "an ending that all share": _without_ending,
 }
 
 

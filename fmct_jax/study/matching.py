@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fmct_jax.study import orientation, roles
+from fmct_jax.study import folding, orientation, roles
 from fmct_jax.study.abundances import ABUNDANCE_SPACES
 from fmct_jax.study.account import Account
 from fmct_jax.study.entries import Response, holds_objects
-from fmct_jax.study.keys import Key, find_key
+from fmct_jax.study.keys import Key, Part, find_key
 from fmct_jax.study.labels import Labels
 from fmct_jax.study.request import Request
 from fmct_jax.study.responses import Form, read_response
@@ -40,8 +40,13 @@ def match(
     if form.space == "precomputed":
         y = orientation.square_distances(x, y, missing, account)
     values, dropped = y.resolve(request.value, "--value"), x.resolve(request.drop, "--drop")
+    if form.space == "precomputed" and (wide := folding.by_pair(y, values, missing, account)):
+        y, values, request = wide, [], request._replace(response_on=None)
     own = {*values, *roles.disowned(x, y, dropped)}
     key = find_key(x, y, request.on, request.response_on, own)
+    if x is not y and (wide := folding.by_entry(y, key, values, form, missing, account)):
+        y, values, own = wide, [], set(wide.data)
+        key = [Part.of(part.left, Labels(y, k)) for k, part in enumerate(key)]
     spent = {part.right.place for part in key}
     free = values or [k for k in y.data if k not in spent]
     scalars = len(free) == 1 and np.ndim(y.columns[free[0]][:1]) == 1 and not holds_objects(y, free)

@@ -1,12 +1,15 @@
 """Matrices from columns, row by row or as one triangle, and their shrinkage."""
 
 import math
+from collections.abc import Hashable, Sequence
+from itertools import compress
 
 import numpy as np
+from jaxtyping import Float
 
 from fmct_jax._options import check_fraction
 from fmct_jax.study import slips
-from fmct_jax.study.account import Account
+from fmct_jax.study.account import Account, listing
 from fmct_jax.study.entries import Response
 from fmct_jax.study.triangles import from_triangles
 
@@ -33,7 +36,11 @@ def read_matrices(
         values = values.reshape(len(values), side if side * side == entries else 1, -1)
     square = values.ndim == 3 and values.shape[1] == values.shape[2] > 1
     if square:
-        _check_diagonal(response._replace(values=values), space in SPD_SPACES)
+        values, nodes = _without_unmeasured_nodes(
+            response._replace(values=values, names=nodes), account
+        )
+        response = response._replace(values=values)
+        _check_diagonal(response, space in SPD_SPACES)
     response.check_complete()
     if shrinkage is not None and square:
         check_fraction("shrinkage", shrinkage)
@@ -42,6 +49,21 @@ def read_matrices(
         level = np.einsum("nii->n", values)[:, None, None] / values.shape[1]
         values = (1 - shrinkage) * values + shrinkage * level * np.eye(values.shape[1])
     return response._replace(values=values, names=nodes)
+
+
+def _without_unmeasured_nodes(
+    response: Response, account: Account
+) -> tuple[Float[np.ndarray, "n m m"], Sequence[Hashable] | None]:
+    """A region outside the mask has an empty row and column in every matrix."""
+    values, nodes = response.values, response.names
+    measured = ~np.isnan(values).all(0) & ~np.eye(values.shape[1], dtype=bool)
+    kept = (measured | measured.T).any(0)
+    if kept.all() or kept.sum() < 2:
+        return values, nodes
+    lost = list(compress(range(len(kept)) if nodes is None else nodes, ~kept))
+    account.remark(f"Nodes that are empty in every matrix were left out: {listing(lost)}.")
+    # The others keep their numbers.
+    return values[:, kept][:, :, kept], list(compress(nodes or range(len(kept)), kept))
 
 
 def _check_diagonal(response: Response, definite: bool) -> None:

@@ -1,5 +1,6 @@
 """A response whose samples are its columns, or a vector of distances, as a table of rows."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -25,8 +26,8 @@ def samples_in_rows(x: Table, y: Table, on: Any, missing: Missing, account: Acco
     """Transpose the response if its header, rather than its rows, has the predictors' keys."""
     if x is y or len(y.data) < MIN_ROWS:
         return y
-    named = x.find(on if isinstance(on, str) or on is None else next(iter(on), None))
-    own = [Labels(x, named)] if named is not None else own_key(x, ())
+    given = x.find(on if isinstance(on, str) or on is None else next(iter(on), None))
+    own = [Labels(x, given)] if given is not None else own_key(x, ())
     if not row_labels(x):
         own += [Labels(x, k) for k in x.data if UNIT_NAME.fullmatch(str(x.names[k]))]
     header, keyed = header_labels(y, y.data), {j for j, _ in shared_names(x, y)}
@@ -40,7 +41,44 @@ def samples_in_rows(x: Table, y: Table, on: Any, missing: Missing, account: Acco
         if pairing.overlaps and pairing.common > max(*down, MIN_ROWS - 1):
             samples = np.isin(pairing.right, pairing.left[pairing.left >= 0])
             return _transposed(y, keys, samples, missing, account)
+        if (
+            keys.kind == "words"
+            and max(down) < MIN_ROWS
+            and (named := _by_ending(y, keys, account))
+        ):
+            return samples_in_rows(x, named, on, missing, account)
     return y
+
+
+def _by_ending(y: Table, keys: Labels, account: Account) -> Table | None:
+    """Columns named by a key and an ending, as in S01_profile, under the keys alone.
+
+    Bracken has two endings for each sample: counts, and the same as fractions.
+    """
+    if not (row_labels(y) or Labels(y, y.data[0]).kind == "words"):
+        return None
+    known = set(keys.text.drop_null().to_pylist())
+    endings: dict[str, dict[int, str]] = {}
+    for k in y.data:
+        name = str(y.names[k])
+        for cut in re.finditer(r"[-_. ]", name):
+            if name[: cut.start()] in known:
+                endings.setdefault(name[cut.start() :], {})[k] = name[: cut.start()]
+    enough = max(MIN_ROWS, min(len(known), len(y.data)) / 4)
+    if not (endings := {ending: own for ending, own in endings.items() if len(own) >= enough}):
+        return None
+    counts = [e for e, own in endings.items() if all(Labels(y, k).kind == "whole" for k in own)]
+    if len(endings) > 1 and len(counts) != 1:
+        raise ValueError(
+            f"the response has several columns for each sample, ending in "
+            f"{listing(list(endings))}. Keep those of one ending"
+        )
+    ending = counts[0] if len(endings) > 1 else next(iter(endings))
+    account.remark(f"The samples are the response's columns that end in {ending!r}.")
+    kept = list(dict.fromkeys([*range(y.index), *y.data[: not row_labels(y)], *endings[ending]]))
+    names = [endings[ending].get(k, y.names[k]) for k in kept]
+    faults = {place: y.faults[k] for place, k in enumerate(kept) if k in y.faults}
+    return replace(y, names=names, columns=[y.columns[k] for k in kept], faults=faults)
 
 
 def _transposed(

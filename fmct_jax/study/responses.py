@@ -8,7 +8,7 @@ import pandas as pd
 
 from fmct_jax._options import check_choice
 from fmct_jax.study import distributions, slips
-from fmct_jax.study.abundances import ABUNDANCE_SPACES, read_abundances, tallied
+from fmct_jax.study.abundances import ABUNDANCE_SPACES, blanks_as_zeros, read_abundances, tallied
 from fmct_jax.study.account import Account
 from fmct_jax.study.clouds import read_clouds
 from fmct_jax.study.directions import read_directions
@@ -23,7 +23,7 @@ from fmct_jax.tables.table import Table
 
 FORMS = {
     **dict.fromkeys(["quantiles", "samples", "histogram", "density"], ("wasserstein",)),
-    **dict.fromkeys(["lonlat", "degrees", "radians"], ("sphere",)),
+    **dict.fromkeys(["lonlat", "degrees", "radians", "axial"], ("sphere",)),
     **dict.fromkeys(["triangle", "lower_triangle"], MATRIX_SPACES),
 }
 
@@ -105,7 +105,9 @@ def read_response(
         return read_distributions(response, form.form, form.bins, account)
     if space in MATRIX_SPACES:
         return read_matrices(response, space, form.form, form.shrinkage, account)
-    response.check_complete()
+    if space in ABUNDANCE_SPACES and missing == Missing():
+        response = blanks_as_zeros(response, account)
+    response.check_complete(" (with 0, if empty means absent)" if space in ABUNDANCE_SPACES else "")
     if space == "sphere":
         return read_directions(response, form.form, account)
     return read_abundances(response, space, account) if space in ABUNDANCE_SPACES else response

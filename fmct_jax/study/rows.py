@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Int
 
 from fmct_jax.study.account import Account, count, listing
-from fmct_jax.study.keys import Key, joint, row_labels
+from fmct_jax.study.keys import Key, joint, own_key, row_labels
 from fmct_jax.study.labels import Labels
 from fmct_jax.tables.table import Table
 from fmct_jax.tables.text import as_text, distinct, joined, mask
@@ -40,6 +40,7 @@ def label_text(labels: list[Labels], size: int) -> pd.Index:
 def align(x: Table, y: Table, key: Key, long: bool, account: Account, what: str) -> Alignment:
     """With `long`, rows of `y` that share a key are one entry."""
     if not key or (_is_numbering(key) and _counts_alike(key)):
+        _refuse_unrelated_labels(x, y, what)
         return _by_position(x, y, long, account, what)
     left, right, respelled = joint(key)
     if not x.source and key[0].left.place < x.index and np.array_equal(left, right):
@@ -93,6 +94,17 @@ def align(x: Table, y: Table, key: Key, long: bool, account: Account, what: str)
             f"{listing(unmatched, 5)}."
         )
     return Alignment(rows, entries, members, unmatched)
+
+
+def _refuse_unrelated_labels(x: Table, y: Table, what: str) -> None:
+    """Rows that have names on both sides are never paired by position."""
+    ours, theirs = own_key(x, ())[:1] if x is not y else [], row_labels(y)[:1]
+    if ours and theirs and ours[0].kind == theirs[0].kind == "words":
+        raise ValueError(
+            f"the predictors name their rows like {ours[0].text[0].as_py()!r}, and the {what} like "
+            f"{theirs[0].text[0].as_py()!r}. Give both the same names, or name the key with --key; "
+            "to pair them by position, remove the names of one"
+        )
 
 
 def _is_numbering(key: Key) -> bool:

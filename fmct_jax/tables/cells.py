@@ -18,6 +18,7 @@ from fmct_jax.tables.text import Text, among, as_text, distinct, is_text, matche
 MISSING = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat"})
 # These mean "missing" among numbers, but can be a category's name.
 _MISSING_NUMBER = MISSING | {"-", "--", "–", "—", "?", ".", "missing", "n.a.", "#div/0!"}
+_CENSORED = r"(?i)hi(gh)?|low?|[<>≤≥].*|b?(lo[dq]|dl)|u?loq|over( ?range)?|out of range"
 _TRUE, _FALSE = ("true", "yes"), ("false", "no")
 # Up to this many different numbers beside a word are a category, such as 1, 2, 3 and "4+".
 _FEW_VALUES = 8
@@ -200,6 +201,12 @@ def _values(
         return Typed(pd.Series(values, dtype="Int64" if values.dtype.kind == "i" else None), [])
     for kind, fits in [("numbers", numeric), ("dates", dated)]:
         if fits.sum() > _FEW_VALUES and counts[fits].sum() > 0.3 * counts.sum():
+            if kind == "numbers" and (censored := matches(text, _CENSORED)).any():
+                raise ValueError(
+                    f"{where(int(censored.argmax()))} stands among numbers, and looks like a "
+                    "reading beyond the instrument's range. Write the limit in its place; as a "
+                    "missing value, it would hide the most extreme readings"
+                )
             raise ValueError(
                 f"{where(int(fits.argmin()))} stands among {kind}. Correct or empty the cell, "
                 "name it with --missing, or declare the column categorical"

@@ -20,6 +20,8 @@ from fmct_jax.tables.text import as_text, is_text
 
 SAMPLE_ROWS = 200
 _VALUE = re.compile("|".join([*SPELLINGS.values(), DATE]))
+# Of these first columns, only the second belongs to the table.
+_MOTHUR = ["label", "Group", "numOtus"]
 _SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|mean|average):?")
 
 
@@ -46,6 +48,7 @@ def find_layout(records: Sequence[Record]) -> Layout:
     sample = [record for record in records if any(record.cells)]
     if not sample:
         raise ValueError("it is empty")
+    _check_one_cutoff(sample)
     width = Counter(len(cells) for _, cells in reversed(sample)).most_common(1)[0][0]
     start = _first_row(sample, width)
     first, body = sample[start].cells, [cells for _, cells in sample[start + 1 :]]
@@ -61,6 +64,15 @@ def find_layout(records: Sequence[Record]) -> Layout:
     return Layout(
         [unicodedata.normalize("NFC", name) for name in names], sample[last].line, directives
     )
+
+
+def _check_one_cutoff(sample: list[Record]) -> None:
+    labels = list(dict.fromkeys(cells[0] for _, cells in sample[1:]))
+    if sample[0].cells[:3] == _MOTHUR and len(labels) > 1:
+        raise ValueError(
+            f"it holds mothur's tables at several cut-offs, labeled {', '.join(labels[:6])}. Keep "
+            "the rows of one"
+        )
 
 
 def _first_row(sample: list[Record], width: int) -> int:
@@ -125,6 +137,9 @@ def laid_out(
         for k, name in enumerate(layout.names)
         if name not in ("", k) or k in faults or not _is_empty(columns[k])
     ]
+    if layout.names[:3] == _MOTHUR and len(as_text(columns[0]).unique()) == 1:
+        kept = [k for k in kept if k not in (0, 2)]
+        remarks.append("is a table of mothur's, whose label and numOtus are no counts")
     if not kept:
         raise ValueError("it is empty")
     names, columns = [layout.names[k] for k in kept], [columns[k] for k in kept]
