@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from helpers import SHARED, needs_shared
 
+import fmct_jax as fmct
 from fmct_jax.cli import main
 
 STUDIES = {
@@ -84,3 +85,15 @@ def test_permanova_agrees_with_the_stored_run_of_adonis2(monkeypatch, capsys):
     theirs = pd.read_csv("peer.csv", index_col=0)["pvalue"]
     errors = (theirs * (1 - theirs) * (1 / 2000 + 1 / 5000)) ** 0.5
     assert ((ours - theirs).abs() < 3 * errors).all()
+
+
+@needs_shared
+def test_ph_stands_out_in_the_soils_beside_all_eight_other_measurements():
+    x, distances = (
+        pd.read_csv(SHARED / "soils" / f"{name}.csv", index_col=0, dtype={0: str})
+        for name in ("env", "bray")
+    )
+    distances = distances.loc[x.index, x.index].to_numpy()
+    with pytest.warns(UserWarning, match="serially"):
+        report = fmct.analyze(0, x, distances, space="precomputed", coordinates=["PH"], alpha=0.01)
+    assert report.selected == ["PH"]

@@ -71,7 +71,8 @@ def learn(z, sides, contrasts, scales, slopes):
 
     def kernel_and_index(theta):
         index = z @ (slopes + 0.06 * theta[q + 1 : -2])
-        return matern(np.column_stack([z, index]) * np.exp(theta[: q + 1]), expit(theta[-2])), index
+        roughness = expit(theta[-2]) if len(z) >= 100 else 0
+        return matern(np.column_stack([z, index]) * np.exp(theta[: q + 1]), roughness), index
 
     def gain(theta):
         kernel = contrasts.T @ kernel_and_index(theta)[0] @ contrasts

@@ -65,13 +65,15 @@ def learn_geometry(
     favour a positive correlation, and leave a negative one in the residuals.
     """
     q, sides, deviation = len(inputs), project_off(sides, linear), TUNING.slope_deviation
+    # Few rows cannot tell a rough cause from a true effect, and would lose their clearest ones.
+    roughest = 1 if inputs.shape[1] >= TUNING.ample_rows else 0
 
     def unpack(parameters: Float[Array, " 2*q+3"]) -> Geometry:
         """The log scales, the change in the slopes, and the logit of the roughness.
 
         The last parameter is the log amplitude.
         """
-        roughness = 1 / (1 + xp.exp(-parameters[-2]))
+        roughness = roughest / (1 + xp.exp(-parameters[-2]))
         return Geometry(parameters[: q + 1], slopes + deviation * parameters[q + 1 : -2], roughness)
 
     def climb(state: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -32,7 +32,7 @@ class Tuning:
     bend: float = 0.04
     waves: float = 0.19  # with every cosine; it falls with the square of their number
     family: float = 0.5  # in place of the last two, for the user's transformations
-    ample_rows: int = 100  # fewer can show little but a shift, so spread, interaction and bend fade
+    ample_rows: int = 100  # with fewer, the last four looks fade, and the kernel stays smooth
     knee: float = 3  # in typical squared lengths; less resists outliers, and blunts normal data
     whitened_knee: float = 8  # the same, for the whitened look
     least_location: float = 0.1  # the share of its weight that outliers leave the first look
