@@ -33,7 +33,10 @@ from fmct_jax.tables.table import Table
 
 
 def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request) -> Study:
-    """The inputs are Python containers, or the `Table` of a file. `response` may be None."""
+    """The inputs are Python containers, or the `Table` of a file. `response` may be None.
+
+    A file's table is spent by this: its text would take a tenth of a large test's memory.
+    """
     named = (option for option in (request.drop, request.value) if option is not None)
     spare = sum(len(option) if isinstance(option, Sized) else 1 for option in named)
     all_read = request.test is None and request.formula is None
@@ -50,6 +53,9 @@ def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request
     except ValueError as error:
         error.args = (explained(str(error)),)
         raise
+    for table in (x, y, extra):
+        if table is not None and table.source:
+            table.release()
     return study._replace(warnings=list(map(explained, study.warnings)))
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
+import pyarrow as pa
 
 Cells: TypeAlias = Any
 """One column: Arrow text, a NumPy array or a pandas extension array."""
@@ -60,6 +61,11 @@ class Table:
     def data(self) -> range:
         """The places of the columns that are not row labels."""
         return range(self.index, len(self.columns))
+
+    def release(self) -> None:
+        """Give the cells' memory back, although the caller still holds the table."""
+        object.__setattr__(self, "columns", ())
+        pa.default_memory_pool().release_unused()
 
     def check(self, column: int) -> None:
         if column in self.faults:
