@@ -1,6 +1,6 @@
-"""The wait for a first answer, beside the first release and vegan's adonis2. Needs an idle machine.
+"""The wait for a first answer, beside an earlier release and vegan's adonis2. Needs an idle machine.
 
-    python benchmarks/first_answer.py [--only release|adonis] [--repeats 3]
+    python benchmarks/first_answer.py [--only release|adonis] [--repeats 3] [--release COMMIT]
 
 Every time is a median over new processes, and the two sides take turns.
 """
@@ -13,12 +13,20 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-ROOT, RELEASE = Path(__file__).parents[1], "7208a9e"
+ROOT = Path(__file__).parents[1]
+# The imports' time varies by more than the rest takes, so each process starts its own clock.
+AFTER_IMPORTS = """
+import atexit, time, jax, pandas
+started = time.perf_counter()
+atexit.register(lambda: print("\\n", time.perf_counter() - started))
+"""
+COMMAND = "import runpy; runpy.run_module('fmct_jax', run_name='__main__')"
 READ = """
 import sys, time, pandas as pd, fmct_jax as fmct
 x, y = (pd.read_csv(path, index_col=0) for path in sys.argv[1:3])
@@ -60,31 +68,36 @@ def timed(command: list[str], folder: Path, source: Path = ROOT) -> tuple[float,
 
 
 def the_command(files: list[str], space: str) -> list[str]:
-    return [sys.executable, "-m", "fmct_jax", "test", *files, "--space", space]
+    return [sys.executable, "-c", COMMAND, "test", *files, "--space", space]
 
 
 def in_python(files: list[str], space: str, calls: int = 1) -> list[str]:
     return [sys.executable, "-c", READ, *files, space, str(calls)]
 
 
-def beside_the_release(work: Path, repeats: int) -> None:
-    archive = subprocess.check_output(["git", "archive", RELEASE, "fmct_jax"], cwd=ROOT)
+def after_imports(command: list[str], folder: Path, source: Path) -> float:
+    python, flag, code, *arguments = command
+    printed = timed([python, flag, AFTER_IMPORTS + code, *arguments], folder, source)[1]
+    return float(printed.split()[-1])
+
+
+def beside_the_release(work: Path, repeats: int, release: str) -> None:
+    archive = subprocess.check_output(["git", "archive", release, "fmct_jax"], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", work], input=archive, check=True)
     whole, fewer = write_study(work, 70), write_study(work, 70, 2)
-    cases = [("empty cache", whole, 3), ("again", whole, 4), ("two rows fewer", fewer, 10)]
-    seconds, imports = defaultdict(list), []
+    cases = {"empty cache": whole, "again": whole, "two rows fewer": fewer}
+    seconds = defaultdict(list)
     for _ in range(repeats):
         for door, command in [("the command", the_command), ("`analyze`", in_python)]:
             caches = {source: Path(tempfile.mkdtemp(dir=work)) for source in (work, ROOT)}
-            for case, files, bar in cases:
-                imports.append(timed([sys.executable, "-c", "import jax, pandas"], work)[0])
+            for case, files in cases.items():
                 run = command(files, "composition")
-                seconds[door, case, bar].append([timed(run, c, s)[0] for s, c in caches.items()])
-    print(f"Less {np.median(imports):.2f} s for importing JAX and pandas:\n")
-    print(f"| through | case | {RELEASE} | now | times as fast | bar |\n" + "| --- " * 6 + "|")
-    for (door, case, bar), pairs in seconds.items():
-        old, new = np.median(pairs, axis=0) - np.median(imports)
-        print(f"| {door} | {case} | {old:.1f} s | {new:.2f} s | {old / new:.1f} | {bar} |")
+                seconds[door, case].append([after_imports(run, c, s) for s, c in caches.items()])
+    print("After importing JAX and pandas:\n")
+    print(f"| through | case | {release} | now | times as fast |\n" + "| --- " * 5 + "|")
+    for (door, case), pairs in seconds.items():
+        old, new = np.median(pairs, axis=0)
+        print(f"| {door} | {case} | {old:.2f} s | {new:.2f} s | {old / new:.2f} |")
 
 
 def adonis_seconds(work: Path, files: list[str], rows: int) -> np.ndarray:
@@ -123,8 +136,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["release", "adonis"])
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--release", default="660bfc9")
     args = parser.parse_args()
-    for name, compare in [("release", beside_the_release), ("adonis", beside_adonis)]:
+    beside_release = partial(beside_the_release, release=args.release)
+    for name, compare in [("release", beside_release), ("adonis", beside_adonis)]:
         if args.only in (None, name):
             with tempfile.TemporaryDirectory() as work:
                 compare(Path(work), args.repeats)

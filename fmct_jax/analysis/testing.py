@@ -37,12 +37,19 @@ def key_and_seed(key: Any) -> tuple[PRNGKeyArray, int | dict[str, Any]]:
     if isinstance(key, Integral) and not isinstance(key, bool):
         if not 0 <= int(key) < 2**32:
             raise ValueError(f"the seed must be from 0 to {2**32 - 1}; got {key}")
-        return jax.random.key(np.uint32(int(key))), int(key)
+        return _key_of_seed(int(key)), int(key)
     if isinstance(key, dict) and set(key) == {"impl", "data"}:  # a report's `seed`
         return jax.random.wrap_key_data(jnp.array(key["data"], np.uint32), impl=key["impl"]), key
     check_key(key)
     words = np.asarray(jax.random.key_data(key)).tolist()
     return key, {"impl": str(jax.random.key_impl(key)), "data": words}
+
+
+def _key_of_seed(seed: int) -> PRNGKeyArray:
+    """`jax.random.key(seed)`. That call compiles, which would be a sixth of a small analysis."""
+    if jax.config.values["jax_default_prng_impl"] == "threefry2x32":
+        return jax.random.wrap_key_data(jax.device_put(np.array([0, seed], np.uint32)))
+    return jax.random.key(np.uint32(seed))
 
 
 def learner_cautions(method: str, nuisance: Any) -> list[str]:
