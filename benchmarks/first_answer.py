@@ -1,4 +1,4 @@
-"""The wait for a first answer, beside an earlier release and vegan's adonis2. Needs an idle machine.
+"""The wait for a first answer, beside a release and vegan's adonis2. Needs an idle machine.
 
     python benchmarks/first_answer.py [--only release|adonis] [--repeats 3] [--release COMMIT]
 

@@ -91,6 +91,7 @@ eigh = when_eager(eager.eigh)(_eigh)
 cholesky = when_eager(eager.cholesky)(_cholesky)
 
 
+@when_eager(np.linalg.svd)
 def svd(matrices: Matrices) -> tuple[Matrices, Float[Array, "*batch m"], Matrices]:
     """U, the singular values in falling order, and Vᵀ. No derivative passes through them."""
     return _each(lambda matrix: tuple(jnp.linalg.svd(matrix)), lax.stop_gradient(matrices))
@@ -110,6 +111,7 @@ def _singular_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple
 singular_values = when_eager(np.linalg.svdvals)(_singular_values)
 
 
+@when_eager(lambda matrices: np.matmul(*np.linalg.svd(matrices)[::2]))
 def nearest_rotation(matrices: Matrices) -> Matrices:
     """U Vᵀ, with no derivative."""
 

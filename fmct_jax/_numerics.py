@@ -23,6 +23,7 @@ def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."
     return ops.matmul(a, b)
 
 
+@when_eager(np.einsum)
 def einsum(subscripts: str, *operands: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 

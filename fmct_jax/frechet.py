@@ -1,5 +1,6 @@
 """Fréchet means, and global Fréchet regression."""
 
+import multiprocessing
 from functools import partial
 from typing import Any
 
@@ -13,11 +14,14 @@ from fmct_jax._batching import batch_size_for, map_batches
 from fmct_jax._engines import eagerly, xp
 from fmct_jax._linalg import eigh
 from fmct_jax._numerics import as_float, as_real, divide, matmul, standardize
-from fmct_jax.spaces import Precomputed, Space, resolve_space
+from fmct_jax.spaces import SPACES, BrayCurtis, Precomputed, Space, resolve_space
 from fmct_jax.spaces.base import Points
 
 # Of a column's standard deviation. However coarsely it is stored, it is more than its rounding.
 _COARSEST = 0.01
+# Up to so many numbers, times the means to find, NumPy is done before XLA has compiled. Bray and
+# Curtis's mean takes some thirty times the steps of another.
+_EAGER_WORK, _BRAY_CURTIS_COST = 50_000_000, 30
 
 
 def frechet_mean(
@@ -120,6 +124,19 @@ def _regression(z: Array, z_new: Array, y: Array, space: Space) -> Float[Array, 
 @partial(jax.jit, static_argnums=2)
 def weighted_means(y: Array, weights: Float[Array, "k n"], space: Space) -> Array:
     return _means(y, as_float, weights, space)
+
+
+def means_on_host(
+    y: Float[np.ndarray, " n *shape"], weights: Float[np.ndarray, "k n"], space: Space
+) -> Float[np.ndarray, " k *shape"]:
+    """Of a study's valid responses, for weights that sum to 1. An ordinary one compiles nothing."""
+    work = y.size * len(weights) * (_BRAY_CURTIS_COST if isinstance(space, BrayCurtis) else 1)
+    # In a forked worker, XLA would wait forever for threads that stayed with the parent.
+    at_once = work <= _EAGER_WORK or multiprocessing.parent_process() is not None
+    if not at_once or type(space) not in map(type, SPACES.values()):
+        return np.asarray(weighted_means(y, weights, space), float)
+    with eagerly():
+        return np.stack([space.mean(y, own) for own in weights])  # type: ignore[attr-defined]
 
 
 def _means(y: Array, weigh: Any, items: Array, space: Space) -> Float[Array, " k *shape"]:

@@ -13,6 +13,7 @@ from sklearn.isotonic import isotonic_regression
 from sklearn.linear_model import LinearRegression
 
 import fmct_jax as fmct
+from fmct_jax.frechet import means_on_host
 from fmct_jax.spaces import SPACES
 from fmct_jax.study.matrices import SPD_SPACES
 
@@ -50,15 +51,18 @@ def test_predictions_are_valid_and_minimize_the_cost(space):
     predicted = np.asarray(fmct.frechet_regression(X, y, new, space=space), float)
     assert predicted.shape == (3, *y.shape[1:])
     assert SPACES[space].embed(predicted).valid.all()
-    for value, point in zip(new, predicted, strict=True):
-        weights = (1 + X * value / X.var()) / len(X)
+    all_weights = (1 + np.outer(new, X) / X.var()) / len(X)
+    on_host = means_on_host(y, all_weights, SPACES[space])
+    assert SPACES[space].embed(on_host).valid.all()
+    for weights, *points in zip(all_weights, predicted, on_host, strict=True):
 
         def cost(point, weights=weights):
             return weights @ np.array([distance64(space, row, point) for row in y]) ** 2
 
         # These two have kinks or local minima.
         slack = {"sliced_wasserstein": 0.02, "bray_curtis": 1e-3}.get(space, 1e-4)
-        assert cost(point) <= lowest_cost(space, cost, y, weights) + slack * abs(cost(y[6]))
+        lowest = lowest_cost(space, cost, y, weights)
+        assert max(map(cost, points)) <= lowest + slack * abs(cost(y[6]))
 
 
 @pytest.mark.parametrize(

@@ -8,25 +8,43 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 import fmct_jax as fmct
-from fmct_jax.spaces import SPACES
+from fmct_jax.spaces import SPACES, UniFrac
 
 MANHATTAN = fmct.Metric(lambda a, b: jnp.abs(a - b).sum())
+
+UNIFRACS = [UniFrac("((a:1,b:2):3,(c:4,(d:5,e:6):7):8);", tuple("abcde"), w) for w in (False, True)]
+# Each branch's length, in the columns of the tips below it.
+BRANCHES = np.vstack(
+    [np.diag([1, 2, 4, 5, 6]), [[3, 3, 0, 0, 0], [0, 0, 0, 7, 7], [0, 0, 8, 8, 8]]]
+)
+
+
+def oracle(space, y):
+    if space not in UNIFRACS:
+        return distances64(space, y)
+    above = (y / y.sum(1, keepdims=True)) @ BRANCHES.T
+    above = above if space.weighted else (above > 0) * BRANCHES.max(1)
+    a, b = above[:, None], above[None]
+    return np.abs(a - b).sum(2) / (a + b if space.weighted else np.maximum(a, b)).sum(2)
 
 
 def sample(space, seed):
     rng = np.random.default_rng(seed)
+    if space in UNIFRACS:
+        presences = rng.choice(np.arange(1, 32), (12, 1), replace=False) >> np.arange(5) & 1
+        return presences * rng.lognormal(size=(12, 5))
     return response_in("euclidean" if space is MANHATTAN else space, rng.normal(size=12), rng)
 
 
 def assert_close_in_float32(y, space):
     y = np.asarray(y, np.float32)
-    expected = distances64(space, y)
+    expected = oracle(space, y)
     found = fmct.pairwise_distances(jnp.asarray(y), space=space)
     assert found.dtype == np.float32
     assert np.abs(found - expected).max() < 1e-3 * expected.mean()
 
 
-@pytest.mark.parametrize("space", [*SPACES, MANHATTAN])
+@pytest.mark.parametrize("space", [*SPACES, *UNIFRACS, MANHATTAN])
 @given(seed=st.integers(0, 10**6))
 def test_metric_axioms(space, seed):
     y = sample(space, seed)
@@ -34,22 +52,25 @@ def test_metric_axioms(space, seed):
     assert (np.diag(d) == 0).all()
     assert ((d > 0) == (y[:, None] != y).reshape(*d.shape, -1).any(2)).all()
     np.testing.assert_allclose(d, d.T, rtol=1e-6)
-    assert space == "bray_curtis" or (d[:, None] <= d[:, :, None] + d[None] + 1e-5).all()
+    assert (
+        space in ("bray_curtis", UNIFRACS[1])
+        or (d[:, None] <= d[:, :, None] + d[None] + 1e-5).all()
+    )
 
 
-@pytest.mark.parametrize("space", SPACES)
+@pytest.mark.parametrize("space", [*SPACES, *UNIFRACS])
 def test_agrees_with_float64(space):
     y = sample(space, 0)
     assert_close_in_float32(y, space)
     on_host = fmct.pairwise_distances(y, space=space)
-    np.testing.assert_allclose(on_host, distances64(space, y), atol=1e-5)
+    np.testing.assert_allclose(on_host, oracle(space, y), atol=1e-5)
 
 
-@pytest.mark.parametrize("space", SPACES)
+@pytest.mark.parametrize("space", [*SPACES, *UNIFRACS])
 def test_under_vmap(space):
     samples = np.stack([sample(space, seed) for seed in range(3)])
     batched = jax.jit(jax.vmap(lambda y: fmct.pairwise_distances(y, space=space)))(samples)
-    np.testing.assert_allclose(batched, [distances64(space, y) for y in samples], atol=1e-4)
+    np.testing.assert_allclose(batched, [oracle(space, y) for y in samples], atol=1e-4)
 
 
 @pytest.mark.parametrize("space", ["euclidean", "wasserstein", "frobenius"])

@@ -1,20 +1,20 @@
 """UniFrac against its definition on sets of branches, and against PyCogent's matrices."""
 
 import pickle
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import SHARED, needs_shared
 from hypothesis import given
 from hypothesis import strategies as st
 
 import fmct_jax as fmct
 from fmct_jax.spaces import UniFrac
 
-REFERENCE = Path(__file__).parents[2] / "shared" / "data" / "pipelines" / "globalpatterns_unifrac"
+REFERENCE = SHARED / "pipelines" / "globalpatterns_unifrac"
 TIPS = tuple(f"t{k}" for k in range(9))
 
 
@@ -71,7 +71,7 @@ def test_under_jit_and_vmap_in_float32(weighted):
     assert pickle.loads(pickle.dumps(space)) == space
 
 
-@pytest.mark.skipif(not REFERENCE.exists(), reason="needs ../shared/data")
+@needs_shared
 @pytest.mark.parametrize(("weighted", "name"), [(False, "uuf"), (True, "wuf")])
 def test_pycogents_matrices(weighted, name):
     long = pd.read_csv(REFERENCE / "gp500test.env.txt", sep="\t", header=None)

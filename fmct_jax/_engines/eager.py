@@ -48,6 +48,10 @@ def sequential_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
 traced_once = sequential_vmap
 
 
+def stop_gradient(values: np.ndarray) -> np.ndarray:
+    return values
+
+
 def placeholder(*_: Any) -> None:
     return None
 

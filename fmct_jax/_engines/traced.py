@@ -7,7 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, vmap
 from jax.custom_batching import sequential_vmap
-from jax.lax import cond, cummax, erfc, fori_loop, map, rsqrt, sort_key_val, top_k, while_loop
+from jax.lax import (
+    cond,
+    cummax,
+    erfc,
+    fori_loop,
+    map,
+    rsqrt,
+    sort_key_val,
+    stop_gradient,
+    top_k,
+    while_loop,
+)
 from jax.ops import segment_max, segment_sum
 from jaxtyping import Float, Int
 
@@ -26,6 +37,7 @@ __all__ = [
     "segment_sum",
     "sequential_vmap",
     "sort_key_val",
+    "stop_gradient",
     "top_k",
     "traced_once",
     "vmap",

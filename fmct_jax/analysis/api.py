@@ -61,6 +61,8 @@ def analyze(
     formula: str | None = None,
     units: Any = None,
     tree: Any = None,
+    rank: str | None = None,
+    taxonomy: Any = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
@@ -95,6 +97,8 @@ def analyze(
         formula: In place of `test`, the terms in R's notation, such as `"arm * day + log(dose)"`.
         units: The columns that name what was sampled more than once, in any order.
         tree: For UniFrac, the tree: Newick text, a file of it, or a QIIME 2 artifact.
+        rank: Sum the counts to this rank of their taxonomy, such as `"genus"`.
+        taxonomy: The taxa's lineages, if the response does not carry them: a file or a table.
     """
     prng_key, seed = key_and_seed(key)
     check_fraction("alpha", alpha)
@@ -110,12 +114,13 @@ def analyze(
 
     reading = {"on": on, "response_on": response_on, "value": value, "missing": missing}
     reading |= {"drop": drop, "test": test, "adjust": adjust, "strata": strata}
-    reading |= {"formula": formula, "units": units}
+    reading |= {"formula": formula, "units": units, "rank": rank}
     reading = {name: option for name, option in reading.items() if option is not None}
     reading |= {"form": form, "bins": bins, "shrinkage": shrinkage}
     reading |= {"categorical": categorical, "numeric": numeric}
     linear = method not in KERNEL_METHODS
-    request = Request(space, clusters, block_length, tree=tree, products=linear, **reading)
+    files = {"tree": tree, "taxonomy": taxonomy}
+    request = Request(space, clusters, block_length, products=linear, **files, **reading)
     with show_progress("Matching and checking the data", None, progress):
         study = build_study(predictors, response, x_unlabeled, request)
     if isinstance(study.space, UniFrac):
@@ -146,7 +151,7 @@ def analyze(
         if method != "permanova":
             permanova = permanova_beside(prng_key, study, plans, options)
         report = write_report(further, plans, outcome, permanova, settings, cautions)
-    inputs = {"x_unlabeled": x_unlabeled, "tree": tree}
+    inputs = {"x_unlabeled": x_unlabeled, **files}
     report.provenance["further_inputs"] = [k for k, each in inputs.items() if each is not None]
     _warn(report.warnings[len(cautions) :])
     return report

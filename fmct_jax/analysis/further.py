@@ -16,8 +16,9 @@ from fmct_jax.analysis.testing import key_and_seed, run_plans
 from fmct_jax.effects.explained import explained
 from fmct_jax.effects.linear import LinearFit, fit_linear
 from fmct_jax.effects.prediction import predict_effect, predict_interaction
+from fmct_jax.entries.labels import why_no_entries
 from fmct_jax.methods import CoordinateTest
-from fmct_jax.report.findings import Effect
+from fmct_jax.report.findings import Effect, EntryTests
 from fmct_jax.selection import select
 from fmct_jax.status import Status
 from fmct_jax.study.columns import unit_columns
@@ -62,6 +63,19 @@ class Further:
             # Centered in the units, the courses would lose their heights.
             fit = fit_linear(plan.study._replace(strata=None), plan.view.block_length)
         return predict_interaction(plan.study, fit, name, self.study)
+
+    def entries(self, name: Hashable, alpha: float, rule: str) -> EntryTests:
+        """Their test is one and the same under every method, with the default's units."""
+        from fmct_jax.analysis.entries import select_entries  # it imports SciPy, which is slow
+
+        self._check(name)
+        options = self.options | {"method": "orthogonal", "nuisance": None, "transforms": None}
+        plan = Planner(self.study, options, self.planner.root).outline((name,))
+        return select_entries(key_and_seed(self.seed)[0], plan, alpha, rule)
+
+    @property
+    def why_no_entries(self) -> str:
+        return why_no_entries(self.study)
 
     def _check(self, name: Hashable) -> None:
         if name not in self.study.columns:

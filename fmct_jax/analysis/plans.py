@@ -98,7 +98,11 @@ class Planner:
         self._views = [self.root]
 
     def plan(self, names: Names) -> Plan:
-        """A factor is tested without the interactions that hold it."""
+        plan = self.outline(names)
+        return plan._replace(permutes=self._permutes(plan))
+
+    def outline(self, names: Names) -> Plan:
+        """Its terms and its units. A factor is tested without the interactions that hold it."""
         study = self.study
         own = [study.factors_of(name) for name in names]
         holding = (name for name, term in study.terms.items() if any(map(term.holds, own)))
@@ -107,7 +111,7 @@ class Planner:
         plan = Plan(names, self._view(hidden, study.clusters, study.strata), interaction)
         if self.options["method"] != "permanova":
             plan = plan._replace(view=self._view(hidden, *self._grouping(plan)))
-        return plan._replace(permutes=self._permutes(plan))
+        return plan
 
     def _view(self, hidden: frozenset, clusters: Codes | None, strata: Codes | None) -> View:
         for view in self._views:

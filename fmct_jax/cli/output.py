@@ -1,9 +1,14 @@
-"""Print a report, and save its plot and its page."""
+"""Print a report, and save its plot, its page and its entries."""
 
 import argparse
 import sys
 from importlib.util import find_spec
+from pathlib import Path
 
+import pandas as pd
+
+from fmct_jax._files import write_atomically
+from fmct_jax._text import spreadsheet_safe
 from fmct_jax.cli import say
 from fmct_jax.report import render
 from fmct_jax.report.report import Report
@@ -41,3 +46,34 @@ def show(report: Report, args: argparse.Namespace) -> None:
     if args.report is not None:
         report.to_html(args.report)
         say(f"Wrote {args.report}.")
+
+
+def check_entries_file(args: argparse.Namespace) -> None:
+    if (path := args.entries) is None:
+        return
+    if not path.parent.is_dir() or path.is_dir():
+        raise ValueError(f"--entries needs a file in a folder that exists; got {path}")
+    inputs = (args.predictors, args.response, args.unlabeled, args.tree, args.taxonomy)
+    if path.exists() and any(own and own.exists() and own.samefile(path) for own in inputs):
+        raise ValueError(f"--entries would write over the input {path}")
+
+
+def write_entries(report: Report, path: Path) -> None:
+    """Of each tested predictor, one below the other. A name that ends in .tsv gets tabs."""
+    table, frames = report.to_frame(), {}
+    report._check_has_entries()
+    for name in table.index[table["pvalue"].notna()]:
+        try:
+            frames[name] = report.entries(name)
+        except ValueError as reason:
+            say(f"{reason}.")
+    if not frames:
+        raise ValueError("--entries: no predictor has a test of the entries")
+    rows = pd.concat(frames, names=["predictor"]).reset_index()
+    for name in rows.select_dtypes(exclude=["number", "bool"]):
+        rows[name] = rows[name].map(spreadsheet_safe)
+    separator = "\t" if path.suffix.lower() == ".tsv" else ","
+    text = rows.to_csv(sep=separator, index=False, float_format="%.7g", lineterminator="\n")
+    write_atomically(path, text)
+    counts = (f"{own['selected'].sum():,} selected for {name}" for name, own in frames.items())
+    say(f"Wrote {path}: {', '.join(counts)}.")

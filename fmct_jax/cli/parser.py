@@ -17,6 +17,7 @@ CHOICES = {
     "rule": "by paper bh holm",
     "form": "quantiles samples histogram density lonlat degrees radians axial triangle "
     "lower_triangle",
+    "rank": "kingdom phylum class order family genus species",
 }
 
 _EXAMPLES = """examples:
@@ -31,6 +32,8 @@ _TEST_EXAMPLES = """examples:
     fmct test map.txt table.tsv --space bray_curtis --test PH --adjust ELEVATION --report ph.html
   a BIOM table or QIIME 2 artifact, with its tree:
     fmct test metadata.tsv table.qza --space unifrac --tree rooted-tree.qza --test diet
+  which genera the diet moves:
+    fmct test map.tsv table.biom --space bray_curtis --test diet --rank genus --entries genera.csv
   an experiment: does the arm change the course over the days, in mice that share cages?
     fmct test mice.tsv taxa.tsv --space bray_curtis --formula "arm * day" --units cage,mouse
   each subject before and after, with a connectivity matrix's upper triangle in each row:
@@ -44,9 +47,9 @@ _TEST_EXAMPLES = """examples:
   one table, with repeated visits and a code for missing values:
     fmct test visits.csv --space euclidean --value y1,y2 --clusters subject --missing -9999
 
-Files are CSV, TSV, xlsx, Parquet, .npy, BIOM or .qza, with one row for each observation. Rows are
-matched on the columns of labels that both files hold. Exit status: 0 for a result, 2 for input
-that cannot be used or is ambiguous."""
+Files are CSV, TSV, xlsx, Parquet, .npy, BIOM, .qza or .h5ad, with one row for each observation.
+Rows are matched on the columns of labels that both files hold. Exit status: 0 for a result, 2 for
+input that cannot be used or is ambiguous."""
 
 
 def _names(text: str) -> list[str]:
@@ -78,7 +81,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _output(parser: argparse.ArgumentParser) -> None:
+def _output(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("output")
     group.add_argument("--format", choices=["table", "csv", "json"], default="table")
     group.add_argument(
@@ -86,6 +89,7 @@ def _output(parser: argparse.ArgumentParser) -> None:
     )
     page = "write one HTML page with the table, effects, plots and a methods paragraph"
     group.add_argument("--report", type=Path, metavar="FILE", help=page)
+    return group
 
 
 def _add_test(parser: argparse.ArgumentParser) -> None:
@@ -109,6 +113,8 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
         help="the histograms' edges, or the densities' grid",
     )
     add("--tree", type=Path, metavar="FILE", help="for UniFrac: a rooted tree, as Newick or .qza")
+    add("--taxonomy", type=Path, metavar="FILE", help="the taxa's lineages, as a table or .qza")
+    _choice(data, "rank", "sum the counts to this rank")
     add("--shrinkage", type=float, metavar="S", help="move singular matrices towards the identity")
     add("--categorical", **names, default=[], help="predictors whose numbers are codes")
     add("--numeric", **names, default=[], help="predictors that only look like identifiers")
@@ -147,7 +153,9 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     )
     add("--u", "--un", dest="unlabeled", type=Path, help=argparse.SUPPRESS)
     add("--re", dest="response_key", help=argparse.SUPPRESS)
-    _output(parser)
+    add("--e", "--en", dest="encoding", help=argparse.SUPPRESS)
+    entries = "write as CSV which taxa, edges or coordinates each tested predictor moves"
+    _output(parser).add_argument("--entries", type=Path, metavar="FILE", help=entries)
     _reading(parser)
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from fmct_jax._progress import show_progress
 from fmct_jax.analysis import analyze
 from fmct_jax.cli import say
-from fmct_jax.cli.output import check_outputs, show
+from fmct_jax.cli.output import check_entries_file, check_outputs, show, write_entries
 from fmct_jax.study import limits
-from fmct_jax.tables.files import read_table, sheet_names
+from fmct_jax.tables.files import holds_both, read_table, sheet_names
 from fmct_jax.tables.limits import Limits
 from fmct_jax.tables.table import Dialect, Table, fold_name
 
@@ -16,12 +16,13 @@ _PASSED_ON = (
     *("space", "alpha", "rule", "method", "nuisance", "transforms", "multipliers"),
     *("num_bootstrap", "block_length", "clusters", "form", "bins", "shrinkage"),
     *("categorical", "numeric", "value", "drop", "missing", "test", "adjust", "strata"),
-    *("formula", "units", "tree"),
+    *("formula", "units", "tree", "rank", "taxonomy"),
 )
 
 
 def run(args: argparse.Namespace) -> None:
     check_outputs(args)
+    check_entries_file(args)
     with show_progress("Reading", None):
         predictors, response, unlabeled = tables = _read(args)
     try:
@@ -41,6 +42,8 @@ def run(args: argparse.Namespace) -> None:
             say(remark)
         raise
     show(report, args)
+    if args.entries is not None:
+        write_entries(report, args.entries)
 
 
 def _read(args: argparse.Namespace) -> tuple[Table, Table | None, Table | None]:
@@ -51,15 +54,17 @@ def _read(args: argparse.Namespace) -> tuple[Table, Table | None, Table | None]:
     # Samples in a long table, and condensed distances, take many rows for each observation.
     long = args.space in ("wasserstein", "sliced_wasserstein", "precomputed")
     sheets = _sheets(args.sheet, [args.predictors, args.response, args.unlabeled])
-    predictors = read_table(args.predictors, dialect, columns, sheets[0])
+    predictors = read_table(args.predictors, dialect, columns, sheets[0], annotations=True)
+    if args.response is None and not args.value and holds_both(args.predictors):
+        args.response = args.predictors
     response = unlabeled = None
     if args.response is not None:
         again = args.response.exists() and args.response.samefile(args.predictors)
-        if not (again and args.value and sheets[0] == sheets[1]):
+        if not (again and args.value and sheets[0] == sheets[1]) or holds_both(args.response):
             rows = Limits() if long else Limits(limits.MAX_ROWS)
             response = read_table(args.response, dialect, rows, sheets[1])
     if args.unlabeled is not None:
-        unlabeled = read_table(args.unlabeled, dialect, columns, sheets[2])
+        unlabeled = read_table(args.unlabeled, dialect, columns, sheets[2], annotations=True)
     return predictors, response, unlabeled
 
 

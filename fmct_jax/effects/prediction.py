@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from fmct_jax.effects.curves import cosines
 from fmct_jax.effects.linear import MIN_FREEDOM, LinearFit, off
-from fmct_jax.frechet import weighted_means
+from fmct_jax.frechet import means_on_host
 from fmct_jax.report.findings import Effect
 from fmct_jax.spaces.unifrac import UNIFRAC_SPACES
 from fmct_jax.study.columns import unit_columns
@@ -107,7 +107,7 @@ def _predict(
         shift = np.nanmedian(y) if study.space_name == "wasserstein" else np.nanmean(y, axis=0)
         shift = np.nanmean(y, axis=(0, 1)) if study.space_name == "sliced_wasserstein" else shift
         shift = shift * (study.space_name in _SHIFTING)
-        objects = np.asarray(weighted_means(y - shift, weights, study.space), float) + shift
+        objects = means_on_host(y - shift, weights, study.space) + shift
     prevalence = None
     if study.space_name == "jaccard":
         prevalence = np.clip(weights @ (study.response[fit.rows] > 0), 0, 1)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from fmct_jax.report.findings import Effect
+from fmct_jax.report.findings import Effect, EntryTests
 from fmct_jax.report.plots import AS_TEXT, label, new_figure, short
 from fmct_jax.study.distributions import probabilities
 from fmct_jax.study.matrices import MATRIX_SPACES
@@ -20,11 +20,11 @@ _MARKERS = "os^Dv"
 Panel = tuple[str, Float[np.ndarray, " k"]]
 
 
-def draw(effect: Effect) -> Figure:
+def draw(effect: Effect, tests: EntryTests | None) -> Figure:
     *moderators, along = effect.values.names
     lines, levels = effect.values.droplevel(-1).factorize()
     places, ticks = _places(effect.values.get_level_values(-1))
-    panels = list(_panels(effect, lines, places))
+    panels = list(_panels(effect, tests, lines, places))
     rows, columns = (2, (len(panels) + 1) // 2) if len(panels) > 3 else (1, len(panels))
     figure = new_figure(2.4 + max(2.8 * columns, 4.6), 1.1 + 2.5 * rows)
     grid_of_axes = figure.subplots(rows, columns, squeeze=False, sharex=True)
@@ -65,8 +65,10 @@ def _places(values: pd.Index) -> tuple[np.ndarray, list[str] | None]:
     return places, [label(short(level, 3)) for level in levels]
 
 
-def _panels(effect: Effect, lines: np.ndarray, places: np.ndarray) -> Iterator[Panel]:
-    """The response as a whole, and then the entries whose courses differ most."""
+def _panels(
+    effect: Effect, tests: EntryTests | None, lines: np.ndarray, places: np.ndarray
+) -> Iterator[Panel]:
+    """The response as a whole; then selected entries, or those whose courses differ most."""
     objects = effect.objects if effect.prevalence is None else effect.prevalence
     if objects is not None and objects[0].size == 1:
         yield "predicted response", objects.ravel()
@@ -81,6 +83,10 @@ def _panels(effect: Effect, lines: np.ndarray, places: np.ndarray) -> Iterator[P
         for probability in _PROBABILITIES:
             nearest = np.abs(levels - probability).argmin()
             yield f"{levels[nearest]:.2f} quantile", flat[:, nearest]
+        return
+    if tests is not None and len(tests.selected):
+        for k in tests.selected[:_ENTRIES]:
+            yield label(tests.names[k]), flat[:, tests.places[k]]
         return
     additive = np.hstack([keys[:, None] == np.unique(keys) for keys in (lines, places)]) * 1.0
     unparallel = np.sum((flat - additive @ np.linalg.lstsq(additive, flat)[0]) ** 2, axis=0)

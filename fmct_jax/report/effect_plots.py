@@ -1,6 +1,7 @@
 """A predictor's predicted effect, drawn in the response's own terms."""
 
 from collections.abc import Sequence
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from matplotlib import colormaps, rcParams
 from matplotlib.figure import Figure
 
 from fmct_jax._numerics import spread_indices
-from fmct_jax.report.findings import Effect
+from fmct_jax._text import printable
+from fmct_jax.report.findings import Effect, EntryTests
 from fmct_jax.report.plots import AS_TEXT, label, new_figure, short
 from fmct_jax.study.distributions import probabilities
 from fmct_jax.study.matrices import MATRIX_SPACES
@@ -30,12 +32,12 @@ _MEASURES = {
 }
 
 
-def draw(effect: Effect) -> Figure:
+def draw(effect: Effect, tests: EntryTests | None) -> Figure:
     objects, space = effect.objects, effect.space_name
     if objects is None:
         return _with_course(ordination(effect), effect, effect.path)
     if space in MATRIX_SPACES and objects.shape[1] > 1:
-        figure = _changes(effect, objects)
+        figure = _changes(effect, tests, objects)
     elif space == "wasserstein":
         figure = _quantiles(effect, objects)
     elif space == "sliced_wasserstein":
@@ -46,7 +48,7 @@ def draw(effect: Effect) -> Figure:
         figure = _line(effect, objects.ravel())
     else:
         drawn = objects if effect.prevalence is None else effect.prevalence
-        figure = _movers(effect, drawn.reshape(len(drawn), -1))
+        figure = _movers(effect, tests, drawn.reshape(len(drawn), -1))
     title = f"Predicted response by {label(effect.values.name)}, other predictors at their means"
     figure.suptitle(title, size=11, **AS_TEXT)
     if objects[0].size == 1:
@@ -144,10 +146,23 @@ def _against_values(axes: Any, effect: Effect, predicted: Float[np.ndarray, " k"
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _movers(effect: Effect, predicted: Float[np.ndarray, "k d"]) -> Figure:
-    moved = np.argsort(-np.ptp(predicted, axis=0), kind="stable")[:_MOVERS]
-    figure, rows = new_figure(7.5, max(1.4 + 0.26 * len(moved), 3.2)), np.arange(len(moved))
-    axes, shown = figure.subplots(), predicted[:, moved]
+def _movers(
+    effect: Effect, tests: EntryTests | None, predicted: Float[np.ndarray, "k d"]
+) -> Figure:
+    """The selected entries, with their changes beside them; or else those that move most."""
+    width = predicted.shape[1]
+    any_selected = tests is not None and len(tests.selected) > 0
+    if tests is not None and any_selected:
+        moved, count = tests.selected[:_MOVERS], len(tests.selected)
+        which = f"{len(moved)} of the {count:,}" if count > len(moved) else f"the {count}"
+        which = f": {which} selected, of {width:,}"
+    else:
+        moved = np.argsort(-np.ptp(predicted, axis=0), kind="stable")[:_MOVERS]
+        which = f": the {_MOVERS} of {width:,} that move most" if width > _MOVERS else ""
+        which += "" if tests is None else "; none is selected"
+    figure = new_figure(10 if any_selected else 7.5, max(1.4 + 0.26 * len(moved), 3.2))
+    axes, *beside = figure.subplots(1, 1 + any_selected, sharey=True, squeeze=False)[0]
+    rows, shown = np.arange(len(moved)), predicted[:, moved]
     axes.hlines(rows, shown.min(0), shown.max(0), color="lightgrey", zorder=1)
     # A slight offset keeps equal predictions from hiding one another.
     offsets = np.linspace(-0.15, 0.15, len(shown))
@@ -155,19 +170,22 @@ def _movers(effect: Effect, predicted: Float[np.ndarray, "k d"]) -> Figure:
         axes.scatter(values, rows + offset, color=color, s=28)
         for values, offset, color in zip(shown, offsets, _colors(effect), strict=True)
     ]
-    axes.set_yticks(rows, [_entry(effect, k, "column") for k in moved], **AS_TEXT)
-    most = f": the {_MOVERS} of {predicted.shape[1]:,} that move most" * (
-        predicted.shape[1] > _MOVERS
-    )
-    axes.set(
-        ylim=(len(moved) - 0.5, -0.5), xlabel=_MEASURES.get(effect.space_name, "prediction") + most
-    )
+    names = [_entry(effect, k, "column") if tests is None else label(tests.names[k]) for k in moved]
+    axes.set_yticks(rows, names, **AS_TEXT)
+    measure = _MEASURES.get(effect.space_name, "prediction")
+    axes.set(ylim=(len(moved) - 0.5, -0.5), xlabel=measure + which)
+    if tests is not None and any_selected:
+        beside[0].barh(rows, tests.frame["change"].iloc[moved], 0.6, color="slategrey")
+        beside[0].axvline(0, color=rcParams["text.color"], lw=0.8)
+        beside[0].set_xlabel(fill(printable(f"{tests.measure} {tests.step}"), 40), **AS_TEXT)
     _legend(figure, effect, handles)
     return figure
 
 
-def _changes(effect: Effect, matrices: Float[np.ndarray, "k a b"]) -> Figure:
-    """The first prediction, and beside it what changes from there."""
+def _changes(
+    effect: Effect, tests: EntryTests | None, matrices: Float[np.ndarray, "k a b"]
+) -> Figure:
+    """The first prediction, and beside it what changes from there. Dots mark selected entries."""
     names, size = _names(effect), matrices.shape[2]
     changes = matrices - matrices[0]
     later = [len(names) - 1]
@@ -184,6 +202,10 @@ def _changes(effect: Effect, matrices: Float[np.ndarray, "k a b"]) -> Figure:
     for axes, k in zip(rest, later, strict=True):
         image = axes.imshow(changes[k], cmap="RdBu_r", vmin=-reach, vmax=reach)
         axes.set_title(f"change from {names[0]} to {names[k]}", size=10, **AS_TEXT)
+        if tests is not None:
+            rows, columns = np.divmod(tests.places[tests.selected], size)
+            axes.scatter(columns, rows, s=np.clip(300 / size, 1, 30), color="black", lw=0)
+            axes.set_xlabel(f"dots: the {len(rows):,} selected" if len(rows) else "none selected")
     figure.colorbar(image, ax=rest, shrink=0.75)
     for axes in (first, *rest):
         axes.locator_params(integer=True)

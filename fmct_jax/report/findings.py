@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from fmct_jax.spaces import Space
 from fmct_jax.study.distributions import probabilities
@@ -24,6 +24,32 @@ class PlotData(NamedTuple):
     space: Space
     null_draws: dict[Hashable, Float[np.ndarray, " draws"]]
     entries: Sequence[Hashable] | None = None
+
+
+class EntryTests(NamedTuple):
+    """Which entries one predictor moves."""
+
+    frame: pd.DataFrame
+    places: Int[np.ndarray, " d"]
+    """Of each entry, in a flattened row of the response."""
+    names: list[str]
+    """As a reader knows them: a taxon by its lowest rank, and an edge by its nodes."""
+    relative: bool
+    """Whether they are abundances, compared with the typical taxon."""
+    thinned: bool
+    """Whether the reads were thinned, because their depth goes with the predictor."""
+    step: str
+    """What the `change` is over, such as "for each unit of dose"."""
+
+    @property
+    def selected(self) -> Int[np.ndarray, " k"]:
+        """Their numbers, from the smallest p-value."""
+        order = np.argsort(self.frame["pvalue"].to_numpy(), kind="stable")
+        return order[self.frame["selected"].to_numpy()[order]]
+
+    @property
+    def measure(self) -> str:
+        return "log₂ fold change" if self.relative else "change"
 
 
 class Effect(NamedTuple):
@@ -67,6 +93,11 @@ class Questions(Protocol):
     def levels_compared(self, name: Hashable) -> int: ...
 
     def effect(self, name: Hashable, curved: bool) -> Effect: ...
+
+    def entries(self, name: Hashable, alpha: float, rule: str) -> EntryTests: ...
+
+    @property
+    def why_no_entries(self) -> str: ...
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -124,6 +155,29 @@ class Findings:
         alone it is a place in an ordination that is adjusted for the other predictors.
         """
         return self._effect(name).to_frame()
+
+    def entries(self, name: Hashable) -> pd.DataFrame:
+        """Which taxa, edges or coordinates a predictor moves, given the others.
+
+        Each has its `change`, `pvalue`, `adjusted` and `selected`, under the report's `alpha` and
+        `rule`. Abundances are compared with the typical taxon, and their change is in doublings.
+        """
+        return self._entries(name).frame
+
+    def _entries(self, name: Hashable) -> EntryTests:
+        return self._questions(name).entries(name, self.settings["alpha"], self.settings["rule"])
+
+    def _entries_to_show(self, name: Hashable) -> EntryTests | None:
+        """Quantiles and directions are better seen whole, and some responses have no entries."""
+        assert self._further is not None
+        assert self._plot_data is not None
+        space, response = self._plot_data.space_name, self._plot_data.response
+        whole = space == "wasserstein" or (space == "sphere" and response.shape[1] <= 3)
+        return None if whole or self._further.why_no_entries else self._entries(name)
+
+    def _check_has_entries(self) -> None:
+        if self._further is not None and (reason := self._further.why_no_entries):
+            raise ValueError(reason)
 
     def _effect(self, name: Hashable) -> Effect:
         questions = self._questions(name)

@@ -12,11 +12,12 @@ import pandas as pd
 
 from fmct_jax._text import printable
 from fmct_jax.report import paragraph, render
-from fmct_jax.report.findings import Findings
+from fmct_jax.report.findings import EntryTests, Findings
 from fmct_jax.study.account import listing
 
 _MAX_FINDINGS = 8
 _MAX_LEVELS = 12
+_MAX_ENTRIES = 25
 _KINDS = {
     "location": "It mostly shifts the response.",
     "spread": "It mostly changes how much the response varies, which neither R² nor a mean shows.",
@@ -135,14 +136,20 @@ def _details(report: Findings, name: Hashable, plots: bool) -> Iterator[str]:
     except ValueError as reason:
         yield _tag("p", f"No prediction: {reason}.")
         return
+    tests, about_entries = None, []
+    try:
+        tests = report._entries_to_show(name)
+    except ValueError as reason:
+        about_entries = [_tag("p", f"{reason}.")]
     if plots:
         drawing = _drawing("effect_plots")
         if effect.values.nlevels > 1:
-            yield _image(_drawing("course_plots").draw(effect), f"The courses of {name}")
+            yield _image(_drawing("course_plots").draw(effect, tests), f"The courses of {name}")
         else:
             if effect.objects is not None:
-                yield _image(drawing.draw(effect), f"The predicted response by {name}")
+                yield _image(drawing.draw(effect, tests), f"The predicted response by {name}")
             yield _image(drawing.ordination(effect), f"An ordination by {name}")
+    yield from about_entries if tests is None else _entries(report, tests)
     assert report._further is not None
     levels = report._further.levels_compared(name)
     if levels > _MAX_LEVELS:
@@ -150,6 +157,44 @@ def _details(report: Findings, name: Hashable, plots: bool) -> Iterator[str]:
     elif levels > 2:
         yield _tag("p", "Between its levels, adjusted for the number of pairs by Holm's rule:")
         yield _contrasts(report, report.contrasts(name))
+
+
+def _entries(report: Findings, tests: EntryTests) -> Iterator[str]:
+    frame, selected = tests.frame, tests.selected
+    kinds = "taxa" if tests.relative else "edges" if frame.index.nlevels > 1 else "entries"
+    tested, level = int(frame["pvalue"].notna().sum()), render.error_rate(report)
+    sentences = [
+        f"Of {tested:,} {kinds} tested, {len(selected):,} "
+        f"{'is' if len(selected) == 1 else 'are'} selected at {level}."
+    ]
+    if tested < len(frame):
+        sentences.append(f"The other {len(frame) - tested:,} vary in too few rows to test.")
+    if not len(selected):
+        sentences.append("An effect can be clear in the whole, and too faint in any one of them.")
+    elif tests.relative:
+        sentences.append("Each is compared with the typical taxon, and not with the total.")
+    if tests.thinned:
+        sentences.append(
+            "The depth goes with this predictor, so reads were thinned to even it out."
+        )
+    if len(selected) > _MAX_ENTRIES:
+        sentences.append(f"These are the first {_MAX_ENTRIES}; entries() or --entries gives all.")
+    yield _tag("p", " ".join(sentences))
+    if not len(selected):
+        return
+    cells = [
+        [
+            printable(tests.names[k]),
+            f"{frame['change'].iloc[k]:+.3g}",
+            *(f"{frame[column].iloc[k]:.2g}" for column in ("pvalue", "adjusted")),
+            printable(frame["taxonomy"].iloc[k]) if "taxonomy" in frame else "",
+        ]
+        for k in selected[:_MAX_ENTRIES]
+    ]
+    header = ("", tests.measure, "p-value", "adjusted", "note")
+    table = render.html_table(header, cells, (1, 2, 3), [False] * len(cells))
+    yield f"<div class=wide>{table}</div>"
+    yield _tag("p", f"The {tests.measure} is {tests.step}, given the other predictors.", "small")
 
 
 def _contrasts(report: Findings, pairs: pd.DataFrame) -> str:

@@ -49,6 +49,8 @@ def methods(report: Findings) -> str:
         + f", using the {distance}.",
         *_test_sentences(report),
     ]
+    if settings.get("rank") is not None:
+        sentences.append(f"Counts were summed by {settings['rank']}.")
     unaided = report.provenance.get("without_unlabeled", [])
     if rows["unlabeled"] and not _all_permuted(report) and len(unaided) < len(tested):
         sentences.append(

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -98,9 +99,17 @@ class Report(Findings):
         return _plots("response_plots").response_by_predictor(data, name)
 
     def plot_effect(self, name: Hashable | None = None) -> "Figure":
-        """`effect(name)` in the response's own terms; by default for the smallest p-value."""
-        effect = self._effect(self._to_plot(name)[0])
-        return _plots("course_plots" if effect.values.nlevels > 1 else "effect_plots").draw(effect)
+        """`effect(name)` in the response's own terms; by default for the smallest p-value.
+
+        Of taxa, edges or coordinates, it shows those that `entries(name)` selects.
+        """
+        name = self._to_plot(name)[0]
+        effect, tests = self._effect(name), None
+        # A design can allow a prediction, and no test.
+        with suppress(ValueError):
+            tests = self._entries_to_show(name)
+        drawing = _plots("course_plots" if effect.values.nlevels > 1 else "effect_plots")
+        return drawing.draw(effect, tests)
 
     def _to_plot(self, predictor: Hashable | None) -> tuple[Hashable, PlotData]:
         if self._plot_data is None:

@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._numerics import divide, matmul
+from fmct_jax._engines import ops, xp
+from fmct_jax._numerics import divide, matmul, safe_sqrt
 from fmct_jax.spaces.base import Points, binary_scale, finite_rows, require_shape
 from fmct_jax.spaces.flat import FlatSpace, flat_points
 
 _MEAN_STEPS = 400
+_FIRST_RATE, _DECAY, _MEMORY = 0.3, 1e-3, 0.9
 
 
 def _kinds(name: str, shape: tuple[int, ...]) -> int:
@@ -20,7 +20,7 @@ def _kinds(name: str, shape: tuple[int, ...]) -> int:
     return shape[1]
 
 
-def _nonnegative(y: Float[Any, "n d"]) -> Bool[Any, " n"]:
+def nonnegative(y: Float[Any, "n d"]) -> Bool[Any, " n"]:
     return finite_rows(y) & (y >= 0).all(axis=1)
 
 
@@ -37,7 +37,7 @@ class BrayCurtis:
 
     def embed(self, y: Float[Any, "n d"]) -> Points:
         one = y.__array_namespace__().ones((), y.dtype)
-        return Points(y / binary_scale(y), one, _nonnegative(y))
+        return Points(y / binary_scale(y), one, nonnegative(y))
 
     def distance(
         self, coordinates: Float[Array, "n d"], i: Int[Array, "..."], j: Int[Array, "..."]
@@ -45,24 +45,33 @@ class BrayCurtis:
         return _bray_curtis(coordinates[i], coordinates[j])
 
     def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
-        """The cost has a kink at every observed value, so the steps shrink on a schedule."""
-        import optax  # slow to import, and no test needs it
+        """By Adam's steps, which shrink on a schedule: the cost has a kink at every value seen."""
+        size, totals = xp.abs(weights) / xp.abs(weights).sum(), y.sum(1)
+        reach = matmul(size, xp.abs(y - matmul(size, y)))
 
-        size = jnp.abs(weights) / jnp.abs(weights).sum()
-        reach = matmul(size, jnp.abs(y - matmul(size, y)))
-        optimizer = optax.adam(optax.exponential_decay(0.3, _MEAN_STEPS, 1e-3), b2=0.9, eps=1e-12)
-        cost = jax.value_and_grad(lambda point: matmul(weights, _bray_curtis(y, point) ** 2))
+        def survey(point: Float[Array, " d"]) -> tuple[Float[Array, ""], Float[Array, " d"]]:
+            """The cost, and its slope as each abundance rises."""
+            gaps, both = point - y, totals + point.sum()
+            distances = divide(xp.abs(gaps).sum(1), both)
+            pulls = 2 * weights * divide(distances, both)
+            above = matmul(pulls, (gaps >= 0).astype(y.dtype))
+            return matmul(weights, distances**2), 2 * above - matmul(pulls, 1 + distances)
 
-        def advance(_: int, state: tuple[Any, ...]) -> tuple[Any, ...]:
-            point, moments, best, lowest = state
-            value, gradient = cost(point)
-            best, lowest = jnp.where(value < lowest, point, best), jnp.minimum(value, lowest)
-            step, moments = optimizer.update(gradient * reach, moments)
-            return jnp.maximum(point + reach * step, 0), moments, best, lowest
+        def advance(step: int, state: tuple[Any, ...]) -> tuple[Any, ...]:
+            point, drift, squares, best, lowest = state
+            cost, slope = survey(point)
+            best, lowest = xp.where(cost < lowest, point, best), xp.minimum(cost, lowest)
+            drift = _MEMORY * drift + (1 - _MEMORY) * slope * reach
+            squares = _MEMORY * squares + (1 - _MEMORY) * (slope * reach) ** 2
+            # The running means start at 0, and so far have only this weight.
+            filled = 1 - _MEMORY ** (step + 1.0)
+            rate = _FIRST_RATE * _DECAY ** (step / _MEAN_STEPS)
+            move = rate * reach * drift / filled / (safe_sqrt(squares / filled) + 1e-12)
+            return xp.maximum(point - move.astype(y.dtype), 0), drift, squares, best, lowest
 
-        start = jnp.maximum(matmul(weights, y), 0)
-        state = start, optimizer.init(start), start, jnp.array(jnp.inf, y.dtype)
-        return lax.fori_loop(0, _MEAN_STEPS, advance, state)[2]
+        start = xp.maximum(matmul(weights, y), 0)
+        state = start, 0 * start, 0 * start, start, xp.array(xp.inf, y.dtype)
+        return ops.fori_loop(0, _MEAN_STEPS, advance, state)[3]
 
 
 @dataclass(frozen=True)
@@ -74,7 +83,7 @@ class Jaccard:
 
     def embed(self, y: Float[Any, "n d"]) -> Points:
         one = y.__array_namespace__().ones((), y.dtype)
-        return Points((y > 0).astype(y.dtype), one, _nonnegative(y))
+        return Points((y > 0).astype(y.dtype), one, nonnegative(y))
 
     def distance(
         self, coordinates: Float[Array, "n d"], i: Int[Array, "..."], j: Int[Array, "..."]
@@ -99,13 +108,13 @@ class Jaccard:
                 matmul(present, point)[:, None] + present * change, point.sum() + change
             )
             best, better = flipped.argmin(), flipped.min() < lowest
-            return point.at[best].add(change[best] * better), flipped.min(), better
+            return ops.put(point, best, point[best] + change[best] * better), flipped.min(), better
 
-        order = jnp.argsort(-matmul(weights, divide(present, sizes)))
-        counts = jnp.arange(1, y.shape[1] + 1, dtype=y.dtype)
-        nested = costs(jnp.cumsum(present[:, order], axis=1), counts)
-        start = (jnp.argsort(order) <= nested.argmin()).astype(y.dtype)
-        return lax.while_loop(lambda s: s[2], improve, (start, nested.min(), jnp.array(True)))[0]
+        order = xp.argsort(-matmul(weights, divide(present, sizes)), stable=True)
+        counts = xp.arange(1, y.shape[1] + 1, dtype=y.dtype)
+        nested = costs(xp.cumsum(present[:, order], axis=1), counts)
+        start = (xp.argsort(order) <= nested.argmin()).astype(y.dtype)
+        return ops.while_loop(lambda s: s[2], improve, (start, nested.min(), xp.array(True)))[0]
 
 
 @dataclass(frozen=True)
@@ -123,5 +132,6 @@ class Aitchison(FlatSpace):
 
     def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
         """As shares that sum to 1."""
-        shares = jax.nn.softmax(matmul(weights, jnp.log(y / y.max(1, keepdims=True))))
-        return jnp.maximum(shares, jnp.finfo(y.dtype).tiny)
+        logs = matmul(weights, xp.log(y / y.max(1, keepdims=True)))
+        parts = xp.exp(logs - logs.max())
+        return xp.maximum(parts / parts.sum(), xp.finfo(y.dtype).tiny)

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from typing import Any, cast
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._engines import is_eager
+from fmct_jax._engines import is_eager, ops, xp
 from fmct_jax._linalg import (
     cholesky,
     map_spectrum,
@@ -20,7 +19,12 @@ from fmct_jax._linalg import (
 from fmct_jax._numerics import einsum, length, matmul, safe_sqrt
 from fmct_jax.spaces.base import Points, binary_scale, finite_rows
 from fmct_jax.spaces.descent import descend
-from fmct_jax.spaces.spd import SYMMETRY_TOLERANCE, checked_definite, matrix_dimension
+from fmct_jax.spaces.spd import (
+    SYMMETRY_TOLERANCE,
+    checked_definite,
+    lower_factors,
+    matrix_dimension,
+)
 
 # An eigenvalue this far below 0, as a share of the largest, is what printing few digits can do.
 NEGATIVE_TOLERANCE = 1e-3
@@ -69,19 +73,19 @@ class AffineInvariant:
         return xp.where(equal, 0, 2 * length(xp.log(values)))
 
     def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
-        factors = cholesky(checked_definite(y)[0])[0]
+        factors = lower_factors(checked_definite(y)[0])
 
         def survey(point: Float[Array, "2 m m"]) -> tuple[Array, Float[Array, "m m"]]:
             vectors, values, _ = svd(matmul(point[1], factors))
-            logs = 2 * jnp.log(values)
+            logs = 2 * xp.log(values)
             pull = einsum("nik,nk,njk->ij", vectors, weights[:, None] * logs, vectors)
-            return matmul(weights, jnp.sum(logs**2, axis=1)), pull
+            return matmul(weights, xp.sum(logs**2, axis=1)), pull
 
         def move(point: Float[Array, "2 m m"], step: Float[Array, "m m"]) -> Float[Array, "2 m m"]:
-            forward, back = symmetric_map(jnp.exp, jnp.stack([step, -step]) / 2)
-            return jnp.stack([matmul(point[0], forward), matmul(back, point[1])])
+            forward, back = symmetric_map(xp.exp, xp.stack([step, -step]) / 2)
+            return xp.stack([matmul(point[0], forward), matmul(back, point[1])])
 
-        start = jnp.stack(cholesky(einsum("n,nij->ij", jnp.abs(weights), y)))
+        start = xp.stack(cholesky(einsum("n,nij->ij", xp.abs(weights), y)))
         factor = descend(survey, move, start)[0]
         return matmul(factor, factor.T)
 
@@ -128,7 +132,7 @@ class BuresWasserstein:
             traces = np.sum(a**2 + b**2, axis=(-2, -1))
             squares = traces - 2 * singular_values(a.mT @ b).sum(-1)
             return cast(Array, np.sqrt(np.where(equal, 0, squares.clip(0))))
-        return jnp.where(equal, 0, length(a - _turned_towards(b, a), (-2, -1)))
+        return xp.where(equal, 0, length(a - _turned_towards(b, a), (-2, -1)))
 
     def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
         roots, unit, _ = self.embed(y)
@@ -141,10 +145,12 @@ class BuresWasserstein:
             """Negative weights can push a variance through 0. It stops short; the rest go on."""
             left, values, right = svd(root)
             moved = matmul(matmul(left.T, root + step), right.T)
-            floor = jnp.maximum(values / 4, 1e-3 * values[0])
-            moved = jnp.fill_diagonal(moved, jnp.maximum(jnp.diagonal(moved), floor), inplace=False)
+            floor = xp.maximum(values / 4, 1e-3 * values[0])
+            moved = ops.put(
+                moved, np.diag_indices(len(moved)), xp.maximum(xp.diagonal(moved), floor)
+            )
             return matmul(matmul(left, moved), right)
 
-        start = einsum("n,nij->ij", jnp.abs(weights), roots) / jnp.abs(weights).sum()
-        root = unit * descend(survey, move, lax.stop_gradient(start))
+        start = einsum("n,nij->ij", xp.abs(weights), roots) / xp.abs(weights).sum()
+        root = unit * descend(survey, move, ops.stop_gradient(start))
         return matmul(root, root.T)

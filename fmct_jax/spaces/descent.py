@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
+
+from fmct_jax._engines import ops, xp
 
 MAX_STEPS = 300
 
@@ -19,38 +20,38 @@ def descend(
 
     `survey(point)` gives the cost and half its negative gradient; `move(point, step)` follows it.
     """
-    eps = jnp.finfo(start.dtype).eps
+    eps = xp.finfo(start.dtype).eps
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, rate, point, cost, pull = state
         trial = move(point, rate * pull)
         trial_cost, trial_pull = survey(trial)
         # Near the minimum the cost is flat to rounding, but the gradient still shrinks.
-        level = trial_cost <= cost + 30 * eps * jnp.abs(cost)
-        better = (trial_cost < cost) | level & (jnp.sum(trial_pull**2) < jnp.sum(pull**2))
+        level = trial_cost <= cost + 30 * eps * xp.abs(cost)
+        better = (trial_cost < cost) | level & (xp.sum(trial_pull**2) < xp.sum(pull**2))
         kept = jax.tree.map(
-            lambda new, old: jnp.where(better, new, old),
+            lambda new, old: xp.where(better, new, old),
             (trial, trial_cost, trial_pull),
             (point, cost, pull),
         )
-        return count + 1, jnp.where(better, jnp.minimum(1.5 * rate, 1), rate / 2), *kept
+        return count + 1, xp.where(better, xp.minimum(1.5 * rate, 1), rate / 2), *kept
 
-    state: tuple[Array, ...] = (jnp.int32(0), jnp.ones((), start.dtype), start, *survey(start))
-    return lax.while_loop(lambda s: (s[0] < MAX_STEPS) & (s[1] > 1e-4), advance, state)[2]
+    state: tuple[Array, ...] = (xp.int32(0), xp.ones((), start.dtype), start, *survey(start))
+    return ops.while_loop(lambda s: (s[0] < MAX_STEPS) & (s[1] > 1e-4), advance, state)[2]
 
 
 def nearest_rising(values: Float[Array, " m"]) -> Float[Array, " m"]:
     """Isotonic regression: pool neighbouring blocks until their means rise."""
 
     def pooled(v: Float[Array, " m"], starts: Array) -> Float[Array, " m"]:
-        blocks = jnp.cumsum(starts) - 1
-        totals = jax.ops.segment_sum(jnp.stack([v, jnp.ones_like(v)], axis=1), blocks, len(v))
+        blocks = xp.cumsum(starts) - 1
+        totals = ops.segment_sum(xp.stack([v, xp.ones_like(v)], axis=1), blocks, len(v))
         return totals[blocks, 0] / totals[blocks, 1]
 
     def falls(starts: Array) -> Array:
-        return jnp.append(False, jnp.diff(pooled(lax.stop_gradient(values), starts)) < 0)
+        return xp.append(False, xp.diff(pooled(ops.stop_gradient(values), starts)) < 0)
 
-    starts = lax.while_loop(
-        lambda s: jnp.any(s & falls(s)), lambda s: s & ~falls(s), jnp.ones(len(values), bool)
+    starts = ops.while_loop(
+        lambda s: xp.any(s & falls(s)), lambda s: s & ~falls(s), xp.ones(len(values), bool)
     )
     return pooled(values, starts)

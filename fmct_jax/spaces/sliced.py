@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
+from fmct_jax._engines import ops, xp
 from fmct_jax._linalg import symmetric_map
 from fmct_jax._numerics import einsum, host_center, matmul
 from fmct_jax.spaces.base import Points, finite_rows, require_shape
@@ -52,7 +51,7 @@ class SlicedWasserstein(FlatSpace):
 
     def _projections(self, y: Float[Any, "n m d"]) -> Float[Any, "n k q"]:
         xp, lines = y.__array_namespace__(), directions(y.shape[2]).astype(y.dtype)
-        ordered = xp.sort(lines @ y.mT if xp is np else matmul(jnp.asarray(lines), y.mT), axis=2)
+        ordered = xp.sort(lines @ y.mT if xp is np else matmul(xp.asarray(lines), y.mT), axis=2)
         if self.quantiles is None:
             return ordered
         levels = (np.arange(self.quantiles) + 0.5) / self.quantiles
@@ -68,19 +67,19 @@ class SlicedWasserstein(FlatSpace):
 
     def mean(self, y: Float[Array, "n m d"], weights: Float[Array, " n"]) -> Float[Array, "q d"]:
         """Move a cloud until its projections come nearest to the mean ones."""
-        center = matmul(weights, jnp.nanmean(y, axis=1))
-        lines = jnp.asarray(directions(y.shape[2]), y.dtype)
+        center = matmul(weights, xp.nanmean(y, axis=1))
+        lines = xp.asarray(directions(y.shape[2]), y.dtype)
         targets = einsum("n,nkq->kq", weights, self._projections(y - center))
-        targets = jax.vmap(nearest_rising)(targets)
+        targets = ops.vmap(nearest_rising)(targets)
 
         def advance(_: int, cloud: Float[Array, "q d"]) -> Float[Array, "q d"]:
-            ranks = jnp.argsort(jnp.argsort(matmul(lines, cloud.T), axis=1), axis=1)
-            wanted = jnp.take_along_axis(targets, ranks, axis=1)
+            ranks = xp.argsort(xp.argsort(matmul(lines, cloud.T), axis=1), axis=1)
+            wanted = xp.take_along_axis(targets, ranks, axis=1)
             return matmul(wanted.T, lines) * (y.shape[2] / len(lines))
 
         start, count = y[weights.argmax()], targets.shape[1]
-        picked = jnp.arange(count) * jnp.sum(~jnp.isnan(start[:, 0])) // count
+        picked = xp.arange(count) * xp.sum(~xp.isnan(start[:, 0])) // count
         # Repeated points would move as one.
-        apart = 1e-3 * targets.std() * jnp.sin(jnp.arange(count * y.shape[2], dtype=y.dtype) ** 2)
+        apart = 1e-3 * targets.std() * xp.sin(xp.arange(count * y.shape[2], dtype=y.dtype) ** 2)
         start = start[picked] - center + apart.reshape(count, -1)
-        return center + lax.fori_loop(0, _MEAN_STEPS, advance, start)
+        return center + ops.fori_loop(0, _MEAN_STEPS, advance, start)

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
 from fmct_jax._batching import in_cached_blocks
+from fmct_jax._engines import xp
 from fmct_jax._linalg import cholesky, eigenvalues_exceed, symmetric_map
 from fmct_jax._numerics import matmul, weighted_average
 from fmct_jax.spaces.base import Points, finite_rows, require_shape
@@ -38,6 +38,13 @@ def checked_definite(y: Float[Any, "n m m"]) -> tuple[Float[Any, "n m m"], Bool[
     return xp.where(valid[:, None, None], (y + y.mT) / 2, identity), valid
 
 
+def lower_factors(matrices: Float[Any, "n m m"]) -> Float[Any, "n m m"]:
+    """Cholesky's. NumPy input stays in NumPy."""
+    return (
+        np.linalg.cholesky(matrices) if isinstance(matrices, np.ndarray) else cholesky(matrices)[0]
+    )
+
+
 @dataclass(frozen=True)
 class LogCholesky(FlatSpace):
     """The Cholesky factor's strict lower triangle, and the logarithm of its diagonal."""
@@ -50,7 +57,7 @@ class LogCholesky(FlatSpace):
 
         def coordinates(block: Float[Any, "b m m"]) -> tuple[Float[Any, "b d"], Bool[Any, " b"]]:
             matrices, valid = checked_definite(block)
-            factor = np.linalg.cholesky(matrices) if xp is np else cholesky(matrices)[0]
+            factor = lower_factors(matrices)
             parts = [factor[:, rows, columns], xp.log(xp.linalg.diagonal(factor))]
             vectors = xp.concat(parts, axis=1)
             return vectors, valid & finite_rows(vectors)
@@ -58,9 +65,9 @@ class LogCholesky(FlatSpace):
         return flat_points(*in_cached_blocks(coordinates, y))
 
     def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
-        factors = cholesky(checked_definite(y)[0])[0]
-        diagonal = jnp.exp(weighted_average(jnp.log(jnp.linalg.diagonal(factors)), weights))
-        factor = jnp.tril(weighted_average(factors, weights), -1) + jnp.diag(diagonal)
+        factors = lower_factors(checked_definite(y)[0])
+        diagonal = xp.exp(weighted_average(xp.log(xp.linalg.diagonal(factors)), weights))
+        factor = xp.tril(weighted_average(factors, weights), -1) + xp.diag(diagonal)
         return matmul(factor, factor.T)
 
 
@@ -80,6 +87,6 @@ class LogEuclidean(FlatSpace):
         return flat_points(*in_cached_blocks(coordinates, y))
 
     def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
-        logarithm = weighted_average(symmetric_map(jnp.log, checked_definite(y)[0]), weights)
-        root = symmetric_map(jnp.exp, logarithm / 2)
+        logarithm = weighted_average(symmetric_map(xp.log, checked_definite(y)[0]), weights)
+        root = symmetric_map(xp.exp, logarithm / 2)
         return matmul(root, root.T)

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._engines import ops, xp
 from fmct_jax._numerics import divide, length, matmul, safe_sqrt
 from fmct_jax.spaces.base import Points, require_shape
 from fmct_jax.spaces.descent import descend
@@ -32,18 +32,18 @@ def _mean_direction(units: Float[Array, "n d"], weights: Float[Array, " n"], flo
     def survey(point: Float[Array, " d"]) -> tuple[Float[Array, ""], Float[Array, " d"]]:
         angles, gaps = _angle(units, point), units - point
         tangents = gaps - matmul(gaps, point)[:, None] * point
-        pull = matmul(weights * divide(angles, jnp.linalg.norm(tangents, axis=1)), tangents)
-        return matmul(weights, angles**2), jnp.where((point <= floor) & (pull < 0), 0, pull)
+        pull = matmul(weights * divide(angles, xp.linalg.norm(tangents, axis=1)), tangents)
+        return matmul(weights, angles**2), xp.where((point <= floor) & (pull < 0), 0, pull)
 
     def move(point: Float[Array, " d"], step: Float[Array, " d"]) -> Float[Array, " d"]:
-        moved = jnp.maximum(point + step, floor)
-        return moved / jnp.linalg.norm(moved)
+        moved = xp.maximum(point + step, floor)
+        return moved / xp.linalg.norm(moved)
 
     # Widely spread directions have several local means, so some rows compete for the start.
-    rows = units[jnp.argsort(-weights)[:32]]
-    starts = jnp.concatenate([move(0 * units[0], matmul(weights, units))[None], rows])
-    costs = lax.map(lambda start: survey(start)[0], starts)
-    return descend(survey, move, starts[jnp.nanargmin(costs)])
+    rows = units[xp.argsort(-weights, stable=True)[:32]]
+    starts = xp.concatenate([move(0 * units[0], matmul(weights, units))[None], rows])
+    costs = ops.map(lambda start: survey(start)[0], starts)
+    return descend(survey, move, starts[xp.nanargmin(costs)])
 
 
 class GeodesicSpace:
@@ -68,7 +68,7 @@ class Sphere(GeodesicSpace):
         return _directions(y, xp.abs(xp.linalg.norm(y, axis=1) - 1) <= UNIT_TOLERANCE)
 
     def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
-        return _mean_direction(self.embed(y).coordinates, weights, -jnp.inf)
+        return _mean_direction(self.embed(y).coordinates, weights, -xp.inf)
 
 
 @dataclass(frozen=True)

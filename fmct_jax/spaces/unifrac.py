@@ -7,8 +7,8 @@ from typing import Any
 from jax import Array
 from jaxtyping import Float, Int
 
-from fmct_jax.spaces.abundance import BrayCurtis, Jaccard
-from fmct_jax.spaces.base import Points, finite_rows, require_shape
+from fmct_jax.spaces.abundance import BrayCurtis, Jaccard, nonnegative
+from fmct_jax.spaces.base import Points, require_shape
 from fmct_jax.spaces.newick import Branches, branches_above, parse
 
 UNIFRAC_SPACES = ("unifrac", "weighted_unifrac")
@@ -68,7 +68,7 @@ class UniFrac:
         below, totals = xp.maximum(running[:, stops] - running[:, starts], 0), running[:, -1:]
         below = below / xp.where(totals > 0, totals, 1) if self.weighted else xp.minimum(below, 1)
         coordinates = below * xp.asarray(lengths / lengths.max(), y.dtype)
-        return Points(coordinates, xp.ones((), y.dtype), finite_rows(y) & (y >= 0).all(axis=1))
+        return Points(coordinates, xp.ones((), y.dtype), nonnegative(y))
 
     def distance(
         self, coordinates: Float[Array, "n b"], i: Int[Array, "..."], j: Int[Array, "..."]

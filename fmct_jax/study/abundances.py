@@ -1,7 +1,6 @@
 """Tables of counts or abundances, and each row's total: in sequencing, its read depth."""
 
 from collections.abc import Hashable
-from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,6 @@ from fmct_jax.study import limits
 from fmct_jax.study.account import Account, count, listing
 from fmct_jax.study.columns import merge_spellings
 from fmct_jax.study.entries import Response
-from fmct_jax.study.totals import without_totals
 from fmct_jax.tables.cells import Missing, typed
 from fmct_jax.tables.table import Table
 
@@ -24,11 +22,10 @@ _SHALLOW = 0.02
 
 
 def read_abundances(response: Response, space: str, account: Account) -> Response:
-    response = without_totals(response, account)
     depth = _unequal_depth(response, space, account)
     if space == "composition":
         account.recode("the response", ["each row was divided by its total"])
-        return shares(response)._replace(depth=depth)
+        return shares(response)._replace(depth=depth, amounts=np.maximum(response.values, 0))
     _check_counts(response)
     if space == "aitchison":
         _positive_totals(response)
@@ -126,14 +123,13 @@ def _unequal_depth(
 
 
 def _without_zeros(response: Response, account: Account) -> Response:
-    values, names = response.values, response.names
-    seen = (values > 0).any(0)
+    seen = (response.values > 0).any(0)
     if seen.sum() < 2:
         raise ValueError("log ratios need two or more columns that are not all 0")
     if not seen.all():
         account.remark(f"{count(int((~seen).sum()), 'column')} of only zeros left the response.")
-        values = values.compress(seen, axis=1)
-        names = None if names is None else list(compress(names, np.asarray(seen)))
+    response = response.only(np.asarray(seen))
+    values = response.values
     if (zeros := values <= 0).any():
         filler = values.min(where=values > 0, initial=np.inf) / 2
         account.remark(
@@ -141,5 +137,5 @@ def _without_zeros(response: Response, account: Account) -> Response:
             f"({zeros.mean():.0%} of its cells) were replaced by {filler:.3g}, half of its "
             "smallest positive value."
         )
-        values = np.maximum(values, filler)
-    return response._replace(values=values, names=names)
+        return response._replace(values=np.maximum(values, filler), amounts=np.maximum(values, 0))
+    return response

@@ -21,6 +21,7 @@ from fmct_jax.study.keys import row_labels
 from fmct_jax.study.labels import UNIT_NAME
 from fmct_jax.study.matching import Matched, match
 from fmct_jax.study.predictors import name_of, typed_predictors, unlabeled_labels, unlabeled_table
+from fmct_jax.study.ranks import read_taxonomy
 from fmct_jax.study.request import Request, for_python
 from fmct_jax.study.responses import Form
 from fmct_jax.study.study import Study, with_indicators
@@ -28,7 +29,7 @@ from fmct_jax.study.terms import Model
 from fmct_jax.study.usable import sort_rows
 from fmct_jax.study.validity import embed_checked
 from fmct_jax.tables.cells import Missing
-from fmct_jax.tables.containers import table_of_columns, table_of_rows
+from fmct_jax.tables.containers import is_anndata, table_of_columns, table_of_rows
 from fmct_jax.tables.table import Table
 
 
@@ -37,6 +38,9 @@ def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request
 
     A file's table is spent by this: its text would take a tenth of a large test's memory.
     """
+    if is_anndata(predictors):
+        alone = response is None and request.value is None
+        predictors, response = predictors.obs, predictors if alone else response
     named = (option for option in (request.drop, request.value) if option is not None)
     spare = sum(len(option) if isinstance(option, Sized) else 1 for option in named)
     all_read = request.test is None and request.formula is None
@@ -61,17 +65,17 @@ def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request
 
 def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     newick = trees.newick_for(request.space, request.tree)
-    space_name = _name_of_space(request.space) if newick is None else str(request.space)
-    form = Form(space_name, request.form, request.bins, request.shrinkage)
+    space: Any = resolve_space(request.space) if newick is None else None
+    space_name = _name_of_space(space) if newick is None else str(request.space)
+    taxonomy = None if request.taxonomy is None else read_taxonomy(request.taxonomy)
+    form = Form(space_name, request.form, request.bins, request.shrinkage, request.rank, taxonomy)
     form.check()
     account, missing = Account(), Missing.of(request.missing)
     account.remark(*x.remarks, *y.remarks, *(extra.remarks if extra is not None else ()))
 
     matched, formula = match(x, y, form, request, missing, account), None
-    if newick is None:
-        space = resolve_space(request.space)
-        if isinstance(space, UniFrac) and trees.names_tips(matched.response, space):
-            newick = space.newick
+    if isinstance(space, UniFrac) and trees.names_tips(matched.response, space):
+        newick = space.newick
     if newick is not None:
         on_tree, space = trees.on_tree(matched.response, newick, space_name != "unifrac", account)
         matched = matched._replace(response=on_tree)
@@ -131,7 +135,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     )
     table = kept.iloc[:n].set_axis(labels[used])
     table = model.with_cells(table, crossed, formula, notes)
-    depth = matched.response.depth
+    depth, amounts = matched.response.depth, matched.response.amounts
     embedded = embed_checked(Response(values, labels[used]), space, form.space)
     study = Study(
         table=table,
@@ -167,6 +171,8 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
             for name, unit in groups.units.items()
         ],
         enclosures=enclosures,
+        amounts=None if amounts is None else amounts[entry[used]],
+        lineages=matched.response.lineages,
     )
     if groups.strata is not None:
         crossed_with = "units" if study.units else "blocks" if request.block_length else None
@@ -174,9 +180,9 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     return study._replace(remarks=account.remarks)
 
 
-def _name_of_space(given: str | Space) -> str:
+def _name_of_space(space: Space) -> str:
     """Empty for a user's own."""
-    if isinstance(space := resolve_space(given), UniFrac):
+    if isinstance(space, UniFrac):
         return space.name
     return next((name for name in SPACES if type(SPACES[name]) is type(space)), "")
 

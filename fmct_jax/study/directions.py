@@ -39,17 +39,5 @@ def read_directions(response: Response, form: str | None, account: Account) -> R
         angle = 2 * angle
     else:
         account.recode("the response", [f"angles in {form} became unit vectors"])
-        _check_half_circle(angle[response.present], account)
+        slips.half_circle(angle[response.present], account)
     return response._replace(values=np.concatenate([np.cos(angle), np.sin(angle)], axis=1))
-
-
-def _check_half_circle(angles: np.ndarray, account: Account) -> None:
-    """Orientations stop sharply at both ends of a half circle, where directions would thin out."""
-    for start in (0, -np.pi / 2):
-        turns = (angles - start) / np.pi
-        inside = ((turns >= 0) & (turns <= 1 + 1e-6)).all()
-        if inside and min(np.sum(turns < 0.1), np.sum(turns > 0.9)) >= max(len(turns) / 20, 2):
-            account.warn(
-                "The angles fill one half of the circle, to both its ends. If they are "
-                "orientations, where 0° and 180° are one, give them in degrees with form 'axial'."
-            )

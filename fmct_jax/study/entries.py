@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Bool, Float
 from fmct_jax.study.account import Account, listing
 from fmct_jax.study.columns import MAX_LEVELS, as_numbers, merge_spellings
 from fmct_jax.tables.cells import Missing, plain_block, typed
+from fmct_jax.tables.lineages import Lineage
 from fmct_jax.tables.table import Table
 from fmct_jax.tables.text import as_text, is_text
 
@@ -23,10 +25,21 @@ class Response(NamedTuple):
     """The labels of the last axis."""
     depth: Float[np.ndarray, " n"] | None = None
     """Each row's total count, if those are unequal."""
+    amounts: Float[np.ndarray, "n d"] | None = None
+    """The abundances as read, where `values` has their shares or no zeros."""
+    lineages: Sequence[Lineage] | None = None
 
     @property
     def present(self) -> Bool[np.ndarray, " n"]:
         return ~np.isnan(self.values.reshape(len(self.values), -1)).all(1)
+
+    def only(self, kept: Bool[np.ndarray, " d"]) -> "Response":
+        """With these columns of a table. Unnamed ones keep their numbers."""
+        if kept.all():
+            return self
+        names = list(compress(range(len(kept)) if self.names is None else self.names, kept))
+        lineages = None if self.lineages is None else list(compress(self.lineages, kept))
+        return self._replace(values=self.values[:, kept], names=names, lineages=lineages)
 
     def refuse(self, bad: Bool[np.ndarray, " n"], problem: str) -> None:
         if bad.any():

@@ -15,6 +15,7 @@ from fmct_jax.study.entries import numeric_columns
 from fmct_jax.study.keys import Key, joint, row_labels
 from fmct_jax.study.labels import Labels
 from fmct_jax.study.responses import Form
+from fmct_jax.tables import lineages
 from fmct_jax.tables.cells import Missing
 from fmct_jax.tables.table import Table
 from fmct_jax.tables.text import distinct
@@ -30,14 +31,16 @@ def by_entry(
     binned = form.form in ("histogram", "density")
     if not (binned or form.space in (*ABUNDANCE_SPACES, "euclidean")):
         return None
-    if not key or joint(key).unique != [True, False] or not _is_flat(y):
+    if not key or not _is_flat(y):
         return None
     places = [part.right.place for part in key]
     free = [side for side in _columns(y) if side.place not in places]
     amounts = values or [side.place for side in free[1:] if len(free) == 2]
     if len(amounts) != 1 or (not values and not binned and free[0].kind != "words"):
         return None
-    samples, others = joint(key).right, [side for side in free if side.place != amounts[0]]
+    if (pairing := joint(key)).unique != [True, False]:
+        return None
+    samples, others = pairing.right, [side for side in free if side.place != amounts[0]]
     naming = [side for side in others if _names_entries(side, samples, binned)]
     if not naming or Labels(y, amounts[0]).kind == "words" or (samples < 0).any():
         return None
@@ -55,7 +58,11 @@ def by_entry(
         f"{y.names[amounts[0]]!r}{unlisted}."
     )
     labels = [part.right.text.take(firsts) for part in key]
-    return _table(y, [y.names[k] for k in places], labels, names, wide)
+    examples = np.unique(columns, return_index=True)[1]
+    about = {side.name: side.text.take(examples).to_pylist() for side in others}
+    taxonomy = lineages.in_columns(names, about) if form.space in ABUNDANCE_SPACES else {}
+    table = _table(y, [y.names[k] for k in places], labels, names, wide)
+    return replace(table, taxonomy=taxonomy)
 
 
 def by_pair(y: Table, values: list[int], missing: Missing, account: Account) -> Table | None:
@@ -129,5 +136,5 @@ def _table(
     names: Sequence[Hashable],
     wide: Float[np.ndarray, "n d"],
 ) -> Table:
-    plain = Table([*key_names, *names], [*labels, *wide.T], index=len(labels))
-    return replace(plain, source=y.source, dialect=y.dialect)
+    columns = [*labels, *wide.T]
+    return Table([*key_names, *names], columns, len(labels), y.source, dialect=y.dialect)

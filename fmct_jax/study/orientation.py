@@ -11,6 +11,7 @@ from fmct_jax.study.entries import numeric_columns
 from fmct_jax.study.keys import own_key, row_labels, shared_names
 from fmct_jax.study.labels import UNIT_NAME, Labels, pair
 from fmct_jax.study.limits import MIN_ROWS
+from fmct_jax.study.ranks import described
 from fmct_jax.tables.cells import Missing
 from fmct_jax.tables.table import Table
 from fmct_jax.tables.text import as_text
@@ -92,11 +93,16 @@ def _transposed(
         for k, known in zip(y.data[labeled:], samples[labeled:], strict=True)
         if known or Labels(y, k).kind != "words"
     ]
-    if notes := [y.names[k] for k in sorted(set(y.data[labeled:]) - set(columns))]:
-        account.remark(f"The response's columns of text were left out: {listing(notes)}.")
+    side = [first] if labeled else row_labels(y)
+    notes = sorted(set(y.data[labeled:]) - set(columns))
+    taxonomy = described(y, side[0].place, notes) if side else {}
+    if notes:
+        use = "describe its taxa" if taxonomy else "were left out"
+        account.remark(
+            f"The response's columns of text {use}: {listing([y.names[k] for k in notes])}."
+        )
     account.remark("The response was transposed, as its columns are named by the predictors' keys.")
     values = numeric_columns(y, columns, missing, account)
-    side = [first] if labeled else row_labels(y)
     names = as_text(side[0].cells).fill_null("").to_pylist() if side else range(len(y))
     # An empty row of a file is no entry of the response.
     kept = np.flatnonzero(~np.isnan(values).all(1) | (len(columns) == len(y)))
@@ -106,6 +112,7 @@ def _transposed(
         index=1,
         source=y.source,
         dialect=y.dialect,
+        taxonomy=taxonomy,
     )
 
 

@@ -15,6 +15,8 @@ _ARGUMENTS = {
     "--formula": "formula=",
     "--units": "units=",
     "--tree": "tree=",
+    "--rank": "rank=",
+    "--taxonomy": "taxonomy=",
     "--missing": "missing=[...]",
     "--dates": "pandas.to_datetime",
     "--decimal": "pandas.to_numeric",
@@ -41,6 +43,8 @@ class Request(NamedTuple):
     formula: Any = None
     units: Any = None
     tree: Any = None
+    rank: str | None = None
+    taxonomy: Any = None
     products: bool = True
     """Whether a column that is the product of two others counts as their interaction."""
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from fmct_jax._options import check_choice
-from fmct_jax.study import distributions, slips
+from fmct_jax.spaces.unifrac import UNIFRAC_SPACES
+from fmct_jax.study import distributions, ranks, slips
 from fmct_jax.study.abundances import ABUNDANCE_SPACES, blanks_as_zeros, read_abundances, tallied
 from fmct_jax.study.account import Account
 from fmct_jax.study.clouds import read_clouds
@@ -18,7 +19,9 @@ from fmct_jax.study.grids import read_distributions, read_samples
 from fmct_jax.study.labels import Labels
 from fmct_jax.study.matrices import MATRIX_SPACES, SPD_SPACES, read_matrices
 from fmct_jax.study.rows import Alignment
+from fmct_jax.study.totals import without_totals
 from fmct_jax.tables.cells import Missing
+from fmct_jax.tables.lineages import RANKS, Taxonomy
 from fmct_jax.tables.table import Table
 
 FORMS = {
@@ -36,9 +39,17 @@ class Form(NamedTuple):
     form: str | None = None
     bins: Any = None
     shrinkage: float | None = None
+    rank: str | None = None
+    taxonomy: Taxonomy | None = None
 
     def check(self) -> None:
-        space, form, bins, shrinkage = self
+        space, form, bins, shrinkage, rank, taxonomy = self
+        if rank is not None:
+            check_choice("rank", rank, RANKS)
+            if space in UNIFRAC_SPACES:
+                raise ValueError("--rank cannot go with UniFrac, which needs the tips of the tree")
+        if (rank is not None or taxonomy is not None) and space not in ABUNDANCE_SPACES:
+            raise ValueError("--rank and --taxonomy are for counts, as in space 'bray_curtis'")
         if form is not None:
             check_choice("form", form, FORMS)
             if space not in FORMS[form]:
@@ -110,4 +121,8 @@ def read_response(
     response.check_complete(" (with 0, if empty means absent)" if space in ABUNDANCE_SPACES else "")
     if space == "sphere":
         return read_directions(response, form.form, account)
-    return read_abundances(response, space, account) if space in ABUNDANCE_SPACES else response
+    if space not in ABUNDANCE_SPACES:
+        return response
+    response = without_totals(response, account)
+    response = ranks.classified(response, form.taxonomy or y.taxonomy, form.rank, account)
+    return read_abundances(response, space, account)

@@ -73,3 +73,15 @@ def similarities_for_distances(
             "The matrix looks like similarities, not distances: rows that are alike should have "
             "small entries. If so, convert it first, as with 1 − similarity."
         )
+
+
+def half_circle(angles: np.ndarray, account: Account) -> None:
+    """Orientations stop sharply at both ends of a half circle, where directions would thin out."""
+    for start in (0, -np.pi / 2):
+        turns = (angles - start) / np.pi
+        inside = ((turns >= 0) & (turns <= 1 + 1e-6)).all()
+        if inside and min(np.sum(turns < 0.1), np.sum(turns > 0.9)) >= max(len(turns) / 20, 2):
+            account.warn(
+                "The angles fill one half of the circle, to both its ends. If they are "
+                "orientations, where 0° and 180° are one, give them in degrees with form 'axial'."
+            )

@@ -12,6 +12,7 @@ from fmct_jax.spaces.base import Embedded
 from fmct_jax.spaces.measured import Measured
 from fmct_jax.study import grouping, strata
 from fmct_jax.study.terms import Term
+from fmct_jax.tables.lineages import Lineage
 
 
 class Study(NamedTuple):
@@ -57,6 +58,10 @@ class Study(NamedTuple):
     untestable: Mapping[Hashable, str] = {}
     """Why the design allows no test of a predictor."""
     enclosures: Sequence[grouping.Enclosure] = ()
+    amounts: Float[np.ndarray, "n d"] | None = None
+    """The abundances as read, where the response has their shares or no zeros."""
+    lineages: Sequence[Lineage] | None = None
+    """Of the entries, where the response has a taxonomy."""
 
     @property
     def named_columns(self) -> int:

@@ -3,10 +3,8 @@
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from itertools import compress
 
 import numpy as np
-from jaxtyping import Bool
 
 from fmct_jax.study.account import Account, count
 from fmct_jax.study.entries import Response
@@ -24,7 +22,8 @@ def without_totals(response: Response, account: Account) -> Response:
         return response
     if names is not None and (children := _children(names)):
         response = _finest(response, children, account)
-    values = response.values[response.present]
+    present = response.present
+    values = response.values if present.all() else response.values[present]
     # A grand total is the largest value of every row, and half of the row's sum.
     k = int(values.sum(0).argmax())
     is_total = np.abs(2 * values[:, k] - values.sum(1)) <= _ROUNDING * values[:, k]
@@ -32,7 +31,7 @@ def without_totals(response: Response, account: Account) -> Response:
         return response
     name = k if response.names is None else response.names[k]
     account.remark(f"The response's column {name!r} is the sum of the others, and was left out.")
-    return _only(response, np.arange(values.shape[1]) != k)
+    return response.only(np.arange(values.shape[1]) != k)
 
 
 def _children(names: Sequence[Hashable]) -> dict[int, list[int]]:
@@ -56,7 +55,7 @@ def _finest(response: Response, children: dict[int, list[int]], account: Account
         account.remark(
             f"Each function's total was used, and not its {len(below):,} parts by species."
         )
-        return _only(response, ~np.isin(places, below))
+        return response.only(~np.isin(places, below))
     rest = values[:, parents] - np.column_stack([values[:, k].sum(1) for k in children.values()])
     slack = _ROUNDING * values.max(1, keepdims=True)
     # Where a higher rank holds only the unnamed rest, a few may exceed their parts by chance.
@@ -75,9 +74,4 @@ def _finest(response: Response, children: dict[int, list[int]], account: Account
         f"The response's ranks are nested, so {count(int(totals.sum()), 'total')} left it"
         + (f", and {unnamed:,} kept only what no lower rank holds." if unnamed else ".")
     )
-    return _only(response._replace(values=values), ~totals)
-
-
-def _only(response: Response, kept: Bool[np.ndarray, " d"]) -> Response:
-    names = None if response.names is None else list(compress(response.names, kept))
-    return response._replace(values=response.values[:, kept], names=names)
+    return response._replace(values=values).only(~totals)

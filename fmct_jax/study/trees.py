@@ -56,7 +56,4 @@ def on_tree(
         account.remark(
             f"Left out, as empty and not in the tree: {count(int((~known).sum()), 'column')}."
         )
-    kept = response._replace(
-        values=response.values[:, known], names=list(compress(response.names, known))
-    )
-    return kept, UniFrac(newick, tuple(compress(names, known)), weighted)
+    return response.only(known), UniFrac(newick, tuple(compress(names, known)), weighted)

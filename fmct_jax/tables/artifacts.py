@@ -27,7 +27,7 @@ def content_of_artifact(file: IO[bytes]) -> IO[bytes] | None:
             if len(members) != 1 or not members[0].filename.endswith((".biom", ".tsv", ".nwk")):
                 raise ValueError(
                     f"it is a QIIME 2 file of type {kind[:60]}, and holds no table, distance "
-                    "matrix or tree"
+                    "matrix, tree or taxonomy"
                 )
             check_bytes(members[0].file_size)
             check_memory(members[0].file_size)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from fmct_jax.tables import lineages
 from fmct_jax.tables.limits import check_memory
 from fmct_jax.tables.table import Cells, Table
 
@@ -40,9 +42,13 @@ def table_of_rows(given: Any) -> Table:
         return given
     if hasattr(given, "to_data_frame"):  # scikit-bio's distance matrices
         given = given.to_data_frame()
-    elif hasattr(given, "nnz") or hasattr(given, "obs_names"):  # SciPy's sparse arrays; AnnData
+    elif is_anndata(given):
         check_memory(8 * math.prod(given.shape))
-        given = given.toarray() if hasattr(given, "nnz") else given.to_df()
+        taxonomy = lineages.in_columns(list(given.var.index), given.var.to_dict("list"))
+        return replace(table_of_rows(given.to_df()), taxonomy=taxonomy)
+    elif hasattr(given, "nnz"):  # SciPy's sparse arrays
+        check_memory(8 * math.prod(given.shape))
+        given = given.toarray()
     elif hasattr(given, "dims") and given.ndim and given.dims[0] in given.indexes:  # xarray
         return _from_labeled_array(given)
     elif hasattr(given, "to_pandas") and hasattr(given, "columns"):
@@ -62,6 +68,10 @@ def table_of_rows(given: Any) -> Table:
     if np.ma.isMaskedArray(array):
         array = np.ma.filled(array.astype(float), np.nan)
     return Table([0], [array.astype(object) if array.dtype.kind in "US" else array])
+
+
+def is_anndata(given: Any) -> bool:
+    return hasattr(type(given), "obs_names")
 
 
 def _from_labeled_array(given: Any) -> Table:

@@ -1,7 +1,8 @@
-"""Open a table in CSV, TSV, xlsx, Parquet, .npy, BIOM or .qza. A file is known by its content."""
+"""Open a table in CSV, TSV, xlsx, Parquet, .npy, BIOM, .qza or .h5ad, known by its content."""
 
 import contextlib
 import gzip
+import io
 import re
 import tempfile
 import zipfile
@@ -13,13 +14,14 @@ from typing import IO, cast
 
 import pyarrow as pa
 
-from fmct_jax.tables import artifacts, binary, biom, workbook
+from fmct_jax.tables import artifacts, binary, biom, h5ad, hdf5, workbook
 from fmct_jax.tables.delimited import read_delimited
 from fmct_jax.tables.encoding import known_encoding, to_utf8
-from fmct_jax.tables.limits import Limits, check_bytes
+from fmct_jax.tables.limits import Limits, check_bytes, read_bounded
 from fmct_jax.tables.table import Dialect, Table
 
 _ZIP = b"PK\x03\x04"
+_HDF5 = b"\x89HDF"
 _JSON = re.compile(rb'(\xef\xbb\xbf)?\s*\{\s*"')
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as xlsx or CSV",
@@ -36,8 +38,12 @@ def read_table(
     limits: Limits | None = None,
     sheet: str | None = None,
     wanted: Collection[str] | None = None,
+    annotations: bool = False,
 ) -> Table:
-    """The file's cells. `wanted` has the lower-case names of the only columns that are needed."""
+    """The file's cells. `wanted` has the lower-case names of the only columns that are needed.
+
+    Of a file that holds both, `annotations` asks for what describes the samples, and not the data.
+    """
     limits = limits or Limits()
     with _opened(path) as (file, start):
         if start.startswith(b"\x93NUMPY"):
@@ -46,8 +52,10 @@ def read_table(
             table = binary.read_parquet(file, limits, wanted)
         elif start.startswith(_ZIP):
             table = workbook.read_sheet(file, sheet, limits)
-        elif start.startswith(b"\x89HDF"):
-            table = biom.read_hdf5(file, limits)
+        elif start.startswith(_HDF5):
+            with hdf5.opened(file) as root:
+                read = h5ad.read_annotations if annotations else h5ad.read_matrix
+                table = (read if h5ad.is_anndata(root) else biom.read_hdf5)(root, limits)
         elif _JSON.match(start):
             table = biom.read_json(file, limits)
         else:
@@ -59,11 +67,19 @@ def read_table(
 def read_text(path: Path) -> str:
     """Of a plain or gzipped file, or an artifact."""
     with _opened(path) as (file, _):
-        content = bytearray()
-        while chunk := file.read(2**20):
-            content += chunk
-            check_bytes(len(content))
-        return to_utf8(bytes(content), known_encoding(bytes(content), None))[0].decode("utf-8-sig")
+        content = read_bounded(file)
+        return to_utf8(content, known_encoding(content, None))[0].decode("utf-8-sig")
+
+
+def holds_both(path: Path) -> bool:
+    """Whether it has annotations of its samples beside its data, as AnnData's files do."""
+    if not path.is_file():
+        return False
+    with _opened(path) as (file, start):
+        if not start.startswith(_HDF5):
+            return False
+        with hdf5.opened(file) as root:
+            return h5ad.is_anndata(root)
 
 
 def sheet_names(path: Path) -> list[str]:
@@ -85,8 +101,10 @@ def _opened(path: Path) -> Iterator[tuple[IO[bytes], bytes]]:
                 file = _spooled(file, stack)
             if _start(file).startswith(b"\x1f\x8b"):
                 file = cast(IO[bytes], stack.enter_context(gzip.GzipFile(fileobj=file, mode="rb")))
-                if _start(file).startswith((b"\x93NUMPY", b"\x89HDF", b"PAR1", _ZIP)):
+                if _start(file).startswith((b"\x93NUMPY", b"PAR1")):
                     file = _spooled(file, stack)
+                elif _start(file).startswith((_HDF5, _ZIP)):
+                    file = io.BytesIO(read_bounded(file))
             if _start(file).startswith(_ZIP):
                 content = artifacts.content_of_artifact(file)
                 file.seek(0)

@@ -1,7 +1,7 @@
 """Sizes at which reading a file stops."""
 
 import math
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from fmct_jax._memory import require_memory
 
@@ -34,3 +34,13 @@ def check_memory(size: int, cells: int = 0) -> None:
 def check_bytes(size: int) -> None:
     if size > MAX_BYTES:
         raise ValueError(f"unpacked, it holds more than the limit of {MAX_BYTES >> 30} GiB")
+
+
+def read_bounded(file: IO[bytes], growth: int = 1) -> bytes:
+    """All of a stream of unknown size, which will take `growth` times that size in memory."""
+    content = bytearray()
+    while chunk := file.read(2**22):
+        content += chunk
+        check_bytes(len(content))
+        check_memory(growth * len(content))
+    return bytes(content)

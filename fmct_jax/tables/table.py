@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pyarrow as pa
 
+from fmct_jax.tables.lineages import Taxonomy
+
 Cells: TypeAlias = Any
 """One column: Arrow text, a NumPy array or a pandas extension array."""
 
@@ -41,6 +43,7 @@ class Table:
         faults: Why a column cannot be used, by its place. Unused, it does no harm.
         categorical: The places of columns that the file itself declares to be categories.
         remarks: What the user should know about how the file was read.
+        taxonomy: The lineages of its columns, by their names.
     """
 
     names: Sequence[Hashable]
@@ -53,6 +56,7 @@ class Table:
     faults: Mapping[int, str] = field(default_factory=dict)
     categorical: frozenset[int] = frozenset()
     remarks: Sequence[str] = ()
+    taxonomy: Taxonomy = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.columns[0])

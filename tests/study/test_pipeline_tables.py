@@ -1,18 +1,17 @@
 """Tables as pipelines and field sheets write them give the response of the tidy one."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 from clean import IDS, MIX, D, N, X, keyed
+from helpers import SHARED, needs_shared
 
 from fmct_jax.study.build import build_study
 from fmct_jax.study.request import Request
 from fmct_jax.tables.files import read_table
 from fmct_jax.tables.table import Dialect
 
-PIPELINES = Path(__file__).parents[3] / "shared" / "data" / "pipelines"
+PIPELINES = SHARED / "pipelines"
 BRAY = "--space bray_curtis"
 META = keyed(X, sample=IDS)
 _rng = np.random.default_rng(5)
@@ -137,7 +136,7 @@ def test_orientations(call):
         assert ("'axial'" in call(X, values, space="sphere", form="degrees").text) == warns
 
 
-@pytest.mark.skipif(not PIPELINES.exists(), reason="needs ../shared/data")
+@needs_shared
 def test_metaphlans_own_file():
     path = PIPELINES / "hmp_metaphlan" / "merged_abundance_table.txt"
     table = pd.read_csv(path, sep="\t", skiprows=1, index_col=0).iloc[:, 1:]

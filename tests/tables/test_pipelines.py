@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
+from helpers import SHARED, needs_shared
 from scipy import sparse
 
 import fmct_jax as fmct
@@ -21,7 +22,7 @@ from fmct_jax.tables.files import read_table, read_text
 from fmct_jax.tables.limits import Limits
 from fmct_jax.tables.table import Dialect
 
-PIPELINES = Path(__file__).parents[3] / "shared" / "data" / "pipelines"
+PIPELINES = SHARED / "pipelines"
 COUNTS = np.array([[0, 3, 0], [0, 0, 0], [7, 0, 1], [2, 2, 0.0]])
 TAXA, SAMPLES = ["17", "größe", "b", "c"], ["007", "s2", "s3"]
 
@@ -92,8 +93,8 @@ def linked(root):
         (lambda: as_json()[:-30], "damaged or cut short"),
         (lambda: as_json(data=[[-1, 0, 5]]), "outside its rows"),
         (lambda: as_json(rows=[]), "is empty"),
-        (lambda: b'{"name": 1}', "JSON, but no BIOM table"),
-        (lambda: as_hdf5(lambda root: root.pop("observation")), "HDF5, but no BIOM table"),
+        (lambda: b'{"name": 1}', "no BIOM table: it lacks 'rows'"),
+        (lambda: as_hdf5(lambda root: root.pop("observation")), "no BIOM table: it lacks"),
         (lambda: as_hdf5(linked), "lacks 'sample/ids'"),
         (lambda: as_hdf5()[:900], "cannot read"),
         (lambda: as_artifact("Visualization", html="<p>", css=""), "of type Visualization"),
@@ -136,7 +137,7 @@ def test_sparse_and_labeled_containers_give_the_dense_result():
         fmct.analyze(0, x, sparse.csr_array((24, 10**9)))
 
 
-@pytest.mark.skipif(not PIPELINES.exists(), reason="needs ../shared/data")
+@needs_shared
 def test_real_files(monkeypatch, capsys):
     # The file holds its counts twice, and the reader takes the other copy.
     table = read_table(PIPELINES / "ecam" / "table.biom", Dialect())
