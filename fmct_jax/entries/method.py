@@ -10,7 +10,7 @@ from scipy import special
 
 from fmct_jax._numerics import spread_indices
 from fmct_jax.entries import depth, reference
-from fmct_jax.entries.design import Columns, Design
+from fmct_jax.entries.design import Columns, Design, span
 from fmct_jax.entries.propensity import with_curves
 from fmct_jax.entries.scores import ScoreTest, UnitMeans, goes_to_units, rank_scores
 from fmct_jax.entries.tail import Shape, Vector
@@ -25,6 +25,7 @@ _MAX_THINNINGS, _THINNED_CELLS = 50, 4_000_000
 MIN_DIFFERENT = 3
 # Plain ranks suit the logistic distribution, of kurtosis 4.2, and normal scores one of 3.
 _HEAVY_TAILS = 3.6
+_FEW_ZEROS, _SCORING_STEPS = 0.05, 15
 
 
 class Tested(NamedTuple):
@@ -99,9 +100,27 @@ def _of_ratios(
         ratios = block / np.where(sizes > 0, sizes, 1)
         smallest = ratios.min(1, keepdims=True, where=ratios > 0, initial=math.inf)
         floor = np.where(np.isfinite(smallest), smallest / 2, 1)
-        return _test(tester, design, ratios, np.log2(np.maximum(ratios, floor)))
+        tested = _test(tester, design, ratios, np.log2(np.maximum(ratios, floor)))
+        if design.related.any():
+            # Zeros bend the logarithms, and two plain fold changes then look like an interaction.
+            # So the means, which are noisier, must show it too.
+            bent = (np.mean(block == 0, axis=1) > _FEW_ZEROS) & np.isfinite(tested.pvalue)
+            by_means = tester.pvalues(_over_fitted(ratios[bent], design))
+            tested.pvalue[bent] = np.fmax(tested.pvalue[bent], by_means)
+        return tested
 
     return _joined([test(block) for block in _blocks(amounts)])
+
+
+def _over_fitted(ratios: Values, design: Design) -> Values:
+    """Divided by their fit from the others, in a log-linear model with a constant CV."""
+    basis = span(np.column_stack([design.others, np.full(len(design), len(design) ** -0.5)]))
+    left = ratios / ratios.mean(1, keepdims=True)
+    for _ in range(_SCORING_STEPS):
+        # Fisher's scoring, whose weights in this model are all 1. Short steps keep it stable.
+        step = (left - 1) @ basis @ basis.T
+        left = left / np.exp(step / np.maximum(np.abs(step).max(1, keepdims=True), 1))
+    return left
 
 
 def _test(

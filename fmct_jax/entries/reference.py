@@ -5,8 +5,10 @@ unchanged if it keeps pace with most others. A sample's size is a weighted sum o
 unlike a median or a mean of logarithms, stays in proportion to the depth however many zeros it has.
 """
 
+from dataclasses import replace
+
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import special
 
 from fmct_jax.entries.design import Design
@@ -19,6 +21,8 @@ _MAX_TAXA, _MAX_CELLS = 1000, 2_000_000
 _STEPS = 5
 # A taxon leaves the reference if it differs from the typical one at this level.
 _DIFFERS = 0.05
+# It never enters if, at the level `_CLEAR`, its prevalence falls to this share of its highest.
+_VANISHED, _CLEAR = 0.2, 0.01
 # All reads count this much, so that a sample without the reference taxa still has a size.
 _FLOOR = 1e-3
 
@@ -31,28 +35,67 @@ def reference_weights(amounts: Amounts, design: Design) -> Taxa:
     # A taxon has a say of 1 / (1 + CV²), whatever its abundance, so no bloom carries the sum.
     says = means**2 / np.maximum(squares, 1e-300)
     steady = np.argsort(-says, kind="stable")[: np.clip(_MAX_CELLS // len(totals), 50, _MAX_TAXA)]
-    steady = steady[says[steady] > 0]
+    steady = steady[(says[steady] > 0) & ~_one_sided(amounts[steady], design)]
+    if not len(steady):
+        return np.ones(len(means))
     says, amounts, scales = says[steady], amounts[steady], means[steady]
 
-    kept = np.ones(len(steady), bool)
+    kept, questions = np.ones(len(steady), bool), [design, *_of_factors(design)]
     for _ in range(_STEPS):
         sizes = (kept * says / scales) @ amounts / (kept @ says) + _FLOOR * totals
-        distances = _from_typical(amounts / sizes, says, design)
+        scores = rank_scores(amounts / sizes).T
+        distances = np.max([_from_typical(scores, says, each) for each in questions], axis=0)
         # As in least trimmed squares, the half that agrees best always stays.
-        limit = max(special.chdtri(design.own.shape[1], _DIFFERS), _median(distances, says))
-        kept = distances <= limit
+        kept = distances <= max(_median(distances, says), 1)
     weights = np.full(len(means), _FLOOR)
     weights[steady] += kept * says / scales / (kept @ says)
     return weights
 
 
-def _from_typical(ratios: Amounts, says: Taxa, design: Design) -> Taxa:
-    """The squared distance of each taxon's z-scores from their median over the taxa."""
-    left = design.adjusted(rank_scores(ratios).T)
-    z = design.own.T @ left * design.freedom**0.5 / np.maximum(np.linalg.norm(left, axis=0), 1e-6)
+def _of_factors(design: Design) -> list[Design]:
+    """For an interaction's factors, within any strata and between them.
+
+    If those moved part of the reference, the logarithm of its sum would have an interaction.
+    """
+    if not design.related.any():
+        return []
+    rest = ~design.related
+    within = replace(
+        design,
+        tested=design.others[:, ~rest],
+        others=design.others[:, rest],
+        related=design.related[rest],
+    )
+    both = [within] if design.strata is None else [within, replace(within, strata=None)]
+    return [each for each in both if each.own.size]
+
+
+def _one_sided(amounts: Amounts, design: Design) -> Bool[np.ndarray, " d"]:
+    """Taxa that all but vanish at one end of the predictor, and so cannot compare the ends."""
+    present = (amounts > 0).T * 1.0
+    fitted = present.mean(0) + (design.tested - design.tested.mean(0)) @ design.coefficients(
+        present
+    )
+    clear = np.sum(_z_scores(present, design) ** 2, axis=0) > special.chdtri(
+        design.own.shape[1], _CLEAR
+    )
+    return clear & (fitted.min(0) < _VANISHED * fitted.max(0))
+
+
+def _z_scores(values: Float[np.ndarray, "n d"], design: Design) -> Float[np.ndarray, "rank d"]:
+    left = design.adjusted(values)
+    return (
+        design.own.T @ left * design.freedom**0.5 / np.maximum(np.linalg.norm(left, axis=0), 1e-6)
+    )
+
+
+def _from_typical(scores: Float[np.ndarray, "n d"], says: Taxa, design: Design) -> Taxa:
+    """How far each taxon's z-scores lie from their median over the taxa. Beyond 1, it differs."""
+    z = _z_scores(scores, design)
     # On its principal axes, the median does not depend on how a factor is coded.
     z = np.linalg.svd(z * says, full_matrices=False)[0].T @ z
-    return sum((axis - _median(axis, says)) ** 2 for axis in z)  # type: ignore[return-value]
+    squares = np.sum([(axis - _median(axis, says)) ** 2 for axis in z], axis=0)
+    return squares / special.chdtri(len(z), _DIFFERS)
 
 
 def _median(values: Taxa, weights: Taxa) -> float:

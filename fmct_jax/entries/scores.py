@@ -69,7 +69,7 @@ class ScoreTest:
             by_chance = np.sqrt(2 * self._profile.var() / freedom)
             z /= np.sqrt(np.maximum(inflation - by_chance, 1))
         shape = permuted_shape(Shape.of(fitted), Shape.of(left), max(freedom + 1, 4))
-        return pvalue(z, shape, own.shape[1], freedom) + self._one_arrangement
+        return _with_own(pvalue(z, shape, own.shape[1], freedom), self._one_arrangement)
 
     def _by_flipping(self, left: Float[np.ndarray, "d n"]) -> Vector:
         """Each unit's part of the score is as likely to have either sign."""
@@ -81,7 +81,7 @@ class ScoreTest:
         combination = np.linalg.pinv(parts.mT @ parts, hermitian=True) @ score[..., None]
         z = np.sqrt(np.maximum(np.sum(score * combination[..., 0], axis=1), 0))
         shape = flipped_shape((parts @ combination)[..., 0])
-        return pvalue(z, shape, own.shape[1], carrying) + 2.0 ** (1 - carrying)
+        return _with_own(pvalue(z, shape, own.shape[1], carrying), 2.0 ** (1 - carrying))
 
     @cached_property
     def _profile(self) -> Float[np.ndarray, " n"] | None:
@@ -105,10 +105,7 @@ class ScoreTest:
 
     @cached_property
     def _one_arrangement(self) -> float:
-        """The chance of the observed arrangement, with those that only rename equal groups.
-
-        A smooth curve leaves out much of it, and in a small study it is most of the p-value.
-        """
+        """The chance of the observed arrangement, with those that only rename equal groups."""
         design = self.design
         values = distinct_rows(design.tested)
         blocks = np.zeros(len(design), int) if design.blocks is None else combined(design.blocks)
@@ -120,6 +117,11 @@ class ScoreTest:
         if len(sizes) == design.tested.shape[1] + 1:
             log_count -= special.gammaln(np.bincount(sizes) + 1).sum()
         return math.exp(-max(log_count, 0))
+
+
+def _with_own(smooth: Vector, chance: float) -> Vector:
+    """A smooth curve counts half of the observed arrangement's `chance`, and a p-value all."""
+    return np.maximum(smooth + chance / 2, chance)
 
 
 def goes_to_units(design: Design) -> bool:

@@ -155,7 +155,7 @@ def _movers(
     if tests is not None and any_selected:
         moved, count = tests.selected[:_MOVERS], len(tests.selected)
         which = f"{len(moved)} of the {count:,}" if count > len(moved) else f"the {count}"
-        which = f": {which} selected, of {width:,}"
+        which = f"\n{which} selected, of {width:,}"
     else:
         moved = np.argsort(-np.ptp(predicted, axis=0), kind="stable")[:_MOVERS]
         which = f": the {_MOVERS} of {width:,} that move most" if width > _MOVERS else ""

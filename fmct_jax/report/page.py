@@ -170,7 +170,8 @@ def _entries(report: Findings, tests: EntryTests) -> Iterator[str]:
     if tested < len(frame):
         sentences.append(f"The other {len(frame) - tested:,} vary in too few rows to test.")
     if not len(selected):
-        sentences.append("An effect can be clear in the whole, and too faint in any one of them.")
+        smallest = f" The smallest p-value is {frame['pvalue'].min():.2g}." if tested else ""
+        sentences.append(f"An effect can be clear in the whole, and not in any one.{smallest}")
     elif tests.relative:
         sentences.append("Each is compared with the typical taxon, and not with the total.")
     if tests.thinned:

@@ -118,6 +118,17 @@ def _separator(head: str) -> str:
             return 0
         return count / len(rows) if width > 1 else 0
 
+    def splits_all(separator: str) -> bool:
+        """The header too, which R writes without a name for its first column."""
+        first, *rest = [len(row) for row in samples[separator] if not row[0].startswith("# ")] or [
+            0
+        ]
+        return first > 2 and len(set(rest)) == 1 and rest[0] - first in (0, 1)
+
+    # What the header lacks lies within cells, as the ; and | of a lineage do.
+    header = next((line for line in head.splitlines() if line and not line.startswith("# ")), "")
+    if len(in_header := [s for s in "\t;|," if s in header]) == 1 and splits_all(in_header[0]):
+        return in_header[0]
     # A comma or a space may lie within cells, so the rarer separators go first.
     best = max(map(agreement, "\t;|,"))
     if best >= 0.5:

@@ -94,6 +94,15 @@ def test_unequal_depth_selects_nothing(way):
     assert chosen(report) == [] and report._entries("arm").thinned
 
 
+def test_communities_that_share_little_are_compared_by_what_they_share():
+    rng, x, noise, effect = study()
+    side = np.repeat([0, 1, 2], [34, 20, 6])
+    lives = (side == 2) | (side == effect[:, :1])
+    y = rng.poisson(50 * np.exp(0.5 * noise) * lives)
+    assert chosen(analyze(x, y, space="bray_curtis")) == list(range(54))
+    assert chosen(analyze(x, y[:, :54], space="bray_curtis")) == list(range(54))
+
+
 def test_an_empty_sample_is_left_out():
     rng, x, noise, effect = study()
     y = reads(rng, 0.5 * noise + 2 * effect, 5000) * (np.arange(len(x)) > 0)[:, None]
@@ -127,6 +136,16 @@ def test_terms_are_tested_against_their_units(term):
     assert term != "arm" or len(chosen(analyze(x, y, formula="arm * day"))) > 2 * len(MOVED)
 
 
+def test_two_fold_changes_of_a_rare_taxon_are_no_interaction():
+    rng, rows = np.random.default_rng(0), np.arange(400)
+    x = pd.DataFrame({"arm": rows % 2, "late": rows // 2 % 2})
+    logs = 3 + 0.5 * rng.normal(size=(400, 40))
+    logs[:, :2] += 2 * np.outer(x["arm"] * x["late"], [1, -1])
+    logs[:, 2:10] += 2 * x.sum(axis=1).to_numpy()[:, None] - 6
+    report = analyze(x, rng.poisson(np.exp(logs)), space="bray_curtis", formula="arm * late")
+    assert chosen(report, "arm:late") == [0, 1]
+
+
 @pytest.mark.parametrize("pairs", [15, 40])
 def test_strata_take_their_own_levels_out(pairs):
     rng, x, noise, effect = study(n=2 * pairs)
@@ -147,7 +166,7 @@ def test_blocks_allow_for_a_time_series():
 
 def test_a_tiny_study_has_no_pvalue_below_what_its_design_allows():
     _, x, noise, effect = study(n=8)
-    assert analyze(x[["arm"]], noise + 50 * effect).entries("arm")["pvalue"].min() >= 2 / 70
+    assert analyze(x[["arm"]], noise + 50 * effect).entries("arm")["pvalue"].min() == pytest.approx(2 / 70)
 
 
 def test_a_factor_reports_the_level_that_differs_most_from_the_first():

@@ -86,6 +86,11 @@ def in_artifact(path):
     return Y, {"taxonomy": path}
 
 
+def in_csv(path):
+    Y.T.assign(taxonomy=LINEAGES).to_csv(path)
+    return opened(path), {}
+
+
 def in_long_table(_):
     long = Y.rename_axis("sample").reset_index().melt("sample", var_name="otu", value_name="reads")
     return long.join(RANKS, on="otu"), {"value": "reads", "x": X.rename_axis("sample")}
@@ -130,6 +135,7 @@ class Annotated:
         in_json_biom,
         in_hdf5_biom,
         in_artifact,
+        in_csv,
         in_long_table,
         lambda path: (opened(write_h5ad(path)), {}),
         lambda _: (None, {"x": Annotated()}),
