@@ -114,6 +114,10 @@ def test_negative_type_is_as_the_manual_says(space, holds):
     assert (np.linalg.eigvalsh(centered)[-1] < 1e-3 * d.mean()) == holds
 
 
+def test_wide_rows():
+    assert_close_in_float32(np.random.default_rng(0).poisson(2, (19, 5000)), "bray_curtis")
+
+
 def test_bures_takes_singular_matrices():
     v = np.random.default_rng(0).normal(size=(12, 4))
     expected = np.minimum(cdist(v, v), cdist(v, -v))

@@ -238,8 +238,11 @@ def _directions(effect: Effect, units: Float[np.ndarray, "k d"]) -> Figure:
     axes: Any = figure.add_subplot(projection="polar" if circle else None)
     angles = np.arctan2(units[:, 1], units[:, 0])
     if circle:
-        lines = zip(angles, _colors(effect), strict=True)
-        handles = [axes.plot([a, a], [0, 1], color=color, lw=2)[0] for a, color in lines]
+        # An orientation is a whole diameter.
+        ends = np.outer(angles, [1, 1, 1])
+        ends, radii = (ends / 2 + [np.pi, 0, 0], [1, 0, 1]) if effect.axial else (ends, [0, 0, 1])
+        lines = zip(ends, _colors(effect), strict=True)
+        handles = [axes.plot(own, radii, color=color, lw=2)[0] for own, color in lines]
         axes.set(yticks=[], ylim=(0, 1.05))
     else:
         middle = np.arctan2(*units[:, 1::-1].sum(0))

@@ -68,6 +68,8 @@ class Effect(NamedTuple):
     """The rows in an ordination that is adjusted for the other predictors."""
     path: Float[np.ndarray, "k 2"]
     curved: bool
+    axial: bool = False
+    """Whether the objects are orientations, whose angles were doubled."""
 
     def to_frame(self) -> pd.DataFrame:
         if self.objects is None:
@@ -181,7 +183,12 @@ class Findings:
 
     def _effect(self, name: Hashable) -> Effect:
         questions = self._questions(name)
-        return questions.effect(name, self.to_frame().loc[name, "kind"] == "nonlinear")
+        effect = questions.effect(name, self.to_frame().loc[name, "kind"] == "nonlinear")
+        return effect._replace(axial=self._axial)
+
+    @property
+    def _axial(self) -> bool:
+        return self.settings.get("form") == "axial"
 
     def _questions(self, name: Hashable) -> Questions:
         if name not in self._table.index:

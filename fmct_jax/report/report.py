@@ -96,7 +96,7 @@ class Report(Findings):
     def plot_response(self, predictor: Hashable | None = None) -> "Figure":
         """How the response changes with a predictor, in its own space, with nothing adjusted."""
         name, data = self._to_plot(predictor)
-        return _plots("response_plots").response_by_predictor(data, name)
+        return _plots("response_plots").response_by_predictor(data, name, self._axial)
 
     def plot_effect(self, name: Hashable | None = None) -> "Figure":
         """`effect(name)` in the response's own terms; by default for the smallest p-value.

@@ -23,7 +23,7 @@ _MAX_BANDS = 8
 _MAX_POINTS = 1000
 
 
-def response_by_predictor(data: PlotData, name: Hashable) -> Figure:
+def response_by_predictor(data: PlotData, name: Hashable, axial: bool) -> Figure:
     y, bands, space = data.response, _bands(data.predictors[name]), data.space_name
     if not bands:
         raise ValueError(f"{name!r} is empty, so there is nothing to plot")
@@ -34,7 +34,7 @@ def response_by_predictor(data: PlotData, name: Hashable) -> Figure:
         if space == "wasserstein":
             axes = _quantile_curves(figure, data, bands)
         elif space == "sphere" and y.shape[1] <= 3:
-            axes = _directions(figure, y, bands)
+            axes = _directions(figure, y, bands, axial)
         elif space == "composition":
             axes = _shares(figure, y, bands)
         elif space == "euclidean" and y[0].size == 1:
@@ -98,14 +98,14 @@ def _shares(figure: Figure, y: Float[np.ndarray, "n d"], bands: Bands) -> Any:
     return axes
 
 
-def _directions(figure: Figure, y: Float[np.ndarray, "n d"], bands: Bands) -> Any:
+def _directions(figure: Figure, y: Float[np.ndarray, "n d"], bands: Bands, axial: bool) -> Any:
     """Points on a circle or a map, and each band's mean direction as a star."""
     axes: Any = figure.add_subplot(projection="polar" if y.shape[1] == 2 else "mollweide")
 
     def position(points: Float[np.ndarray, "k d"], ring: int) -> tuple[np.ndarray, np.ndarray]:
         angle = np.arctan2(points[:, 1], points[:, 0])
         if y.shape[1] == 2:
-            return angle, np.full(len(points), 3.0 + ring)
+            return angle % (2 * np.pi) / 2 if axial else angle, np.full(len(points), 3.0 + ring)
         return angle, np.arctan2(points[:, 2], np.hypot(points[:, 0], points[:, 1]))
 
     for ring, (rows, style) in enumerate(_colored(bands)):

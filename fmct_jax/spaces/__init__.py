@@ -12,7 +12,7 @@ from fmct_jax._numerics import as_real
 from fmct_jax._options import check_choice, check_object
 from fmct_jax._watching import watched
 from fmct_jax.spaces.abundance import Aitchison, BrayCurtis, Jaccard
-from fmct_jax.spaces.base import Space, distance_block, embed_on_host, on_device
+from fmct_jax.spaces.base import Points, Space, distance_block, embed_on_host, on_device
 from fmct_jax.spaces.curved_spd import AffineInvariant, BuresWasserstein
 from fmct_jax.spaces.custom import Metric, Precomputed
 from fmct_jax.spaces.flat import Euclidean, Frobenius, Wasserstein
@@ -23,6 +23,7 @@ from fmct_jax.spaces.unifrac import UNIFRAC_SPACES, UniFrac
 
 __all__ = ["Metric", "Precomputed", "UniFrac", "pairwise_distances"]
 
+_WIDE, _STRIP = 4096, 16
 SPACES: dict[str, Space] = {
     "euclidean": Euclidean(),
     "wasserstein": Wasserstein(),
@@ -72,6 +73,21 @@ def pairwise_distances(
 def _pairwise_distances(y: Any, space: Space) -> Float[Array, "n n"]:
     points = on_device(space, y)
     rows = jnp.arange(len(points.valid))
-    distances = points.unit * distance_block(space, points, rows, rows)
+    wide = points.coordinates[0].size > _WIDE and not isinstance(space, Precomputed)
+    unscaled = _in_strips(space, points) if wide else distance_block(space, points, rows, rows)
+    distances = points.unit * unscaled
     distances = jnp.where(points.valid[:, None] & points.valid, distances, jnp.nan)
     return jnp.where(rows[:, None] == rows, 0, distances)
+
+
+def _in_strips(space: Space, points: Points) -> Float[Array, "n n"]:
+    """Each row against a few columns at a time, which then stay in the processor's cache."""
+    n = len(points.valid)
+    strips = jnp.minimum(jnp.arange(n + -n % _STRIP), n - 1).reshape(-1, _STRIP)
+
+    def strip(columns: Array) -> Float[Array, "n strip"]:
+        return jax.lax.map(
+            lambda row: space.distance(points.coordinates, row, columns), jnp.arange(n)
+        )
+
+    return jnp.concatenate(jax.lax.map(strip, strips), axis=1)[:, :n]

@@ -85,3 +85,13 @@ def test_depth_is_blamed_only_where_it_follows_a_finding(x):
     held = x.assign(reads=np.log(counts.sum(1)))
     assert not fmct.analyze(0, held, counts, space="bray_curtis", adjust="reads").warnings
     assert not fmct.analyze(0, x, rng.permutation(counts), space="bray_curtis").warnings
+
+
+def test_orientations_are_drawn_at_their_own_angles():
+    group = np.arange(40) % 2
+    degrees = np.where(group, 150, 40) + np.random.default_rng(0).normal(size=40)
+    report = fmct.analyze(0, pd.DataFrame({"g": group}), degrees, space="sphere", form="axial")
+    drawn = [line.get_xdata()[-1] for line in report.plot_effect("g").axes[0].lines]
+    np.testing.assert_allclose(np.degrees(drawn) % 180, [40, 150], atol=1)
+    points = report.plot_response("g").axes[0].collections[2].get_offsets()
+    np.testing.assert_allclose(np.degrees(points[:, 0]), degrees[1::2])

@@ -166,7 +166,9 @@ def test_blocks_allow_for_a_time_series():
 
 def test_a_tiny_study_has_no_pvalue_below_what_its_design_allows():
     _, x, noise, effect = study(n=8)
-    assert analyze(x[["arm"]], noise + 50 * effect).entries("arm")["pvalue"].min() == pytest.approx(2 / 70)
+    assert analyze(x[["arm"]], noise + 50 * effect).entries("arm")["pvalue"].min() == pytest.approx(
+        2 / 70
+    )
 
 
 def test_a_factor_reports_the_level_that_differs_most_from_the_first():
