@@ -222,6 +222,12 @@ def awkward(rng: Generator, count: int) -> Lines:
         ("a skewed predictor, no change", "ecam", 60, lambda *a: null(*a, "skewed")),
         ("three groups, no change", "atacama", 24, lambda *a: null(*a, "three groups")),
         ("two groups, no change", "soilrep", 12, lambda *a: null(*a, "two groups")),
+        (
+            "12 species",
+            "spider",
+            28,
+            lambda *a: planted_trial(rng, *a, "number", "multiplied", size=25),
+        ),
         ("a shared curve", "adhd_fmri", 100, lambda *a: shared_curve(rng, *a)),
         ("one site", "atlas1006", 200, lambda *a: one_site(rng, *a)),
         ("3 parts, no change", "simulated", 60, lambda *_: few_parts(rng, 3, 0)),

@@ -25,7 +25,7 @@ _COMMON_DEPTH = 0.1
 def as_reads(amounts: Amounts) -> Amounts | None:
     """Whole counts, also from shares whose smallest is one read. None for other abundances."""
     if (amounts == amounts.round()).all():
-        return amounts
+        return amounts if amounts.max() < 2**53 else None
     reads = amounts / amounts.min(0, where=amounts > 0, initial=np.inf)
     few = reads[(reads > 1.01) & (reads < 100)]
     whole = len(few) >= amounts.shape[1] and (np.abs(few - few.round()) < 0.01).all()

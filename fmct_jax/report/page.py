@@ -83,7 +83,8 @@ def _sections(report: Findings) -> Iterator[str]:
         yield _image(_drawing("plots").evidence(report), "The evidence for each predictor")
     else:
         yield _tag("p", "This page has no plots, because matplotlib is not installed.")
-    yield from _findings(report, plots)
+    shown: list[EntryTests] = []
+    yield from _findings(report, plots, shown)
 
     yield _tag("h2", "What happened to the data")
     rows = [f"{len(report.rows['used']):,} rows were used."]
@@ -93,6 +94,8 @@ def _sections(report: Findings) -> Iterator[str]:
     yield "<ul>" + "".join(_tag("li", text) for text in rows + report.remarks) + "</ul>"
     yield _tag("h2", "For a methods section")
     yield _tag("p", paragraph.methods(report))
+    if shown:
+        yield _tag("p", paragraph.of_entries(report, shown))
     yield _tag("h2", "To run it again")
     yield _tag("pre", paragraph.rerun(report))
     versions = ", ".join(" ".join(pair) for pair in report.provenance.get("versions", {}).items())
@@ -111,7 +114,8 @@ def _overall(report: Findings) -> str:
     )
 
 
-def _findings(report: Findings, plots: bool) -> Iterator[str]:
+def _findings(report: Findings, plots: bool, shown: list[EntryTests]) -> Iterator[str]:
+    """The tests of entries that it shows are added to `shown`."""
     table = report.to_frame()
     found = table[table["selected"] | (table["kind"] != "")].sort_values("pvalue", kind="stable")
     interactions = [k for test in report._tests if test["interaction"] for k in test["predictors"]]
@@ -125,22 +129,24 @@ def _findings(report: Findings, plots: bool) -> Iterator[str]:
         kind = _INTERACTION if name in interactions else _KINDS.get(row["kind"], "")
         yield _tag("p", kind if row["selected"] else doubt + kind)
         if report._further is not None:
-            yield from _details(report, name, plots)
+            yield from _details(report, name, plots, shown)
     if len(found) > _MAX_FINDINGS:
         yield _tag("p", f"Not drawn here: {listing(list(found.index[_MAX_FINDINGS:]))}.")
 
 
-def _details(report: Findings, name: Hashable, plots: bool) -> Iterator[str]:
+def _details(
+    report: Findings, name: Hashable, plots: bool, shown: list[EntryTests]
+) -> Iterator[str]:
     try:
         effect = report._effect(name)
     except ValueError as reason:
         yield _tag("p", f"No prediction: {reason}.")
         return
-    tests, about_entries = None, []
+    tests, why_not = None, []
     try:
         tests = report._entries_to_show(name)
     except ValueError as reason:
-        about_entries = [_tag("p", f"{reason}.")]
+        why_not = [_tag("p", f"{reason}.")]
     if plots:
         drawing = _drawing("effect_plots")
         if effect.values.nlevels > 1:
@@ -149,7 +155,10 @@ def _details(report: Findings, name: Hashable, plots: bool) -> Iterator[str]:
             if effect.objects is not None:
                 yield _image(drawing.draw(effect, tests), f"The predicted response by {name}")
             yield _image(drawing.ordination(effect), f"An ordination by {name}")
-    yield from about_entries if tests is None else _entries(report, tests)
+    yield from why_not
+    if tests is not None:
+        shown.append(tests)
+        yield from _entries(report, tests)
     assert report._further is not None
     levels = report._further.levels_compared(name)
     if levels > _MAX_LEVELS:

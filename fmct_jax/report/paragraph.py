@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from fmct_jax._text import printable
-from fmct_jax.report.findings import Findings
+from fmct_jax.report.findings import EntryTests, Findings
 from fmct_jax.report.render import error_rate
 from fmct_jax.study.account import listing
 
@@ -86,6 +86,21 @@ def methods(report: Findings) -> str:
             "linear model, corrected for chance, with a 95% confidence interval."
         )
     return printable(" ".join(sentences))
+
+
+def of_entries(report: Findings, shown: Sequence[EntryTests]) -> str:
+    sentences = [
+        "Each entry of the response was tested by the score of a linear model on its ranks (for an "
+        "interaction, on its values), with the same adjustment and independent units, and entries "
+        f"were selected at {error_rate(report)}, for each predictor by itself."
+    ]
+    if any(tests.relative for tests in shown):
+        sentences.append("Abundances were first divided by a sum over the taxa that changed least.")
+    if any(tests.thinned for tests in shown):
+        sentences.append(
+            "Where the depth went with a predictor, reads were thinned to even it out."
+        )
+    return " ".join(sentences)
 
 
 def _hypotheses(tested: list[Hashable], groups: Sequence[Sequence[Hashable]]) -> list[str]:

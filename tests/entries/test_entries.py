@@ -227,6 +227,7 @@ def test_the_command_writes_and_shows_the_selected_taxa(tmp_path, monkeypatch, c
     page = (tmp_path / "page.html").read_text()
     assert html.escape("<b>old (=1+1)") in page and "<b>old" not in page
     assert "3 are selected" in page and "from control to diet" in page
+    assert "divided by a sum over the taxa that changed least" in page
     assert main([*words, "--entries", "y.csv"]) == 2
     assert "would write over the input" in capsys.readouterr().err
 
