@@ -20,7 +20,9 @@ _NO_NAME = {"", "na", "nan", "none", "unassigned", "unclassified", "unknown"}
 def parse(given: str | Sequence[Any]) -> Lineage:
     """A prefix gives a name's rank. Without one, its place does."""
     parts = re.split(r"[;|]|,(?=[a-z]:)", given) if isinstance(given, str) else given
-    texts = [part.strip(" \"'") if isinstance(part, str) else "" for part in parts]
+    texts = [
+        " ".join(part.split()).strip(" \"'") if isinstance(part, str) else "" for part in parts
+    ]
     names = [""] * len(RANKS)
     for place, text in enumerate(texts[1:] if texts[:1] in (["Root"], ["root"]) else texts):
         if found := _PREFIXED.fullmatch(text):

@@ -50,7 +50,7 @@ def opened(path):
     "text",
     [
         "k__Bacteria; p__Firmicutes; c__; o__Clostridiales; f__; g__; s__",
-        "d__Bacteria|p__Firmicutes|o__Clostridiales|t__SGB12",
+        "d__Bacteria|\xa0p__Firmicutes\t|o__Clostridiales|t__SGB12",
         "D_0__Bacteria;D_1__Firmicutes;D_3__Clostridiales",
         "Root;Bacteria(100);Firmicutes(99.5);unclassified;Clostridiales(80);",
         "d:Bacteria(1.0),p:Firmicutes(0.9),o:Clostridiales(0.8)",
