@@ -1,13 +1,12 @@
 """Progress on standard error: a bar in a terminal, an occasional line in a log or notebook."""
 
+import os
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from typing import Any
 
 SECONDS_TO_FIRST_LINE = 5.0
 SECONDS_BETWEEN_LINES = 15.0
@@ -21,7 +20,7 @@ def show_progress(
 
     `before` is the title until that function's first call.
     """
-    console, done, begun = Console(stderr=True), 0.0, before is None
+    done, begun = 0.0, before is None
 
     def text() -> str:
         count = "" if total is None else f" {min(int(done + 1e-6), total)}/{total}"
@@ -31,7 +30,9 @@ def show_progress(
         nonlocal done, begun
         done, begun = done + steps, True
 
-    if enabled and console.is_terminal and not console.is_jupyter:
+    if enabled and (console := _terminal()) is not None:
+        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
         columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
         # A redirect would also take what the caller's other threads print.
         with Progress(
@@ -59,3 +60,14 @@ def show_progress(
         yield advance
     finally:
         finished.set()
+
+
+def _terminal() -> Any:
+    """Rich's console on standard error, if that is a terminal. Rich is slow to import."""
+    forced = not {"FORCE_COLOR", "TTY_COMPATIBLE"}.isdisjoint(os.environ)
+    if not forced and not getattr(sys.stderr, "isatty", bool)():
+        return None
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    return console if console.is_terminal and not console.is_jupyter else None

@@ -37,7 +37,8 @@ def retention(sizes: Samples, design: Design) -> Samples | None:
     logs = left = np.log(sizes)
     if _goes_with_predictor(left, design):
         trend = design.tested @ design.coefficients(left[:, None])[:, 0]
-        left = left - (trend - trend.min())
+        # A line through a skewed predictor can point far below the shallowest sample.
+        left = np.maximum(left - (trend - trend.min()), logs.min())
     if _goes_with_predictor(np.abs(design.adjusted(left[:, None])[:, 0]), design):
         left = np.minimum(left, np.quantile(left, _COMMON_DEPTH))
     return None if left is logs else np.exp(left - logs)

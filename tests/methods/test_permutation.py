@@ -16,6 +16,7 @@ import fmct_jax as fmct
 from fmct_jax import Status
 from fmct_jax._engines import eagerly
 from fmct_jax.methods.permutation import arrangements
+from fmct_jax.methods.permutation.arrangements import _within_blocks
 
 permanova = partial(in_numpy, method="permanova")
 
@@ -131,3 +132,14 @@ def test_what_cannot_be_tested_has_a_status():
         permanova(x, y, nuisance="lasso")
     with pytest.raises(ValueError, match="at least 6 rows"):
         in_numpy(x[:5], y[:5])
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_every_permutation_within_blocks_is_equally_likely(compiled):
+    blocks = np.array([4, 1, 4, 0, 1, 4, 4], np.int32)
+    lots = np.random.default_rng(0).integers(2**32, size=(200_000, 7), dtype=np.uint32)
+    with eagerly(not compiled):
+        drawn = np.asarray((jax.jit(_within_blocks) if compiled else _within_blocks)(lots, blocks))
+    assert (np.sort(drawn) == np.arange(7)).all() and (blocks[drawn] == blocks).all()
+    counts = np.unique(drawn, axis=0, return_counts=True)[1]
+    assert len(counts) == 48 and stats.chisquare(counts).pvalue > 0.01

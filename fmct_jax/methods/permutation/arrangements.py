@@ -69,12 +69,38 @@ def shuffles(key: PRNGKeyArray, plan: Shuffling, numbers: Int[Array, " b"]) -> I
         return xp.concatenate([first, stay[:, len(plan.kinds) :]], axis=1)
 
     def drawn() -> Int[Array, "b m"]:
-        lots = _lots(key, numbers, m)
-        by_block = xp.lexsort((lots, xp.broadcast_to(plan.blocks, lots.shape)))
-        places = xp.argsort(xp.argsort(plan.blocks, stable=True))
-        return by_block[:, places].astype(xp.int32)
+        return _within_blocks(_lots(key, numbers, m), plan.blocks).astype(xp.int32)
 
     return xp.where(numbers[:, None] == 0, stay, ops.cond(plan.census.complete, listed, drawn))
+
+
+def _sorted_by_lot(lots: Any, blocks: Any) -> Any:
+    """NumPy sorts quickly, and loops slowly."""
+    places = np.argsort(np.argsort(blocks, stable=True))
+    if len(blocks) > 2**16 or blocks.max() >= 2**16:
+        return np.lexsort((lots, np.broadcast_to(blocks, lots.shape)))[:, places]
+    # Block, lot and unit as the digits of one number, which sorts ten times as fast.
+    ends = blocks.astype(np.uint64) << 48 | np.arange(len(blocks), dtype=np.uint64)
+    return np.sort(lots.astype(np.uint64) << 16 | ends).astype(np.uint16)[:, places]
+
+
+@when_eager(_sorted_by_lot)
+def _within_blocks(lots: Int[Array, "b m"], blocks: Int[Array, " m"]) -> Int[Array, "b m"]:
+    """Random permutations, by Fisher and Yates's shuffle of all at once. XLA sorts slowly."""
+    (b, m), order = lots.shape, xp.argsort(blocks, stable=True).astype(xp.int32)
+    places, ordered = xp.arange(m, dtype=xp.int32), blocks[order]
+    firsts = ops.cummax(xp.where(ordered != xp.roll(ordered, 1), places, 0))
+    # In the order of the blocks, each unit takes a place up to its own, whose holder moves there.
+    choices = (places - firsts + 1).astype(lots.dtype)
+    taken, each = (firsts + (lots % choices).astype(xp.int32)).T, xp.arange(b, dtype=xp.int32)
+
+    def seat(place: Any, seated: Int[Array, "m b"]) -> Int[Array, "m b"]:
+        holders = seated.at[taken[place], each].get(mode="promise_in_bounds")
+        seated = jax.lax.dynamic_update_index_in_dim(seated, holders, place, 0)
+        return seated.at[taken[place], each].set(order[place], mode="promise_in_bounds")
+
+    seated = ops.fori_loop(0, m, seat, xp.zeros((m, b), xp.int32))
+    return seated[ops.put(places, order, places)].T
 
 
 def _unrank(plan: Shuffling, ranks: Int[Array, " b"]) -> Int[Array, "b listed"]:
