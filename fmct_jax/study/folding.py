@@ -17,6 +17,7 @@ from fmct_jax.study.labels import Labels
 from fmct_jax.study.responses import Form
 from fmct_jax.tables import lineages
 from fmct_jax.tables.cells import Missing
+from fmct_jax.tables.layout import is_value
 from fmct_jax.tables.table import Table
 from fmct_jax.tables.text import distinct
 
@@ -35,6 +36,7 @@ def by_entry(
         return None
     places = [part.right.place for part in key]
     free = [side for side in _columns(y) if side.place not in places]
+    free.sort(key=lambda side: not _mostly_words(side))
     amounts = values or [side.place for side in free[1:] if len(free) == 2]
     if len(amounts) != 1 or (not values and not binned and free[0].kind != "words"):
         return None
@@ -42,7 +44,7 @@ def by_entry(
         return None
     samples, others = pairing.right, [side for side in free if side.place != amounts[0]]
     naming = [side for side in others if _names_entries(side, samples, binned)]
-    if not naming or Labels(y, amounts[0]).kind == "words" or (samples < 0).any():
+    if not naming or _mostly_words(Labels(y, amounts[0])) or (samples < 0).any():
         return None
 
     # Of several, such as a taxon's name and its number, the words are the better label.
@@ -94,6 +96,12 @@ def _is_flat(y: Table) -> bool:
 
 def _columns(y: Table) -> list[Labels]:
     return row_labels(y) + [Labels(y, k) for k in y.data]
+
+
+def _mostly_words(side: Labels) -> bool:
+    """A few among numbers are gaps or slips, which typing the column will name."""
+    cells = side.text.drop_null()[:200].to_pylist() if side.kind == "words" else []
+    return 2 * sum(map(is_value, cells)) < len(cells)
 
 
 def _names_entries(side: Labels, samples: Int[np.ndarray, " m"], binned: bool) -> bool:

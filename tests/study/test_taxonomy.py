@@ -202,3 +202,16 @@ def test_a_damaged_h5ad_is_refused(tmp_path):
         del root["X"]
     with pytest.raises(ValueError, match="lacks 'X'"):
         opened(path)
+
+
+def test_a_long_tables_columns_come_in_any_order():
+    long = in_long_table(None)[0][["reads", "otu", "sample"]]
+    assert analyze(long, X.rename_axis("sample")).to_csv() == analyze(Y).to_csv()
+
+
+def test_a_word_among_a_long_tables_counts_is_named():
+    long, options = in_long_table(None)
+    long = long.astype({"reads": str})
+    long.loc[3, "reads"] = "about 27"
+    with pytest.raises(ValueError, match="about 27"):
+        analyze(long, **options)
