@@ -147,7 +147,7 @@ def _check_filled(labels: list[Labels], codes: np.ndarray, side: str, account: A
 def _refuse_repeats(labels: list[Labels], codes: np.ndarray, side: str) -> None:
     filled = codes >= 0
     row = int((pd.Index(codes).duplicated() & filled).argmax())
-    long = ", or for a long table of samples its one column of values with --value"
+    long = ", or for a long table its one column of values with --value"
     raise ValueError(
         f"the {filled.sum()} rows of the {side} have only {len(np.unique(codes[filled]))} "
         f"different keys in {listing(labels)}: {label_text(labels, len(codes))[row]} repeats. "
