@@ -19,6 +19,7 @@ from fmct_jax.selection import RULES
 from fmct_jax.spaces import SPACES
 from fmct_jax.spaces.unifrac import UNIFRAC_SPACES
 from fmct_jax.study.responses import FORMS
+from fmct_jax.tables.lineages import RANKS
 from fmct_jax.tables.table import Dialect
 from fmct_jax.transforms import FAMILIES
 
@@ -52,7 +53,8 @@ def test_help_imports_no_jax():
 
 
 def test_help_lists_the_librarys_choices():
-    actual = [[*SPACES, *UNIFRAC_SPACES], METHODS, LEARNERS, FAMILIES, MULTIPLIERS, RULES, FORMS]
+    spaces = [*SPACES, *UNIFRAC_SPACES]
+    actual = [spaces, METHODS, LEARNERS, FAMILIES, MULTIPLIERS, RULES, FORMS, RANKS]
     assert [names.split() for names in CHOICES.values()] == [list(names) for names in actual]
 
 

@@ -59,7 +59,7 @@ def test_the_response_is_drawn_in_every_space(space):
     x, signal = linear()
     y = response_in(space, signal, np.random.default_rng(0))
     data = PlotData(pd.DataFrame({"a": x[:, 0]}), y, space, SPACES[space], {})
-    figure = response_by_predictor(data, "a")
+    figure = response_by_predictor(data, "a", axial=False)
     images = sum(len(axes.images) for axes in figure.axes)
     assert images == 8 if space in MATRIX_SPACES else len(figure.legends[0].get_texts()) == 4
     assert figure._repr_png_().startswith(b"\x89PNG")

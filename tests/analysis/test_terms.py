@@ -124,7 +124,9 @@ def test_the_effect_is_each_levels_own_line(study):
 def test_plots_page_and_stored_forms(report):
     figure = report.plot_effect("diet:day")
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["a", "b", "c"]
-    assert [axes.get_title() for axes in figure.axes if len(axes.lines) == 3][-1] == "z"
+    titles = {axes.get_title() for axes in figure.axes if len(axes.lines) == 3}
+    entries = report.entries("diet:day")
+    assert titles & set(entries.index) == set(entries.index[entries["selected"]]) >= {"$x$"}
     assert isinstance(report.plot_response("diet:day"), Figure)
     page = report.to_html()
     assert "The courses of diet:day" in page and "given its factors" in page
