@@ -17,11 +17,11 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._engines import eager, ops, when_eager, xp
-from fmct_jax._numerics import divide, matmul
+from fmct_jax._engines import eager, when_eager, xp
+from fmct_jax._numerics import divide, identity, matmul
 
 Matrices = Float[Array, "*batch m m"]
-_SMALL_TRIANGLE = 96
+_SMALL_TRIANGLE = 64
 
 
 def _each(function: Callable[[Array], Any], matrices: Matrices) -> Any:
@@ -53,30 +53,22 @@ def _eigh_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any
 def _cholesky(matrices: Matrices) -> tuple[Matrices, Matrices]:
     """The lower factor L and its inverse; NaN where a matrix is not positive definite."""
 
-    def factorize(matrix: Float[Array, "m m"]) -> tuple[Array, Array]:
-        factor, identity = jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
-        return factor, lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-
-    if matrices.shape[-1] > _SMALL_TRIANGLE:
-        return _each(factorize, matrices)
-    factors = _each(jnp.linalg.cholesky, matrices)
-    return factors, _invert_lower(factors)
+    return _each(_factorize, (matrices + matrices.mT) / 2)
 
 
-def _invert_lower(factors: Matrices) -> Matrices:
-    """Invert diagonal blocks of size 1, then 2, 4 and so on, by matrix products.
-
-    BLAS would wake threads of its own for this, which then spin on the cores that XLA needs.
-    """
-    index = jnp.arange(factors.shape[-1], dtype=jnp.int32)
-    apart = index[:, None] ^ index
-
-    def double(level: int, inverse: Matrices) -> Matrices:
-        corners = jnp.where(apart >> level == 1, factors, 0)
-        return inverse - matmul(matmul(inverse, corners), inverse)
-
-    start = jnp.where(apart == 0, 1 / factors, 0)
-    return lax.fori_loop(0, (len(index) - 1).bit_length(), double, start)
+def _factorize(matrix: Float[Array, "m m"]) -> tuple[Float[Array, "m m"], Float[Array, "m m"]]:
+    size, ones = len(matrix), identity(len(matrix), matrix.dtype)
+    # Unlike `jnp.linalg.cholesky`, the primitive compiles no mask where only the inverse is used.
+    lower = lax.linalg.cholesky_p.bind
+    if size > _SMALL_TRIANGLE:
+        factor = lower(matrix)
+        inverse = lax.linalg.triangular_solve(factor, ones, left_side=True, lower=True)
+        return jnp.tril(factor), inverse
+    # The factor of [[A, I], [I, c I]] holds L above L⁻ᵀ, for any c above the eigenvalues of A⁻¹.
+    # For a triangular solve, BLAS would wake threads that then spin on the cores that XLA needs.
+    border = np.kron([[0, 1], [1, jnp.finfo(matrix.dtype).max / 4]], np.eye(size))
+    factor = lower(jnp.pad(matrix, (0, size)) + border.astype(matrix.dtype))
+    return jnp.tril(factor[:size, :size]), factor[size:, :size].T
 
 
 @_cholesky.defjvp
@@ -88,7 +80,7 @@ def _cholesky_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple
 
 
 eigh = when_eager(eager.eigh)(_eigh)
-cholesky = when_eager(eager.cholesky)(_cholesky)
+cholesky = when_eager(eager.cholesky)(jax.jit(_cholesky))
 
 
 @when_eager(np.linalg.svd)
@@ -180,23 +172,26 @@ def solve_positive(matrix: Float[Array, "m m"], right: Float[Array, " m *k"]) ->
     return matmul(inverse.T, matmul(inverse, right))
 
 
-def orthonormalize(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
+def orthonormalize(
+    rows: Float[Array, "k n"], blocks: Int[np.ndarray, " k"] | None = None
+) -> Float[Array, "k n"]:
     """Gram–Schmidt on rows of norm at most 1. A row that earlier rows span becomes about 0.
 
     Two passes of Cholesky QR. The ridge keeps the factor finite for dependent rows, and the
-    second pass recovers the directions that the first only shrank.
+    second pass recovers the directions that the first only shrank. Rows with different labels
+    in `blocks` leave each other alone.
     """
     if len(rows) == 1:
         return divide(rows, xp.linalg.norm(rows))
-    identity, ridges = xp.eye(len(rows), dtype=rows.dtype), xp.array([1e-4, 1e-5], rows.dtype)
-
-    def sweep(step: int, current: Float[Array, "k n"]) -> Float[Array, "k n"]:
-        return matmul(cholesky(matmul(current, current.T) + ridges[step] * identity)[1], current)
-
-    return ops.fori_loop(0, 2, sweep, rows)
+    for ridge in (1e-4, 1e-5):
+        gram = matmul(rows, rows.T)
+        if blocks is not None:
+            gram = gram * xp.asarray(blocks[:, None] == blocks, rows.dtype)
+        rows = matmul(cholesky(gram + xp.asarray(ridge * np.eye(len(rows)), rows.dtype))[1], rows)
+    return rows
 
 
 def restrict(basis: Float[Array, "k n"], rows: Int[Array, " m"]) -> Float[Array, "k m"]:
-    """An orthonormal basis of the same functions on some of the `rows`, or all in any order."""
+    """An orthonormal basis of the same functions on a `subsample`."""
     n, m = basis.shape[1], len(rows)
-    return basis[:, rows] if m == n else orthonormalize(basis[:, rows] * (n / m) ** 0.5 / 2)
+    return basis if m == n else orthonormalize(basis[:, rows] * (n / m) ** 0.5 / 2)

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from fmct_jax._engines import ops, when_eager, xp
+from fmct_jax._engines import is_eager, ops, when_eager, xp
 
 GOLDEN = (math.sqrt(5) - 1) / 2
 # Bootstrap p-values fall exactly on thresholds, and rounding must not decide such ties.
 TIE = 1 + 1e-6
 # A row that a regression fits exactly counts as leaving this share of its noise.
 LEAST_FREE = 0.02
+_SHORT_ROWS = 1024
 
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -87,7 +88,7 @@ def length(vectors: Float[Any, "..."], axis: int | tuple[int, ...] = -1) -> Floa
 
 def divide(a: Any, b: Any) -> Float[Array, "..."]:
     """`a / b`, and 0 where `b` is 0. NaN passes through."""
-    return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
+    return a / xp.where(b == 0, xp.inf, b)
 
 
 def standardize(
@@ -132,6 +133,11 @@ def evenly_spaced(values: Int[Array, " n"], count: int) -> Int[Array, " picked"]
     return values if n <= count else values[np.arange(count) * (n - 1) // (count - 1)]
 
 
+def subsample(rows: Float[Array, "k n"], picked: Int[Array, " m"]) -> Float[Array, "k m"]:
+    """The `picked` observations, which are distinct, where their order does not matter."""
+    return rows if len(picked) == rows.shape[1] else rows[:, picked]
+
+
 def project_off(rows: Float[Array, "r n"], basis: Float[Array, "k n"]) -> Float[Array, "r n"]:
     """What is left of `rows` outside the span of the orthonormal rows of `basis`."""
     return rows - matmul(matmul(rows, basis.T), basis)
@@ -139,9 +145,17 @@ def project_off(rows: Float[Array, "r n"], basis: Float[Array, "k n"]) -> Float[
 
 def unit_rows(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
     """Each row centered and of norm 1, or 0."""
-    rows = rows - rows.mean(1, keepdims=True)
-    squares = xp.sum(rows**2, 1, keepdims=True)
-    return xp.where(squares < 1e-10 * rows.shape[1], 0, rows * ops.rsqrt(squares))
+    return normalized(centered(rows))
+
+
+def centered(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    return rows - totals(rows)[:, None] / rows.shape[1]
+
+
+def normalized(rows: Float[Array, "k n"], least: Any = 1e-10) -> Float[Array, "k n"]:
+    """Each row of norm 1; 0 where its mean square is below `least`."""
+    squares = totals(rows**2)[:, None]
+    return rows * ops.rsqrt(xp.where(squares < least * rows.shape[1], xp.inf, squares))
 
 
 def standard_rows(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
@@ -151,7 +165,16 @@ def standard_rows(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
 
 def column_sums(rows: Float[Array, "k n"]) -> Float[Array, " n"]:
     """`rows.sum(0)`, which XLA computes many times more slowly on a CPU when the rows are long."""
+    if rows.shape[1] <= _SHORT_ROWS and not is_eager():
+        return rows.sum(0)
     return matmul(xp.ones(len(rows), rows.dtype), rows)
+
+
+def totals(rows: Float[Array, "k n"]) -> Float[Array, " k"]:
+    """`rows.sum(1)`. XLA compiles two kernels for a small sum, and none for a matrix product."""
+    if is_eager() or len(rows) == 1 or rows.size >= ops.SMALL:
+        return rows.sum(1)
+    return matmul(rows, xp.ones((rows.shape[1], 2), rows.dtype))[:, 0]
 
 
 def row_sums(values: Float[Array, "*lead m"]) -> Float[Array, "*lead"]:
@@ -164,7 +187,23 @@ def free_share(basis: Float[Array, "k n"]) -> Float[Array, " n"]:
     return xp.maximum(1 - column_sums(basis**2), LEAST_FREE)
 
 
+def identity(size: int, dtype: Any) -> Float[Array, "size size"]:
+    """As a constant, where `jnp.eye` is a program to compile."""
+    return xp.asarray(np.eye(size, dtype=dtype))
+
+
+def trace(matrix: Float[Array, "m m"]) -> Float[Array, ""]:
+    return diagonal(matrix).sum()
+
+
+def diagonal(matrix: Float[Array, "m m"]) -> Float[Array, " m"]:
+    """As a slice, which XLA joins to the next operation."""
+    return ops.every(matrix.ravel(), len(matrix) + 1)
+
+
 def effective_rank(rows: Float[Array, "k n"]) -> Float[Array, ""]:
     """How many uncorrelated rows of equal variance would average out as much as these."""
+    if len(rows) == 1:
+        return xp.ones((), rows.dtype)
     gram = matmul(rows, rows.T)
-    return xp.maximum(divide(1, xp.sum(divide(gram, xp.trace(gram)) ** 2)), 1)
+    return xp.maximum(divide(trace(gram) ** 2, xp.sum(gram**2)), 1)

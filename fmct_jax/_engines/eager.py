@@ -56,10 +56,18 @@ def placeholder(*_: Any) -> None:
     return None
 
 
+def every(values: Float[np.ndarray, " n"], step: int) -> Float[np.ndarray, " m"]:
+    return values[::step]
+
+
 def put(array: np.ndarray, index: Any, values: Any) -> np.ndarray:
     changed = array.copy()
     changed[index] = values
     return changed
+
+
+def put_rows(array: np.ndarray, start: int, rows: np.ndarray) -> np.ndarray:
+    return put(array, slice(start, start + len(rows)), rows)
 
 
 def renumber(labels: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:

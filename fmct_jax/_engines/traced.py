@@ -26,11 +26,13 @@ __all__ = [
     "cond",
     "cummax",
     "erfc",
+    "every",
     "fori_loop",
     "map",
     "matmul",
     "placeholder",
     "put",
+    "put_rows",
     "renumber",
     "rsqrt",
     "segment_max",
@@ -44,8 +46,14 @@ __all__ = [
     "while_loop",
 ]
 
+SMALL = 4096
+
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    if a.ndim == 1 and b.ndim == 2 and len(a) <= 32 and b.size < SMALL:
+        return (a[:, None] * b).sum(0)
+    if a.ndim == 2 and b.ndim == 1 and len(b) <= 32 and a.size < SMALL:
+        return (a * b).sum(1)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -58,9 +66,19 @@ def placeholder(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
 
 
+def every(values: Float[Array, " n"], step: int) -> Float[Array, " m"]:
+    """`values[::step]`."""
+    return lax.slice_in_dim(values, 0, len(values), step)
+
+
 def put(array: Array, index: Any, values: Any) -> Array:
     """A copy with `values` at `index`."""
     return array.at[index].set(values)
+
+
+def put_rows(array: Array, start: Int[Array, ""], rows: Array) -> Array:
+    """A copy with these `rows` from `start` on. They must fit."""
+    return lax.dynamic_update_slice_in_dim(array, rows, start, 0, allow_negative_indices=False)
 
 
 def renumber(labels: Int[Array, " n"]) -> Int[Array, " n"]:

@@ -15,8 +15,9 @@ from jaxtyping import Float
 
 from fmct_jax._engines import eagerly
 from fmct_jax.effects.linear import MIN_FREEDOM, LinearFit, off
+from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.carriers import find_carriers
-from fmct_jax.methods.orthogonal.scores import summarize, take_look, tally_look
+from fmct_jax.methods.orthogonal.scores import summarize, take_looks, tally_looks
 from fmct_jax.methods.orthogonal.units import Units, in_pools
 from fmct_jax.study.columns import unit_columns
 
@@ -102,11 +103,11 @@ class _Regression:
         if len(own) < _ROWS_PER_COLUMN * fit.design.shape[1]:
             others = np.vstack([others, off(fit.design, own).T])
         with eagerly():
-            units = self._units
-            tally = tally_look(features, tested, None, units)
-            tally = tally._replace(scores=tally.scores / correction**0.5)
-            carriers = find_carriers(tested, others, np.ones_like(features[0]), units)
-            return math.exp(take_look(units, summarize(tally, carriers)).log_pvalue)
+            units, sides = self._units, Blocks.of([tested])
+            tally = tally_looks(Blocks.of([features]), sides, (0,), None, units)
+            tally = tally._replace(scores=[tally.scores[0] / correction**0.5])
+            carriers = find_carriers(sides, others, np.ones_like(features), units)
+            return math.exp(take_looks(summarize(tally, (0,)), carriers, units).log_pvalue[0])
 
     @cached_property
     def _units(self) -> Units:

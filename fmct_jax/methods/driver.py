@@ -68,7 +68,7 @@ def run(
         (units < (MIN_PERMUTED_UNITS if settings.permutes else MIN_UNITS), Status.TOO_FEW_UNITS),
         (xp.all(constant[members] | (members < 0), axis=1), Status.CONSTANT_PREDICTOR),
         (~problem.points.valid.all(), Status.INVALID_RESPONSE),
-        (~xp.isfinite(problem.z).all(), Status.NONFINITE_PREDICTOR),
+        (~xp.isfinite(problem.scale).all(), Status.NONFINITE_PREDICTOR),
     ]:
         status = xp.where(happened, code, status)
     fine = has_pvalue(status)
@@ -159,6 +159,8 @@ def _test_all(
         size = batch_size_for(method.floats_per_column * members.shape[1])
         if isinstance(settings.learner, MLP) and jax.default_backend() == "cpu":
             size = 1  # each network then stays in cache, and stops without waiting for the others
+        if method.sequential:
+            size = 1
         batch = Hypothesis(members, brought)
         parts.append(map_batches(test, batch, settings.batch_size or size, settings.mesh))
     if len(parts) == 1:

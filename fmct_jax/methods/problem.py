@@ -115,6 +115,8 @@ class Method(NamedTuple):
     """Roughly the memory that `test` needs for each column of a hypothesis."""
     ticks: bool = False
     """Whether `test` reports its own progress."""
+    sequential: bool = False
+    """Whether a batch would only be a loop over its hypotheses."""
 
 
 def stage_key(key: PRNGKeyArray, stage: str) -> PRNGKeyArray:

@@ -48,8 +48,11 @@ def adjust(
         (basis.pooled, own) if outside is None else (basis.labeled, own[:, :n] - outside)
     )
     target = center(target)
-    for_predictor = forward_select(terms, target, visible, term_budget(target.shape[1]))
-    fitted = own[:, :n] - for_predictor.residuals[:, :n]
+    # Rows of zeros change nothing, and let one compiled loop serve this and the response.
+    padded = xp.pad(target, [(0, max(len(leading) - len(target), 0)), (0, 0)])
+    for_predictor = forward_select(terms, padded, visible, term_budget(target.shape[1]))
+    residuals = for_predictor.residuals[: len(target), :n]
+    fitted = own[:, :n] - residuals
 
     # A large unlabeled sample can select more terms than n rows afford; the fit stands for them.
     chosen = xp.concatenate([for_response, for_predictor.chosen[: term_budget(n)]])
@@ -62,11 +65,12 @@ def adjust(
 
     either = xp.concatenate([for_response, for_predictor.chosen])
     parents = xp.where(either >= 0, basis.labeled.parents[:, either], -1)
+    responsive = design[: 1 + len(for_response)]
     return Adjustment(
         design=design,
-        fitted_response=leading[0] - project_off(leading[:1], design[: 1 + len(for_response)])[0],
+        fitted_response=matmul(matmul(responsive, leading[0]), responsive),
         active=xp.any(parents[..., None] == xp.arange(p), axis=(0, 1)),
-        residuals=for_predictor.residuals[:, :n] if outside is None else target,
+        residuals=residuals if outside is None else target,
     )
 
 

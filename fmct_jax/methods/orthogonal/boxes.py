@@ -1,11 +1,12 @@
 """Products of jumps, grown as a regression tree grows. A smooth kernel cannot follow them."""
 
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
 from fmct_jax._engines import ops, xp
 from fmct_jax._linalg import restrict
-from fmct_jax._numerics import divide, matmul, project_off, unit_rows
+from fmct_jax._numerics import divide, matmul, normalized, project_off, subsample, unit_rows
 from fmct_jax.methods.orthogonal.tuning import TUNING
 
 
@@ -26,9 +27,11 @@ def grow_boxes(
     """
     m, dtype = len(sample), ranks.dtype
     count, resolution = box_budget(m), min(max(m // 3, 2), TUNING.box_cuts)
-    cuts = xp.linspace(-0.9999, 0.9999, resolution + 1, dtype=dtype)[1:-1]
-    above = (ranks.T[sample, :, None] > cuts).astype(dtype).reshape(m, -1)
-    sides = sides[:, sample]
+    cuts = np.linspace(-0.9999, 0.9999, resolution + 1)[1:-1].astype(dtype)
+    inputs = xp.asarray(np.repeat(np.arange(len(ranks), dtype=np.int32), len(cuts)))
+    heights = xp.asarray(np.tile(cuts, len(ranks)))
+    above = (subsample(ranks, sample).T[..., None] > cuts).astype(dtype).reshape(m, -1)
+    sides = subsample(sides, sample)
 
     def outside(boxes: Float[Array, "b m"], basis: Float[Array, "k m"]) -> Float[Array, "b cuts"]:
         """The squared norm, outside the fit, of each cut of each box."""
@@ -37,29 +40,27 @@ def grow_boxes(
 
     def grow(state: tuple[Array, ...]) -> tuple[Array, ...]:
         step, _, boxes, basis, remaining = state
-        parents, slots = boxes[:, sample], 2 * step + xp.arange(2)
-        left = project_off(sides, basis)
-        left = divide(left, xp.linalg.norm(left, axis=1, keepdims=True))
+        parents = subsample(boxes, sample)
+        left = normalized(project_off(sides, basis), least=1e-30)
         # The sides count whatever their signs, and a box of a few rows would only fit outliers.
         gain = xp.abs(matmul((parents * left[:, None]).reshape(-1, m), above))
         gain = (gain[: len(parents)] + gain[len(parents) :]) ** 2 / 2
         gain = gain * (m - xp.sum(basis**2)) * xp.where(remaining > 3, 1 / remaining, 0)
-        parent, cut = xp.divmod(xp.argmax(gain), above.shape[1])
+        parent, cut = xp.divmod(xp.argmax(gain).astype(xp.uint32), above.shape[1])
         going = gain.max() > TUNING.box_chi_square
-        side = ranks[cut // len(cuts)] > cuts[cut % len(cuts)]
+        side = ranks[inputs[cut]] > heights[cut]
         halves = boxes[parent] * xp.stack([side, ~side]) * going
-        new = project_off(halves[0, sample], basis)
+        new = project_off(subsample(halves, sample)[0], basis)
         new = divide(new, xp.linalg.norm(new))
         remaining = remaining - matmul(parents * new, above) ** 2
-        basis = ops.put(basis, step, new)
-        remaining = ops.put(remaining, slots, outside(halves[:, sample], basis))
-        return step + 1, going, ops.put(boxes, slots, halves), basis, remaining
+        basis = ops.put_rows(basis, step, new[None])
+        remaining = ops.put_rows(remaining, 2 * step, outside(subsample(halves, sample), basis))
+        return step + 1, going, ops.put_rows(boxes, 2 * step, halves), basis, remaining
 
     seeds = xp.concatenate([xp.ones_like(ranks[:1]), ranks > 0])
     basis = restrict(linear, sample)
-    boxes, remaining = (
-        xp.pad(rows, [(2 * count, 0), (0, 0)]) for rows in (seeds, outside(seeds[:, sample], basis))
-    )
+    remaining = outside(subsample(seeds, sample), basis)
+    boxes, remaining = (xp.pad(rows, [(2 * count, 0), (0, 0)]) for rows in (seeds, remaining))
     basis = xp.pad(basis, [(count, 0), (0, 0)])
     start: tuple[Array, ...] = (xp.int32(0), xp.array(True), boxes, basis, remaining)
     boxes = ops.while_loop(lambda state: state[1] & (state[0] < count), grow, start)[2]

@@ -1,7 +1,5 @@
 """The steps of one hypothesis on one set of rows: adjust, look, and search for a shared cause."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,17 +8,18 @@ from jaxtyping import Bool, Float, Int
 
 from fmct_jax._engines import ops, xp
 from fmct_jax._linalg import orthonormalize
-from fmct_jax._numerics import column_sums, project_off, unit_rows
+from fmct_jax._numerics import column_sums, normalized, project_off
 from fmct_jax.methods.orthogonal.adjust import Adjustment, adjust
 from fmct_jax.methods.orthogonal.basis import Basis, build_basis
-from fmct_jax.methods.orthogonal.carriers import find_carriers, foretell, smearing
-from fmct_jax.methods.orthogonal.features import predictor_sides, response_features
+from fmct_jax.methods.orthogonal.blocks import Blocks
+from fmct_jax.methods.orthogonal.carriers import Carriers, find_carriers, foretell, smearing
+from fmct_jax.methods.orthogonal.features import moderator_shapes, predictor_sides, response_features
 from fmct_jax.methods.orthogonal.flexible import Extension, extend
 from fmct_jax.methods.orthogonal.forward import Fit, forward_select, term_budget
-from fmct_jax.methods.orthogonal.inputs import Inputs, choose_inputs, follows_one_input
+from fmct_jax.methods.orthogonal.inputs import Inputs, choose_inputs
 from fmct_jax.methods.orthogonal.looks import LOOKS, SIDES, Evidence
 from fmct_jax.methods.orthogonal.response import Response
-from fmct_jax.methods.orthogonal.scores import tally_look
+from fmct_jax.methods.orthogonal.scores import tally_looks
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.orthogonal.units import Units
 from fmct_jax.methods.problem import DETERMINED_SHARE, Hypothesis, Settings
@@ -40,9 +39,10 @@ class Shared(NamedTuple):
 
 
 class Adjusted(NamedTuple):
-    sides: list[Float[Array, "_ n"]]
+    sides: Blocks
     adjustment: Adjustment
-    moderators: Inputs
+    moderators: Float[Array, "m n"]
+    """Their ranks."""
     searched: Inputs
     copies: Bool[Array, ""]
     """The column is a function of one other."""
@@ -76,9 +76,9 @@ def adjusted(
     basis, response = shared.basis, shared.response
     interaction = settings.related is not None
     adjustment = adjust(basis, response, shared.selection, hypothesis, outside, interaction)
-    inputs, few = choose_inputs(basis, response.leading, hypothesis, adjustment)
+    moderators, searched, copies = choose_inputs(basis, response.leading, hypothesis, adjustment)
     sides = predictor_sides(basis, hypothesis, settings.family)
-    return Adjusted(sides, adjustment, inputs, few, follows_one_input(basis, hypothesis, inputs))
+    return Adjusted(sides, adjustment, moderators, searched, copies)
 
 
 def search_if(
@@ -93,9 +93,8 @@ def search_if(
     def search(wanted: Array, otherwise: Extension, *arguments: Any) -> Extension:
         return ops.cond(wanted, lambda: extend(*arguments), lambda: otherwise)
 
-    most = max(map(len, fit.sides))
-    sides = xp.stack([xp.pad(side, [(0, most - len(side)), (0, 0)]) for side in fit.sides])
-    own, whitened = sides[xp.asarray(SIDES)[look]], look == LOOKS.index("whitened")
+    taken = fit.sides.owners == xp.asarray(SIDES)[look]
+    own, whitened = fit.sides.rows * taken[:, None], look == LOOKS.index("whitened")
     given = fit.searched, own, shared.response, whitened, fit.adjustment.design
     # Under a plain `vmap`, the condition would compute both branches.
     return ops.sequential_vmap(search)(wanted, otherwise, *given, shared.rows, shared.basis.strata)
@@ -108,49 +107,36 @@ def freedom(shared: Shared, fit: Adjusted, extension: Extension) -> Float[Array,
 
 def examine(shared: Shared, fit: Adjusted, extension: Extension, settings: Settings) -> Evidence:
     """The looks' sums, off the design and whatever the search added."""
-    design, units, others = fit.adjustment.design, shared.units, fit.moderators.ranks
+    design, units = fit.adjustment.design, shared.units
 
-    def with_design(function: Callable[[Array], Any]) -> Any:
-        """Linear data does not pay for the rows of zeros that a search would fill."""
-        whole = partial(xp.concatenate, [design, extension.terms])
-        return ops.cond(extension.used, lambda: function(whole()), lambda: function(design))
-
+    # Under these conditions, linear data does not pay for the rows of zeros that a search fills.
     def off_design(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
-        return with_design(partial(project_off, shared.basis.strata.center(rows)))
+        left = project_off(shared.basis.strata.center(rows), design)
+        return ops.cond(extension.used, lambda: project_off(left, extension.terms), lambda: left)
 
-    sides = _residuals(fit.sides, off_design)
-    foretold = [foretell(side, others) for side in sides]
-    smeared, carriers = with_design(
-        lambda design: (
-            smearing(sides[0], design),
-            [find_carriers(e, design, f, units) for e, f in zip(sides, foretold, strict=True)],
-        )
+    def leverages(whole: Float[Array, "d n"]) -> tuple[Float[Array, "2 n"], Carriers]:
+        return smearing(sides.split()[0], whole), find_carriers(sides, whole, foretold, units)
+
+    sides = _residuals(fit.sides.holding(off_design(fit.sides.rows)))
+    shapes = moderator_shapes(fit.moderators, fit.adjustment.fitted_response)
+    foretold = foretell(sides, shapes[:, :-1].reshape(-1, shapes.shape[2]))
+    smeared, carriers = ops.cond(
+        extension.used,
+        lambda: leverages(xp.concatenate([design, extension.terms])),
+        lambda: leverages(design),
     )
     # A group already multiplies the number of scores by its size.
-    directions = TUNING.interacting if len(sides[0]) == 1 else 1
-    fitted = fit.adjustment.fitted_response
-    features = response_features(
-        shared.response, others, fitted, off_design, directions, settings.family
-    )
+    directions = TUNING.interacting if sides.sizes[0] == 1 else 1
+    features = response_features(shared.response, shapes, off_design, directions, settings.family)
     weights = features.weights
     if settings.related is not None:
         weights = weights * np.isin(LOOKS, ("location", "whitened"))
-    # The shapes are spread over all rows, so smearing does nothing to their looks.
-    tallies = [
-        tally_look(rows, sides[side], smeared if side == 0 else None, units)
-        for rows, side in zip(features.by_look, SIDES, strict=True)
-    ]
-    return Evidence(tallies, carriers, weights, features.moderators)
+    tally = tally_looks(features.by_look, sides, SIDES, smeared, units)
+    return Evidence(tally, carriers, weights, features.moderators)
 
 
-def _residuals(
-    sides: list[Float[Array, "_ n"]], off_design: Callable[[Array], Array]
-) -> list[Float[Array, "_ n"]]:
-    """Orthonormal residuals of the columns and of their shapes; 0 where the others fix them."""
-    ends = [len(sides[0]), len(sides[0]) + len(sides[1])]
-    own, *shapes = xp.split(off_design(xp.concatenate(sides)), ends)
-    kept = [own.var(1) > DETERMINED_SHARE, *(e.var(1) > TUNING.shape_share for e in shapes)]
-    return [
-        orthonormalize(unit_rows(e * rows[:, None]))
-        for e, rows in zip([own, *shapes], kept, strict=True)
-    ]
+def _residuals(left: Blocks) -> Blocks:
+    """What the design has `left` of each side, orthonormal; 0 where the others fix a row."""
+    least = np.where(left.owners == 0, DETERMINED_SHARE, TUNING.shape_share)[:, None]
+    kept = normalized(left.rows, xp.asarray(least, left.rows.dtype))
+    return left.holding(orthonormalize(kept, left.owners))

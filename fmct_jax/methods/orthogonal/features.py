@@ -9,8 +9,9 @@ from jax import Array
 from jaxtyping import Float
 
 from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import column_sums, divide, effective_rank, matmul, standard_rows
+from fmct_jax._numerics import column_sums, divide, effective_rank, matmul, standard_rows, unit_rows
 from fmct_jax.methods.orthogonal.basis import Basis
+from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.response import Response, typical, whiten
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.problem import Hypothesis
@@ -20,7 +21,7 @@ from fmct_jax.transforms import Family, Identity, apply_family
 class Features(NamedTuple):
     """In the order of `looks.LOOKS`."""
 
-    by_look: list[Float[Array, "_ n"]]
+    by_look: Blocks
     weights: Float[Array, " looks"]
     moderators: Float[Array, ""]
     """How many uncorrelated moderators would carry as much as those of the interaction look."""
@@ -28,7 +29,7 @@ class Features(NamedTuple):
 
 def predictor_sides(
     basis: Basis, hypothesis: Hypothesis, family: Family | None
-) -> list[Float[Array, "_ n"]]:
+) -> Blocks:
     """The columns under test, their bends and their waves, standardized. Two values have no shape.
 
     A bend is one cycle of a cosine over a column's ranks, or the user's family. The waves add
@@ -45,36 +46,31 @@ def predictor_sides(
         most = max(min(TUNING.cosines, n // TUNING.rows_per_cosine), 3)
         half_cycles = xp.asarray(np.arange(2, most + 1)[:, None], ranks.dtype)
         waves = xp.cos(half_cycles * math.pi * (ranks + 1) / 2) * shaped
-    return [standard_rows(side) for side in (own[:, :n], bends, waves)]
+    sides = Blocks.of([own[:, :n], bends, waves])
+    return sides.holding(standard_rows(sides.rows))
 
 
 def response_features(
     response: Response,
-    others: Float[Array, "m n"],
-    fitted: Float[Array, " n"],
+    shapes: Float[Array, "2 m n"],
     off_design: Callable[[Array], Array],
     directions: int,
     family: Family | None,
 ) -> Features:
     """The features of each look, off the design.
 
-    The first `directions` can interact with the ranks of the `others`, and with the response's own
-    `fitted` values.
+    The first `directions` can interact with the moderators, whose `moderator_shapes` are given.
     """
     width, n = response.coordinates.shape
     sources = xp.concatenate([response.coordinates, response.tamed, response.leading])
     plain, tamed, leading = xp.split(off_design(sources), [width, 2 * width])
     spread = xp.sqrt(column_sums(_bounded(tamed, TUNING.knee) ** 2))[None]
     bounded = _bounded(leading, TUNING.knee)
-    moderators, boost = _moderators(others, fitted, spread)
-    parts = [
-        _bounded(whiten(tamed, response.ridge), TUNING.whitened_knee),
-        spread,
-        (bounded[:directions, None] * moderators).reshape(-1, n),
-        bounded,
-    ]
-    ends = np.cumsum([len(part) for part in parts[:-1]])
-    by_look = [plain, *xp.split(off_design(xp.concatenate(parts)), ends), leading]
+    moderators, boost = _moderators(shapes, spread)
+    whitened = _bounded(whiten(tamed, response.ridge), TUNING.whitened_knee)
+    products = (bounded[:directions, None] * moderators).reshape(-1, n)
+    derived = Blocks.of([whitened, spread, products, bounded])
+    by_look = Blocks.of([plain, *derived.holding(off_design(derived.rows)).split(), leading])
 
     # Where a few outliers carry the plain residuals, the first look has no power.
     ordinary = divide(xp.sum(tamed**2), xp.sum(plain**2)).clip(TUNING.least_location, 1)
@@ -91,22 +87,31 @@ def response_features(
     return Features(by_look, xp.array(weights, plain.dtype), effective_rank(moderators))
 
 
+def moderator_shapes(
+    ranks: Float[Array, "q n"], fitted: Float[Array, " n"]
+) -> Float[Array, "2 q+1 n"]:
+    """What an effect may vary with, and its square, standardized.
+
+    These are the other predictors' `ranks`, and last the response's own `fitted` values.
+    """
+    rows = standard_rows(xp.concatenate([ranks, xp.tanh(2 * standard_rows(fitted[None]))]))
+    return xp.stack([rows, standard_rows(rows**2)])
+
+
 def _moderators(
-    others: Float[Array, "m n"], fitted: Float[Array, " n"], spread: Float[Array, "1 n"]
-) -> tuple[Float[Array, "m+1 n"], Float[Array, ""]]:
-    """What an effect may vary with, scaled by importance; and the factor on the look's weight.
+    shapes: Float[Array, "2 m n"], spread: Float[Array, "1 n"]
+) -> tuple[Float[Array, "m n"], Float[Array, ""]]:
+    """The moderators, scaled by importance; and the factor on the look's weight.
 
     An interaction leaves a trace that needs no look at the predictor: the response's `spread`
     follows the moderator, or its square.
     """
-    rows = standard_rows(xp.concatenate([others, xp.tanh(2 * standard_rows(fitted[None]))]))
-    shapes = standard_rows(xp.concatenate([rows, rows**2, divide(spread, spread.mean())]))
-    chi_square = (matmul(shapes[:-1], shapes[-1]).reshape(2, -1) ** 2 / len(fitted)).max(0)
+    chi_square = (matmul(shapes, unit_rows(divide(spread, spread.mean()))[0]) ** 2).max(0)
     trace = xp.clip(chi_square / TUNING.trace_chi_square - 1, 0, 1)
     boost = 1 + (TUNING.trace_boost - 1) * trace
-    importance = xp.asarray([1] * len(others) + [TUNING.fit_importance], rows.dtype)
+    importance = xp.asarray([1] * (len(trace) - 1) + [TUNING.fit_importance], shapes.dtype)
     importance = importance * boost + TUNING.trace_importance * trace
-    return rows * xp.sqrt(importance)[:, None], boost.max()
+    return shapes[0] * xp.sqrt(importance)[:, None], boost.max()
 
 
 def _bounded(rows: Float[Array, "w n"], knee: float) -> Float[Array, "w n"]:

@@ -14,9 +14,12 @@ from fmct_jax._numerics import (
     divide,
     evenly_spaced,
     free_share,
+    identity,
     matmul,
+    normalized,
     project_off,
     standard_rows,
+    subsample,
     unit_rows,
 )
 from fmct_jax.methods.orthogonal.adjust import span
@@ -65,7 +68,7 @@ def extend(
     values, own, n = strata.center(inputs.values), strata.center(own), own.shape[1]
     linear = span(unit_rows(values))
     predictor, sides = _associated_sides(own, response, whitened, linear)
-    gram = matmul(values, values.T) / n + 0.01 * xp.eye(len(values), dtype=own.dtype)
+    gram = matmul(values, values.T) / n + 0.01 * identity(len(values), own.dtype)
     slopes = solve_positive(gram, matmul(values, predictor) / n)
     slopes = divide(slopes, matmul(slopes, values).std())
     # The sides are correlated, so their sum shows a shared cause through less noise.
@@ -94,7 +97,7 @@ def _associated_sides(
     The response's is its prediction of the first. Each row is predicted from the other rows,
     since a wide response would otherwise just copy it.
     """
-    residuals = orthonormalize(unit_rows(project_off(own, linear)))
+    residuals = orthonormalize(normalized(project_off(own, linear)))
     plain = project_off(response.tamed, linear)
     features = ops.cond(whitened, lambda: whiten(plain, response.ridge), lambda: plain)
     predictions = matmul(matmul(residuals, features.T), features)
@@ -103,10 +106,10 @@ def _associated_sides(
     predictions = divide(predictions, xp.linalg.norm(predictions))
     # Adding the residuals themselves puts the rows of zeros last among the eigenvectors.
     weights = eigh(matmul(residuals, (predictions + 2 * residuals).T))[1][:, -1]
-    sides = standard_rows(matmul(weights, xp.stack([residuals, predictions])))
+    sides = standard_rows(xp.stack([matmul(weights, residuals), matmul(weights, predictions)]))
     sides = xp.where(xp.sum(sides[1] ** 3) < 0, -sides, sides)  # an eigenvector has no sign
     predictor = matmul(matmul(own, sides[0]) / own.shape[1], own)
-    return predictor, unit_rows(project_off(sides.clip(-TUNING.clip, TUNING.clip), linear))
+    return predictor, normalized(project_off(sides.clip(-TUNING.clip, TUNING.clip), linear))
 
 
 def _with_index(inputs: Inputs, slopes: Float[Array, " q"]) -> Float[Array, "q+1 n"]:
@@ -141,10 +144,8 @@ def _fit(
 ) -> Extension:
     n, few = len(rows), evenly_spaced(rows, TUNING.learning_rows)
     freedom = n - strata.absorbed
-    subsample = standard_rows(sides[:, few])
-    geometry = learn_geometry(
-        scales, slopes, inputs.values[:, few], subsample, restrict(linear, few)
-    )
+    values, some = subsample(inputs.values, few), standard_rows(subsample(sides, few))
+    geometry = learn_geometry(scales, slopes, values, some, restrict(linear, few))
     landmarks = evenly_spaced(rows, _landmark_count(n))
     spectrum = kernel_spectrum(geometry, inputs.values, landmarks, linear, strata)
     fit = fit_amplitudes(sides, spectrum, freedom - xp.sum(linear**2))

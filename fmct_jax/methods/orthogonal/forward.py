@@ -6,7 +6,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import column_sums, divide, effective_rank, free_share, matmul, project_off
+from fmct_jax._numerics import centered, column_sums, divide, effective_rank, free_share, matmul, project_off
 from fmct_jax.methods.orthogonal.basis import Terms
 from fmct_jax.methods.orthogonal.tuning import TUNING
 
@@ -29,7 +29,7 @@ def forward_select(
     It must pass both by the usual variance and by the sandwich (HC3), which one row cannot fool.
     """
     functions, rows = terms.functions, targets.shape[1]
-    targets = targets - targets.mean(1, keepdims=True)
+    targets = centered(targets)
     exact = 1e-9 * xp.sum(targets**2)
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -44,10 +44,10 @@ def forward_select(
         best = xp.argmax(merit).astype(xp.int32)
         new = project_off(functions[best, None], basis)
         new = divide(new, xp.linalg.norm(new))
-        basis, left = ops.put(basis, step, new[0]), project_off(residuals, new)
+        basis, left = ops.put_rows(basis, step, new), project_off(residuals, new)
         sandwich = xp.sum(column_sums(left**2) * (new[0] / free_share(basis)) ** 2)
         going = (merit[best] > xp.maximum(total / (rows - step - 1), sandwich)) & (total > exact)
-        chosen = ops.put(chosen, step, xp.where(going, best, -1))
+        chosen = ops.put_rows(chosen, step, xp.where(going, best, -1)[None])
         return step + 1, going, chosen, xp.where(going, left, residuals), basis, remaining
 
     allowed = visible[terms.parents].all(0).astype(targets.dtype)

@@ -1,6 +1,6 @@
 """The other predictors that one hypothesis searches among, and whether one of them copies it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 from jaxtyping import Bool, Float, Int
@@ -18,31 +18,32 @@ class Inputs(NamedTuple):
 
     values: Float[Array, "q n"]
     ranks: Float[Array, "q n"]
-    columns: Int[Array, " q"]
     active: Bool[Array, " q"]
 
 
 def choose_inputs(
     basis: Basis, leading: Float[Array, "k n"], hypothesis: Hypothesis, adjustment: Adjustment
-) -> tuple[Inputs, Inputs]:
-    """The moderators, and the first of them that the rows afford the flexible step.
+) -> tuple[Float[Array, "m n"], Inputs, Bool[Array, ""]]:
+    """The moderators' ranks, those that the flexible step can afford, and whether one is copied.
 
     Of too many, those in a fit come first, then those that either side follows most.
     """
     p, n = basis.ranks.shape
     visible, active = hypothesis.visible(p), adjustment.active
-    columns, affordable = xp.arange(p), max(n // TUNING.rows_per_term, 1)
+    columns: Any = slice(None)
+    affordable = max(n // TUNING.rows_per_term, 1)
     if p > min(TUNING.moderators, affordable):
         sides = unit_rows(xp.concatenate([hypothesis.take(basis.z)[:, :n], leading[:1]]))
         squares = matmul(basis.labeled.functions[: TERMS_EACH * p], sides.T) ** 2
         merit = squares.sum(1).reshape(TERMS_EACH, p).max(0) + active * len(sides)
         columns = ops.top_k(xp.where(visible, merit, -1), min(p, TUNING.moderators))[1]
     values, ranks = (rows[columns, :n] * visible[columns, None] for rows in (basis.z, basis.ranks))
-    parts = values, ranks, columns, active[columns]
-    return Inputs(*parts), Inputs(*(part[:affordable] for part in parts))
+    parts = values, ranks, active[columns]
+    copies = _follows_one_input(basis, hypothesis, columns)
+    return ranks, Inputs(*(part[:affordable] for part in parts)), copies
 
 
-def follows_one_input(basis: Basis, hypothesis: Hypothesis, inputs: Inputs) -> Bool[Array, ""]:
+def _follows_one_input(basis: Basis, hypothesis: Hypothesis, columns: Int[Array, " m"] | slice) -> Bool[Array, ""]:
     """Whether the column is a monotone or smooth function of another, such as a log or a bin.
 
     No finite design reproduces one. But in the other's order it hardly turns, and noise does.
@@ -50,11 +51,11 @@ def follows_one_input(basis: Basis, hypothesis: Hypothesis, inputs: Inputs) -> B
     p, n = basis.ranks.shape
     if len(hypothesis.members) > 1 or n < TUNING.copy_rows:
         return xp.array(False)
-    ordered = hypothesis.take(basis.z)[0][basis.order[inputs.columns]]
+    ordered = hypothesis.take(basis.z)[0][basis.order[columns]]
     steps = xp.sign(xp.diff(ordered))
     pairs, moves = steps[:, 1:] * steps[:, :-1], xp.abs(steps)
     turns, runs = (xp.sum(xp.maximum(sign * pairs, 0), axis=1) for sign in (-1, 1))
     monotone = xp.abs(steps.sum(1)) == moves.sum(1)
-    single_valued = xp.sum(moves * basis.tied[inputs.columns], axis=1) == 0
-    visible = hypothesis.visible(p)[inputs.columns]
+    single_valued = xp.sum(moves * basis.tied[columns], axis=1) == 0
+    visible = hypothesis.visible(p)[columns]
     return xp.any((monotone | (runs > 20 + 10 * turns)) & single_valued & visible)

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from fmct_jax._engines import ops, xp
 from fmct_jax._linalg import cholesky
-from fmct_jax._numerics import column_sums, matmul, project_off
+from fmct_jax._numerics import column_sums, diagonal, identity, matmul, project_off, subsample
 from fmct_jax.methods.orthogonal.tuning import TUNING
 
 
@@ -47,8 +47,8 @@ def kernel_features(
     points: Float[Array, "q n"], landmarks: Int[Array, " m"], roughness: Float[Array, ""] | float
 ) -> Float[Array, "m n"]:
     """Rows whose inner products approximate the kernel, by Nyström's method."""
-    columns = matern(points[:, landmarks], points, roughness)
-    among = columns[:, landmarks] + 0.01 * xp.eye(len(landmarks), dtype=points.dtype)
+    columns = matern(subsample(points, landmarks), points, roughness)
+    among = subsample(columns, landmarks) + 0.01 * identity(len(landmarks), points.dtype)
     return matmul(cholesky(among)[1], columns)
 
 
@@ -117,16 +117,16 @@ def likelihood(
     The `sides` are off the `linear` terms.
     """
     m, points, hat = inputs.shape[1], geometry.place(inputs), matmul(linear.T, linear)
-    distance, freedom = _distances(points, points), m - xp.trace(hat)
+    distance, freedom = _distances(points, points), m - xp.sum(linear**2)
     decay, roughness = xp.exp(log_amplitude - distance), geometry.roughness
     kernel = (1 + (1 - roughness) * distance) * decay
     restricted = project_off(project_off(kernel, linear).T, linear)
-    root = cholesky(restricted + xp.eye(m, dtype=inputs.dtype))[1]
+    root = cholesky(restricted + identity(m, inputs.dtype))[1]
     precision = matmul(root.T, root) - hat
     weights = matmul(sides, precision)
     left = xp.sum(weights * sides, axis=1) + 1e-12
     gain = freedom / 2 * xp.sum(xp.log(xp.sum(sides**2, axis=1) / left))
-    gain = gain + 2 * xp.sum(xp.log(xp.diagonal(root)))
+    gain = gain + 2 * xp.sum(xp.log(diagonal(root)))
 
     by_kernel = precision - matmul(weights.T * (freedom / 2 / left), weights)
     # With roughness r, a kernel value changes with a point by −3 (1 − r + r / distance) decay,

@@ -1,6 +1,6 @@
 """The six looks at the adjusted data, and their combination into one p-value."""
 
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +9,11 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from fmct_jax._engines import ops, when_eager, xp
-from fmct_jax._numerics import divide, matmul
+from fmct_jax._numerics import divide, matmul, totals
 from fmct_jax.bootstrap import draw_multipliers, host_multipliers
+from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.carriers import Carriers
-from fmct_jax.methods.orthogonal.scores import Tally, summarize, take_look
+from fmct_jax.methods.orthogonal.scores import Tally, summarize, take_looks
 from fmct_jax.methods.orthogonal.tail import Eigenvalues, log_tail
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.orthogonal.units import Units
@@ -26,9 +27,8 @@ SIDES = (0, 0, 0, 0, 1, 2)
 class Evidence(NamedTuple):
     """Each field can be averaged over separate sets of rows."""
 
-    tallies: list[Tally]
-    carriers: list[Carriers]
-    """Of each side."""
+    tally: Tally
+    carriers: Carriers
     weights: Float[Array, " looks"]
     moderators: Float[Array, ""]
 
@@ -41,18 +41,17 @@ class Combined(NamedTuple):
     """The design leaves nothing of the columns under test."""
     eigenvalues: Eigenvalues
     weights: Float[Array, " looks"]
-    scores: list[Float[Array, "_ pools"]]
+    scores: Blocks
 
 
 def combine(evidence: Evidence, units: Units) -> Combined:
-    tallies, carriers, weights, moderators = evidence
-    summaries = [summarize(t, carriers[side]) for t, side in zip(tallies, SIDES, strict=True)]
-    stacked = jax.tree.map(lambda *parts: xp.stack(parts), *summaries)
-    logs, eigenvalues, effects = ops.map(partial(take_look, units), stacked)
+    tally, carriers, weights, moderators = evidence
+    summaries, ranks = summarize(tally, SIDES), totals(carriers.mass)
+    logs, eigenvalues, effects = take_looks(summaries, carriers, units)
 
     # Few rows, or few values, leave few independent waves, and those are seldom what matters.
-    waves = (carriers[-1].mass.sum() / (TUNING.cosines - 1)) ** 2
-    weights = weights * xp.where(np.array(LOOKS) == "waves", waves, 1) * (stacked.statistic != 0)
+    waves = (ranks[-1] / (TUNING.cosines - 1)) ** 2
+    weights = weights * xp.where(np.array(LOOKS) == "waves", waves, 1) * (summaries.statistic != 0)
     logs = xp.where(weights == 0, 0, logs)
     strongest = xp.argmax(xp.log(weights) - logs).astype(xp.int32)
     # A look's effect is a mean over its features, and we want the moderators' total.
@@ -61,10 +60,10 @@ def combine(evidence: Evidence, units: Units) -> Combined:
         log_pvalue=xp.where(weights.sum() == 0, 0, _simes(logs, weights)),
         effect_size=xp.sqrt(effect.clip(0, 1)),
         strongest=strongest,
-        determined=carriers[0].mass.sum() == 0,
+        determined=ranks[0] == 0,
         eigenvalues=eigenvalues,
         weights=weights,
-        scores=[tally.scores for tally in tallies],
+        scores=Blocks.of(tally.scores),
     )
 
 
@@ -94,10 +93,9 @@ def pool_multipliers(key: PRNGKeyArray, pools: int, draws: int, kind: str) -> Ar
 
 def drawn_logs(combined: Combined, multipliers: Float[Array, "pools draws"]) -> Array:
     """The wild bootstrap, which shows the null distribution. The p-value does not use it."""
-    scores, sizes = xp.concatenate(combined.scores), list(map(len, combined.scores))
-    owner: Any = np.repeat(np.eye(len(sizes)), sizes, axis=1).astype(scores.dtype)
-    owner = divide(owner, matmul(owner, xp.sum(scores**2, axis=1))[:, None])
-    ratios = matmul(owner, matmul(scores, multipliers.astype(scores.dtype)) ** 2)
+    scores = combined.scores
+    drawn = scores.holding(matmul(multipliers.T.astype(scores.rows.dtype), scores.rows.T).T)
+    ratios = divide(drawn.squares(), totals(scores.squares())[:, None])
     # The draws' variance is known, which many degrees of freedom stand for. Without the loop, XLA
     # would compute each tail anew wherever Simes's rule reads it.
     logs = ops.map(lambda look: log_tail(look[0], look[1], 1e5), (ratios, combined.eigenvalues))

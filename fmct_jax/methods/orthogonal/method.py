@@ -31,6 +31,7 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
     if (unlabeled := z.shape[1] - n) > stream.CHUNK_ROWS:
         z = xp.concatenate([z[:, :n], z[:, n + spread_indices(unlabeled, stream.CHUNK_ROWS)]], 1)
     bound = n // (settings.block_length or 1)
+    on_cpu = jax.default_backend() == "cpu"
     if streamed := n > stream.CHUNK_ROWS:
         bound = min(bound, TUNING.buckets)
         data: Any = stream.deal(z, response, problem.strata, problem.units, bound)
@@ -42,7 +43,7 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
         units = in_pools(problem.units, xp.argsort(-totals, stable=True))
         data = evidence.share(z, response, problem.strata, units, settings.related)
         judge = partial(_judge, settings)
-        if jax.default_backend() == "cpu":
+        if on_cpu:
             judge = ops.sequential_vmap(judge)  # each then takes only the steps that it needs
         floats = (2500 + 10 * len(response.coordinates)) * n + 80 * settings.num_bootstrap
     pools = min(bound, TUNING.pools)
@@ -55,7 +56,8 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
         return result._replace(residuals=result.residuals * hypothesis.take(problem.scale))
 
     floats += 0 if settings.learner is None else 200 * len(problem.z)
-    return Method(test, floats, ticks=streamed)
+    sequential = on_cpu and not streamed and settings.learner is None
+    return Method(test, floats, ticks=streamed, sequential=sequential)
 
 
 def _judge(

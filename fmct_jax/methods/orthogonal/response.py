@@ -9,12 +9,15 @@ from fmct_jax._batching import batch_size_for
 from fmct_jax._engines import ops, xp
 from fmct_jax._linalg import cholesky, eigh, orthonormalize
 from fmct_jax._numerics import (
+    centered,
     column_sums,
     divide,
     evenly_spaced,
+    identity,
     matmul,
     project_off,
     standardize,
+    trace,
     unit_rows,
 )
 from fmct_jax.methods.orthogonal.tuning import TUNING
@@ -115,7 +118,7 @@ def _tame(coordinates: Float[Array, "w n"]) -> Float[Array, "w n"]:
         squares = column_sums(tamed**2)
         reach = TUNING.outlier_reach**2 * typical(squares)
         tamed = tamed * xp.sqrt(xp.minimum(divide(reach, squares), 1))
-        return tamed - tamed.mean(1, keepdims=True)
+        return centered(tamed)
 
     return ops.fori_loop(0, 3, pull_in, coordinates)
 
@@ -123,5 +126,5 @@ def _tame(coordinates: Float[Array, "w n"]) -> Float[Array, "w n"]:
 def whiten(residuals: Float[Array, "w n"], ridge: Float[Array, ""]) -> Float[Array, "w n"]:
     """Give every direction the same variance, up to the `ridge`."""
     gram = matmul(residuals, residuals.T)
-    ridge = ridge + 2e-6 * xp.trace(gram) + 1e-12
-    return matmul(cholesky(gram + ridge * xp.eye(len(gram), dtype=gram.dtype))[1], residuals)
+    ridge = ridge + 2e-6 * trace(gram) + 1e-12
+    return matmul(cholesky(gram + ridge * identity(len(gram), gram.dtype))[1], residuals)

@@ -6,11 +6,13 @@ comes from what e leaves of F, as in a Wald test, so a strong effect does not in
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import LEAST_FREE, column_sums, divide, matmul
+from fmct_jax._numerics import LEAST_FREE, column_sums, diagonal, divide, identity, matmul, totals
+from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.carriers import Carriers
 from fmct_jax.methods.orthogonal.tail import Eigenvalues, log_tail
 from fmct_jax.methods.orthogonal.tuning import TUNING
@@ -20,80 +22,105 @@ _POWER_ITERATIONS = 16
 
 
 class Tally(NamedTuple):
-    """The sums of one look. Each field can be averaged over separate sets of rows."""
+    """The sums of each look. Each field can be averaged over separate sets of rows."""
 
-    scores: Float[Array, "d pools"]
+    scores: list[Float[Array, "_ pools"]]
     """They add up to Fᵀe, for F of norm 1."""
-    refitted: Float[Array, "_ units"]
-    """The scores of what e leaves of F."""
-    correction: Float[Array, ""]
+    refitted: Blocks
+    """In each unit, the scores of what e leaves of F."""
+    correction: Float[Array, " looks"]
     """Of their variance, for the `smearing`."""
 
 
 class Summary(NamedTuple):
     """A tally in a shape that all looks share, so that one program calibrates them."""
 
-    statistic: Float[Array, ""]
-    gram: Float[Array, "pools pools"]
-    squares: Float[Array, " units"]
-    correction: Float[Array, ""]
-    carriers: Carriers
+    statistic: Float[Array, "*looks"]
+    gram: Float[Array, "*looks pools pools"]
+    squares: Float[Array, "*looks units"]
+    correction: Float[Array, "*looks"]
+    side: Int[Array, "*looks"]
 
 
 class Look(NamedTuple):
-    log_pvalue: Float[Array, ""]
+    log_pvalue: Float[Array, "*looks"]
     eigenvalues: Eigenvalues
-    effect: Float[Array, ""]
+    effect: Float[Array, "*looks"]
     """The share of the features' variance that the residuals explain, less what noise would."""
 
 
-def tally_look(
-    features: Float[Array, "f n"],
-    residuals: Float[Array, "q n"],
+def tally_looks(
+    features: Blocks,
+    residuals: Blocks,
+    sides: tuple[int, ...],
     smearing: Float[Array, "2 n"] | None,
     units: Units,
 ) -> Tally:
-    features = divide(features, xp.linalg.norm(features))
-    left = features - matmul(matmul(features, residuals.T), residuals)
-    correction = xp.ones((), left.dtype)
+    """Look k pairs block k of the `features` with block `sides[k]` of the `residuals`."""
+    side, dtype = np.array(sides), features.rows.dtype
+    norms = xp.sqrt(matmul(totals(features.squares()), features.membership))
+    features = features.holding(divide(features.rows, norms[:, None]))
+    paired = xp.asarray(side[features.owners, None] == residuals.owners, dtype)
+    slopes = matmul(features.rows, residuals.rows.T) * paired
+    left = features.holding(features.rows - matmul(slopes, residuals.rows))
+    by_side = residuals.split()
+    if units.are_rows(left.rows.shape[1]):
+        lengths = xp.sqrt(left.squares() * residuals.squares()[side])
+        refitted = Blocks(lengths, (1,) * len(sides))
+    else:
+        pairs = zip(left.split(), sides, strict=True)
+        refitted = Blocks.of([units.scores(rows, by_side[k]) for rows, k in pairs])
+    correction = xp.ones(len(sides), dtype)
     if smearing is not None:
-        correction = divide(*matmul(smearing, column_sums(left**2)))
-    return Tally(
-        units.pooled_scores(features, residuals), units.scores(left, residuals), correction
-    )
+        # The later sides are shapes, which are spread over all rows: smearing does nothing there.
+        correction = xp.where(side == 0, divide(*matmul(smearing, left.squares().T)), 1)
+    pairs = zip(features.split(), sides, strict=True)
+    return Tally([units.pooled_scores(rows, by_side[k]) for rows, k in pairs], refitted, correction)
 
 
-def summarize(tally: Tally, carriers: Carriers) -> Summary:
-    statistic, gram = xp.sum(tally.scores.sum(1) ** 2), matmul(tally.scores.T, tally.scores)
-    return Summary(statistic, gram, column_sums(tally.refitted**2), tally.correction, carriers)
+def summarize(tally: Tally, sides: tuple[int, ...]) -> Summary:
+    scores = Blocks.of(tally.scores)
+    statistics = matmul(scores.membership, scores.rows.sum(1) ** 2)
+    grams = xp.stack([matmul(rows.T, rows) for rows in tally.scores])
+    return Summary(statistics, grams, tally.refitted.squares(), tally.correction, xp.asarray(sides))
 
 
-def take_look(units: Units, summary: Summary) -> Look:
+def take_looks(summaries: Summary, carriers: Carriers, units: Units) -> Look:
+    def one(summary: Summary) -> Look:
+        return _take_look(summary, Carriers(*(part[summary.side] for part in carriers)), units)
+
+    return ops.map(one, summaries)
+
+
+def _take_look(summary: Summary, carriers: Carriers, units: Units) -> Look:
     """The variance is the carriers' own where they are many, and is moderated where they are few.
 
     That is a moderated t-test, on an HC2 variance with Satterthwaite's degrees of freedom.
     """
-    mass, expected, fitted, _ = carriers = summary.carriers
+    mass, expected, fitted, _ = carriers
     rank, trifle = mass.sum(), 1e-6 / len(mass)
     share, free = divide(mass, rank), xp.maximum(1 - divide(fitted, mass), LEAST_FREE)
-    freedom = divide(1, xp.sum(share**2 / free))
+    # Each unit's estimate of the noise's variance. A unit without mass has none.
+    variances, present = summary.squares / ((mass + trifle) * free), share / (share + trifle)
+    # Sums over the units, each under three weightings: by freedom, by mass and by expected mass.
+    summands = xp.stack([variances, present, share / free, expected / free])
+    variance_sums, counts, *_ = sums = matmul(summands, xp.stack([free, share, expected]).T)
+    freedom, per_prior_freedom = divide(1, sums[2, 1]), sums[3, 2]
+
     trust = TUNING.eigenvalue_prior / (TUNING.eigenvalue_prior + freedom)
     eigenvalues = _eigenvalues(summary.gram, carriers, trust, units)
     directions = xp.maximum(1 / (eigenvalues.sum_of_squares * xp.maximum(rank, 1)), 1)
 
-    # Each unit's estimate of the noise's variance. A unit without mass has none.
-    variances, present = summary.squares / ((mass + trifle) * free), share / (share + trifle)
-    pooled = divide(matmul(free, variances), matmul(free, present))
+    pooled, _, prior = divide(variance_sums, counts)
     deviations = (divide(variances, pooled * present) - 1) ** 2
-    scatter = divide(matmul(free * present, deviations), matmul(free, present))
+    scatter = divide(matmul(free * present, deviations), counts[0])
     # Equal variances would scatter by 2 / directions. Clusters are never taken to be alike.
     trust = TUNING.variance_prior / (TUNING.variance_prior + freedom) * (units.labels is None)
     trust = trust / xp.maximum(directions * scatter / 2, 1)
 
-    own = summary.correction * matmul(share, variances)
-    prior = divide(matmul(expected, variances), matmul(expected, present))
+    own = summary.correction * variance_sums[1]
     variance = rank * xp.maximum((1 - trust) * own + trust * prior, TUNING.variance_floor * pooled)
-    freedom = directions / ((1 - trust) / freedom + trust * xp.sum(expected**2 / free))
+    freedom = directions / ((1 - trust) / freedom + trust * per_prior_freedom)
     log_pvalue = log_tail(summary.statistic / (variance + 1e-12), eigenvalues, freedom)
     return Look(log_pvalue, eigenvalues, summary.statistic - variance)
 
@@ -106,22 +133,34 @@ def _eigenvalues(
     A pool's product with itself would make any few carriers look like a few loud directions.
     """
     mass, expected = units.pooled(xp.stack([carriers.mass, carriers.expected]))
-    share, diagonal = divide(mass, mass.sum()), xp.diagonal(gram)
+    share, squares = divide(mass, mass.sum()), diagonal(gram)
     weights = ((1 - trust) * share + trust * expected) / (share + 1e-6 / len(share))
-    scale = xp.sqrt(divide(weights, matmul(weights, diagonal)))
-    lengths, apart = xp.sqrt(diagonal) * scale, 1 - xp.eye(len(gram), dtype=gram.dtype)
+    scale = xp.sqrt(divide(weights, matmul(weights, squares)))
+    lengths, apart = xp.sqrt(squares) * scale, 1 - identity(len(gram), gram.dtype)
 
     # Projecting correlates the pools. In a wide response, that would pass for a loud direction.
-    variances = xp.maximum(mass - xp.diagonal(carriers.overlap), LEAST_FREE * mass)
+    variances = xp.maximum(mass - diagonal(carriers.overlap), LEAST_FREE * mass)
     inverse = divide(1, xp.sqrt(variances))
     correlation = xp.clip(-carriers.overlap * xp.outer(inverse, inverse), -1, 1)
     hollow = (gram * xp.outer(scale, scale) - correlation * xp.outer(lengths, lengths)) * apart
     pairs = matmul(lengths**2, matmul((1 - correlation**2) ** 2 * apart, lengths**2))
 
-    def iterate(_: int, vector: Float[Array, " pools"]) -> Float[Array, " pools"]:
-        return matmul(hollow, divide(vector, xp.linalg.norm(vector)))
-
     rows = column_sums(hollow**2)
-    largest = xp.linalg.norm(ops.fori_loop(0, _POWER_ITERATIONS, iterate, rows))
+    largest = _largest_eigenvalue(hollow, rows)
     largest = divide(largest, xp.sqrt(pairs * xp.maximum(1 - xp.sum(lengths**4), 0)))
     return Eigenvalues.feasible(divide(rows.sum(), pairs), largest)
+
+
+def _largest_eigenvalue(
+    matrix: Float[Array, "pools pools"], row_squares: Float[Array, " pools"]
+) -> Float[Array, ""]:
+    """Its size, by power iteration from the rows' sums of squares."""
+    # It lies between the Frobenius norm and a sixteenth of that, so these steps cannot overflow.
+    unit = xp.sqrt(row_squares.sum()) / 4
+    start = divide(row_squares, unit)
+
+    def iterate(_: int, vectors: tuple[Array, Array]) -> tuple[Array, Array]:
+        return vectors[1], matmul(matrix, divide(vectors[1], unit))
+
+    before, after = ops.fori_loop(0, _POWER_ITERATIONS, iterate, (start, start))
+    return unit * xp.sqrt(divide(xp.sum(after**2), xp.sum(before**2)))

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
@@ -63,7 +64,7 @@ def fit_amplitudes(
 ) -> Amplitudes:
     """By restricted likelihood on a grid. The `sides` have norm 1, and are off the linear terms."""
     values, loadings = spectrum.values, spectrum.along(sides)
-    grid = xp.exp(xp.linspace(-12, 8, 201, dtype=values.dtype))
+    grid = xp.asarray(np.exp(np.linspace(-12, 8, 201)), values.dtype)
     floor = 1 + grid * spectrum.unresolved / freedom
     inflation = 1 + (grid / floor)[:, None] * values
     beyond = xp.maximum(1 - xp.sum(loadings**2, axis=1, keepdims=True), 1e-9)

@@ -26,6 +26,9 @@ class Units:
     size: int = field(metadata={"static": True})
     """A bound on their number."""
 
+    def are_rows(self, n: int) -> bool:
+        return self.labels is None and n == self.size
+
     def sums(self, rows: Float[Array, "k n"]) -> Float[Array, "k units"]:
         if self.labels is not None:
             return ops.segment_sum(rows.T, self.labels, self.size).T
@@ -66,7 +69,7 @@ class Units:
         self, features: Float[Array, "f n"], residuals: Float[Array, "q n"]
     ) -> Float[Array, "pools pools"]:
         """The inner products of the pools' scores."""
-        if self.labels is None and self.members is None and features.shape[1] == self.size:
+        if self.are_rows(features.shape[1]) and self.members is None:
             return matmul(features.T, features) * matmul(residuals.T, residuals)
         scores = self.pooled_scores(features, residuals)
         return matmul(scores.T, scores)
