@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from fmct_jax._engines import is_eager, ops, when_eager, xp
+from fmct_jax._engines.traced import LIBRARY_SIZE
 
 GOLDEN = (math.sqrt(5) - 1) / 2
 # Bootstrap p-values fall exactly on thresholds, and rounding must not decide such ties.
@@ -172,7 +173,7 @@ def column_sums(rows: Float[Array, "k n"]) -> Float[Array, " n"]:
 
 def totals(rows: Float[Array, "k n"]) -> Float[Array, " k"]:
     """`rows.sum(1)`. XLA compiles two kernels for a small sum, and none for a matrix product."""
-    if is_eager() or len(rows) == 1 or rows.size >= ops.SMALL:
+    if is_eager() or len(rows) == 1 or rows.size >= LIBRARY_SIZE:
         return rows.sum(1)
     return matmul(rows, xp.ones((rows.shape[1], 2), rows.dtype))[:, 0]
 

@@ -46,14 +46,19 @@ __all__ = [
     "while_loop",
 ]
 
-SMALL = 4096
+# From this many numbers, XLA leaves a sum on a CPU to a library, and compiles no kernel for it.
+LIBRARY_SIZE = 4096
+# It joins a sum of up to this many terms to the steps around it.
+_JOINED_TERMS = 32
 
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
-    if a.ndim == 1 and b.ndim == 2 and len(a) <= 32 and b.size < SMALL:
-        return (a[:, None] * b).sum(0)
-    if a.ndim == 2 and b.ndim == 1 and len(b) <= 32 and a.size < SMALL:
-        return (a * b).sum(1)
+    """A short product with a vector is spelled as a sum, which needs no kernel of its own."""
+    if a.shape[-1] == len(b) <= _JOINED_TERMS and max(a.size, b.size) < LIBRARY_SIZE:
+        if (a.ndim, b.ndim) == (1, 2):
+            return jnp.sum(a[:, None] * b, axis=0)
+        if (a.ndim, b.ndim) == (2, 1):
+            return jnp.sum(a * b, axis=1)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

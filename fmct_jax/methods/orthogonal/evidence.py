@@ -13,7 +13,11 @@ from fmct_jax.methods.orthogonal.adjust import Adjustment, adjust
 from fmct_jax.methods.orthogonal.basis import Basis, build_basis
 from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.carriers import Carriers, find_carriers, foretell, smearing
-from fmct_jax.methods.orthogonal.features import moderator_shapes, predictor_sides, response_features
+from fmct_jax.methods.orthogonal.features import (
+    moderator_shapes,
+    predictor_sides,
+    response_features,
+)
 from fmct_jax.methods.orthogonal.flexible import Extension, extend
 from fmct_jax.methods.orthogonal.forward import Fit, forward_select, term_budget
 from fmct_jax.methods.orthogonal.inputs import Inputs, choose_inputs
@@ -41,8 +45,8 @@ class Shared(NamedTuple):
 class Adjusted(NamedTuple):
     sides: Blocks
     adjustment: Adjustment
-    moderators: Float[Array, "m n"]
-    """Their ranks."""
+    moderators: Float[Array, "2 m n"]
+    """As `moderator_shapes` gives them."""
     searched: Inputs
     copies: Bool[Array, ""]
     """The column is a function of one other."""
@@ -76,7 +80,8 @@ def adjusted(
     basis, response = shared.basis, shared.response
     interaction = settings.related is not None
     adjustment = adjust(basis, response, shared.selection, hypothesis, outside, interaction)
-    moderators, searched, copies = choose_inputs(basis, response.leading, hypothesis, adjustment)
+    ranks, searched, copies = choose_inputs(basis, response.leading, hypothesis, adjustment)
+    moderators = moderator_shapes(ranks, adjustment.fitted_response)
     sides = predictor_sides(basis, hypothesis, settings.family)
     return Adjusted(sides, adjustment, moderators, searched, copies)
 
@@ -107,7 +112,7 @@ def freedom(shared: Shared, fit: Adjusted, extension: Extension) -> Float[Array,
 
 def examine(shared: Shared, fit: Adjusted, extension: Extension, settings: Settings) -> Evidence:
     """The looks' sums, off the design and whatever the search added."""
-    design, units = fit.adjustment.design, shared.units
+    design, shapes, units = fit.adjustment.design, fit.moderators, shared.units
 
     # Under these conditions, linear data does not pay for the rows of zeros that a search fills.
     def off_design(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
@@ -118,7 +123,6 @@ def examine(shared: Shared, fit: Adjusted, extension: Extension, settings: Setti
         return smearing(sides.split()[0], whole), find_carriers(sides, whole, foretold, units)
 
     sides = _residuals(fit.sides.holding(off_design(fit.sides.rows)))
-    shapes = moderator_shapes(fit.moderators, fit.adjustment.fitted_response)
     foretold = foretell(sides, shapes[:, :-1].reshape(-1, shapes.shape[2]))
     smeared, carriers = ops.cond(
         extension.used,

@@ -27,9 +27,7 @@ class Features(NamedTuple):
     """How many uncorrelated moderators would carry as much as those of the interaction look."""
 
 
-def predictor_sides(
-    basis: Basis, hypothesis: Hypothesis, family: Family | None
-) -> Blocks:
+def predictor_sides(basis: Basis, hypothesis: Hypothesis, family: Family | None) -> Blocks:
     """The columns under test, their bends and their waves, standardized. Two values have no shape.
 
     A bend is one cycle of a cosine over a column's ranks, or the user's family. The waves add

@@ -6,7 +6,15 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import centered, column_sums, divide, effective_rank, free_share, matmul, project_off
+from fmct_jax._numerics import (
+    centered,
+    column_sums,
+    divide,
+    effective_rank,
+    free_share,
+    matmul,
+    project_off,
+)
 from fmct_jax.methods.orthogonal.basis import Terms
 from fmct_jax.methods.orthogonal.tuning import TUNING
 

@@ -43,7 +43,9 @@ def choose_inputs(
     return ranks, Inputs(*(part[:affordable] for part in parts)), copies
 
 
-def _follows_one_input(basis: Basis, hypothesis: Hypothesis, columns: Int[Array, " m"] | slice) -> Bool[Array, ""]:
+def _follows_one_input(
+    basis: Basis, hypothesis: Hypothesis, columns: Int[Array, " m"] | slice
+) -> Bool[Array, ""]:
     """Whether the column is a monotone or smooth function of another, such as a log or a bin.
 
     No finite design reproduces one. But in the other's order it hardly turns, and noise does.
@@ -53,9 +55,8 @@ def _follows_one_input(basis: Basis, hypothesis: Hypothesis, columns: Int[Array,
         return xp.array(False)
     ordered = hypothesis.take(basis.z)[0][basis.order[columns]]
     steps = xp.sign(xp.diff(ordered))
-    pairs, moves = steps[:, 1:] * steps[:, :-1], xp.abs(steps)
-    turns, runs = (xp.sum(xp.maximum(sign * pairs, 0), axis=1) for sign in (-1, 1))
-    monotone = xp.abs(steps.sum(1)) == moves.sum(1)
-    single_valued = xp.sum(moves * basis.tied[columns], axis=1) == 0
-    visible = hypothesis.visible(p)[columns]
-    return xp.any((monotone | (runs > 20 + 10 * turns)) & single_valued & visible)
+    pairs, moves = xp.pad(steps[:, 1:] * steps[:, :-1], [(0, 0), (1, 0)]), xp.abs(steps)
+    counted = [pairs < 0, pairs > 0, steps, moves, moves * basis.tied[columns]]
+    turns, runs, rise, distance, moves_in_ties = xp.stack(counted).sum(2)
+    monotone, smooth = xp.abs(rise) == distance, runs > 20 + 10 * turns
+    return xp.any((monotone | smooth) & (moves_in_ties == 0) & hypothesis.visible(p)[columns])

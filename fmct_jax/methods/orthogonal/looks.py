@@ -94,7 +94,7 @@ def pool_multipliers(key: PRNGKeyArray, pools: int, draws: int, kind: str) -> Ar
 def drawn_logs(combined: Combined, multipliers: Float[Array, "pools draws"]) -> Array:
     """The wild bootstrap, which shows the null distribution. The p-value does not use it."""
     scores = combined.scores
-    drawn = scores.holding(matmul(multipliers.T.astype(scores.rows.dtype), scores.rows.T).T)
+    drawn = scores.holding(matmul(scores.rows, multipliers.astype(scores.rows.dtype)))
     ratios = divide(drawn.squares(), totals(scores.squares())[:, None])
     # The draws' variance is known, which many degrees of freedom stand for. Without the loop, XLA
     # would compute each tail anew wherever Simes's rule reads it.
