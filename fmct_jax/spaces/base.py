@@ -1,12 +1,14 @@
 """What a space must do, and the embedded sample that the tests work on."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._batching import batch_size_for, map_batches
+from fmct_jax._batching import CACHED_FLOATS, batch_size_for, map_batches
 from fmct_jax._engines import when_eager
 from fmct_jax._numerics import as_float
 
@@ -76,12 +78,25 @@ def finite_rows(y: Float[Any, " n *shape"]) -> Bool[Any, " n"]:
     return xp.all(xp.isfinite(y.reshape(len(y), -1)), axis=1)
 
 
+def of_finite(summary: Callable[[Any], Any], values: Float[Any, "..."]) -> Float[Any, ""]:
+    """The `summary`, with 0 for what is not finite. Many values are copied only if one is not."""
+    xp = values.__array_namespace__()
+
+    def cleaned() -> Float[Any, ""]:
+        return summary(xp.where(xp.isfinite(values), values, 0))
+
+    if values.size < CACHED_FLOATS:
+        return cleaned()
+    plain = summary(values)
+    if xp is np:
+        return plain if np.isfinite(plain) else cleaned()
+    return jax.lax.cond(xp.isfinite(plain), lambda: plain, cleaned)
+
+
 def binary_scale(values: Float[Any, "..."]) -> Float[Any, ""]:
     """A scale for `values` that divides them without rounding."""
     xp = values.__array_namespace__()
-    largest = xp.maximum(xp.max(values), -xp.min(values))
-    if xp is not np or not np.isfinite(largest):
-        largest = xp.max(xp.where(xp.isfinite(values), xp.abs(values), 0))
+    largest = of_finite(lambda v: xp.maximum(xp.max(v), -xp.min(v)), values)
     return xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1] - 1)
 
 

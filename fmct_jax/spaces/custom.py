@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from fmct_jax._options import check_count
-from fmct_jax.spaces.base import Points, binary_scale, finite_rows, require_shape
+from fmct_jax.spaces.base import Points, binary_scale, finite_rows, of_finite, require_shape
 
 # Asymmetry, a diagonal or a negative entry up to this share of the mean distance is rounding.
 DISTANCE_TOLERANCE = 1e-2
@@ -31,7 +31,7 @@ class Precomputed:
         xp = y.__array_namespace__()
         unit = binary_scale(y)
         y = y / unit
-        slack = DISTANCE_TOLERANCE * xp.mean(xp.where(xp.isfinite(y), xp.abs(y), 0))
+        slack = DISTANCE_TOLERANCE * of_finite(lambda v: xp.mean(xp.abs(v)), y)
         valid = xp.all((xp.abs(y - y.T) <= slack) & (y >= -slack), axis=1)
         return Points(y, unit, valid & (xp.linalg.diagonal(y) <= slack))
 
@@ -40,6 +40,13 @@ class Precomputed:
     ) -> Float[Array, "..."]:
         xp = coordinates.__array_namespace__()
         return xp.where(i == j, 0, xp.maximum(coordinates[i, j] + coordinates[j, i], 0) / 2)
+
+
+def symmetrized(coordinates: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`Precomputed.distance` of all pairs, without looking each one up."""
+    xp = coordinates.__array_namespace__()
+    both_ways = xp.maximum(coordinates + coordinates.T, 0) / 2
+    return xp.where(xp.eye(len(coordinates), dtype=bool), 0, both_ways)
 
 
 @dataclass(frozen=True)

@@ -2,16 +2,21 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from fmct_jax._engines import xp
+from fmct_jax._engines import is_eager, xp
 from fmct_jax._linalg import orthonormalize
-from fmct_jax._numerics import divide, matmul, unit_rows
+from fmct_jax._numerics import divide, matmul, trace, unit_rows
 from fmct_jax.methods.strata import Strata
 from fmct_jax.spaces import Space
 from fmct_jax.spaces.base import Points, distance_block
+from fmct_jax.spaces.custom import Precomputed, symmetrized
 from fmct_jax.spaces.flat import FlatSpace
+
+# XLA takes longer over a batch of products this small than over their entries one by one.
+_FEW_ROWS = 2
 
 
 class Gram(NamedTuple):
@@ -24,13 +29,18 @@ class Gram(NamedTuple):
     def inner(self, rows: Float[Array, "*lead k n"]) -> Float[Array, "*lead k k"]:
         """rows G rowsᵀ. For orthonormal rows, its trace is the sum of squares that they explain."""
         flat = rows.reshape(-1, rows.shape[-1])
-        moved = matmul(flat, self.factor.T).reshape(*rows.shape[:-1], -1)
-        return matmul(moved, (rows if self.signs is None else moved * self.signs).mT)
+        moved = matmul(flat, self.factor if self.signs is None else self.factor.T)
+        moved = moved.reshape(*rows.shape[:-1], -1)
+        other, k = rows if self.signs is None else moved * self.signs, rows.shape[-2]
+        if k > _FEW_ROWS or is_eager():
+            return matmul(moved, other.mT)
+        pairs = [xp.sum(moved[..., i, :] * other[..., j, :], -1) for i, j in np.ndindex(k, k)]
+        return xp.stack(pairs, -1).reshape(*rows.shape[:-1], k)
 
     @property
     def total(self) -> Float[Array, ""]:
         if self.signs is None:
-            return xp.trace(self.factor)
+            return trace(self.factor)
         return matmul(self.signs, xp.sum(self.factor**2, axis=1))
 
     def within(self, strata: Strata) -> "Gram":
@@ -48,7 +58,10 @@ def gram_of(space: Space, points: Points) -> Gram:
         if len(moved) < n:
             return Gram(moved, xp.ones(len(moved), moved.dtype))
         return Gram(matmul(moved.T, moved), None)
-    distances = distance_block(space, points, xp.arange(n), xp.arange(n))
+    if isinstance(space, Precomputed):
+        distances = symmetrized(points.coordinates)
+    else:
+        distances = distance_block(space, points, xp.arange(n), xp.arange(n))
     inner = -(divide(distances, distances.max()) ** 2) / 2
     inner = inner - inner.mean(0)
     return Gram(inner - inner.mean(1, keepdims=True), None)
