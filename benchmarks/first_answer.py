@@ -1,6 +1,6 @@
 """The wait for a first answer, beside a release and vegan's adonis2. Needs an idle machine.
 
-    python benchmarks/first_answer.py [--only release|adonis] [--repeats 3] [--release COMMIT]
+    python benchmarks/first_answer.py [--only release|adonis|page] [--repeats 3] [--release COMMIT]
 
 Every time is a median over new processes, and the two sides take turns.
 """
@@ -20,6 +20,8 @@ import numpy as np
 import pandas as pd
 
 ROOT = Path(__file__).parents[1]
+SOILS = ROOT.parent / "shared" / "data" / "soils"
+PAGE = ("--report", "page.html")
 # The imports' time varies by more than the rest takes, so each process starts its own clock.
 AFTER_IMPORTS = """
 import atexit, time, jax, pandas
@@ -81,9 +83,13 @@ def after_imports(command: list[str], folder: Path, source: Path) -> float:
     return float(printed.split()[-1])
 
 
+def unpack(commit: str, folder: Path) -> None:
+    archive = subprocess.check_output(["git", "archive", commit, "fmct_jax"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+
+
 def beside_the_release(work: Path, repeats: int, release: str) -> None:
-    archive = subprocess.check_output(["git", "archive", release, "fmct_jax"], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", work], input=archive, check=True)
+    unpack(release, work)
     whole, fewer = write_study(work, 70), write_study(work, 70, 2)
     cases = {"empty cache": whole, "again": whole, "two rows fewer": fewer}
     seconds = defaultdict(list)
@@ -132,14 +138,31 @@ def beside_adonis(work: Path, repeats: int) -> None:
         print(f"| {rows:,} | {cells} |", flush=True)
 
 
+def with_a_page(work: Path, repeats: int) -> None:
+    """The soils' own files, as whole processes with an empty cache."""
+    files = [str(SOILS / name) for name in ("map.txt", "feature-table.tsv")]
+    if not SOILS.exists():
+        print("The soils' files are absent.")
+        return
+    plain = [*the_command(files, "bray_curtis"), "--test", "PH", "--adjust", "ELEVATION,LATITUDE"]
+    runs = [
+        [timed(run, Path(tempfile.mkdtemp(dir=work)))[0] for run in (plain, [*plain, *PAGE])]
+        for _ in range(repeats)
+    ]
+    without, with_it = np.median(runs, axis=0)
+    print(f"\nThe soils: {without:.2f} s, and {with_it:.2f} s with a page", end="; ")
+    print(f"{with_it / without:.2f} times as long")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["release", "adonis"])
+    parser.add_argument("--only", choices=["release", "adonis", "page"])
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--release", default="660bfc9")
     args = parser.parse_args()
     beside_release = partial(beside_the_release, release=args.release)
-    for name, compare in [("release", beside_release), ("adonis", beside_adonis)]:
+    comparisons = {"release": beside_release, "adonis": beside_adonis, "page": with_a_page}
+    for name, compare in comparisons.items():
         if args.only in (None, name):
             with tempfile.TemporaryDirectory() as work:
                 compare(Path(work), args.repeats)

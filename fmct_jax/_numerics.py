@@ -10,7 +10,6 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from fmct_jax._engines import is_eager, ops, when_eager, xp
-from fmct_jax._engines.traced import LIBRARY_SIZE
 
 GOLDEN = (math.sqrt(5) - 1) / 2
 # Bootstrap p-values fall exactly on thresholds, and rounding must not decide such ties.
@@ -150,12 +149,12 @@ def unit_rows(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
 
 
 def centered(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
-    return rows - totals(rows)[:, None] / rows.shape[1]
+    return rows - rows.mean(1, keepdims=True)
 
 
 def normalized(rows: Float[Array, "k n"], least: Any = 1e-10) -> Float[Array, "k n"]:
     """Each row of norm 1; 0 where its mean square is below `least`."""
-    squares = totals(rows**2)[:, None]
+    squares = xp.sum(rows**2, 1, keepdims=True)
     return rows * ops.rsqrt(xp.where(squares < least * rows.shape[1], xp.inf, squares))
 
 
@@ -169,13 +168,6 @@ def column_sums(rows: Float[Array, "k n"]) -> Float[Array, " n"]:
     if rows.shape[1] <= _SHORT_ROWS and not is_eager():
         return rows.sum(0)
     return matmul(xp.ones(len(rows), rows.dtype), rows)
-
-
-def totals(rows: Float[Array, "k n"]) -> Float[Array, " k"]:
-    """`rows.sum(1)`. XLA compiles two kernels for a small sum, and none for a matrix product."""
-    if is_eager() or len(rows) == 1 or rows.size >= LIBRARY_SIZE:
-        return rows.sum(1)
-    return matmul(rows, xp.ones((rows.shape[1], 2), rows.dtype))[:, 0]
 
 
 def row_sums(values: Float[Array, "*lead m"]) -> Float[Array, "*lead"]:

@@ -71,7 +71,8 @@ def test_the_device_check_can_pass_and_fail(capsys, monkeypatch):
 
 
 def test_the_device_check_compares_an_accelerator_with_a_cpu_process(capsys, monkeypatch):
-    monkeypatch.setattr(device, "CASES", [device.Case("paper", "log_cholesky", 40, "lasso")])
+    assert {case.method for case in device.CASES} == set(METHODS)
+    monkeypatch.setattr(device, "CASES", [device.Case("permanova", "log_cholesky", 40)])
     monkeypatch.setattr(device, "_only_cpu", lambda: False)
     assert main(["device"]) == 0
     assert re.search(r"ms +[\d.]+ +20 of 20", capsys.readouterr().out)

@@ -47,14 +47,14 @@ __all__ = [
 ]
 
 # From this many numbers, XLA leaves a sum on a CPU to a library, and compiles no kernel for it.
-LIBRARY_SIZE = 4096
+_LIBRARY_SIZE = 4096
 # It joins a sum of up to this many terms to the steps around it.
 _JOINED_TERMS = 32
 
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """A short product with a vector is spelled as a sum, which needs no kernel of its own."""
-    if a.shape[-1] == len(b) <= _JOINED_TERMS and max(a.size, b.size) < LIBRARY_SIZE:
+    if a.shape[-1] == len(b) <= _JOINED_TERMS and max(a.size, b.size) < _LIBRARY_SIZE:
         if (a.ndim, b.ndim) == (1, 2):
             return jnp.sum(a[:, None] * b, axis=0)
         if (a.ndim, b.ndim) == (2, 1):

@@ -39,6 +39,7 @@ CASES = (
     Case("orthogonal", "euclidean", 5000),
     Case("paper", "log_cholesky", 1000, "lasso"),
     Case("centered", "wasserstein", 200, "mlp"),
+    Case("permanova", "sphere", 1000),
 )
 
 

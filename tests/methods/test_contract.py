@@ -131,6 +131,8 @@ def test_wrong_arguments(change, message):
         {"method": "orthogonal", "nuisance": "lasso", "block_length": 4, "transforms": "bspline"},
         {"method": "centered"},
         {"method": "paper"},
+        {"method": "permanova"},
+        {"method": "permanova", "clusters": np.arange(N) // 4},
     ],
 )
 def test_lowers_for_accelerators(options):

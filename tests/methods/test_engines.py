@@ -93,6 +93,7 @@ with jax.no_tracing(True):
     for space in ("bray_curtis", "composition", "aitchison"):
         report = fmct.analyze(0, x[2:], y[2:], space=space)
         report.effect("x0"), report.entries("x0")  # a forked worker could not compile these
+        report.to_html()
 print(report.hypotheses, jax.config.values == before)
 """
     assert finish(start_python("-c", code)) == "5 True\n"

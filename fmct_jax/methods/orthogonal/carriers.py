@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from fmct_jax._engines import xp
-from fmct_jax._numerics import LEAST_FREE, column_sums, divide, matmul, totals
+from fmct_jax._numerics import LEAST_FREE, column_sums, divide, matmul
 from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.units import Units
 
@@ -33,7 +33,7 @@ def find_carriers(
     mass = sides.squares()
     leverage = column_sums(design**2) + mass
     expected = foretold * xp.maximum(1 - leverage, LEAST_FREE)
-    expected = divide(expected, totals(expected)[:, None])
+    expected = divide(expected, expected.sum(1, keepdims=True))
     if units.are_rows(design.shape[1]):
         fitted = leverage * mass
     else:
@@ -49,8 +49,8 @@ def foretell(sides: Blocks, terms: Float[Array, "m n"]) -> Float[Array, "sides n
     has twice the prior weight of all the others together.
     """
     sizes, n = xp.sqrt(sides.squares()), terms.shape[1]
-    center = totals(sizes)[:, None] / n
-    variances = totals((sizes - center) ** 2)[:, None] / n
+    center = sizes.mean(1, keepdims=True)
+    variances = xp.mean((sizes - center) ** 2, axis=1, keepdims=True)
     slopes = matmul(sizes - center, terms.T) / n
     explained = xp.where(variances < 1e-10, 0, slopes**2 / variances)
     usable = xp.sign(xp.sum(terms**2, axis=1))
@@ -58,7 +58,7 @@ def foretell(sides: Blocks, terms: Float[Array, "m n"]) -> Float[Array, "sides n
     largest = log_odds.max(1, keepdims=True)
     odds = usable * xp.exp(log_odds - largest)
     nothing = 2 * xp.maximum(usable.sum(), 1) * xp.exp(-largest)
-    chances = odds / (totals(odds)[:, None] + nothing)
+    chances = odds / (odds.sum(1, keepdims=True) + nothing)
     return xp.maximum(center + matmul(slopes * chances, terms), 0) ** 2
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from fmct_jax._engines import ops, when_eager, xp
-from fmct_jax._numerics import divide, matmul, totals
+from fmct_jax._numerics import divide, matmul
 from fmct_jax.bootstrap import draw_multipliers, host_multipliers
 from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.carriers import Carriers
@@ -46,7 +46,7 @@ class Combined(NamedTuple):
 
 def combine(evidence: Evidence, units: Units) -> Combined:
     tally, carriers, weights, moderators = evidence
-    summaries, ranks = summarize(tally, SIDES), totals(carriers.mass)
+    summaries, ranks = summarize(tally, SIDES), carriers.mass.sum(1)
     logs, eigenvalues, effects = take_looks(summaries, carriers, units)
 
     # Few rows, or few values, leave few independent waves, and those are seldom what matters.
@@ -95,7 +95,7 @@ def drawn_logs(combined: Combined, multipliers: Float[Array, "pools draws"]) -> 
     """The wild bootstrap, which shows the null distribution. The p-value does not use it."""
     scores = combined.scores
     drawn = scores.holding(matmul(scores.rows, multipliers.astype(scores.rows.dtype)))
-    ratios = divide(drawn.squares(), totals(scores.squares())[:, None])
+    ratios = divide(drawn.squares(), scores.squares().sum(1, keepdims=True))
     # The draws' variance is known, which many degrees of freedom stand for. Without the loop, XLA
     # would compute each tail anew wherever Simes's rule reads it.
     logs = ops.map(lambda look: log_tail(look[0], look[1], 1e5), (ratios, combined.eigenvalues))

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import LEAST_FREE, column_sums, diagonal, divide, identity, matmul, totals
+from fmct_jax._numerics import LEAST_FREE, column_sums, diagonal, divide, identity, matmul
 from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.carriers import Carriers
 from fmct_jax.methods.orthogonal.tail import Eigenvalues, log_tail
@@ -58,7 +58,7 @@ def tally_looks(
 ) -> Tally:
     """Look k pairs block k of the `features` with block `sides[k]` of the `residuals`."""
     side, dtype = np.array(sides), features.rows.dtype
-    norms = xp.sqrt(matmul(totals(features.squares()), features.membership))
+    norms = xp.sqrt(matmul(features.squares().sum(1), features.membership))
     features = features.holding(divide(features.rows, norms[:, None]))
     paired = xp.asarray(side[features.owners, None] == residuals.owners, dtype)
     slopes = matmul(features.rows, residuals.rows.T) * paired
