@@ -1,11 +1,12 @@
 """Time and peak memory on large problems, each in a process of its own.
 
-python benchmarks/scale.py [--all-spaces] [--largest]
+python benchmarks/scale.py [--all-spaces] [--largest] [--growing]
 """
 
 import argparse
 import io
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -22,6 +23,7 @@ from fmct_jax.study.limits import study_bytes
 
 OTHER_SPACES = ("euclidean", "log_cholesky", "log_euclidean", "sphere", "frobenius", "composition")
 SIGNALS = 5
+_PER_GIB = 2**30 if sys.platform == "darwin" else 2**20
 
 
 def response(space: str, signal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -51,6 +53,13 @@ def child(door: str, method: str, space: str, n: int, p: int, folder: Path) -> N
         print("pvalue", *result.pvalue.tolist(), sep="\n")
 
 
+def one_size_after_another() -> None:
+    """What the first size leaves behind must not add to the second's peak."""
+    for n in (10_000, 100_000):
+        x, y = fmct.simulation.example5(jax.random.key(0), n=n)[:2]
+        fmct.coordinate_test(jax.random.key(1), x, y, space="sphere").pvalue.block_until_ready()
+
+
 def watched(*arguments: object, cache: str) -> tuple[float, float, str]:
     """Seconds, peak GiB and output of a Python process."""
     start, command = time.perf_counter(), [sys.executable, *map(str, arguments)]
@@ -59,7 +68,7 @@ def watched(*arguments: object, cache: str) -> tuple[float, float, str]:
     output, (_, status, usage) = process.stdout.read(), os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"{command} failed")
-    peak = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+    peak = usage.ru_maxrss / _PER_GIB
     return time.perf_counter() - start, peak, output
 
 
@@ -82,9 +91,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--all-spaces", action="store_true")
     parser.add_argument("--largest", action="store_true", help="add 2,000,000 rows by 48")
+    parser.add_argument("--growing", action="store_true", help="only two sizes in one process")
     parser.add_argument("--case", nargs=5, metavar=("DOOR", "METHOD", "SPACE", "N", "P"))
     parser.add_argument("--child", nargs=6, help=argparse.SUPPRESS)
     args = parser.parse_args()
+    if args.growing:
+        one_size_after_another()
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _PER_GIB
+        print(f"Example 5 at 10,000 and then 100,000 rows peaks at {peak:.2f} GiB")
+        return
     if args.child:
         child(*args.child[:3], *map(int, args.child[3:5]), Path(args.child[5]))
         return

@@ -1,8 +1,10 @@
 """The memory that this process can still take, and the refusal of work that needs more."""
 
+import ctypes
 import math
 import os
 import re
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -30,6 +32,12 @@ def require_memory(needed: float, work: str, remedy: str) -> None:
             f"{work} needs about {needed / GIB:,.1f} GiB of memory, and {free / GIB:,.1f} GiB is "
             f"free; {remedy}. To try anyway, set {OVERRIDE}=inf"
         )
+
+
+def return_freed_memory() -> None:
+    """glibc keeps the small blocks that XLA has freed: half a GiB after the default test."""
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)
 
 
 def available_bytes(root: Path = Path("/")) -> float:

@@ -4,11 +4,10 @@ On CPU, a compiled default test holds some thousand memory mappings. Linux allow
 so keeping every program, as `jit` does, would crash after a few dozen shapes.
 """
 
-import os
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any
 from weakref import WeakSet
 
@@ -18,14 +17,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 from fmct_jax._engines import is_eager, when_eager
+from fmct_jax._memory import return_freed_memory
 from fmct_jax._meshes import fitting, on_every_device, replicated
 from fmct_jax._threads import map_threads
 
 KEPT_PROGRAMS = 12
-# XLA's fusion emitters hold 1 GiB after compiling the default test, and speed up only small inputs.
+# From this many numbers, a program needs the memory that compiling it has left behind.
 LARGE_INPUT = 2**19
-Options = tuple[tuple[str, Any], ...]
-_LEAN: Options = (("xla_cpu_use_fusion_emitters", False),)
 _has_run: WeakSet[Any] = WeakSet()
 _check: ContextVar[Callable[[int], None] | None] = ContextVar("check", default=None)
 
@@ -40,26 +38,8 @@ def checking_memory(check: Callable[[int], None]) -> Iterator[None]:
         _check.reset(token)
 
 
-@cache
-def _known(name: str, value: Any) -> bool:
-    """Whether this release of XLA has the option."""
-    try:
-        jax.jit(jnp.negative, compiler_options={name: value}).lower(0).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-def _compiler_options(leaves: list[Any]) -> Options:
-    large = sum(leaf.size for leaf in leaves) >= LARGE_INPUT
-    if not large or jax.default_backend() != "cpu" or not _outermost(leaves):
-        return ()
-    chosen_by_user = os.environ.get("XLA_FLAGS", "")
-    return tuple(each for each in _LEAN if each[0] not in chosen_by_user and _known(*each))
-
-
 def _outermost(leaves: list[Any]) -> bool:
-    """Only such a call takes compiler options. Under `jit`, even a sum of constants is traced."""
+    """Only such a call is compiled on its own. Under `jit`, even a sum of constants is traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jnp.add(0, 0)])
 
 
@@ -68,11 +48,9 @@ def _program(
     function: Callable[..., Any],
     static: tuple[Hashable, ...],
     _form: Hashable,
-    options: Options,
     mesh: Mesh | None,
 ) -> Any:
-    whole = on_every_device(partial(function, *static), mesh)
-    return jax.jit(whole, compiler_options=dict(options) or None)
+    return jax.jit(on_every_device(partial(function, *static), mesh))
 
 
 @when_eager(lambda function, static, *arrays, mesh=None: function(*static, *arrays))
@@ -84,12 +62,15 @@ def call_compiled(
 ) -> Any:
     """`function(*static, *arrays)`, compiled; with a mesh, on each of its devices."""
     leaves, structure = jax.tree.flatten(arrays)
-    options = _compiler_options(leaves)
     mesh = None if mesh is None else fitting(mesh, leaves)
     placed = jax.tree.map(partial(replicated, mesh=mesh), arrays)
-    program = _program(function, static, (structure, _shapes(leaves)), options, mesh)
-    if (check := _check.get()) and jax.default_backend() == "cpu" and _outermost(leaves):
-        program = program.lower(*placed).compile()
+    program = _program(function, static, (structure, _shapes(leaves)), mesh)
+    check, large = _check.get(), sum(leaf.size for leaf in leaves) >= LARGE_INPUT
+    if not ((check or large) and jax.default_backend() == "cpu" and _outermost(leaves)):
+        return program(*placed)
+    program = program.lower(*placed).compile()
+    return_freed_memory()
+    if check:
         plan = program.memory_analysis()
         each = plan.temp_size_in_bytes + plan.argument_size_in_bytes + 2 * plan.output_size_in_bytes
         check(each * (1 if mesh is None else len(mesh.local_devices)))
@@ -120,7 +101,7 @@ def call_in_threads(
     # Dealt in turn, since neighbours tend to be equally slow. Copies of the last fill the gaps.
     shares = items[np.minimum(np.arange(size * threads), len(items) - 1).reshape(size, -1).T]
     leaves, structure = jax.tree.flatten((shares[0], *arrays))
-    program = _program(function, static(size), (structure, _shapes(leaves)), (), None)
+    program = _program(function, static(size), (structure, _shapes(leaves)), None)
     if program not in _has_run:
         jax.block_until_ready(program(shares[0], *arrays))
         _has_run.add(program)

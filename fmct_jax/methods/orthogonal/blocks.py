@@ -45,3 +45,7 @@ class Blocks:
     def squares(self) -> Float[Array, "blocks n"]:
         """Each block's sum of squares, in each column."""
         return matmul(self.membership, self.rows**2)
+
+    def norms(self) -> Float[Array, " blocks"]:
+        # XLA would turn the sum of `squares` into a product over all blocks, rows and columns.
+        return xp.sqrt(matmul(self.membership, xp.sum(self.rows**2, axis=1)))

@@ -95,7 +95,7 @@ def drawn_logs(combined: Combined, multipliers: Float[Array, "pools draws"]) -> 
     """The wild bootstrap, which shows the null distribution. The p-value does not use it."""
     scores = combined.scores
     drawn = scores.holding(matmul(scores.rows, multipliers.astype(scores.rows.dtype)))
-    ratios = divide(drawn.squares(), scores.squares().sum(1, keepdims=True))
+    ratios = divide(drawn.squares(), scores.norms()[:, None] ** 2)
     # The draws' variance is known, which many degrees of freedom stand for. Without the loop, XLA
     # would compute each tail anew wherever Simes's rule reads it.
     logs = ops.map(lambda look: log_tail(look[0], look[1], 1e5), (ratios, combined.eigenvalues))

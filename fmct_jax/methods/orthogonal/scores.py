@@ -58,7 +58,7 @@ def tally_looks(
 ) -> Tally:
     """Look k pairs block k of the `features` with block `sides[k]` of the `residuals`."""
     side, dtype = np.array(sides), features.rows.dtype
-    norms = xp.sqrt(matmul(features.squares().sum(1), features.membership))
+    norms = matmul(features.norms(), features.membership)
     features = features.holding(divide(features.rows, norms[:, None]))
     paired = xp.asarray(side[features.owners, None] == residuals.owners, dtype)
     slopes = matmul(features.rows, residuals.rows.T) * paired
