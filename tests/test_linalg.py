@@ -7,7 +7,7 @@ import pytest
 from helpers import KEY, ROOT, finish, start_python
 
 import fmct_jax as fmct
-from fmct_jax._linalg import cholesky, eigh
+from fmct_jax._linalg import cholesky, eigh, orthonormalize
 from fmct_jax.simulation import comparators
 
 ROOTS = np.random.default_rng(0).normal(size=(2, 3, 4, 9))
@@ -20,6 +20,25 @@ def test_factors_against_numpy():
     np.testing.assert_allclose(inverse, np.linalg.inv(factor), atol=1e-5)
     values, vectors = map(np.asarray, jax.vmap(eigh)(MATRICES))
     np.testing.assert_allclose(vectors * values[..., None, :] @ vectors.mT, MATRICES, atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [1, 64, 65])
+@pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
+def test_inverse_factors_of_any_size_and_scale(size, scale):
+    root = np.random.default_rng(size).normal(size=(size, 3 * size))
+    matrix = scale * root @ root.T
+    factor, inverse = cholesky(matrix.astype("float32"))
+    np.testing.assert_allclose(inverse @ np.linalg.cholesky(matrix), np.eye(size), atol=1e-5)
+    np.testing.assert_allclose(np.asarray(inverse) @ factor, np.eye(size), atol=1e-5)
+    assert np.isnan(cholesky(-matrix.astype("float32"))[1]).all()
+
+
+def test_blocks_are_orthonormalized_apart():
+    rows, blocks = ROOTS.reshape(-1, 9)[:7] / 5, np.array([0, 1, 1, 1, 2, 2, 2])
+    found = orthonormalize(jnp.asarray(rows), blocks)
+    for block in range(3):
+        q, r = np.linalg.qr(rows[blocks == block].T)
+        np.testing.assert_allclose(found[blocks == block], (q * np.sign(np.diag(r))).T, atol=1e-4)
 
 
 @pytest.mark.parametrize(

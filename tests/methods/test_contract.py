@@ -124,6 +124,14 @@ def test_wrong_arguments(change, message):
         fmct.coordinate_test(**{"key": KEY, "x": x, "y": y, **change})
 
 
+def test_the_default_lowers_to_a_small_program():
+    """Compiling takes as long as the program is, which is about 6,000 operations."""
+    x, y = jnp.ones((200, 20), jnp.float32), jnp.ones((200, 3), jnp.float32)
+    with jax.enable_x64(False):
+        module = jax.jit(fmct.coordinate_test).lower(KEY, x, y).as_text()
+    assert module.count(" = stablehlo.") < 6500
+
+
 @pytest.mark.parametrize(
     "options",
     [

@@ -143,3 +143,17 @@ def test_every_permutation_within_blocks_is_equally_likely(compiled):
     assert (np.sort(drawn) == np.arange(7)).all() and (blocks[drawn] == blocks).all()
     counts = np.unique(drawn, axis=0, return_counts=True)[1]
     assert len(counts) == 48 and stats.chisquare(counts).pvalue > 0.01
+
+
+def test_a_large_matrix_of_distances_is_checked_and_scaled_under_jit():
+    rng = np.random.default_rng(0)
+    x, points = rng.normal(size=(200, 2)), rng.normal(size=(200, 3))
+    distances = np.linalg.norm(points[:, None] - points, axis=2)
+    options = {"method": "permanova", "num_bootstrap": 19}
+    test = jax.jit(lambda d: fmct.coordinate_test(KEY, x, d, space="precomputed", **options))
+    expected = fmct.coordinate_test(KEY, x, points, **options).statistic
+    np.testing.assert_allclose(test(1e30 * distances).statistic, expected, rtol=1e-3)
+    for wrong in (np.nan, np.inf, -1, 2 * distances[3, 7]):
+        broken = distances.copy()
+        broken[3, 7] = wrong
+        assert (test(broken).status == fmct.Status.INVALID_RESPONSE).all()
