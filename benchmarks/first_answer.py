@@ -6,6 +6,7 @@ Every time is a median over new processes, and the two sides take turns.
 """
 
 import argparse
+import compileall
 import os
 import shutil
 import subprocess
@@ -86,6 +87,9 @@ def after_imports(command: list[str], folder: Path, source: Path) -> float:
 def unpack(commit: str, folder: Path) -> None:
     archive = subprocess.check_output(["git", "archive", commit, "fmct_jax"], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    # As an installation does, or each process would parse both sources again.
+    for source in (folder, ROOT):
+        compileall.compile_dir(source / "fmct_jax", quiet=1)
 
 
 def beside_the_release(work: Path, repeats: int, release: str) -> None:
@@ -145,13 +149,16 @@ def with_a_page(work: Path, repeats: int) -> None:
         print("The soils' files are absent.")
         return
     plain = [*the_command(files, "bray_curtis"), "--test", "PH", "--adjust", "ELEVATION,LATITUDE"]
-    runs = [
-        [timed(run, Path(tempfile.mkdtemp(dir=work)))[0] for run in (plain, [*plain, *PAGE])]
-        for _ in range(repeats)
-    ]
-    without, with_it = np.median(runs, axis=0)
-    print(f"\nThe soils: {without:.2f} s, and {with_it:.2f} s with a page", end="; ")
-    print(f"{with_it / without:.2f} times as long")
+    runs = []
+    for _ in range(repeats):
+        cache = Path(tempfile.mkdtemp(dir=work))
+        seconds = [timed(run, cache)[0] for run in (plain, [*plain, *PAGE])]
+        # Matplotlib lists the machine's fonts once. Keep that list, and none of our programs.
+        shutil.rmtree(cache / "fmct-jax", ignore_errors=True)
+        runs.append([*seconds, timed([*plain, *PAGE], cache)[0]])
+    without, first, later = np.median(runs, axis=0)
+    print(f"\nThe soils take {without:.2f} s. With a page they take {later / without:.2f} times")
+    print(f"as long, and {first / without:.2f} times where Matplotlib has never run.")
 
 
 def main() -> None:

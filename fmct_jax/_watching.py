@@ -13,8 +13,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from fmct_jax._digests import program_digest
-
 _KEPT = 24
 # Every call is traced again at each use, so a stand-in that has seen more than this retires.
 _MAX_CALLS = 32
@@ -91,6 +89,9 @@ def _traced(target: Any, call: Call) -> Any:
         results, shape = jax.tree.flatten(getattr(target, name)(*structure.unflatten(leaves)))
         plain.extend([shape, *(leaf for leaf in results if _form(leaf) is leaf)])
         return [leaf for leaf in results if _form(leaf) is not leaf]
+
+    # It imports `jax.extend`, which a first answer should not wait for.
+    from fmct_jax._digests import program_digest
 
     try:
         with jax.no_tracing(False):

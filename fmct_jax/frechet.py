@@ -15,6 +15,7 @@ from fmct_jax._engines import eagerly, xp
 from fmct_jax._linalg import eigh
 from fmct_jax._numerics import as_float, as_real, divide, matmul, standardize
 from fmct_jax.spaces import SPACES, BrayCurtis, Precomputed, Space, resolve_space
+from fmct_jax.spaces.abundance import is_sparse
 from fmct_jax.spaces.base import Points
 
 # Of a column's standard deviation. However coarsely it is stored, it is more than its rounding.
@@ -130,7 +131,9 @@ def means_on_host(
     y: Float[np.ndarray, " n *shape"], weights: Float[np.ndarray, "k n"], space: Space
 ) -> Float[np.ndarray, " k *shape"]:
     """Of a study's valid responses, for weights that sum to 1. An ordinary one compiles nothing."""
-    work = y.size * len(weights) * (_BRAY_CURTIS_COST if isinstance(space, BrayCurtis) else 1)
+    work = y.size * len(weights)
+    if isinstance(space, BrayCurtis):
+        work = _BRAY_CURTIS_COST * len(weights) * int((y > 0).sum() if is_sparse(y) else y.size)
     # In a forked worker, XLA would wait forever for threads that stayed with the parent.
     at_once = work <= _EAGER_WORK or multiprocessing.parent_process() is not None
     if not at_once or type(space) not in map(type, SPACES.values()):

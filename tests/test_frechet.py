@@ -14,7 +14,7 @@ from sklearn.linear_model import LinearRegression
 
 import fmct_jax as fmct
 from fmct_jax.frechet import means_on_host
-from fmct_jax.spaces import SPACES
+from fmct_jax.spaces import SPACES, abundance
 from fmct_jax.study.matrices import SPD_SPACES
 
 WITH_OBJECTS = [space for space in SPACES if space != "precomputed"]
@@ -123,3 +123,16 @@ def test_regression_keeps_a_faint_column_and_drops_a_rounded_one(container):
     x = container(np.column_stack([a + 1000, b, a + b + 3000]))
     expected = LinearRegression().fit(np.c_[a, b], y).predict(np.c_[a, b])
     np.testing.assert_allclose(fmct.frechet_regression(x, y, x), expected, atol=1e-3)
+
+
+def test_sparse_counts_have_the_mean_of_dense_ones(monkeypatch):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(20, (30, 200)) * (rng.random((30, 200)) < 0.4 * 0.98 ** np.arange(200)) * 1.0
+    weights = rng.dirichlet(np.ones(30), 2) * 1.3 - 0.01
+    y[[4, -1]] = 0
+    assert abundance.is_sparse(y)
+    found = means_on_host(y, weights, SPACES["bray_curtis"])
+    monkeypatch.setattr(abundance, "is_sparse", lambda _: False)
+    expected = means_on_host(y, weights, SPACES["bray_curtis"])
+    assert expected.max() > 5
+    np.testing.assert_allclose(found, expected, atol=1e-6)

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._engines import ops, xp
+from fmct_jax._engines import is_eager, ops, xp
 from fmct_jax._numerics import divide, matmul, safe_sqrt
 from fmct_jax.spaces.base import Points, binary_scale, finite_rows, require_shape
 from fmct_jax.spaces.flat import FlatSpace, flat_points
@@ -28,6 +29,43 @@ def _bray_curtis(a: Float[Array, "... d"], b: Float[Array, "... d"]) -> Float[Ar
     return divide(abs(a - b).sum(-1), a.sum(-1) + b.sum(-1))
 
 
+def is_sparse(y: Any) -> bool:
+    return 0 < np.count_nonzero(y) < y.size / 8
+
+
+@dataclass(frozen=True)
+class _Dense:
+    """Compares a point with each row of a table."""
+
+    y: Float[Array, "n d"]
+
+    def gaps(self, point: Float[Array, " d"]) -> Float[Array, " n"]:
+        """Σ |point − row|."""
+        return xp.abs(point - self.y).sum(1)
+
+    def not_above(self, point: Float[Array, " d"], weights: Float[Array, " n"]) -> Array:
+        """For each kind, the weight of the rows that have no more of it than the point."""
+        return matmul(weights, (point >= self.y).astype(self.y.dtype))
+
+
+class _Sparse:
+    """The same in NumPy, from the counts that are not 0. The point must not be negative."""
+
+    def __init__(self, y: Any) -> None:
+        self.rows, self.kinds = map(np.ascontiguousarray, np.nonzero(y))
+        self.counts, self.totals = y[self.rows, self.kinds], y.sum(1)
+        self.filled, self.starts = np.unique(self.rows, return_index=True)
+
+    def gaps(self, point: Any) -> Any:
+        lesser, shared = np.minimum(point[self.kinds], self.counts), np.zeros(len(self.totals))
+        shared[self.filled] = np.add.reduceat(lesser, self.starts)
+        return self.totals + point.sum() - 2 * shared
+
+    def not_above(self, point: Any, weights: Any) -> Any:
+        above = weights[self.rows] * (self.counts > point[self.kinds])
+        return weights.sum() - np.bincount(self.kinds, above, len(point))
+
+
 @dataclass(frozen=True)
 class BrayCurtis:
     """Σ|a − b| / Σ(a + b), on the abundances as given. Two empty rows are at distance 0."""
@@ -47,15 +85,16 @@ class BrayCurtis:
     def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
         """By Adam's steps, which shrink on a schedule: the cost has a kink at every value seen."""
         size, totals = xp.abs(weights) / xp.abs(weights).sum(), y.sum(1)
+        table = _Sparse(y) if is_eager() and is_sparse(y) else _Dense(y)
         reach = matmul(size, xp.abs(y - matmul(size, y)))
 
         def survey(point: Float[Array, " d"]) -> tuple[Float[Array, ""], Float[Array, " d"]]:
             """The cost, and its slope as each abundance rises."""
-            gaps, both = point - y, totals + point.sum()
-            distances = divide(xp.abs(gaps).sum(1), both)
+            both = totals + point.sum()
+            distances = divide(table.gaps(point), both)
             pulls = 2 * weights * divide(distances, both)
-            above = matmul(pulls, (gaps >= 0).astype(y.dtype))
-            return matmul(weights, distances**2), 2 * above - matmul(pulls, 1 + distances)
+            slope = 2 * table.not_above(point, pulls) - matmul(pulls, 1 + distances)
+            return matmul(weights, distances**2), slope
 
         def advance(step: int, state: tuple[Any, ...]) -> tuple[Any, ...]:
             point, drift, squares, best, lowest = state
