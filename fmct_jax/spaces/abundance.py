@@ -30,7 +30,7 @@ def _bray_curtis(a: Float[Array, "... d"], b: Float[Array, "... d"]) -> Float[Ar
 
 
 def is_sparse(y: Any) -> bool:
-    return 0 < np.count_nonzero(y) < y.size / 8
+    return 0 < int(np.count_nonzero(y)) < y.size / 8
 
 
 @dataclass(frozen=True)
