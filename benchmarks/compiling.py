@@ -23,7 +23,7 @@ from first_answer import ROOT, timed, unpack
 import fmct_jax as fmct
 
 KEY_SEED, SAMPLES = 0, 30
-STAGES = ("tracing", "lowering", "compiling", "first call", "warm", "kernels")
+STAGES = ("tracing", "lowering", "compiling", "first call", "warm", "fusions")
 
 
 def stages() -> list[float]:
@@ -40,8 +40,8 @@ def stages() -> list[float]:
         clock.append(time.perf_counter())
         jax.block_until_ready(program(*given))
     seconds = np.diff(clock)
-    kernels = program.as_text().count("kind=kLoop")
-    return [*seconds[:3], seconds[:4].sum(), 1e3 * np.median(seconds[4:]), kernels]
+    fusions = program.as_text().count("kind=kLoop")
+    return [*seconds[:3], seconds[:4].sum(), 1e3 * np.median(seconds[4:]), fusions]
 
 
 def samples(rows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
