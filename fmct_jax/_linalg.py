@@ -52,7 +52,6 @@ def _eigh_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any
 @jax.custom_jvp
 def _cholesky(matrices: Matrices) -> tuple[Matrices, Matrices]:
     """The lower factor L and its inverse; NaN where a matrix is not positive definite."""
-
     return _each(_factorize, (matrices + matrices.mT) / 2)
 
 

@@ -16,6 +16,7 @@ GOLDEN = (math.sqrt(5) - 1) / 2
 TIE = 1 + 1e-6
 # A row that a regression fits exactly counts as leaving this share of its noise.
 LEAST_FREE = 0.02
+# Up to this length a plain sum over rows is quick, and compiles to less than a product.
 _SHORT_ROWS = 1024
 
 

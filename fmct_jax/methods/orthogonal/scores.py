@@ -105,6 +105,7 @@ def _take_look(summary: Summary, carriers: Carriers, units: Units) -> Look:
     # Sums over the units, each under three weightings: by freedom, by mass and by expected mass.
     summands = xp.stack([variances, present, share / free, expected / free])
     variance_sums, counts, *_ = sums = matmul(summands, xp.stack([free, share, expected]).T)
+    # Satterthwaite's degrees of freedom are 1 / Σ share² / free, and likewise for the prior.
     freedom, per_prior_freedom = divide(1, sums[2, 1]), sums[3, 2]
 
     trust = TUNING.eigenvalue_prior / (TUNING.eigenvalue_prior + freedom)
