@@ -3,7 +3,7 @@
     python benchmarks/permutations.py [--only scikit-bio|adonis]
 
 Every side is given the distances. "Product" is the share of this machine's rate for a square matrix
-product that the whole test reaches.
+product that the whole test reaches, counting only the products that symmetry leaves to do.
 """
 
 import argparse
@@ -21,6 +21,7 @@ import skbio
 from scipy.spatial.distance import pdist, squareform
 
 import fmct_jax as fmct
+from fmct_jax.methods.permutation.forms import folded_bands
 
 DRAWS = 999
 ADONIS = """
@@ -61,7 +62,8 @@ def beside_scikit_bio() -> None:
         permanova = skbio.stats.distance.permanova
         theirs = warm(partial(permanova, skbio.DistanceMatrix(d), levels), 5 if rows < 1000 else 1)
         seconds = ours(np.eye(3)[levels][:, 1:], d, groups=((0, 1),))
-        share = 2 * (2 * DRAWS) * rows**2 / seconds / rate
+        entries = sum(band.size for band in jax.eval_shape(folded_bands, d))
+        share = 2 * (2 * DRAWS) * entries / seconds / rate
         times = f"{1e3 * theirs:,.0f} ms | {1e3 * seconds:,.1f} ms"
         print(f"| {rows:,} | {times} | {theirs / seconds:.1f} | {share:.0%} |", flush=True)
 

@@ -85,7 +85,7 @@ def of_finite(summary: Callable[[Any], Any], values: Float[Any, "..."]) -> Float
     def cleaned() -> Float[Any, ""]:
         return summary(xp.where(xp.isfinite(values), values, 0))
 
-    if values.size < CACHED_FLOATS:
+    if xp is not np and values.size < CACHED_FLOATS:
         return cleaned()
     plain = summary(values)
     if xp is np:

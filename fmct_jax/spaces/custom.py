@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
@@ -30,23 +31,26 @@ class Precomputed:
     def embed(self, y: Float[Any, "n n"]) -> Points:
         xp = y.__array_namespace__()
         unit = binary_scale(y)
+        # No entry reaches twice the unit, which bounds a mean whose sum has overflowed.
+        mean = xp.minimum(of_finite(lambda v: xp.mean(xp.abs(v)), y) / unit, 2)
         y = y / unit
-        slack = DISTANCE_TOLERANCE * of_finite(lambda v: xp.mean(xp.abs(v)), y)
-        valid = xp.all((xp.abs(y - y.T) <= slack) & (y >= -slack), axis=1)
-        return Points(y, unit, valid & (xp.linalg.diagonal(y) <= slack))
+        mended = _without_diagonal(xp.maximum(y + y.T, 0) / 2)
+        # Averaging the two directions moves each by half of their difference.
+        slack = DISTANCE_TOLERANCE * xp.where(mended == 0, mean, mean / 2)
+        return Points(mended, unit, xp.all(xp.abs(y - mended) <= slack, axis=1))
 
     def distance(
         self, coordinates: Float[Array, "n n"], i: Int[Array, "..."], j: Int[Array, "..."]
     ) -> Float[Array, "..."]:
-        xp = coordinates.__array_namespace__()
-        return xp.where(i == j, 0, xp.maximum(coordinates[i, j] + coordinates[j, i], 0) / 2)
+        return coordinates[i, j]
 
 
-def symmetrized(coordinates: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """`Precomputed.distance` of all pairs, without looking each one up."""
-    xp = coordinates.__array_namespace__()
-    both_ways = xp.maximum(coordinates + coordinates.T, 0) / 2
-    return xp.where(xp.eye(len(coordinates), dtype=bool), 0, both_ways)
+def _without_diagonal(fresh: Float[Any, "n n"]) -> Float[Any, "n n"]:
+    """With zeros there. A NumPy array is changed in place."""
+    if isinstance(fresh, np.ndarray):
+        np.fill_diagonal(fresh, 0)
+        return fresh
+    return jnp.fill_diagonal(fresh, 0, inplace=False)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,8 @@ from fmct_jax import Status
 from fmct_jax._engines import eagerly
 from fmct_jax.methods.permutation import arrangements
 from fmct_jax.methods.permutation.arrangements import _within_blocks
+from fmct_jax.methods.permutation.forms import quadratic_forms
+from fmct_jax.methods.permutation.gram import Gram
 
 permanova = partial(in_numpy, method="permanova")
 
@@ -116,7 +118,8 @@ def test_each_arrangement_is_listed_once(units):
     with eagerly():
         plan = arrangements.plan_shuffles(1.0 * values[None], blocks, 999)
         numbers = arrangements.numbers_for(plan.census)
-        listed = values[arrangements.shuffles(KEY, plan, numbers)][plan.census.counted(numbers)]
+        orders = arrangements.shuffles(arrangements.independent_draws(KEY, plan), plan, numbers)
+    listed = values[orders][plan.census.counted(numbers)]
     assert sorted(map(tuple, listed)) == sorted(expected)
 
 
@@ -143,6 +146,43 @@ def test_every_permutation_within_blocks_is_equally_likely(compiled):
     assert (np.sort(drawn) == np.arange(7)).all() and (blocks[drawn] == blocks).all()
     counts = np.unique(drawn, axis=0, return_counts=True)[1]
     assert len(counts) == 48 and stats.chisquare(counts).pvalue > 0.01
+
+
+def crossed(seed, blocks, draws):
+    plan = arrangements.Shuffling(blocks, blocks, arrangements.Census(np.int32(draws + 1), draws))
+    key = jax.random.wrap_key_data(np.array([0, seed], np.uint32))
+    with eagerly():
+        return arrangements.crossed_draws(key, plan)(np.arange(draws + 1))
+
+
+@pytest.mark.parametrize("draws", [11, 12])
+def test_the_observed_arrangement_takes_every_rank_among_crossed_draws_equally_often(draws):
+    # Two large values on each side make products that share a factor depend on each other most.
+    rng, blocks, ranks = np.random.default_rng(0), np.array([0] * 6 + [1] * 2), []
+    for seed in range(4000):
+        x, y = rng.normal(size=(2, 8)) + np.array([30, 9, 0, 0, 0, 0, 0, 0])
+        y[:6] = rng.permutation(y[:6])
+        orders = crossed(seed, blocks, draws)
+        assert (orders[0] == np.arange(8)).all() and (blocks[orders] == blocks).all()
+        statistics = x[orders] @ y + 1e-9 * rng.random(draws + 1)
+        ranks.append(np.sum(statistics > statistics[0]))
+    assert stats.chisquare(np.bincount(ranks, minlength=draws + 1)).pvalue > 0.01
+
+
+def test_crossed_draws_have_the_monte_carlo_error_of_independent_ones():
+    shares = [np.mean(crossed(seed, np.zeros(20, int), 99)[1:, 0] < 5) for seed in range(3000)]
+    assert np.mean(shares) == pytest.approx(0.25, abs=0.003)
+    assert np.var(shares) == pytest.approx(0.25 * 0.75 / 99, rel=0.1)
+
+
+@pytest.mark.parametrize("columns", [1, 2, 3])
+def test_bands_of_the_gram_matrix_give_its_quadratic_forms(columns):
+    rng = np.random.default_rng(0)
+    half, arranged = rng.normal(size=(803, 803)), rng.normal(size=(803, columns, 4))
+    with eagerly():
+        found = quadratic_forms(Gram(half + half.T, None))(arranged)
+    expected = arranged.T @ (half + half.T) @ arranged.T.mT
+    np.testing.assert_allclose((found + found.mT) / 2, expected)
 
 
 def test_a_large_matrix_of_distances_is_checked_and_scaled_under_jit():

@@ -4,6 +4,8 @@ Arrangements are numbered. Number 0 is the observed one. Where there are no more
 allow, numbers 1 to `size` list each once, the observed one too; otherwise they are random.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -59,7 +61,37 @@ def plan_shuffles(values: Float[Array, "q m"], blocks: Int[Array, " m"], draws: 
     return Shuffling(blocks, kinds, Census(count, draws))
 
 
-def shuffles(key: PRNGKeyArray, plan: Shuffling, numbers: Int[Array, " b"]) -> Int[Array, "b m"]:
+Draw = Callable[[Int[Array, " b"]], Int[Array, "b m"]]
+
+
+def independent_draws(key: PRNGKeyArray, plan: Shuffling) -> Draw:
+    """A random permutation of its own for each arrangement."""
+
+    def draw(numbers: Int[Array, " b"]) -> Int[Array, "b m"]:
+        return _within_blocks(_lots(key, numbers, len(plan.blocks)), plan.blocks).astype(xp.int32)
+
+    return draw
+
+
+def crossed_draws(key: PRNGKeyArray, plan: Shuffling) -> Draw:
+    """Every product π ∘ ρ of two short lists of random permutations: 25 and 40 make 1,000.
+
+    Each list starts with the identity, so the first product is the observed arrangement. Seen from
+    any other product, the grid is again one of two such lists, with the same distribution. So the
+    observed arrangement is as likely to hold any rank as another, and the p-value is exact. Any two
+    products are independent, so its Monte Carlo variance is that of independent draws.
+    """
+    count, m = plan.census.draws + 1, len(plan.blocks)
+    # The argument needs a whole grid. A prime count leaves one list, of independent draws.
+    width = max(d for d in range(1, math.isqrt(count) + 1) if count % d == 0)
+    places = xp.arange(width + count // width, dtype=xp.int32)
+    is_first = ((places == 0) | (places == width))[:, None]
+    lists = xp.where(is_first, xp.arange(m, dtype=xp.int32), independent_draws(key, plan)(places))
+    outer, inner = lists[:width], lists[width:]
+    return lambda numbers: outer[numbers[:, None] % width, inner[numbers // width]]
+
+
+def shuffles(draw: Draw, plan: Shuffling, numbers: Int[Array, " b"]) -> Int[Array, "b m"]:
     """For each of these arrangements, the unit whose values each unit takes."""
     m = len(plan.blocks)
     stay = xp.broadcast_to(xp.arange(m, dtype=xp.int32), (len(numbers), m))
@@ -68,10 +100,8 @@ def shuffles(key: PRNGKeyArray, plan: Shuffling, numbers: Int[Array, " b"]) -> I
         first = _unrank(plan, (numbers - 1) % plan.census.size)
         return xp.concatenate([first, stay[:, len(plan.kinds) :]], axis=1)
 
-    def drawn() -> Int[Array, "b m"]:
-        return _within_blocks(_lots(key, numbers, m), plan.blocks).astype(xp.int32)
-
-    return xp.where(numbers[:, None] == 0, stay, ops.cond(plan.census.complete, listed, drawn))
+    moved = ops.cond(plan.census.complete, listed, lambda: draw(numbers))
+    return xp.where(numbers[:, None] == 0, stay, moved)
 
 
 def _sorted_by_lot(lots: Any, blocks: Any) -> Any:

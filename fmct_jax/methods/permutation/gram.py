@@ -2,21 +2,17 @@
 
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from fmct_jax._engines import is_eager, xp
+from fmct_jax._engines import xp
 from fmct_jax._linalg import orthonormalize
 from fmct_jax._numerics import divide, matmul, trace, unit_rows
 from fmct_jax.methods.strata import Strata
 from fmct_jax.spaces import Space
 from fmct_jax.spaces.base import Points, distance_block
-from fmct_jax.spaces.custom import Precomputed, symmetrized
+from fmct_jax.spaces.custom import Precomputed
 from fmct_jax.spaces.flat import FlatSpace
-
-# XLA takes longer over a batch of products this small than over their entries one by one.
-_FEW_ROWS = 2
 
 
 class Gram(NamedTuple):
@@ -31,11 +27,7 @@ class Gram(NamedTuple):
         flat = rows.reshape(-1, rows.shape[-1])
         moved = matmul(flat, self.factor if self.signs is None else self.factor.T)
         moved = moved.reshape(*rows.shape[:-1], -1)
-        other, k = rows if self.signs is None else moved * self.signs, rows.shape[-2]
-        if k > _FEW_ROWS or is_eager():
-            return matmul(moved, other.mT)
-        pairs = [xp.sum(moved[..., i, :] * other[..., j, :], -1) for i, j in np.ndindex(k, k)]
-        return xp.stack(pairs, -1).reshape(*rows.shape[:-1], k)
+        return matmul(moved, (rows if self.signs is None else moved * self.signs).mT)
 
     @property
     def total(self) -> Float[Array, ""]:
@@ -59,12 +51,13 @@ def gram_of(space: Space, points: Points) -> Gram:
             return Gram(moved, xp.ones(len(moved), moved.dtype))
         return Gram(matmul(moved.T, moved), None)
     if isinstance(space, Precomputed):
-        distances = symmetrized(points.coordinates)
+        distances = points.coordinates
     else:
         distances = distance_block(space, points, xp.arange(n), xp.arange(n))
-    inner = -(divide(distances, distances.max()) ** 2) / 2
-    inner = inner - inner.mean(0)
-    return Gram(inner - inner.mean(1, keepdims=True), None)
+        distances = divide(distances, distances.max())
+    halved = -(distances**2) / 2
+    means = halved.mean(1)
+    return Gram((halved - means[:, None]) - (means - means.mean()), None)
 
 
 def basis_of(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:

@@ -6,7 +6,7 @@ from jax import Array
 from jaxtyping import Float
 
 from fmct_jax._engines import xp
-from fmct_jax._numerics import project_off
+from fmct_jax._numerics import centered, project_off
 from fmct_jax.methods.permutation.gram import basis_of
 from fmct_jax.methods.problem import DETERMINED_SHARE, Hypothesis
 from fmct_jax.methods.strata import Strata
@@ -29,7 +29,7 @@ class Model(NamedTuple):
 
     def adjust(self, rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
         """Off the constant, the strata and the others."""
-        rows = self.strata.center(rows - rows.mean(1, keepdims=True))
+        rows = self.strata.center(centered(rows))
         return project_off(rows, self.basis)
 
     @property

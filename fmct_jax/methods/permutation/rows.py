@@ -11,7 +11,8 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from fmct_jax._batching import batch_size_for
 from fmct_jax._engines import ops, xp
 from fmct_jax._numerics import matmul
-from fmct_jax.methods.permutation.arrangements import numbers_for, plan_shuffles, shuffles
+from fmct_jax.methods.permutation import arrangements
+from fmct_jax.methods.permutation.forms import quadratic_forms
 from fmct_jax.methods.permutation.gram import Gram, basis_of
 from fmct_jax.methods.permutation.reference import Reference
 
@@ -29,16 +30,17 @@ def permute_rows(
     Each term's space lies within the whole model's, so one product with G serves them all.
     """
     (p, n), (h, g, _) = z.shape, residuals.shape
-    basis, plan = basis_of(z), plan_shuffles(z, blocks, draws)
+    basis, plan = basis_of(z), arrangements.plan_shuffles(z, blocks, draws)
+    draw, forms = arrangements.crossed_draws(key, plan), quadratic_forms(gram)
     terms = matmul(ops.map(basis_of, residuals).reshape(-1, n), basis.T)
 
     def sums_of_squares(numbers: Int[Array, " b"]) -> Float[Array, "b 1+h"]:
         """The whole model's, and then each term's."""
-        inner = gram.inner(basis.T[shuffles(key, plan, numbers)].mT)
+        inner = forms(basis.T[arrangements.shuffles(draw, plan, numbers).T].mT)
         each = xp.sum((matmul(terms, inner) * terms).reshape(len(numbers), h, -1), axis=2)
         return xp.concatenate([xp.trace(inner, axis1=1, axis2=2)[:, None], each], axis=1)
 
-    numbers = numbers_for(plan.census)
+    numbers = arrangements.numbers_for(plan.census)
     steps = math.ceil(len(numbers) / batch_size_for(8 * (p + 2) * (n + p)))
     batches = xp.resize(numbers, (steps, math.ceil(len(numbers) / steps)))
     sums = ops.map(sums_of_squares, batches).reshape(-1, 1 + h)[: len(numbers)].T

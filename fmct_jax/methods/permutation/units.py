@@ -81,7 +81,8 @@ def shuffle_units(
     assert cells.labels is not None and strata.labels is not None
     plan = arrangements.plan_shuffles(values, xp.where(exact, cells.labels, strata.labels), draws)
     numbers = arrangements.numbers_for(plan.census)
-    assigned = values.T[arrangements.shuffles(key, plan, numbers)]
+    draw = arrangements.independent_draws(key, plan)
+    assigned = values.T[arrangements.shuffles(draw, plan, numbers)]
     reference = _refit(gram, model, lifted, assigned, plan.census.counted(numbers))
     return Arranged(reference, plan.census.complete, exact)
 
