@@ -70,9 +70,10 @@ def test_the_device_check_can_pass_and_fail(capsys, monkeypatch):
         assert "FAILED" in capsys.readouterr().out
 
 
-def test_the_device_check_compares_an_accelerator_with_a_cpu_process(capsys, monkeypatch):
+@pytest.mark.parametrize("case", [("paper", "sphere", 40, "lasso"), ("permanova", "sphere", 40)])
+def test_the_device_check_compares_an_accelerator_with_a_cpu_process(case, capsys, monkeypatch):
     assert {case.method for case in device.CASES} == set(METHODS)
-    monkeypatch.setattr(device, "CASES", [device.Case("permanova", "log_cholesky", 40)])
+    monkeypatch.setattr(device, "CASES", [device.Case(*case)])
     monkeypatch.setattr(device, "_only_cpu", lambda: False)
     assert main(["device"]) == 0
     assert re.search(r"ms +[\d.]+ +20 of 20", capsys.readouterr().out)

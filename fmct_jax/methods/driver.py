@@ -21,7 +21,6 @@ from fmct_jax.methods.problem import (
     stage_key,
 )
 from fmct_jax.methods.strata import Strata
-from fmct_jax.nuisance import MLP
 from fmct_jax.nuisance.crossfit import folds_if_needed
 from fmct_jax.spaces.base import on_device
 from fmct_jax.spaces.flat import FlatSpace
@@ -157,11 +156,7 @@ def _test_all(
         if brought is not None and settings.method == "orthogonal":
             brought = brought[..., : members.shape[1]]
         size = batch_size_for(method.floats_per_column * members.shape[1])
-        if isinstance(settings.learner, MLP) and jax.default_backend() == "cpu":
-            size = 1  # each network then stays in cache, and stops without waiting for the others
-        if method.sequential:
-            size = 1
-        batch = Hypothesis(members, brought)
+        size, batch = 1 if method.sequential else size, Hypothesis(members, brought)
         parts.append(map_batches(test, batch, settings.batch_size or size, settings.mesh))
     if len(parts) == 1:
         return parts[0]

@@ -26,6 +26,7 @@ from fmct_jax.methods.problem import (
     Settings,
     learner_predictions,
     stage_key,
+    trains_on_cpu,
 )
 from fmct_jax.nuisance import MLP
 from fmct_jax.spaces.base import distance_block
@@ -79,7 +80,7 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
     floats = n * (2 * n + settings.num_bootstrap) if dense else 2 * tiled.BANDWIDTH_PAIRS
     # The MLP's linear fit holds the rows once for each of its folds.
     per_row = 12 * p if isinstance(settings.learner, MLP) else 20
-    return Method(test, floats + per_row * len(problem.z))
+    return Method(test, floats + per_row * len(problem.z), sequential=trains_on_cpu(settings))
 
 
 def _nuisance(

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from fmct_jax._engines import xp
 from fmct_jax.methods.strata import Strata
-from fmct_jax.nuisance import Learner
+from fmct_jax.nuisance import MLP, Learner
 from fmct_jax.nuisance.crossfit import held_out_predictions
 from fmct_jax.spaces import Space
 from fmct_jax.spaces.base import Points
@@ -116,7 +116,12 @@ class Method(NamedTuple):
     ticks: bool = False
     """Whether `test` reports its own progress."""
     sequential: bool = False
-    """Whether a batch would only be a loop over its hypotheses."""
+    """Whether hypotheses are best taken one at a time."""
+
+
+def trains_on_cpu(settings: Settings) -> bool:
+    """There, a network on its own stays in cache, and stops without waiting for the others."""
+    return isinstance(settings.learner, MLP) and jax.default_backend() == "cpu"
 
 
 def stage_key(key: PRNGKeyArray, stage: str) -> PRNGKeyArray:

@@ -50,8 +50,9 @@ def foretell(sides: Blocks, terms: Float[Array, "m n"]) -> Float[Array, "sides n
     """
     sizes, n = xp.sqrt(sides.squares()), terms.shape[1]
     center = sizes.mean(1, keepdims=True)
-    variances = xp.mean((sizes - center) ** 2, axis=1, keepdims=True)
-    slopes = matmul(sizes - center, terms.T) / n
+    deviations = sizes - center
+    variances = xp.mean(deviations**2, axis=1, keepdims=True)
+    slopes = matmul(deviations, terms.T) / n
     explained = xp.where(variances < 1e-10, 0, slopes**2 / variances)
     usable = xp.sign(xp.sum(terms**2, axis=1))
     log_odds = -n / 2 * xp.log1p(-xp.minimum(explained, 0.999))
@@ -69,6 +70,7 @@ def smearing(residuals: Float[Array, "q n"], design: Float[Array, "d n"]) -> Flo
     the HC2 estimate, and the second give it after one more such move, which shows its bias.
     """
     whole = xp.concatenate([design, residuals])
+    # The two sums apart, since `find_carriers` needs the design's too.
     mass = column_sums(residuals**2)
     free = xp.maximum(1 - column_sums(design**2) - mass, LEAST_FREE)
     weights = mass / free

@@ -20,7 +20,7 @@ from fmct_jax.methods.orthogonal.features import (
 )
 from fmct_jax.methods.orthogonal.flexible import Extension, extend
 from fmct_jax.methods.orthogonal.forward import Fit, forward_select, term_budget
-from fmct_jax.methods.orthogonal.inputs import Inputs, choose_inputs
+from fmct_jax.methods.orthogonal.inputs import Inputs, choose_columns, follows_one_input, inputs_of
 from fmct_jax.methods.orthogonal.looks import LOOKS, SIDES, Evidence
 from fmct_jax.methods.orthogonal.response import Response
 from fmct_jax.methods.orthogonal.scores import tally_looks
@@ -80,10 +80,12 @@ def adjusted(
     basis, response = shared.basis, shared.response
     interaction = settings.related is not None
     adjustment = adjust(basis, response, shared.selection, hypothesis, outside, interaction)
-    ranks, searched, copies = choose_inputs(basis, response.leading, hypothesis, adjustment)
-    moderators = moderator_shapes(ranks, adjustment.fitted_response)
+    columns = choose_columns(basis, response.leading, hypothesis, adjustment)
+    inputs = inputs_of(basis, hypothesis, adjustment, columns)
+    copies = follows_one_input(basis, hypothesis, columns)
+    moderators = moderator_shapes(inputs.ranks, adjustment.fitted_response)
     sides = predictor_sides(basis, hypothesis, settings.family)
-    return Adjusted(sides, adjustment, moderators, searched, copies)
+    return Adjusted(sides, adjustment, moderators, inputs.affordable(), copies)
 
 
 def search_if(

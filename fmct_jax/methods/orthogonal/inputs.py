@@ -1,6 +1,6 @@
 """The other predictors that one hypothesis searches among, and whether one of them copies it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 from jaxtyping import Bool, Float, Int
@@ -20,30 +20,39 @@ class Inputs(NamedTuple):
     ranks: Float[Array, "q n"]
     active: Bool[Array, " q"]
 
+    def affordable(self) -> "Inputs":
+        """The first, as many as the flexible step has rows for."""
+        return Inputs(*(part[: _affordable(self.values.shape[1])] for part in self))
 
-def choose_inputs(
+
+def choose_columns(
     basis: Basis, leading: Float[Array, "k n"], hypothesis: Hypothesis, adjustment: Adjustment
-) -> tuple[Float[Array, "m n"], Inputs, Bool[Array, ""]]:
-    """The moderators' ranks, those that the flexible step can afford, and whether one is copied.
-
-    Of too many, those in a fit come first, then those that either side follows most.
-    """
+) -> Int[Array, " m"] | slice:
+    """Of too many, those in a fit come first, then those that either side follows most."""
     p, n = basis.ranks.shape
-    visible, active = hypothesis.visible(p), adjustment.active
-    columns: Any = slice(None)
-    affordable = max(n // TUNING.rows_per_term, 1)
-    if p > min(TUNING.moderators, affordable):
-        sides = unit_rows(xp.concatenate([hypothesis.take(basis.z)[:, :n], leading[:1]]))
-        squares = matmul(basis.labeled.functions[: TERMS_EACH * p], sides.T) ** 2
-        merit = squares.sum(1).reshape(TERMS_EACH, p).max(0) + active * len(sides)
-        columns = ops.top_k(xp.where(visible, merit, -1), min(p, TUNING.moderators))[1]
-    values, ranks = (rows[columns, :n] * visible[columns, None] for rows in (basis.z, basis.ranks))
-    parts = values, ranks, active[columns]
-    copies = _follows_one_input(basis, hypothesis, columns)
-    return ranks, Inputs(*(part[:affordable] for part in parts)), copies
+    if p <= min(TUNING.moderators, _affordable(n)):
+        return slice(None)
+    sides = unit_rows(xp.concatenate([hypothesis.take(basis.z)[:, :n], leading[:1]]))
+    squares = matmul(basis.labeled.functions[: TERMS_EACH * p], sides.T) ** 2
+    merit = squares.sum(1).reshape(TERMS_EACH, p).max(0) + adjustment.active * len(sides)
+    return ops.top_k(xp.where(hypothesis.visible(p), merit, -1), min(p, TUNING.moderators))[1]
 
 
-def _follows_one_input(
+def inputs_of(
+    basis: Basis, hypothesis: Hypothesis, adjustment: Adjustment, columns: Int[Array, " m"] | slice
+) -> Inputs:
+    p, n = basis.ranks.shape
+    visible = hypothesis.visible(p)[columns, None]
+    return Inputs(
+        basis.z[columns, :n] * visible, basis.ranks[columns] * visible, adjustment.active[columns]
+    )
+
+
+def _affordable(n: int) -> int:
+    return max(n // TUNING.rows_per_term, 1)
+
+
+def follows_one_input(
     basis: Basis, hypothesis: Hypothesis, columns: Int[Array, " m"] | slice
 ) -> Bool[Array, ""]:
     """Whether the column is a monotone or smooth function of another, such as a log or a bin.

@@ -46,8 +46,8 @@ class Combined(NamedTuple):
 
 def combine(evidence: Evidence, units: Units) -> Combined:
     tally, carriers, weights, moderators = evidence
-    summaries, ranks = summarize(tally, SIDES), carriers.mass.sum(1)
-    logs, eigenvalues, effects = take_looks(summaries, carriers, units)
+    summaries, ranks = summarize(tally), carriers.mass.sum(1)
+    logs, eigenvalues, effects = take_looks(summaries, SIDES, carriers, units)
 
     # Few rows, or few values, leave few independent waves, and those are seldom what matters.
     waves = (ranks[-1] / (TUNING.cosines - 1)) ** 2

@@ -22,6 +22,7 @@ from fmct_jax.methods.problem import (
     Problem,
     Settings,
     learner_predictions,
+    trains_on_cpu,
 )
 
 
@@ -56,7 +57,8 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
         return result._replace(residuals=result.residuals * hypothesis.take(problem.scale))
 
     floats += 0 if settings.learner is None else 200 * len(problem.z)
-    sequential = on_cpu and not streamed and settings.learner is None
+    # Without a learner, a batch on a CPU would only be a loop.
+    sequential = trains_on_cpu(settings) or (on_cpu and not streamed and settings.learner is None)
     return Method(test, floats, ticks=streamed, sequential=sequential)
 
 

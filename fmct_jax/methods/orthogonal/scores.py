@@ -19,6 +19,7 @@ from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.orthogonal.units import Units
 
 _POWER_ITERATIONS = 16
+_BY_FREEDOM, _BY_MASS, _BY_EXPECTED_MASS = range(3)
 
 
 class Tally(NamedTuple):
@@ -39,7 +40,6 @@ class Summary(NamedTuple):
     gram: Float[Array, "*looks pools pools"]
     squares: Float[Array, "*looks units"]
     correction: Float[Array, "*looks"]
-    side: Int[Array, "*looks"]
 
 
 class Look(NamedTuple):
@@ -78,18 +78,23 @@ def tally_looks(
     return Tally([units.pooled_scores(rows, by_side[k]) for rows, k in pairs], refitted, correction)
 
 
-def summarize(tally: Tally, sides: tuple[int, ...]) -> Summary:
+def summarize(tally: Tally) -> Summary:
     scores = Blocks.of(tally.scores)
     statistics = matmul(scores.membership, scores.rows.sum(1) ** 2)
     grams = xp.stack([matmul(rows.T, rows) for rows in tally.scores])
-    return Summary(statistics, grams, tally.refitted.squares(), tally.correction, xp.asarray(sides))
+    return Summary(statistics, grams, tally.refitted.squares(), tally.correction)
 
 
-def take_looks(summaries: Summary, carriers: Carriers, units: Units) -> Look:
-    def one(summary: Summary) -> Look:
-        return _take_look(summary, Carriers(*(part[summary.side] for part in carriers)), units)
+def take_looks(
+    summaries: Summary, sides: tuple[int, ...], carriers: Carriers, units: Units
+) -> Look:
+    """Look k is calibrated by the `carriers` of side `sides[k]`."""
 
-    return ops.map(one, summaries)
+    def one(look: tuple[Summary, Int[Array, ""]]) -> Look:
+        summary, side = look
+        return _take_look(summary, Carriers(*(part[side] for part in carriers)), units)
+
+    return ops.map(one, (summaries, xp.asarray(sides)))
 
 
 def _take_look(summary: Summary, carriers: Carriers, units: Units) -> Look:
@@ -102,11 +107,12 @@ def _take_look(summary: Summary, carriers: Carriers, units: Units) -> Look:
     share, free = divide(mass, rank), xp.maximum(1 - divide(fitted, mass), LEAST_FREE)
     # Each unit's estimate of the noise's variance. A unit without mass has none.
     variances, present = summary.squares / ((mass + trifle) * free), share / (share + trifle)
-    # Sums over the units, each under three weightings: by freedom, by mass and by expected mass.
+    # Sums over the units, each under three weightings.
     summands = xp.stack([variances, present, share / free, expected / free])
-    variance_sums, counts, *_ = sums = matmul(summands, xp.stack([free, share, expected]).T)
+    weightings = xp.stack([free, share, expected])
+    variance_sums, counts, own_terms, prior_terms = matmul(summands, weightings.T)
     # Satterthwaite's degrees of freedom are 1 / Σ share² / free, and likewise for the prior.
-    freedom, per_prior_freedom = divide(1, sums[2, 1]), sums[3, 2]
+    freedom, per_prior_freedom = divide(1, own_terms[_BY_MASS]), prior_terms[_BY_EXPECTED_MASS]
 
     trust = TUNING.eigenvalue_prior / (TUNING.eigenvalue_prior + freedom)
     eigenvalues = _eigenvalues(summary.gram, carriers, trust, units)
@@ -114,12 +120,12 @@ def _take_look(summary: Summary, carriers: Carriers, units: Units) -> Look:
 
     pooled, _, prior = divide(variance_sums, counts)
     deviations = (divide(variances, pooled * present) - 1) ** 2
-    scatter = divide(matmul(free * present, deviations), counts[0])
+    scatter = divide(matmul(free * present, deviations), counts[_BY_FREEDOM])
     # Equal variances would scatter by 2 / directions. Clusters are never taken to be alike.
     trust = TUNING.variance_prior / (TUNING.variance_prior + freedom) * (units.labels is None)
     trust = trust / xp.maximum(directions * scatter / 2, 1)
 
-    own = summary.correction * variance_sums[1]
+    own = summary.correction * variance_sums[_BY_MASS]
     variance = rank * xp.maximum((1 - trust) * own + trust * prior, TUNING.variance_floor * pooled)
     freedom = directions / ((1 - trust) / freedom + trust * per_prior_freedom)
     log_pvalue = log_tail(summary.statistic / (variance + 1e-12), eigenvalues, freedom)
