@@ -18,9 +18,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from first_answer import ROOT, timed, unpack
 
 import fmct_jax as fmct
+from support.paths import ROOT
+from support.processes import timed, unpack
 
 KEY_SEED, SAMPLES = 0, 30
 STAGES = ("tracing", "lowering", "compiling", "first call", "warm", "fusions")

@@ -3,24 +3,23 @@
 python benchmarks/effects.py [--only strata,r2] [--replications 1000]
 """
 
-import argparse
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from everyday import unit
 from numpy.random import Generator
 from scipy.special import ndtr
-from small_studies import SHAPES
 
 import fmct_jax as fmct
-from fmct_jax.effects.explained import explained
-from fmct_jax.effects.linear import fit_linear
-from fmct_jax.study.build import build_study
-from fmct_jax.study.request import Request
+from designs.everyday import unit
+from designs.small_studies import SHAPES
+from fmct_jax.analysis.effects.explained import explained
+from fmct_jax.analysis.effects.linear import fit_linear
+from fmct_jax.inputs.build import build_study
+from fmct_jax.inputs.request import Request
+from support.tables import print_tables
 
 SEED = 20261225
 Line = tuple[str, str]
@@ -190,23 +189,6 @@ def further(rng: Generator, count: int) -> Iterator[Line]:
                 x[:, 1], y = x[:, 2] + 0.02 * x[:, 1], y + 0.3 * x[:, 2:3]
             rows.append(analyze(x, y, adjust=[0]).overall)
         yield f"overall, {design}, {n} × {p}", rates(rows).split(" | ")[0]
-
-
-def print_tables(tables: list[Callable[..., Any]], description: str, seed: int) -> None:
-    """Each of the `tables` yields its header, and then its rows."""
-    parts = {part.__name__: part for part in tables}
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--only", default=",".join(parts))
-    parser.add_argument("--replications", type=int, default=1000)
-    parser.add_argument("--seed", type=int, default=seed)
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", UserWarning)
-    for name in args.only.split(","):
-        lines = parts[name](np.random.default_rng(args.seed), args.replications)
-        header = " | ".join(next(lines))
-        print(f"\n| {header} |\n" + "| --- " * (header.count("|") + 1) + "|")
-        for line in lines:
-            print(f"| {' | '.join(line)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from corpus import FOLDER
-from effects import print_tables
 from numpy.random import Generator
 from scipy import stats
 from scipy.linalg import orth
 
 import fmct_jax as fmct
+from designs.corpus import FOLDER
+from support.tables import print_tables
 
 SEED, ALPHA = 20261230, 0.1
 COUNTS = {"dietswap": 60, "atlas1006": 150, "ecam": 100, "arctic_soil": 56, "pd_mice": 48}

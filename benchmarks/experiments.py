@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from effects import print_tables
 from numpy.random import Generator
 
 import fmct_jax as fmct
+from support.tables import print_tables
 
 SEED, LEVEL, WIDTH, DRAWS = 20261226, 0.05, 10, 1999
 SHIFT = np.resize([1.0, -1.0], WIDTH)

@@ -6,13 +6,10 @@ Every time is a median over new processes, and the two sides take turns.
 """
 
 import argparse
-import compileall
-import os
 import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from collections import defaultdict
 from functools import partial
 from pathlib import Path
@@ -20,8 +17,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-ROOT = Path(__file__).parents[1]
-SOILS = ROOT.parent / "shared" / "data" / "soils"
+from support.paths import DATA, ROOT
+from support.processes import timed, unpack
+
+SOILS = DATA / "soils"
 PAGE = ("--report", "page.html")
 # The imports' time varies by more than the rest takes, so each process starts its own clock.
 AFTER_IMPORTS = """
@@ -61,15 +60,6 @@ def write_study(folder: Path, rows: int, fewer: int = 0) -> list[str]:
     return paths
 
 
-def timed(command: list[str], folder: Path, source: Path = ROOT) -> tuple[float, str]:
-    """The caches go in `folder`."""
-    environment = {name: value for name, value in os.environ.items() if "JAX_" not in name}
-    environment |= {"PYTHONPATH": str(source), "XDG_CACHE_HOME": str(folder)}
-    start = time.perf_counter()
-    done = subprocess.run(command, env=environment, cwd=folder, capture_output=True, check=True)
-    return time.perf_counter() - start, done.stdout.decode()
-
-
 def the_command(files: list[str], space: str) -> list[str]:
     return [sys.executable, "-c", COMMAND, "test", *files, "--space", space]
 
@@ -82,14 +72,6 @@ def after_imports(command: list[str], folder: Path, source: Path) -> float:
     python, flag, code, *arguments = command
     printed = timed([python, flag, AFTER_IMPORTS + code, *arguments], folder, source)[1]
     return float(printed.split()[-1])
-
-
-def unpack(commit: str, folder: Path) -> None:
-    archive = subprocess.check_output(["git", "archive", commit, "fmct_jax"], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    # As an installation does, or each process would parse both sources again.
-    for source in (folder, ROOT):
-        compileall.compile_dir(source / "fmct_jax", quiet=1)
 
 
 def beside_the_release(work: Path, repeats: int, release: str) -> None:

@@ -9,10 +9,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from designs import NULL, curved, product
 
 import fmct_jax as fmct
-from fmct_jax._numerics import TIE
+from designs.nonlinear import NULL, curved, product
+from fmct_jax._math.numerics import TIE
 from fmct_jax.simulation import example1
 from fmct_jax.simulation.summary import mean_and_error
 

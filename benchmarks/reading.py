@@ -16,13 +16,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from fmct_jax.study.account import Account
-from fmct_jax.study.build import build_study
-from fmct_jax.study.predictors import typed_predictors
-from fmct_jax.study.request import Request
-from fmct_jax.tables.cells import Missing, plain_block
-from fmct_jax.tables.files import read_table
-from fmct_jax.tables.table import Dialect
+from fmct_jax.inputs.account import Account
+from fmct_jax.inputs.build import build_study
+from fmct_jax.inputs.cells.conversion import Missing, plain_block
+from fmct_jax.inputs.cells.table import Dialect
+from fmct_jax.inputs.files.formats import read_table
+from fmct_jax.inputs.predictors.typed import typed_predictors
+from fmct_jax.inputs.request import Request
 
 FILES = ("x.csv", "y.csv")
 

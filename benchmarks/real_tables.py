@@ -19,11 +19,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from corpus import UNTOUCHED, cut_down, names, table_of
 from numpy.random import Generator
-from permanova import freedman_lane
 from scipy.linalg import orth
 from sklearn.ensemble import RandomForestRegressor
+
+from designs.corpus import UNTOUCHED, cut_down, names, table_of
+from peers.permanova import freedman_lane
 
 SEED, LEVEL = 20261224, 0.05
 CELLS = [("shuffled", 0), ("shuffled", 1.5), ("observed", 0), ("observed", 4), ("observed", 16)]

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 import fmct_jax as fmct
-from fmct_jax.study.limits import study_bytes
+from fmct_jax.inputs.limits import study_bytes
 
 OTHER_SPACES = ("euclidean", "log_cholesky", "log_euclidean", "sphere", "frobenius", "composition")
 SIGNALS = 5

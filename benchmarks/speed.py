@@ -14,7 +14,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import baselines
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import fmct_jax as fmct
 from fmct_jax.simulation import example1
+from peers import sklearn_and_kci as baselines
 
 KEY = jax.random.key(7)
 FIRST_CALL = """

@@ -11,8 +11,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from corpus import RealStudy, names, read_study, table_of
 
+from designs.corpus import RealStudy, names, read_study, table_of
 from fmct_jax.methods.driver import MIN_UNITS
 
 SEED = 20261224

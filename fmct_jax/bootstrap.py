@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from fmct_jax._numerics import as_float, einsum, matmul
-from fmct_jax._options import check_choice, check_count
+from fmct_jax._math.numerics import as_float, einsum, matmul
+from fmct_jax._runtime.checks import check_choice, check_count
 
 __all__ = ["bootstrap_pvalue", "draw_multipliers", "null_draws"]
 

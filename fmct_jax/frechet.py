@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from fmct_jax._batching import batch_size_for, map_batches
-from fmct_jax._engines import eagerly, xp
-from fmct_jax._linalg import eigh
-from fmct_jax._numerics import as_float, as_real, divide, matmul, standardize
+from fmct_jax._math.linalg import eigh
+from fmct_jax._math.numerics import as_float, as_real, divide, matmul, standardize
+from fmct_jax._runtime.batching import batch_size_for, map_batches
+from fmct_jax._runtime.engines import eagerly, xp
 from fmct_jax.spaces import SPACES, BrayCurtis, Precomputed, Space, resolve_space
 from fmct_jax.spaces.abundance import is_sparse
 from fmct_jax.spaces.base import Points

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._batching import batch_size_for, map_batches
-from fmct_jax._linalg import eigh
-from fmct_jax._median import positive_median
-from fmct_jax._numerics import (
+from fmct_jax._math.linalg import eigh
+from fmct_jax._math.median import positive_median
+from fmct_jax._math.numerics import (
     as_float,
     as_real,
     centered_on_host,
@@ -23,6 +22,7 @@ from fmct_jax._numerics import (
     spread_indices,
     standardize,
 )
+from fmct_jax._runtime.batching import batch_size_for, map_batches
 from fmct_jax.spaces import Space, resolve_space
 from fmct_jax.spaces.base import Points, distance_block, embed_on_host, on_device
 from fmct_jax.spaces.flat import Wasserstein

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float
 
-from fmct_jax._engines import ops, when_eager, xp
-from fmct_jax._numerics import TIE, as_float
-from fmct_jax._options import check_choice, check_fraction
+from fmct_jax._math.numerics import TIE, as_float
+from fmct_jax._runtime.checks import check_choice, check_fraction
+from fmct_jax._runtime.engines import ops, when_eager, xp
 
 __all__ = [
     "Selection",

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from fmct_jax._linalg import eigh
-from fmct_jax._numerics import as_float, as_real, centered_on_host, matmul
+from fmct_jax._math.linalg import eigh
+from fmct_jax._math.numerics import as_float, as_real, centered_on_host, matmul
 
 __all__ = ["kcmd", "kcmd_summands", "null_weights", "u_center"]
 

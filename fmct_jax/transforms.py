@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from fmct_jax._engines import eagerly, when_eager
-from fmct_jax._numerics import as_float, centered_on_host, divide, ranks_and_order
-from fmct_jax._options import check_choice, check_count, check_object
-from fmct_jax._watching import watched
+from fmct_jax._math.numerics import as_float, centered_on_host, divide, ranks_and_order
+from fmct_jax._runtime.checks import check_choice, check_count, check_object
+from fmct_jax._runtime.engines import eagerly, when_eager
+from fmct_jax._runtime.stand_ins import watched
 
 __all__ = ["BSpline", "Fourier", "Identity", "Polynomial", "Slices"]
 

@@ -7,10 +7,10 @@ import re
 
 import nbformat
 import pytest
-from helpers import ROOT
 from nbclient import NotebookClient
 
 import fmct_jax as fmct
+from helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

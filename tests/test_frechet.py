@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import distance64, response_in
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
@@ -14,8 +13,9 @@ from sklearn.linear_model import LinearRegression
 
 import fmct_jax as fmct
 from fmct_jax.frechet import means_on_host
+from fmct_jax.inputs.responses.matrices import SPD_SPACES
 from fmct_jax.spaces import SPACES, abundance
-from fmct_jax.study.matrices import SPD_SPACES
+from helpers import distance64, response_in
 
 WITH_OBJECTS = [space for space in SPACES if space != "precomputed"]
 X = np.linspace(-1.5, 1.5, 12)

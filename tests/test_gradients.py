@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import distances64, kernel64, response_in, summands64
 
 import fmct_jax as fmct
 from fmct_jax.spaces import SPACES
+from helpers import distances64, kernel64, response_in, summands64
 
 N = 7
 MATRICES = ("log_cholesky", "log_euclidean", "affine_invariant", "bures_wasserstein")

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, N, kernel64, linear, predictors, summands64, u_center64
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 import fmct_jax as fmct
-from fmct_jax._median import positive_median
+from fmct_jax._math.median import positive_median
+from helpers import KEY, N, kernel64, linear, predictors, summands64, u_center64
 
 
 @given(

@@ -12,13 +12,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import surface
-from helpers import KEY, ROOT
 
 import fmct_jax as fmct
-from fmct_jax._files import write_atomically
+import surface
+from fmct_jax._runtime.atomic_write import write_atomically
 from fmct_jax.cli.parser import parse_arguments
-from fmct_jax.study.build import Study
+from fmct_jax.inputs.build import Study
+from helpers import KEY, ROOT
 
 FORMATS = ROOT / "tests" / "formats"
 RELEASED = json.loads((FORMATS / "surface.json").read_text())

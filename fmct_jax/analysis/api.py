@@ -7,24 +7,29 @@ from typing import Any
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from fmct_jax._options import check_choice, check_count, check_fraction
-from fmct_jax._progress import show_progress
-from fmct_jax._ticks import listening
-from fmct_jax.analysis.dependence import dependence_cautions
+from fmct_jax._runtime.checks import check_choice, check_count, check_fraction
+from fmct_jax._runtime.progress import show_progress
+from fmct_jax._runtime.ticks import listening
 from fmct_jax.analysis.further import Further
-from fmct_jax.analysis.hypotheses import choose_hypotheses, columns_of, named_groups
-from fmct_jax.analysis.nesting import nest_units
-from fmct_jax.analysis.permanova import permanova_beside
-from fmct_jax.analysis.plans import Planner
+from fmct_jax.analysis.notes.dependence import dependence_cautions
+from fmct_jax.analysis.planning.hypotheses import choose_hypotheses, columns_of, named_groups
+from fmct_jax.analysis.planning.nesting import nest_units
+from fmct_jax.analysis.planning.plans import Planner
 from fmct_jax.analysis.results import write_report
-from fmct_jax.analysis.testing import key_and_seed, learner_cautions, run_plans, strata_cautions
+from fmct_jax.analysis.running.permanova import permanova_beside
+from fmct_jax.analysis.running.testing import (
+    key_and_seed,
+    learner_cautions,
+    run_plans,
+    strata_cautions,
+)
+from fmct_jax.inputs.build import build_study
+from fmct_jax.inputs.limits import check_method_size
+from fmct_jax.inputs.request import Request
 from fmct_jax.methods.api import DEFAULTS, KERNEL_METHODS, METHODS, check_permanova
 from fmct_jax.report.report import Report
 from fmct_jax.selection import RULES
 from fmct_jax.spaces import Space, UniFrac
-from fmct_jax.study.build import build_study
-from fmct_jax.study.limits import check_method_size
-from fmct_jax.study.request import Request
 
 
 def analyze(

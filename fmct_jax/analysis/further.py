@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fmct_jax._engines import eagerly
-from fmct_jax.analysis.plans import Plan, Planner
-from fmct_jax.analysis.recoding import blocks_of, split, with_blocks
-from fmct_jax.analysis.testing import key_and_seed, run_plans
-from fmct_jax.effects.explained import explained
-from fmct_jax.effects.linear import LinearFit, fit_linear
-from fmct_jax.effects.prediction import predict_effect, predict_interaction
-from fmct_jax.entries.labels import why_no_entries
+from fmct_jax._runtime.engines import eagerly
+from fmct_jax.analysis.effects.explained import explained
+from fmct_jax.analysis.effects.linear import LinearModel, fit_linear
+from fmct_jax.analysis.effects.prediction import predict_effect, predict_interaction
+from fmct_jax.analysis.entries.labels import why_no_entries
+from fmct_jax.analysis.planning.plans import Plan, Planner
+from fmct_jax.analysis.planning.recoding import blocks_of, split, with_blocks
+from fmct_jax.analysis.running.testing import key_and_seed, run_plans
+from fmct_jax.inputs.predictors.columns import unit_columns
+from fmct_jax.inputs.predictors.terms import Block, is_factor, with_baseline
+from fmct_jax.inputs.rows.strata import distinct_rows
+from fmct_jax.inputs.study import Study
 from fmct_jax.methods import CoordinateTest
 from fmct_jax.report.findings import Effect, EntryTests
 from fmct_jax.selection import select
 from fmct_jax.status import Status
-from fmct_jax.study.columns import unit_columns
-from fmct_jax.study.strata import distinct_rows
-from fmct_jax.study.study import Study
-from fmct_jax.study.terms import Block, is_factor, with_baseline
 
 _MAX_JOINT_COLUMNS = 12
 
@@ -46,7 +46,7 @@ class Further:
         return self.planned or Planner(self.study, self.options)
 
     @property
-    def fit(self) -> LinearFit:
+    def fit(self) -> LinearModel:
         return self.planner.root.fit
 
     @property
@@ -66,7 +66,9 @@ class Further:
 
     def entries(self, name: Hashable, alpha: float, rule: str) -> EntryTests:
         """Their test is one and the same under every method, with the default's units."""
-        from fmct_jax.analysis.entries import select_entries  # it imports SciPy, which is slow
+        from fmct_jax.analysis.entries.selection import (
+            select_entries,  # it imports SciPy, which is slow
+        )
 
         self._check(name)
         options = self.options | {"method": "orthogonal", "nuisance": None, "transforms": None}

@@ -12,27 +12,27 @@ import pandas as pd
 from jaxtyping import Float
 
 from fmct_jax import __version__
-from fmct_jax._engines import eagerly
-from fmct_jax.analysis.dependence import replicate_cautions
-from fmct_jax.analysis.depth import depth_cautions
-from fmct_jax.analysis.diagnostics import has_gross_outlier, nearest_twins
-from fmct_jax.analysis.explanation import compare, explain
+from fmct_jax._runtime.engines import eagerly
+from fmct_jax.analysis.effects.explained import Explained, explained
+from fmct_jax.analysis.effects.kinds import kind_of
+from fmct_jax.analysis.effects.linear import MIN_FREEDOM
 from fmct_jax.analysis.further import Further
-from fmct_jax.analysis.notes import design_note, independent_units, status_note
-from fmct_jax.analysis.permanova import TOO_SLOW
-from fmct_jax.analysis.plans import LEVEL, Plan
-from fmct_jax.analysis.testing import Outcome
-from fmct_jax.effects.explained import Explained, explained
-from fmct_jax.effects.kinds import kind_of
-from fmct_jax.effects.linear import MIN_FREEDOM
+from fmct_jax.analysis.notes.dependence import replicate_cautions
+from fmct_jax.analysis.notes.depth import depth_cautions
+from fmct_jax.analysis.notes.design import design_note, independent_units, status_note
+from fmct_jax.analysis.notes.diagnostics import has_gross_outlier, nearest_twins
+from fmct_jax.analysis.notes.disagreement import compare, explain
+from fmct_jax.analysis.planning.plans import LEVEL, Plan
+from fmct_jax.analysis.running.permanova import TOO_SLOW
+from fmct_jax.analysis.running.testing import Outcome
+from fmct_jax.inputs.account import listing
+from fmct_jax.inputs.study import Study
 from fmct_jax.methods import CoordinateTest
 from fmct_jax.report.findings import PlotData
 from fmct_jax.report.report import Report
 from fmct_jax.selection import select
 from fmct_jax.spaces import UniFrac
 from fmct_jax.status import Status
-from fmct_jax.study.account import listing
-from fmct_jax.study.study import Study
 
 _OUTLIER = "one extreme value hides the rest: check it, or transform the column"
 _COLUMNS = (

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-from fmct_jax._text import printable
+from fmct_jax._runtime.escaping import printable
 from fmct_jax.cli.parser import parse_arguments
 
 

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from fmct_jax._engines import eagerly
-from fmct_jax._progress import show_progress
+from fmct_jax._runtime.engines import eagerly
+from fmct_jax._runtime.progress import show_progress
 from fmct_jax.methods import CoordinateTest, coordinate_test
 from fmct_jax.report.render import text_table
 from fmct_jax.spaces import resolve_space

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from fmct_jax._files import write_atomically
-from fmct_jax._text import spreadsheet_safe
+from fmct_jax._runtime.atomic_write import write_atomically
+from fmct_jax._runtime.escaping import spreadsheet_safe
 from fmct_jax.cli import say
 from fmct_jax.report import render
 from fmct_jax.report.report import Report

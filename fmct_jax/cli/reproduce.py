@@ -5,8 +5,8 @@ import argparse
 import jax
 import pandas as pd
 
-from fmct_jax._files import write_atomically
-from fmct_jax._options import check_count
+from fmct_jax._runtime.atomic_write import write_atomically
+from fmct_jax._runtime.checks import check_count
 from fmct_jax.report.render import text_table
 from fmct_jax.simulation.reproduce import recompute_table4, reproduce
 

@@ -6,15 +6,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from fmct_jax._files import write_atomically
+from fmct_jax._runtime.atomic_write import write_atomically
 from fmct_jax.analysis import analyze
 from fmct_jax.cli import say
 from fmct_jax.datasets.taxi import TaxiData, build_taxi
+from fmct_jax.inputs.cells.table import Dialect
 from fmct_jax.report.render import messages, text_table
 from fmct_jax.selection import select
 from fmct_jax.simulation.reproduce import decision_stars
 from fmct_jax.status import Status
-from fmct_jax.tables.table import Dialect
 
 LABELED_SHARE = 3 / 20
 _LEGEND = """\

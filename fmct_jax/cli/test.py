@@ -3,14 +3,14 @@
 import argparse
 from pathlib import Path
 
-from fmct_jax._progress import show_progress
+from fmct_jax._runtime.progress import show_progress
 from fmct_jax.analysis import analyze
 from fmct_jax.cli import say
 from fmct_jax.cli.output import check_entries_file, check_outputs, show, write_entries
-from fmct_jax.study import limits
-from fmct_jax.tables.files import holds_both, read_table, sheet_names
-from fmct_jax.tables.limits import Limits
-from fmct_jax.tables.table import Dialect, Table, fold_name
+from fmct_jax.inputs import limits
+from fmct_jax.inputs.cells.table import Dialect, Table, fold_name
+from fmct_jax.inputs.files.formats import holds_both, read_table, sheet_names
+from fmct_jax.inputs.files.limits import Limits
 
 _PASSED_ON = (
     *("space", "alpha", "rule", "method", "nuisance", "transforms", "multipliers"),

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fmct_jax._linalg import symmetric_map
-from fmct_jax.tables.cells import Missing, typed
-from fmct_jax.tables.files import read_table
-from fmct_jax.tables.table import Dialect
+from fmct_jax._math.linalg import symmetric_map
+from fmct_jax.inputs.cells.conversion import Missing, typed
+from fmct_jax.inputs.cells.table import Dialect
+from fmct_jax.inputs.files.formats import read_table
 
 PICKUP = ("tpep_pickup_datetime", "lpep_pickup_datetime")
 MEANS = {

@@ -9,11 +9,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
-from fmct_jax._numerics import as_real, host_center
-from fmct_jax._options import check_choice, check_count, check_key
-from fmct_jax._programs import call_compiled, call_in_threads, can_use_threads
-from fmct_jax._threads import usable_cores
-from fmct_jax._ticks import is_heard
+from fmct_jax._math.numerics import as_real, host_center
+from fmct_jax._runtime.checks import check_choice, check_count, check_key
+from fmct_jax._runtime.programs import call_compiled, call_in_threads, can_use_threads
+from fmct_jax._runtime.threads import usable_cores
+from fmct_jax._runtime.ticks import is_heard
 from fmct_jax.bootstrap import MULTIPLIERS
 from fmct_jax.methods.driver import padded, run
 from fmct_jax.methods.problem import CoordinateTest, Interaction, Settings

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from fmct_jax._batching import batch_size_for, map_batches
-from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import as_float, standardize
-from fmct_jax._ticks import tick
+from fmct_jax._math.numerics import as_float, standardize
+from fmct_jax._runtime.batching import batch_size_for, map_batches
+from fmct_jax._runtime.engines import ops, xp
+from fmct_jax._runtime.ticks import tick
 from fmct_jax.methods import kcmd, orthogonal, permutation
 from fmct_jax.methods.problem import (
     CoordinateTest,

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from fmct_jax._linalg import solve_positive
-from fmct_jax._numerics import divide, matmul, standardize
+from fmct_jax._math.linalg import solve_positive
+from fmct_jax._math.numerics import divide, matmul, standardize
 from fmct_jax.bootstrap import bootstrap_pvalue, draw_multipliers, null_draws
 from fmct_jax.kernels import (
     gaussian_kernel,

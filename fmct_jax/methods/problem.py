@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from fmct_jax._engines import xp
+from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.strata import Strata
 from fmct_jax.nuisance import MLP, Learner
 from fmct_jax.nuisance.crossfit import held_out_predictions

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 from jax import Array
 from jaxtyping import Float, Int
 
-from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import unit_rows
+from fmct_jax._math.numerics import unit_rows
+from fmct_jax._runtime.engines import ops, xp
 
 
 class Strata(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._median import positive_median
-from fmct_jax._numerics import matmul, spread_indices
+from fmct_jax._math.median import positive_median
+from fmct_jax._math.numerics import matmul, spread_indices
 from fmct_jax.bootstrap import bilinear_forms
 from fmct_jax.kernels import gaussian_kernel, paper_unit, squared_product_distances
 from fmct_jax.methods.problem import Problem, Settings

@@ -1,7 +1,7 @@
 """Nuisance regressions of a predictor on the others: from predictors to residuals."""
 
-from fmct_jax._options import check_choice, check_object
-from fmct_jax._watching import watched
+from fmct_jax._runtime.checks import check_choice, check_object
+from fmct_jax._runtime.stand_ins import watched
 from fmct_jax.nuisance.crossfit import Learner
 from fmct_jax.nuisance.lasso import Lasso
 from fmct_jax.nuisance.mlp import MLP

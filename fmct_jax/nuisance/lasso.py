@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from fmct_jax._linalg import eigh
-from fmct_jax._numerics import as_float, as_real, divide, einsum, host_center, matmul, row_sums
-from fmct_jax._options import check_count, check_fraction
+from fmct_jax._math.linalg import eigh
+from fmct_jax._math.numerics import as_float, as_real, divide, einsum, host_center, matmul, row_sums
+from fmct_jax._runtime.checks import check_count, check_fraction
 
 # Steps for each penalty, per root of the condition number, and their bounds.
 _STEPS_PER_ROOT = 1.5

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
-from fmct_jax._numerics import as_float, divide, matmul
-from fmct_jax._options import check_count, check_fraction
+from fmct_jax._math.numerics import as_float, divide, matmul
+from fmct_jax._runtime.checks import check_count, check_fraction
 from fmct_jax.nuisance.lasso import LinearFit, TaperedLasso
 
 # The penalty on an input's weights, times √rows, and the share of it that the strongest is spared.

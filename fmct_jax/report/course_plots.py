@@ -9,10 +9,10 @@ from jaxtyping import Float
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from fmct_jax.inputs.responses.matrices import MATRIX_SPACES
+from fmct_jax.inputs.responses.quantiles import probabilities
 from fmct_jax.report.findings import Effect, EntryTests
 from fmct_jax.report.plots import AS_TEXT, label, new_figure, short
-from fmct_jax.study.distributions import probabilities
-from fmct_jax.study.matrices import MATRIX_SPACES
 
 _ENTRIES = 4
 _PROBABILITIES = (0.1, 0.35, 0.65, 0.9)

@@ -10,12 +10,12 @@ from jaxtyping import Float
 from matplotlib import colormaps, rcParams
 from matplotlib.figure import Figure
 
-from fmct_jax._numerics import spread_indices
-from fmct_jax._text import printable
+from fmct_jax._math.numerics import spread_indices
+from fmct_jax._runtime.escaping import printable
+from fmct_jax.inputs.responses.matrices import MATRIX_SPACES
+from fmct_jax.inputs.responses.quantiles import probabilities
 from fmct_jax.report.findings import Effect, EntryTests
 from fmct_jax.report.plots import AS_TEXT, label, new_figure, short
-from fmct_jax.study.distributions import probabilities
-from fmct_jax.study.matrices import MATRIX_SPACES
 
 _MOVERS = 15
 _MAX_POINTS = 1000

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from fmct_jax.inputs.responses.quantiles import probabilities
 from fmct_jax.spaces import Space
-from fmct_jax.study.distributions import probabilities
 
 # Reports of earlier releases lack these columns.
 _LATER_COLUMNS = {"r2": np.nan, "r2_low": np.nan, "r2_high": np.nan, "kind": ""}

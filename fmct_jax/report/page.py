@@ -10,10 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from fmct_jax._text import printable
+from fmct_jax._runtime.escaping import printable
+from fmct_jax.inputs.account import listing
 from fmct_jax.report import paragraph, render
 from fmct_jax.report.findings import EntryTests, Findings
-from fmct_jax.study.account import listing
 
 _MAX_FINDINGS = 8
 _MAX_LEVELS = 12

@@ -5,10 +5,10 @@ import shlex
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from fmct_jax._text import printable
+from fmct_jax._runtime.escaping import printable
+from fmct_jax.inputs.account import listing
 from fmct_jax.report.findings import EntryTests, Findings
 from fmct_jax.report.render import error_rate
-from fmct_jax.study.account import listing
 
 _DISTANCES = {
     "euclidean": "Euclidean distance",

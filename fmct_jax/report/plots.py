@@ -10,7 +10,7 @@ from jaxtyping import Float
 from matplotlib import rcParams
 from matplotlib.figure import Figure
 
-from fmct_jax._text import printable
+from fmct_jax._runtime.escaping import printable
 from fmct_jax.report import render
 from fmct_jax.report.findings import Findings
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Sequence
 import pandas as pd
 from rich.cells import cell_len
 
-from fmct_jax._text import printable
+from fmct_jax._runtime.escaping import printable
 from fmct_jax.report.findings import Findings
 
 _RULES = {

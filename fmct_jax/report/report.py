@@ -13,8 +13,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from fmct_jax._files import write_atomically
-from fmct_jax._text import spreadsheet_safe
+from fmct_jax._runtime.atomic_write import write_atomically
+from fmct_jax._runtime.escaping import spreadsheet_safe
 from fmct_jax.report import page, render
 from fmct_jax.report.findings import Findings, PlotData
 

@@ -9,14 +9,14 @@ from jaxtyping import Bool, Float
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from fmct_jax._linalg import symmetric_map
-from fmct_jax._numerics import spread_indices
+from fmct_jax._math.linalg import symmetric_map
+from fmct_jax._math.numerics import spread_indices
+from fmct_jax.inputs.responses.matrices import DEFINITE_SPACES, MATRIX_SPACES
+from fmct_jax.inputs.responses.quantiles import probabilities
 from fmct_jax.report.findings import PlotData
 from fmct_jax.report.plots import AS_TEXT, label, new_figure, short
 from fmct_jax.spaces.base import embed_on_host
 from fmct_jax.spaces.measured import Measured
-from fmct_jax.study.distributions import probabilities
-from fmct_jax.study.matrices import DEFINITE_SPACES, MATRIX_SPACES
 
 Bands = dict[str, Bool[np.ndarray, " n"]]
 _MAX_BANDS = 8

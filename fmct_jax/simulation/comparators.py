@@ -9,8 +9,8 @@ from jax import Array
 from jax.scipy.special import gammaincc, ndtr
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from fmct_jax._linalg import eigh, solve_positive
-from fmct_jax._numerics import TIE, as_float, centered_on_host, matmul, standardize
+from fmct_jax._math.linalg import eigh, solve_positive
+from fmct_jax._math.numerics import TIE, as_float, centered_on_host, matmul, standardize
 from fmct_jax.nuisance import Lasso
 from fmct_jax.transforms import BSpline
 

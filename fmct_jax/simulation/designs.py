@@ -13,8 +13,8 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from fmct_jax._numerics import matmul
-from fmct_jax._options import check_count
+from fmct_jax._math.numerics import matmul
+from fmct_jax._runtime.checks import check_count
 
 PREDICTORS = 20
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr
 
-from fmct_jax._digests import PLAIN, digest, on_host, program_digest
+from fmct_jax._runtime.digests import PLAIN, digest, on_host, program_digest
 from fmct_jax.methods.driver import DEFAULT_SCOPE
 from fmct_jax.nuisance.mlp import NETWORK_SCOPE
 

@@ -12,7 +12,7 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from fmct_jax._numerics import TIE
+from fmct_jax._math.numerics import TIE
 from fmct_jax.methods import coordinate_test
 from fmct_jax.selection import select
 from fmct_jax.simulation import printed

@@ -15,7 +15,7 @@ from fmct_jax.simulation.fingerprint import Trace, agrees, describe, toolchain
 _RECOMPUTED = 16
 
 
-class Plan(NamedTuple):
+class CellPlan(NamedTuple):
     """One method at one setting."""
 
     name: str
@@ -24,7 +24,7 @@ class Plan(NamedTuple):
     """The outcomes and `active` of this many first replications."""
 
 
-def open_folder(folder: Path, settings: dict[str, Any], plans: Sequence[Plan]) -> None:
+def open_folder(folder: Path, settings: dict[str, Any], plans: Sequence[CellPlan]) -> None:
     programs = [plan.trace.digest for plan in plans]
     x64 = bool(jax.dtypes.canonicalize_dtype(np.float64) == np.float64)
     computed = {"x64": x64, "toolchain": toolchain(), "programs": programs}
@@ -68,7 +68,7 @@ def _refuse(folder: Path, difference: str) -> None:
     )
 
 
-def _recomputes(runs: list[Any], plan: Plan, outdated: bool) -> bool:
+def _recomputes(runs: list[Any], plan: CellPlan, outdated: bool) -> bool:
     """Whether the first stored replications come out again, but for rounding."""
     if not runs:
         return True

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Shaped
 
-from fmct_jax._files import write_atomically
+from fmct_jax._runtime.atomic_write import write_atomically
 
 FORMAT, VERSION = "fmct-sweep", 1
 MANIFEST = "sweep.json"

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from fmct_jax._numerics import TIE
+from fmct_jax._math.numerics import TIE
 from fmct_jax.selection import select
 from fmct_jax.simulation.store import Cell
 

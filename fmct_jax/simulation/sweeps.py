@@ -17,10 +17,10 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from jaxtyping import Int, PRNGKeyArray
 
-from fmct_jax._batching import batch_size_for, map_batches
-from fmct_jax._options import check_choice, check_count, check_fraction, check_key
-from fmct_jax._programs import call_compiled
-from fmct_jax._progress import show_progress
+from fmct_jax._runtime.batching import batch_size_for, map_batches
+from fmct_jax._runtime.checks import check_choice, check_count, check_fraction, check_key
+from fmct_jax._runtime.programs import call_compiled
+from fmct_jax._runtime.progress import show_progress
 from fmct_jax.methods.api import coordinate_test, resolve_hypotheses
 from fmct_jax.methods.problem import CoordinateTest
 from fmct_jax.selection import RULES
@@ -167,7 +167,7 @@ def _plan(
     test: Callable[..., Any],
     size: int,
     mesh: Mesh | None,
-) -> resume.Plan:
+) -> resume.CellPlan:
     draw = partial(_draw, partial(generator, **setting))
 
     def compute(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -175,7 +175,7 @@ def _plan(
         return store.join_runs(setting, label, runs)[2:]
 
     traced = trace(lambda key, index: test(None, draw(key, index)), key, np.int32(0))
-    return resume.Plan(f"method {label!r} at {describe(setting)}", traced, compute)
+    return resume.CellPlan(f"method {label!r} at {describe(setting)}", traced, compute)
 
 
 def _mapped(

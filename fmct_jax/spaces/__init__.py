@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from fmct_jax._numerics import as_real
-from fmct_jax._options import check_choice, check_object
-from fmct_jax._watching import watched
+from fmct_jax._math.numerics import as_real
+from fmct_jax._runtime.checks import check_choice, check_object
+from fmct_jax._runtime.stand_ins import watched
 from fmct_jax.spaces.abundance import Aitchison, BrayCurtis, Jaccard
 from fmct_jax.spaces.base import Points, Space, distance_block, embed_on_host, on_device
 from fmct_jax.spaces.curved_spd import AffineInvariant, BuresWasserstein

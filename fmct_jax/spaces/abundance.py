@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._engines import is_eager, ops, xp
-from fmct_jax._numerics import divide, matmul, safe_sqrt
+from fmct_jax._math.numerics import divide, matmul, safe_sqrt
+from fmct_jax._runtime.engines import is_eager, ops, xp
 from fmct_jax.spaces.base import Points, binary_scale, finite_rows, require_shape
 from fmct_jax.spaces.flat import FlatSpace, flat_points
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._batching import CACHED_FLOATS, batch_size_for, map_batches
-from fmct_jax._engines import when_eager
-from fmct_jax._numerics import as_float
+from fmct_jax._math.numerics import as_float
+from fmct_jax._runtime.batching import CACHED_FLOATS, batch_size_for, map_batches
+from fmct_jax._runtime.engines import when_eager
 
 
 class Points(NamedTuple):

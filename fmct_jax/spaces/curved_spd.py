@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._engines import is_eager, ops, xp
-from fmct_jax._linalg import (
+from fmct_jax._math.linalg import (
     cholesky,
     map_spectrum,
     nearest_rotation,
@@ -16,7 +15,8 @@ from fmct_jax._linalg import (
     svd,
     symmetric_map,
 )
-from fmct_jax._numerics import einsum, length, matmul, safe_sqrt
+from fmct_jax._math.numerics import einsum, length, matmul, safe_sqrt
+from fmct_jax._runtime.engines import is_eager, ops, xp
 from fmct_jax.spaces.base import Points, binary_scale, finite_rows
 from fmct_jax.spaces.descent import descend
 from fmct_jax.spaces.spd import (

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from fmct_jax._options import check_count
+from fmct_jax._runtime.checks import check_count
 from fmct_jax.spaces.base import Points, binary_scale, finite_rows, of_finite, require_shape
 
 # Asymmetry, a diagonal or a negative entry up to this share of the mean distance is rounding.

@@ -6,7 +6,7 @@ import jax
 from jax import Array
 from jaxtyping import Float
 
-from fmct_jax._engines import ops, xp
+from fmct_jax._runtime.engines import ops, xp
 
 MAX_STEPS = 300
 

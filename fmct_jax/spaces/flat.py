@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._numerics import host_center, length, weighted_average
+from fmct_jax._math.numerics import host_center, length, weighted_average
 from fmct_jax.spaces.base import Points, binary_scale, finite_rows, require_shape
 from fmct_jax.spaces.descent import nearest_rising
 

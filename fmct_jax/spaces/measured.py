@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from fmct_jax._engines import eagerly
-from fmct_jax._ticks import tell
+from fmct_jax._runtime.engines import eagerly
+from fmct_jax._runtime.ticks import tell
 from fmct_jax.spaces.abundance import BrayCurtis, Jaccard
 from fmct_jax.spaces.base import Points, Space, distance_block, on_device
 from fmct_jax.spaces.curved_spd import AffineInvariant, BuresWasserstein

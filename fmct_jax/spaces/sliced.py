@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from fmct_jax._engines import ops, xp
-from fmct_jax._linalg import symmetric_map
-from fmct_jax._numerics import einsum, host_center, matmul
+from fmct_jax._math.linalg import symmetric_map
+from fmct_jax._math.numerics import einsum, host_center, matmul
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.spaces.base import Points, finite_rows, require_shape
 from fmct_jax.spaces.descent import nearest_rising
 from fmct_jax.spaces.flat import FlatSpace, flat_points

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from fmct_jax._batching import in_cached_blocks
-from fmct_jax._engines import xp
-from fmct_jax._linalg import cholesky, eigenvalues_exceed, symmetric_map
-from fmct_jax._numerics import matmul, weighted_average
+from fmct_jax._math.linalg import cholesky, eigenvalues_exceed, symmetric_map
+from fmct_jax._math.numerics import matmul, weighted_average
+from fmct_jax._runtime.batching import in_cached_blocks
+from fmct_jax._runtime.engines import xp
 from fmct_jax.spaces.base import Points, finite_rows, require_shape
 from fmct_jax.spaces.flat import FlatSpace, flat_points
 

@@ -6,8 +6,8 @@ from typing import Any
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import divide, length, matmul, safe_sqrt
+from fmct_jax._math.numerics import divide, length, matmul, safe_sqrt
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.spaces.base import Points, require_shape
 from fmct_jax.spaces.descent import descend
 

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEY, N, linear, response_in
 from scipy.signal import lfilter
 from sklearn.ensemble import RandomForestRegressor
 
 import fmct_jax as fmct
-from fmct_jax.analysis.testing import learner_cautions
+from fmct_jax.analysis.running.testing import learner_cautions
+from helpers import KEY, N, linear, response_in
 
 
 @pytest.fixture

@@ -8,11 +8,11 @@ import pytest
 from scipy import stats
 
 import fmct_jax as fmct
-from fmct_jax.analysis import permanova
-from fmct_jax.analysis.plans import Planner
+from fmct_jax.analysis.planning.plans import Planner
+from fmct_jax.analysis.running import permanova
+from fmct_jax.inputs.build import build_study
+from fmct_jax.inputs.request import Request
 from fmct_jax.methods.api import DEFAULTS
-from fmct_jax.study.build import build_study
-from fmct_jax.study.request import Request
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import N, predictors
 from scipy.stats import t as student
 
 import fmct_jax as fmct
-from fmct_jax.effects.rivals import linear_pvalue
+from fmct_jax.analysis.effects.rivals import linear_pvalue
+from helpers import N, predictors
 
 pytestmark = pytest.mark.filterwarnings("ignore:The rows look serially")
 CAUSES = {

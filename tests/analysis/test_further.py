@@ -7,10 +7,10 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import N, in_numpy, linear, predictors
 
 import fmct_jax as fmct
-from fmct_jax.analysis import testing
+from fmct_jax.analysis.running import testing
+from helpers import N, in_numpy, linear, predictors
 
 LEVELS = ["<b>a</b>", r"$\bad{$", "c&d", "e"]
 FACTOR = '"><script>x</script>'

@@ -7,14 +7,14 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import linear, predictors
 
 import fmct_jax as fmct
-from fmct_jax import _progress
-from fmct_jax._memory import GIB, OVERRIDE, available_bytes
-from fmct_jax.analysis import testing, workload
+from fmct_jax._runtime import progress
+from fmct_jax._runtime.memory import GIB, OVERRIDE, available_bytes
+from fmct_jax.analysis.running import testing, workload
 from fmct_jax.cli import main
-from fmct_jax.study import build
+from fmct_jax.inputs import build
+from helpers import linear, predictors
 
 MACHINE = {"proc/meminfo": f"MemTotal: 99999999 kB\nMemAvailable:  {8 * 2**20} kB\n"}
 SYSTEMS = {
@@ -101,8 +101,8 @@ def test_every_hypothesis_is_counted_once(monkeypatch, method):
 
 
 def test_a_log_gets_the_stage_and_the_count(monkeypatch, capsys):
-    monkeypatch.setattr(_progress, "SECONDS_TO_FIRST_LINE", 0)
-    monkeypatch.setattr(_progress, "SECONDS_BETWEEN_LINES", 0.002)
+    monkeypatch.setattr(progress, "SECONDS_TO_FIRST_LINE", 0)
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0.002)
     fmct.analyze(0, *linear())
     assert re.search(r"^Testing [1-4]/5 \(\d+ s\)$", capsys.readouterr().err, re.M)
     fmct.analyze(0, *linear(), progress=False)
@@ -112,7 +112,7 @@ def test_a_log_gets_the_stage_and_the_count(monkeypatch, capsys):
 def test_a_progress_bar_leaves_the_callers_prints_alone(monkeypatch, capsys):
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
-    with _progress.show_progress("Testing", 3):
+    with progress.show_progress("Testing", 3):
         print("mine")
     out, err = capsys.readouterr()
     assert out == "mine\n" and "Testing" in err

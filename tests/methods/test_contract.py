@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, N, P, in_numpy, linear, response_in
 
 import fmct_jax as fmct
 from fmct_jax import Status
 from fmct_jax.spaces import SPACES
+from helpers import KEY, N, P, in_numpy, linear, response_in
 
 METHODS = pytest.mark.parametrize("method", ["orthogonal", "centered", "paper"])
 

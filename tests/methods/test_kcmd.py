@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, N, P, kernel64, linear, predictors, response_in, summands64
 from scipy.stats import zscore
 from sklearn.linear_model import LinearRegression
 
 import fmct_jax as fmct
 from fmct_jax.methods import kcmd, tiled
+from helpers import KEY, N, P, kernel64, linear, predictors, response_in, summands64
 
 
 @pytest.mark.parametrize(

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEY, N, in_numpy, kernel64, linear, predictors, summands64
 
 import fmct_jax as fmct
 from fmct_jax.methods.problem import stage_key
+from helpers import KEY, N, in_numpy, kernel64, linear, predictors, summands64
 
 LABELS = np.arange(N) % 30
 

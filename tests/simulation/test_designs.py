@@ -1,12 +1,12 @@
 import jax
 import numpy as np
 import pytest
-from helpers import KEY
 from scipy.stats import norm
 
 import fmct_jax as fmct
 from fmct_jax.simulation.comparators import knockoff_filter
 from fmct_jax.simulation.designs import EXAMPLES
+from helpers import KEY
 
 
 def noise_of(number, x, y):

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEY, ROOT, finish, start_python
 from scipy.stats import norm
 
 import fmct_jax as fmct
 from fmct_jax.simulation import Sample, load_sweep, reproduce, sweeps
 from fmct_jax.simulation.fingerprint import trace
+from helpers import KEY, ROOT, finish, start_python
 
 
 def shifted(key, shift=1.0):
@@ -54,8 +54,9 @@ def test_batch_size_and_resuming_change_nothing(tmp_path):
 
 
 def test_a_killed_sweep_resumes(tmp_path):
+    folders = [str(ROOT / "tests" / name) for name in ("support", "simulation")]
     code = (
-        f"import sys; sys.path[:0] = [{str(ROOT / 'tests')!r}, {str(ROOT / 'tests/simulation')!r}];"
+        f"import sys; sys.path[:0] = {folders!r};"
         "from test_sweeps import *; run(replications={}, batch_size={}, out=sys.argv[1])"
     )
     process, deadline = start_python("-c", code.format(10**8, 1), tmp_path), time.time() + 120

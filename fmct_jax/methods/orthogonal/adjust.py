@@ -5,12 +5,12 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Bool, Float
 
-from fmct_jax._engines import xp
-from fmct_jax._linalg import orthonormalize
-from fmct_jax._numerics import effective_rank, matmul, project_off, unit_rows
+from fmct_jax._math.linalg import orthonormalize
+from fmct_jax._math.numerics import effective_rank, matmul, project_off, unit_rows
+from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.orthogonal.basis import Basis
-from fmct_jax.methods.orthogonal.forward import Fit, forward_select, term_budget
-from fmct_jax.methods.orthogonal.response import Response
+from fmct_jax.methods.orthogonal.forward import ForwardFit, forward_select, term_budget
+from fmct_jax.methods.orthogonal.response import ResponseCoordinates
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.problem import Hypothesis
 
@@ -27,8 +27,8 @@ class Adjustment(NamedTuple):
 
 def adjust(
     basis: Basis,
-    response: Response,
-    from_all: Fit,
+    response: ResponseCoordinates,
+    from_all: ForwardFit,
     hypothesis: Hypothesis,
     outside: Float[Array, "g n"] | None,
     all_linear: bool = False,

@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._engines import ops, xp
-from fmct_jax._linalg import orthonormalize
-from fmct_jax._numerics import column_sums, divide, matmul, ranks_and_order, unit_rows
+from fmct_jax._math.linalg import orthonormalize
+from fmct_jax._math.numerics import column_sums, divide, matmul, ranks_and_order, unit_rows
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.strata import Strata
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from fmct_jax._engines import xp
-from fmct_jax._numerics import matmul
+from fmct_jax._math.numerics import matmul
+from fmct_jax._runtime.engines import xp
 
 
 @jax.tree_util.register_dataclass

@@ -4,9 +4,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from fmct_jax._engines import ops, xp
-from fmct_jax._linalg import restrict
-from fmct_jax._numerics import divide, matmul, normalized, project_off, subsample, unit_rows
+from fmct_jax._math.linalg import restrict
+from fmct_jax._math.numerics import divide, matmul, normalized, project_off, subsample, unit_rows
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.tuning import TUNING
 
 

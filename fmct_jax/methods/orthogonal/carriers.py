@@ -8,8 +8,8 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Float
 
-from fmct_jax._engines import xp
-from fmct_jax._numerics import LEAST_FREE, column_sums, divide, matmul
+from fmct_jax._math.numerics import LEAST_FREE, column_sums, divide, matmul
+from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.units import Units
 

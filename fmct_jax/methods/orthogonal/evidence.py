@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._engines import ops, xp
-from fmct_jax._linalg import orthonormalize
-from fmct_jax._numerics import column_sums, normalized, project_off
+from fmct_jax._math.linalg import orthonormalize
+from fmct_jax._math.numerics import column_sums, normalized, project_off
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.adjust import Adjustment, adjust
 from fmct_jax.methods.orthogonal.basis import Basis, build_basis
 from fmct_jax.methods.orthogonal.blocks import Blocks
@@ -19,10 +19,10 @@ from fmct_jax.methods.orthogonal.features import (
     response_features,
 )
 from fmct_jax.methods.orthogonal.flexible import Extension, extend
-from fmct_jax.methods.orthogonal.forward import Fit, forward_select, term_budget
+from fmct_jax.methods.orthogonal.forward import ForwardFit, forward_select, term_budget
 from fmct_jax.methods.orthogonal.inputs import Inputs, choose_columns, follows_one_input, inputs_of
 from fmct_jax.methods.orthogonal.looks import LOOKS, SIDES, Evidence
-from fmct_jax.methods.orthogonal.response import Response
+from fmct_jax.methods.orthogonal.response import ResponseCoordinates
 from fmct_jax.methods.orthogonal.scores import tally_looks
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.orthogonal.units import Units
@@ -34,8 +34,8 @@ class Shared(NamedTuple):
     """What all hypotheses have in common."""
 
     basis: Basis
-    response: Response
-    selection: Fit
+    response: ResponseCoordinates
+    selection: ForwardFit
     """For the response, among all predictors."""
     rows: Int[Array, " n"]
     """Sorted by their content, so that subsamples do not depend on their order."""
@@ -54,7 +54,7 @@ class Adjusted(NamedTuple):
 
 def share(
     z: Float[Array, "p rows"],
-    response: Response,
+    response: ResponseCoordinates,
     strata: Strata,
     units: Units,
     related: tuple[int, ...] | None = None,
@@ -65,7 +65,7 @@ def share(
     return Shared(basis, response, selection, xp.argsort(content(z, response), stable=True), units)
 
 
-def content(z: Float[Array, "p rows"], response: Response) -> Float[Array, " n"]:
+def content(z: Float[Array, "p rows"], response: ResponseCoordinates) -> Float[Array, " n"]:
     """A positive number for each row, which no order, unit or sign of the columns changes."""
     labeled = z[:, : response.coordinates.shape[1]]
     return column_sums(labeled**2) + column_sums(response.coordinates**2)

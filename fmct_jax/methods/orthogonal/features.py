@@ -8,11 +8,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import column_sums, divide, effective_rank, matmul, standard_rows, unit_rows
+from fmct_jax._math.numerics import (
+    column_sums,
+    divide,
+    effective_rank,
+    matmul,
+    standard_rows,
+    unit_rows,
+)
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.basis import Basis
 from fmct_jax.methods.orthogonal.blocks import Blocks
-from fmct_jax.methods.orthogonal.response import Response, typical, whiten
+from fmct_jax.methods.orthogonal.response import ResponseCoordinates, typical, whiten
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.problem import Hypothesis
 from fmct_jax.transforms import Family, Identity, apply_family
@@ -49,7 +56,7 @@ def predictor_sides(basis: Basis, hypothesis: Hypothesis, family: Family | None)
 
 
 def response_features(
-    response: Response,
+    response: ResponseCoordinates,
     shapes: Float[Array, "2 m n"],
     off_design: Callable[[Array], Array],
     directions: int,

@@ -6,10 +6,8 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._batching import batch_size_for
-from fmct_jax._engines import ops, xp
-from fmct_jax._linalg import eigh, orthonormalize, restrict, solve_positive
-from fmct_jax._numerics import (
+from fmct_jax._math.linalg import eigh, orthonormalize, restrict, solve_positive
+from fmct_jax._math.numerics import (
     column_sums,
     divide,
     evenly_spaced,
@@ -22,11 +20,13 @@ from fmct_jax._numerics import (
     subsample,
     unit_rows,
 )
+from fmct_jax._runtime.batching import batch_size_for
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.adjust import span
 from fmct_jax.methods.orthogonal.boxes import box_budget, grow_boxes
 from fmct_jax.methods.orthogonal.inputs import Inputs
 from fmct_jax.methods.orthogonal.kernel import learn_geometry
-from fmct_jax.methods.orthogonal.response import Response, whiten
+from fmct_jax.methods.orthogonal.response import ResponseCoordinates, whiten
 from fmct_jax.methods.orthogonal.screen import screen
 from fmct_jax.methods.orthogonal.spectrum import (
     Amplitudes,
@@ -55,7 +55,7 @@ class Extension(NamedTuple):
 def extend(
     inputs: Inputs,
     own: Float[Array, "g n"],
-    response: Response,
+    response: ResponseCoordinates,
     whitened: Bool[Array, ""],
     design: Float[Array, "d n"],
     rows: Int[Array, " n"],
@@ -88,7 +88,7 @@ def no_extension(inputs: Inputs) -> Extension:
 
 def _associated_sides(
     own: Float[Array, "g n"],
-    response: Response,
+    response: ResponseCoordinates,
     whitened: Bool[Array, ""],
     linear: Float[Array, "l n"],
 ) -> tuple[Float[Array, " n"], Float[Array, "2 n"]]:

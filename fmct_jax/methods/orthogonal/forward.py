@@ -5,8 +5,7 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import (
+from fmct_jax._math.numerics import (
     centered,
     column_sums,
     divide,
@@ -15,11 +14,12 @@ from fmct_jax._numerics import (
     matmul,
     project_off,
 )
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.basis import Terms
 from fmct_jax.methods.orthogonal.tuning import TUNING
 
 
-class Fit(NamedTuple):
+class ForwardFit(NamedTuple):
     chosen: Int[Array, " steps"]
     """Indices of terms, in the order of entry; −1 for steps not taken."""
     residuals: Float[Array, "q rows"]
@@ -31,7 +31,7 @@ def term_budget(rows: int) -> int:
 
 def forward_select(
     terms: Terms, targets: Float[Array, "q rows"], visible: Bool[Array, " p"], steps: int
-) -> Fit:
+) -> ForwardFit:
     """Add the term that best explains the `targets`, while it passes its threshold.
 
     It must pass both by the usual variance and by the sandwich (HC3), which one row cannot fool.
@@ -61,4 +61,6 @@ def forward_select(
     allowed = visible[terms.parents].all(0).astype(targets.dtype)
     chosen, basis = xp.full(steps, -1, xp.int32), xp.zeros((steps, rows), targets.dtype)
     start: tuple[Array, ...] = (xp.int32(0), xp.array(True), chosen, targets, basis, allowed)
-    return Fit(*ops.while_loop(lambda state: state[1] & (state[0] < steps), advance, start)[2:4])
+    return ForwardFit(
+        *ops.while_loop(lambda state: state[1] & (state[0] < steps), advance, start)[2:4]
+    )

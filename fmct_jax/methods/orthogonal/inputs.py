@@ -5,8 +5,8 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import matmul, unit_rows
+from fmct_jax._math.numerics import matmul, unit_rows
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.adjust import Adjustment
 from fmct_jax.methods.orthogonal.basis import TERMS_EACH, Basis
 from fmct_jax.methods.orthogonal.tuning import TUNING

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Float, Int
 
-from fmct_jax._engines import ops, xp
-from fmct_jax._linalg import cholesky
-from fmct_jax._numerics import column_sums, diagonal, identity, matmul, project_off, subsample
+from fmct_jax._math.linalg import cholesky
+from fmct_jax._math.numerics import column_sums, diagonal, identity, matmul, project_off, subsample
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.tuning import TUNING
 
 

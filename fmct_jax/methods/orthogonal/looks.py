@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from fmct_jax._engines import ops, when_eager, xp
-from fmct_jax._numerics import divide, matmul
+from fmct_jax._math.numerics import divide, matmul
+from fmct_jax._runtime.engines import ops, when_eager, xp
 from fmct_jax.bootstrap import draw_multipliers, host_multipliers
 from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.carriers import Carriers

@@ -7,8 +7,8 @@ import jax
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import divide, spread_indices
+from fmct_jax._math.numerics import divide, spread_indices
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal import evidence, looks, stream
 from fmct_jax.methods.orthogonal.flexible import Extension, no_extension
 from fmct_jax.methods.orthogonal.response import prepare_response

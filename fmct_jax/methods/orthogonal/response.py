@@ -5,10 +5,8 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Float, Int
 
-from fmct_jax._batching import batch_size_for
-from fmct_jax._engines import ops, xp
-from fmct_jax._linalg import cholesky, eigh, orthonormalize
-from fmct_jax._numerics import (
+from fmct_jax._math.linalg import cholesky, eigh, orthonormalize
+from fmct_jax._math.numerics import (
     centered,
     column_sums,
     divide,
@@ -20,6 +18,8 @@ from fmct_jax._numerics import (
     trace,
     unit_rows,
 )
+from fmct_jax._runtime.batching import batch_size_for
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.strata import Strata
 from fmct_jax.spaces import Space
@@ -27,7 +27,7 @@ from fmct_jax.spaces.base import Points, distance_block
 from fmct_jax.spaces.flat import FlatSpace
 
 
-class Response(NamedTuple):
+class ResponseCoordinates(NamedTuple):
     coordinates: Float[Array, "w n"]
     """Centered, with variances that sum to 1; all 0 for a constant response."""
     tamed: Float[Array, "w n"]
@@ -46,7 +46,7 @@ def most_coordinates(n: int) -> int:
 
 def prepare_response(
     space: Space, points: Points, z: Float[Array, "p n"], strata: Strata
-) -> Response:
+) -> ResponseCoordinates:
     p, n = z.shape
     most = most_coordinates(n)
     if isinstance(space, FlatSpace) and points.coordinates.shape[1] <= most:
@@ -68,7 +68,7 @@ def prepare_response(
     # With nearly as many directions as rows, the small eigenvalues are sampling error.
     crowding = (rank.astype(z.dtype) / n) ** 2
     ridge = values[-1 - rank // 2] * (TUNING.ridge + TUNING.crowded_ridge * crowding)
-    return Response(coordinates, tamed, leading, ridge, xp.abs(coordinates).max())
+    return ResponseCoordinates(coordinates, tamed, leading, ridge, xp.abs(coordinates).max())
 
 
 def _principal_coordinates(

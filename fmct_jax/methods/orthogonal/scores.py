@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import LEAST_FREE, column_sums, diagonal, divide, identity, matmul
+from fmct_jax._math.numerics import LEAST_FREE, column_sums, diagonal, divide, identity, matmul
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.carriers import Carriers
 from fmct_jax.methods.orthogonal.tail import Eigenvalues, log_tail

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._batching import sum_over_rows
-from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import divide, effective_rank, matmul, project_off
+from fmct_jax._math.numerics import divide, effective_rank, matmul, project_off
+from fmct_jax._runtime.batching import sum_over_rows
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.kernel import kernel_features
 from fmct_jax.methods.orthogonal.tuning import TUNING
 

@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from fmct_jax._engines import xp
-from fmct_jax._linalg import eigh
-from fmct_jax._numerics import column_sums, divide, matmul, project_off
+from fmct_jax._math.linalg import eigh
+from fmct_jax._math.numerics import column_sums, divide, matmul, project_off
+from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.orthogonal.kernel import Geometry, kernel_features
 from fmct_jax.methods.strata import Strata
 

@@ -16,11 +16,11 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._engines.traced import placeholder
-from fmct_jax._ticks import tick
+from fmct_jax._runtime.engines.traced import placeholder
+from fmct_jax._runtime.ticks import tick
 from fmct_jax.methods.orthogonal import evidence, looks
 from fmct_jax.methods.orthogonal.flexible import no_extension
-from fmct_jax.methods.orthogonal.response import Response
+from fmct_jax.methods.orthogonal.response import ResponseCoordinates
 from fmct_jax.methods.orthogonal.units import Units, fixed_shuffle, in_pools
 from fmct_jax.methods.orthogonal.verdict import Verdict, worth_a_search
 from fmct_jax.methods.problem import Hypothesis, Settings
@@ -31,7 +31,7 @@ CHUNK_ROWS = 2**17
 
 class Chunks(NamedTuple):
     z: Float[Array, "p rows"]
-    response: Response
+    response: ResponseCoordinates
     rows: Int[Array, "chunks m"]
     """The last chunk is filled with copies of its last row, which share that row's unit."""
     places: Int[Array, " n"]
@@ -61,7 +61,7 @@ def chunk_shape(n: int) -> tuple[int, int]:
 
 def deal(
     z: Float[Array, "p rows"],
-    response: Response,
+    response: ResponseCoordinates,
     strata: Strata,
     labels: Int[Array, " n"] | None,
     buckets: int,

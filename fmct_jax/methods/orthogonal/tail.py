@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 from jaxtyping import Float
 
-from fmct_jax._engines import ops, xp
+from fmct_jax._runtime.engines import ops, xp
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import column_sums, matmul
+from fmct_jax._math.numerics import column_sums, matmul
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.tuning import TUNING
 
 

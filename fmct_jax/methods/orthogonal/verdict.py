@@ -6,10 +6,10 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._engines import xp
-from fmct_jax._numerics import divide
+from fmct_jax._math.numerics import divide
+from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.orthogonal.looks import Combined, drawn_logs
-from fmct_jax.methods.orthogonal.response import Response
+from fmct_jax.methods.orthogonal.response import ResponseCoordinates
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.problem import CoordinateTest, Settings
 from fmct_jax.status import Status
@@ -38,7 +38,7 @@ def worth_a_search(looks: Combined, settings: Settings) -> Bool[Array, ""]:
 def conclude(
     verdict: Verdict,
     multipliers: Float[Array, "pools draws"],
-    response: Response,
+    response: ResponseCoordinates,
     units: Int[Array, " n"] | None,
 ) -> CoordinateTest:
     log_pvalue, in_doubt = _allow_for_misfit(verdict)

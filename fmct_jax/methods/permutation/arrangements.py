@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from fmct_jax._engines import ops, when_eager, xp
+from fmct_jax._runtime.engines import ops, when_eager, xp
 from fmct_jax.methods.problem import stage_key
 
 # More units than this have few arrangements only if nearly all are alike.

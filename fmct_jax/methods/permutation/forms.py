@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from fmct_jax._engines import xp
-from fmct_jax._numerics import matmul
+from fmct_jax._math.numerics import matmul
+from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.permutation.gram import Gram
 
 # With k bands, (k + 1) / 2k of the products are left. Narrow bands multiply slowly.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Float
 
-from fmct_jax._engines import xp
-from fmct_jax._linalg import orthonormalize
-from fmct_jax._numerics import divide, matmul, trace, unit_rows
+from fmct_jax._math.linalg import orthonormalize
+from fmct_jax._math.numerics import divide, matmul, trace, unit_rows
+from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.strata import Strata
 from fmct_jax.spaces import Space
 from fmct_jax.spaces.base import Points, distance_block

@@ -5,10 +5,10 @@ from functools import partial
 from jax import Array
 from jaxtyping import Int, PRNGKeyArray
 
-from fmct_jax._engines import ops, xp
-from fmct_jax._ticks import tick
+from fmct_jax._runtime.engines import ops, xp
+from fmct_jax._runtime.ticks import tick
 from fmct_jax.methods.permutation.gram import Gram, gram_of
-from fmct_jax.methods.permutation.model import Model
+from fmct_jax.methods.permutation.model import ReducedModel
 from fmct_jax.methods.permutation.reference import Reference
 from fmct_jax.methods.permutation.rows import permute_rows
 from fmct_jax.methods.permutation.units import Membership, flip_units, shuffle_units
@@ -33,8 +33,8 @@ def permute_all(
     # As in vegan, strata only restrict the permutations of rows. They are no term of the model.
     strata = Strata() if whole_rows else problem.strata
 
-    def model_of(columns: Int[Array, " g"]) -> Model:
-        return Model.of(z, Hypothesis(columns, None), strata)
+    def model_of(columns: Int[Array, " g"]) -> ReducedModel:
+        return ReducedModel.of(z, Hypothesis(columns, None), strata)
 
     def by_units(columns: Int[Array, " g"]) -> Reference:
         model = model_of(columns)

@@ -5,14 +5,14 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Float
 
-from fmct_jax._engines import xp
-from fmct_jax._numerics import centered, project_off
+from fmct_jax._math.numerics import centered, project_off
+from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.permutation.gram import basis_of
 from fmct_jax.methods.problem import DETERMINED_SHARE, Hypothesis
 from fmct_jax.methods.strata import Strata
 
 
-class Model(NamedTuple):
+class ReducedModel(NamedTuple):
     """Every column is standardized."""
 
     own: Float[Array, "g n"]
@@ -23,7 +23,7 @@ class Model(NamedTuple):
     strata: Strata
 
     @classmethod
-    def of(cls, z: Float[Array, "p n"], hypothesis: Hypothesis, strata: Strata) -> "Model":
+    def of(cls, z: Float[Array, "p n"], hypothesis: Hypothesis, strata: Strata) -> "ReducedModel":
         others = z * hypothesis.visible(len(z))[:, None]
         return cls(hypothesis.take(z), others, basis_of(strata.center(others)), strata)
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Bool, Float
 
-from fmct_jax._engines import xp
-from fmct_jax._numerics import divide
+from fmct_jax._math.numerics import divide
+from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.problem import CoordinateTest
 from fmct_jax.status import Status
 

@@ -8,9 +8,9 @@ import math
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from fmct_jax._batching import batch_size_for
-from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import matmul
+from fmct_jax._math.numerics import matmul
+from fmct_jax._runtime.batching import batch_size_for
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.permutation import arrangements
 from fmct_jax.methods.permutation.forms import quadratic_forms
 from fmct_jax.methods.permutation.gram import Gram, basis_of

@@ -18,11 +18,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from fmct_jax._engines import ops, xp
-from fmct_jax._numerics import divide, matmul, project_off
+from fmct_jax._math.numerics import divide, matmul, project_off
+from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.permutation import arrangements
 from fmct_jax.methods.permutation.gram import Gram, basis_of
-from fmct_jax.methods.permutation.model import Model
+from fmct_jax.methods.permutation.model import ReducedModel
 from fmct_jax.methods.permutation.reference import Reference
 from fmct_jax.methods.strata import Strata
 
@@ -59,7 +59,7 @@ class Arranged(NamedTuple):
 def shuffle_units(
     key: PRNGKeyArray,
     gram: Gram,
-    model: Model,
+    model: ReducedModel,
     units: Membership,
     blocks: Strata,
     draws: int,
@@ -88,7 +88,7 @@ def shuffle_units(
 
 
 def flip_units(
-    key: PRNGKeyArray, gram: Gram, model: Model, units: Membership, draws: int
+    key: PRNGKeyArray, gram: Gram, model: ReducedModel, units: Membership, draws: int
 ) -> Arranged:
     """For a term that varies within units: under the null, each one's contrast has either sign.
 
@@ -103,7 +103,9 @@ def flip_units(
     return Arranged(reference, census.complete, exact)
 
 
-def _lift(model: Model, units: Membership, course: Float[Array, "k n"]) -> Float[Array, "k m n"]:
+def _lift(
+    model: ReducedModel, units: Membership, course: Float[Array, "k n"]
+) -> Float[Array, "k m n"]:
     """The course in one unit alone, adjusted. Each arrangement's term is a combination of these."""
     alone = course[:, None] * units.indicators
     return model.adjust(alone.reshape(-1, alone.shape[2])).reshape(alone.shape)
@@ -136,7 +138,7 @@ def _agreeing(covariates: Float[Array, "p m"], strata: Strata) -> Int[Array, " m
 
 def _refit(
     gram: Gram,
-    model: Model,
+    model: ReducedModel,
     lifted: Float[Array, "k m n"],
     assigned: Float[Array, "b m q"],
     counted: Bool[Array, " b"],

@@ -1,0 +1,1 @@
+"""The other ways to do the same work, which the benchmarks run beside ours."""

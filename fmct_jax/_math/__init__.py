@@ -1,0 +1,1 @@
+"""Products, factorizations and medians that hold up in float32."""

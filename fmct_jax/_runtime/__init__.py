@@ -1,0 +1,1 @@
+"""How the code runs: engines, compiled programs, batches, devices, memory and progress."""

@@ -1,0 +1,116 @@
+"""`jit` with a bounded cache, for the large programs.
+
+On CPU, a compiled default test holds some thousand memory mappings. Linux allows a process 65,530,
+so keeping every program, as `jit` does, would crash after a few dozen shapes.
+"""
+
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import lru_cache, partial
+from typing import Any
+from weakref import WeakSet
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from fmct_jax._runtime.engines import is_eager, when_eager
+from fmct_jax._runtime.memory import return_freed_memory
+from fmct_jax._runtime.meshes import fitting, on_every_device, replicated
+from fmct_jax._runtime.threads import map_threads
+
+KEPT_PROGRAMS = 12
+# From this many numbers, a program needs the memory that compiling it has left behind.
+LARGE_INPUT = 2**19
+_has_run: WeakSet[Any] = WeakSet()
+_check: ContextVar[Callable[[int], None] | None] = ContextVar("check", default=None)
+
+
+@contextmanager
+def checking_memory(check: Callable[[int], None]) -> Iterator[None]:
+    """Before a program runs on the CPU, `check` gets the bytes that XLA has planned for it."""
+    token = _check.set(check)
+    try:
+        yield
+    finally:
+        _check.reset(token)
+
+
+def _outermost(leaves: list[Any]) -> bool:
+    """Only such a call is compiled on its own. Under `jit`, even a sum of constants is traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jnp.add(0, 0)])
+
+
+@lru_cache(maxsize=KEPT_PROGRAMS)
+def _program(
+    function: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    _form: Hashable,
+    mesh: Mesh | None,
+) -> Any:
+    return jax.jit(on_every_device(partial(function, *static), mesh))
+
+
+@when_eager(lambda function, static, *arrays, mesh=None: function(*static, *arrays))
+def call_compiled(
+    function: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    *arrays: Any,
+    mesh: Mesh | None = None,
+) -> Any:
+    """`function(*static, *arrays)`, compiled; with a mesh, on each of its devices."""
+    leaves, structure = jax.tree.flatten(arrays)
+    mesh = None if mesh is None else fitting(mesh, leaves)
+    placed = jax.tree.map(partial(replicated, mesh=mesh), arrays)
+    program = _program(function, static, (structure, _shapes(leaves)), mesh)
+    check, large = _check.get(), sum(leaf.size for leaf in leaves) >= LARGE_INPUT
+    if not ((check or large) and jax.default_backend() == "cpu" and _outermost(leaves)):
+        return program(*placed)
+    program = program.lower(*placed).compile()
+    return_freed_memory()
+    if check:
+        plan = program.memory_analysis()
+        each = plan.temp_size_in_bytes + plan.argument_size_in_bytes + 2 * plan.output_size_in_bytes
+        check(each * (1 if mesh is None else len(mesh.local_devices)))
+    return program(*placed)
+
+
+def _shapes(leaves: list[Any]) -> Hashable:
+    return tuple((leaf.shape, jax.typeof(leaf).dtype) for leaf in leaves)
+
+
+def can_use_threads(arrays: Any) -> bool:
+    leaves = jax.tree.leaves(arrays)
+    if is_eager() or jax.default_backend() != "cpu" or not _outermost(leaves):
+        return False
+    placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
+    return not placed and jax.sharding.get_abstract_mesh().empty
+
+
+def call_in_threads(
+    function: Callable[..., Any],
+    static: Callable[[int], tuple[Hashable, ...]],
+    items: np.ndarray,
+    arrays: tuple[Any, ...],
+    threads: int,
+) -> Any:
+    """`function(*static(len(items)), items, *arrays)`, whose result has a row for each item."""
+    size = -(-len(items) // threads)
+    # Dealt in turn, since neighbours tend to be equally slow. Copies of the last fill the gaps.
+    shares = items[np.minimum(np.arange(size * threads), len(items) - 1).reshape(size, -1).T]
+    leaves, structure = jax.tree.flatten((shares[0], *arrays))
+    program = _program(function, static(size), (structure, _shapes(leaves)), None)
+    if program not in _has_run:
+        jax.block_until_ready(program(shares[0], *arrays))
+        _has_run.add(program)
+    return _interleave(map_threads(lambda share: program(share, *arrays), list(shares)), len(items))
+
+
+@partial(jax.jit, static_argnums=1)
+def _interleave(parts: list[Any], count: int) -> Any:
+    def merge(*leaves: Any) -> Any:
+        return jnp.stack(leaves, axis=1).reshape(-1, *leaves[0].shape[1:])[:count]
+
+    return jax.tree.map(merge, *parts)

@@ -1,0 +1,64 @@
+"""The share of the Fréchet variance that some columns alone explain, with a 95% interval."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel
+
+_SHARES = np.linspace(0, 1, 2001)[:-1] ** 2
+
+
+class Explained(NamedTuple):
+    r2: float = np.nan
+    r2_low: float = np.nan
+    r2_high: float = np.nan
+
+
+def explained(fit: LinearModel, columns: Sequence[int]) -> Explained:
+    own, signs = fit.own(columns), fit.signs
+    if not own.shape[1] or fit.freedom < MIN_FREEDOM:
+        return Explained()
+    # The other columns take some of these columns' variation by chance, as in an adjusted R².
+    own = own * ((fit.freedom + fit.design.shape[1]) / (fit.freedom + own.shape[1])) ** 0.5
+    slopes, inflation = own.T @ fit.coordinates, fit.free_share(fit.design) ** -0.5
+    raw = float(np.sum(slopes**2 * signs))
+    if fit.starts is None:
+        chance = np.sum(own**2, axis=1) * inflation**2 @ (fit.residuals**2 @ signs)
+    else:
+        scores = (fit.by_unit(fit.residuals * (e * inflation)[:, None]) for e in own.T)
+        chance = sum(np.sum(score**2 @ signs) for score in scores)
+    r2, chance = float(np.clip(raw - chance, 0, 1)), max(chance, 1e-12)
+
+    # Each row's influence on the ratio of the explained sum of squares to the total.
+    along = fit.residuals @ (slopes * signs).T * inflation[:, None]
+    fitted = own @ (slopes * signs @ slopes.T) / np.sum(own[:, 0] ** 2)
+    influence = fit.by_unit(np.sum(own * (2 * along + fitted), axis=1) - raw * fit.squares)
+    freedom = min(fit.freedom, len(influence) - 1)
+    variance = np.sum(influence**2) * (1 if fit.starts is None else 1 + 1 / freedom)
+    low, high = _interval(min(max(raw, 1e-12), 1 - 1e-6), chance, variance, freedom)
+    return Explained(r2, min(low, r2), max(high, r2))
+
+
+def _interval(raw: float, chance: float, variance: float, freedom: int) -> tuple[float, float]:
+    """The shares under which `raw` is ordinary, as a scaled noncentral chi-square.
+
+    `chance` is its mean at a share of 0. Its scale is set by `variance`, and shrinks towards 1.
+    """
+    scale = (variance + 1e-18) / (4 * raw) * ((1 - _SHARES) / (1 - min(raw - chance, raw))) ** 2
+
+    def deviates(value: float) -> Float[np.ndarray, " shares"]:
+        """By Sankaran's (1959) power transformation."""
+        mean, spread = chance + _SHARES, chance + 2 * _SHARES
+        power, relative = 1 - 2 * mean * (chance + 3 * _SHARES) / (3 * spread**2), spread / mean**2
+        relative = np.minimum(relative * scale, 1)
+        center = 1 + power * (power - 1) * relative
+        return ((value / mean) ** power - center) / (power * np.sqrt(2 * relative))
+
+    student = 1.96 + 2.5 / freedom
+    low = _SHARES[deviates(raw) > student].max(initial=0)
+    # A sum of squares that happens to be below chance does not rule out every effect.
+    high = _SHARES[deviates(max(raw, chance)) < -student].min(initial=1)
+    return float(low), float(high)

@@ -1,0 +1,106 @@
+"""Which entries a predictor moves: its plan as a design for them, and their selection."""
+
+from collections.abc import Hashable
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Int, PRNGKeyArray
+
+from fmct_jax._runtime.engines import eagerly
+from fmct_jax._runtime.memory import require_memory
+from fmct_jax.analysis.entries.design import Design
+from fmct_jax.analysis.entries.labels import entries_of, readable
+from fmct_jax.analysis.entries.method import of_abundances, of_measurements
+from fmct_jax.analysis.planning.plans import Plan
+from fmct_jax.analysis.planning.recoding import without_baselines
+from fmct_jax.inputs.cells.lineages import spelled
+from fmct_jax.inputs.predictors.columns import unit_columns
+from fmct_jax.inputs.predictors.terms import Block, is_factor, products
+from fmct_jax.inputs.study import Study
+from fmct_jax.methods.driver import dependence_units
+from fmct_jax.report.findings import EntryTests
+from fmct_jax.selection import select
+
+
+def select_entries(key: PRNGKeyArray, plan: Plan, alpha: float, rule: str) -> EntryTests:
+    entries, name = entries_of(plan.study), plan.names[0]
+    if name in plan.study.untestable:
+        raise ValueError(f"{name!r} is not tested: {plan.study.untestable[name]}")
+    require_memory(4 * entries.values.nbytes, "testing the entries", "use fewer rows or entries")
+    # An empty sample has no ratios.
+    rows = np.flatnonzero(entries.values.any(1) | (not entries.relative))
+    rows, design = _design(plan, rows)
+    try:
+        if entries.relative:
+            random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+            tested = of_abundances(entries.values[rows], design, random)
+        else:
+            tested = of_measurements(entries.values[rows], design)
+    except ValueError as reason:
+        raise ValueError(f"{name!r} has no test of the entries: {reason}") from None
+
+    known = np.isfinite(tested.pvalue)
+    adjusted, selected = np.full(len(known), np.nan), np.zeros(len(known), bool)
+    if known.any():
+        with eagerly():
+            selected[known], adjusted[known], _ = select(tested.pvalue[known], alpha, rule=rule)
+    columns = {"change": tested.change, "pvalue": tested.pvalue, "adjusted": adjusted}
+    frame = pd.DataFrame(columns | {"selected": selected}, entries.labels)
+    if (taxonomy := plan.study.lineages) is not None:
+        frame["taxonomy"] = list(map(spelled, taxonomy))
+    names, step = readable(entries.labels, taxonomy), _step(plan.view.whole, name)
+    return EntryTests(frame, entries.places, names, entries.relative, tested.thinned, step)
+
+
+def _step(study: Study, name: Hashable) -> str:
+    """In words, what `_coded` makes a change mean."""
+
+    def step(factor: Hashable) -> str:
+        column = study.table[factor]
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            return f"for each unit of {factor}"
+        first, *rest = column.drop_duplicates().sort_values()
+        return f"from {first} to {rest[0] if len(rest) == 1 else 'the level that differs most'}"
+
+    if name in study.terms and (enclosing := study.terms[name].enclosing):
+        inner = [step(k) for k in study.factors_of(name) if k not in enclosing]
+        return f"{' and '.join(inner)}, where it is largest"
+    return ", in the change ".join(map(step, study.factors_of(name)))
+
+
+def _design(plan: Plan, rows: Int[np.ndarray, " m"]) -> tuple[Int[np.ndarray, " m"], Design]:
+    """The rows, with each unit's together, and their design."""
+    study, (own, related) = without_baselines(plan.study, [plan.columns, plan.related or ()])
+    with eagerly():
+        units = dependence_units(len(study.x), plan.view.block_length, study.clusters)
+    starts = None
+    if units is not None:
+        labels = np.asarray(units)
+        rows = rows[np.argsort(labels[rows], kind="stable")]
+        starts = np.flatnonzero(np.diff(labels[rows], prepend=-1))
+    others = np.setdiff1d(np.arange(study.x.shape[1]), own)
+    blocks = study.blocks if study.strata is None else study.strata
+    return rows, Design(
+        tested=_coded(plan.view.whole, plan.names[0])[rows],
+        others=unit_columns(study.x[np.ix_(rows, others)]),
+        related=np.isin(others, related),
+        strata=None if study.strata is None else study.strata[rows],
+        blocks=None if blocks is None else blocks[rows],
+        starts=starts,
+    )
+
+
+def _coded(study: Study, name: Hashable) -> Block:
+    """Numbers as they are, each level against the first, and an interaction as their products."""
+    enclosing = study.terms[name].enclosing if name in study.terms else frozenset()
+
+    def coded(factor: Hashable) -> Block:
+        column, block = study.table[factor], study.block(factor)
+        if not (block.shape[1] > 1 or (factor in enclosing and is_factor(column))):
+            # From 0, a product of large numbers would be lost in its factors.
+            return block if factor in enclosing else block - block.min()
+        indicators = pd.get_dummies(column, dtype=float).to_numpy()
+        return indicators[:, indicators.any(0)][:, 0 if factor in enclosing else 1 :]
+
+    return products(map(coded, study.factors_of(name)))

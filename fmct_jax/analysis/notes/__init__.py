@@ -1,0 +1,1 @@
+"""A report's notes and warnings: how a term was tested, and what casts doubt on it."""

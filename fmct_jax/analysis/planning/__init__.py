@@ -1,0 +1,1 @@
+"""Which hypotheses are tested, given which terms, and against which units."""

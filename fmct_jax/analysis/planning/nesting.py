@@ -1,0 +1,133 @@
+"""Which of the declared units hold which, and so which are independent of one another."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel, fit_linear, group_means
+from fmct_jax.analysis.effects.rivals import linear_pvalue
+from fmct_jax.inputs.account import Account, listing
+from fmct_jax.inputs.predictors.columns import unit_columns
+from fmct_jax.inputs.rows.grouping import Codes, Unit
+from fmct_jax.inputs.rows.strata import centered, combined, indicators_of, share_inside
+from fmct_jax.inputs.study import Study, with_indicators
+from fmct_jax.methods.driver import MIN_PERMUTED_UNITS
+
+# The p-values at which a label seems to have an effect of its own, and surely has one.
+_SEEMS, _SURELY = 0.01, 1e-5
+_MAX_CELLS = 600
+
+
+def nest_units(study: Study) -> Study:
+    """The outermost units become the clusters. If they are too few for that, they are strata."""
+    if not study.units:
+        return study
+    account, n = Account(), len(study.x)
+    chain, parent = [], np.zeros(n, int)
+    left = sorted(study.units, key=lambda unit: (unit.size, str(unit.name)))
+    while left:
+        inside = [Unit(unit.name, combined(parent, unit.codes)) for unit in left]
+        chain.append(_outermost(study, inside, parent, account))
+        left, parent = [unit for unit in left if unit.name != chain[-1].name], chain[-1].codes
+    account.remark(_described(chain, study.units))
+
+    few = [unit for unit in chain if unit.size < MIN_PERMUTED_UNITS]
+    units = [unit for unit in chain[len(few) :] if unit.size < n]
+    if few:
+        name, size = few[-1].name, few[-1].size
+        account.remark(f"With only {size} of {name}, those are fixed blocks, as strata are.")
+        reason = f"it goes with {name}, and {size} units are too few; a test needs 4"
+        blocks = few[-1].codes if study.blocks is None else combined(study.blocks, few[-1].codes)
+        untestable = dict.fromkeys(study.assigned_to(few[-1].codes), reason)
+        study = with_indicators(study, indicators_of(few[-1].codes))
+        study = study._replace(blocks=blocks, untestable={**study.untestable, **untestable})
+    return study._replace(
+        units=units,
+        clusters=units[0].codes if units else None,
+        remarks=[*study.remarks, *account.remarks],
+        warnings=[*study.warnings, *account.warnings],
+    )
+
+
+def _described(chain: Sequence[Unit], declared: Sequence[Unit]) -> str:
+    labels = {unit.name: unit.size for unit in declared}
+    parts = [f"{chain[0].size:,} of {chain[0].name}"]
+    for outer, unit in pairwise(chain):
+        restart = f" (whose labels count anew in each {outer.name})"
+        parts.append(
+            f"{unit.size:,} of {unit.name}{restart if unit.size > labels[unit.name] else ''}"
+        )
+    return f"Units: {', which hold '.join(parts)}."
+
+
+def _outermost(study: Study, units: list[Unit], parent: Codes, account: Account) -> Unit:
+    """Of `units`, which all lie within the `parent` and come with the fewest labels first.
+
+    Labels that restart in each outer unit look just like crossed ones. But they have no effect of
+    their own on the response, and seldom fix a predictor.
+    """
+    rivals = [
+        u
+        for k, u in enumerate(units)
+        if not any(share_inside(u.codes, v.codes) > 0.5 for v in units[:k])
+    ]
+    # Once the clusters are known, the order within them cannot cost the level.
+    settled = parent.max() + 1 >= MIN_PERMUTED_UNITS
+    pvalues = [1.0] * len(rivals)
+    if len(rivals) > 1 and not settled:
+        pvalues = _own_effects(fit_linear(study, None), rivals, parent)
+
+    def claim(k: int) -> tuple[float, bool, int]:
+        effect = -pvalues[k] if pvalues[k] <= _SEEMS else -1
+        fixed = set(study.fixed_by(rivals[k].codes)) - set(study.fixed_by(parent))
+        return effect, bool(fixed), rivals[k].size
+
+    claims = [claim(k) for k in range(len(rivals))]
+    outer = rivals[claims.index(max(claims))]
+    if not settled and min(pvalues) > _SEEMS and sum(fixes for _, fixes, _ in claims) > 1:
+        account.warn(
+            f"The data do not show how {listing([unit.name for unit in rivals])} are nested. "
+            f"{outer.name!r} was taken as the outermost, for having most labels. If it is not, "
+            "p-values can be too small: give each inner unit a label of its own."
+        )
+    crossed = {unit.name: pvalue for unit, pvalue in zip(rivals, pvalues, strict=True)}
+    for unit in (unit for unit in units if unit is not outer and not settled):
+        strays = 0.5 < share_inside(unit.codes, outer.codes) < 1
+        if strays or crossed.get(unit.name, 1) <= _SEEMS:
+            _object(outer, unit, crossed.get(unit.name, 1) <= _SURELY, account)
+    return outer
+
+
+def _own_effects(fit: LinearModel, rivals: list[Unit], parent: Codes) -> list[float]:
+    """For each labeling, its F test against the cells of all of them, given the predictors."""
+    cells = combined(*(unit.codes for unit in rivals))[fit.rows]
+    firsts = np.unique(cells, return_index=True)[1]
+    kept = np.argsort(rivals[-1].codes[fit.rows][firsts], kind="stable")[:_MAX_CELLS]
+    labelings = [parent, *(unit.codes for unit in rivals)]
+    blocks = [indicators_of(combined(codes[fit.rows][firsts][kept])) for codes in labelings]
+    x, coordinates = (group_means(values, cells)[kept] for values in (fit.x, fit.coordinates))
+    x = np.hstack([centered(x, None), unit_columns(np.hstack(blocks))])
+    means = replace(fit, x=x, coordinates=centered(coordinates, None), strata=None, starts=None)
+    if means.freedom < MIN_FREEDOM:
+        return [1.0] * len(rivals)
+    ends = fit.x.shape[1] + np.cumsum([block.shape[1] for block in blocks])
+    return [linear_pvalue(means, range(start, end)) for start, end in pairwise(ends)]
+
+
+def _object(outer: Unit, inner: Unit, surely: bool, account: Account) -> None:
+    remedy = (
+        "Give the one that the treatment went to as the units, and the other as strata "
+        f"(--strata). If {inner.name!r} does lie within {outer.name!r}, give each of its units a "
+        "label of its own"
+    )
+    if surely:
+        raise ValueError(
+            f"the units {outer.name!r} and {inner.name!r} are crossed: each has an effect of its "
+            f"own, and neither holds the other. {remedy}"
+        )
+    account.warn(
+        f"Labels of {inner.name!r} that occur in several of {outer.name!r} were taken as different "
+        f"units. If the two are crossed, p-values can be too small. {remedy}."
+    )

@@ -1,0 +1,1 @@
+"""Run the plans: through the pure layer, by permutation, or with an outside model."""

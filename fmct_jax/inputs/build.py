@@ -1,0 +1,267 @@
+"""From the user's inputs to one `Study`, with an account of every row and column.
+
+Pickled reports name that class by this module.
+"""
+
+from collections.abc import Hashable, Sized
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from fmct_jax.inputs import limits, suspect_values
+from fmct_jax.inputs.account import Account, listing
+from fmct_jax.inputs.cells.containers import is_anndata, table_of_columns, table_of_rows
+from fmct_jax.inputs.cells.conversion import Missing
+from fmct_jax.inputs.cells.table import Table
+from fmct_jax.inputs.predictors import model, roles
+from fmct_jax.inputs.predictors.columns import encode, reason_to_leave_out
+from fmct_jax.inputs.predictors.terms import ModelTerms
+from fmct_jax.inputs.predictors.typed import (
+    name_of,
+    typed_predictors,
+    unlabeled_labels,
+    unlabeled_table,
+)
+from fmct_jax.inputs.request import Request, for_python
+from fmct_jax.inputs.responses import clouds, trees
+from fmct_jax.inputs.responses.alignment import ResponseArray
+from fmct_jax.inputs.responses.forms import Form
+from fmct_jax.inputs.responses.taxonomy import read_taxonomy
+from fmct_jax.inputs.responses.validity import embed_checked
+from fmct_jax.inputs.rows import grouping, strata, time_order
+from fmct_jax.inputs.rows.inclusion import sort_rows
+from fmct_jax.inputs.rows.keys import row_labels
+from fmct_jax.inputs.rows.labels import UNIT_NAME
+from fmct_jax.inputs.rows.matching import Matched, match
+from fmct_jax.inputs.study import Study, with_indicators
+from fmct_jax.methods.driver import MIN_PERMUTED_UNITS
+from fmct_jax.spaces import SPACES, Space, UniFrac, resolve_space
+from fmct_jax.spaces.measured import Measured
+
+
+def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request) -> Study:
+    """The inputs are Python containers, or the `Table` of a file. `response` may be None.
+
+    A file's table is spent by this: its text would take a tenth of a large test's memory.
+    """
+    if is_anndata(predictors):
+        alone = response is None and request.value is None
+        predictors, response = predictors.obs, predictors if alone else response
+    named = (option for option in (request.drop, request.value) if option is not None)
+    spare = sum(len(option) if isinstance(option, Sized) else 1 for option in named)
+    all_read = request.test is None and request.formula is None
+    spare += limits.MAX_KEY_COLUMNS if all_read else limits.ANY_COLUMNS
+    limits.check_input_sizes(predictors, response, unlabeled, spare)
+    x = table_of_columns(predictors, "predictors")
+    y = x if response is None or response is predictors else table_of_rows(response)
+    extra = None if unlabeled is None else unlabeled_table(unlabeled, x)
+    explained = str if x.source else for_python
+    try:
+        if response is None and request.value is None:
+            raise ValueError("give a response, or name its columns in the one table with --value")
+        study = _study(x, y, extra, request)
+    except ValueError as error:
+        error.args = (explained(str(error)),)
+        raise
+    for table in (x, y, extra):
+        if table is not None and table.source:
+            table.release()
+    return study._replace(warnings=list(map(explained, study.warnings)))
+
+
+def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
+    newick = trees.newick_for(request.space, request.tree)
+    space: Any = resolve_space(request.space) if newick is None else None
+    space_name = _name_of_space(space) if newick is None else str(request.space)
+    taxonomy = None if request.taxonomy is None else read_taxonomy(request.taxonomy)
+    form = Form(space_name, request.form, request.bins, request.shrinkage, request.rank, taxonomy)
+    form.check()
+    account, missing = Account(), Missing.of(request.missing)
+    account.remark(*x.remarks, *y.remarks, *(extra.remarks if extra is not None else ()))
+
+    matched, formula = match(x, y, form, request, missing, account), None
+    if isinstance(space, UniFrac) and trees.names_tips(matched.response, space):
+        newick = space.newick
+    if newick is not None:
+        on_tree, space = trees.on_tree(matched.response, newick, space_name != "unifrac", account)
+        matched = matched._replace(response=on_tree)
+    if request.formula is not None:
+        formula, request = model.read_formula(x, matched, request)
+    if x is y and matched.alignment.members is not None:
+        unread = x.resolve(request.drop, "--drop") + roles.unnamed(x, request)
+        roles.check_constant(x, matched.key, matched.values, unread, matched.alignment)
+    groups = grouping.Declared.of(x, request, account)
+    if groups.strata is not None and extra is not None:
+        raise ValueError("an unlabeled sample cannot be used with strata; leave it out")
+    table, notes, dropped = _predictors(x, extra, matched, groups, request, missing, account)
+    labels = matched.labels
+    if extra is not None:
+        labels = labels.append(unlabeled_labels(extra, matched.names))
+    rows = np.append(
+        time_order.in_time(x, matched, table, request.block_length is not None, account),
+        np.arange(len(x), len(table)),
+    )
+    entry = np.full(len(table), -1)
+    with_entry = matched.alignment.rows[matched.alignment.entries >= 0]
+    entry[with_entry] = np.where(matched.response.present, np.arange(len(with_entry)), -1)
+
+    tested, adjusted = ([name_of(x, j) for j in part] for part in roles.named(x, request))
+    declared = {*(name_of(x, j) for j in x.resolve(request.numeric, "numeric")), *tested}
+    labeled, asked = entry >= 0, ModelTerms({}, [], [])
+    if formula is not None:
+        table, asked = model.derive(table, x, formula, request), ModelTerms.of(formula)
+        declared |= {variable.name for variable in formula.variables}
+        model.describe(asked, table, account)
+    notes |= _unusable(table.drop(columns=list(notes)), labeled, declared, adjusted)
+    if formula is not None:
+        model.check_usable(formula, notes)
+    in_use = table.drop(columns=list(notes))
+    used, spare, left_out = sort_rows(in_use, rows, labeled, len(x), groups.strata, account)
+
+    kept, n = table.iloc[np.append(used, spare)], len(used)
+    encoded = encode(kept, notes)
+    for name, places in encoded.columns.items():
+        column = encoded.matrix[:, places[0]]
+        if kept[name].dtype.kind == "f" and (doubt := suspect_values.missing_code(column)):
+            notes[name] = doubt
+            account.warn(f"In column {name!r}, {doubt}.")
+    values = matched.response.values[entry[used]]
+    values = values[:, entry[used]] if form.space == "precomputed" else values
+    values = np.ascontiguousarray(values)
+    repeating = [part.left for part in matched.key if not part.pairing.unique[0]]
+    suspects = [side.place for side in (repeating if matched.key else row_labels(x))] + dropped
+    groupings = grouping.unadjusted(x, suspects, kept, encoded.columns, used)
+    spent = {*groups.notes, *(matched.values if x is y else ())}
+    enclosures = grouping.enclosures(x, sorted({*range(len(x.names))} - spent), encoded, used)
+    if form.space == "sliced_wasserstein":
+        space = clouds.space_for(values, account)
+
+    (matrix, columns), crossed = model.with_interactions(
+        encoded, asked.terms, n, request.products, account
+    )
+    table = kept.iloc[:n].set_axis(labels[used])
+    table = model.with_cells(table, crossed, formula, notes)
+    depth, amounts = matched.response.depth, matched.response.amounts
+    embedded = embed_checked(ResponseArray(values, labels[used]), space, form.space)
+    study = Study(
+        table=table,
+        x=matrix[:n],
+        x_unlabeled=matrix[n:],
+        columns=columns,
+        factors=[own for name, own in columns.items() if len(own) > 1 and name not in crossed],
+        notes=notes,
+        response=values,
+        embedded=embedded,
+        distances=Measured(space, embedded.points),
+        space=space,
+        space_name=form.space,
+        clusters=None if groups.clusters is None else groups.clusters.of(used, labels),
+        cluster_labels=None if groups.clusters is None else groups.clusters.stored,
+        groupings=groupings,
+        rows={
+            "used": labels[used].tolist(),
+            "unlabeled": labels[spare].tolist(),
+            "left_out": [*labels[left_out], *matched.alignment.unmatched],
+        },
+        remarks=[],
+        warnings=account.warnings,
+        adjusted=[*adjusted, *asked.added, *asked.nested],
+        strata=None,
+        strata_labels=None if groups.strata is None else groups.strata.stored,
+        entries=matched.response.names,
+        depth=None if depth is None else depth[entry[used]],
+        terms=crossed,
+        nested=asked.nested,
+        units=[
+            grouping.Unit(name, unit.of(used, labels, repr(name)))
+            for name, unit in groups.units.items()
+        ],
+        enclosures=enclosures,
+        amounts=None if amounts is None else amounts[entry[used]],
+        lineages=matched.response.lineages,
+    )
+    if groups.strata is not None:
+        crossed_with = "units" if study.units else "blocks" if request.block_length else None
+        study = _stratified(study, groups.strata.of(used, labels), crossed_with, account)
+    return study._replace(remarks=account.remarks)
+
+
+def _name_of_space(space: Space) -> str:
+    """Empty for a user's own."""
+    if isinstance(space, UniFrac):
+        return space.name
+    return next((name for name in SPACES if type(SPACES[name]) is type(space)), "")
+
+
+def _stratified(
+    study: Study, codes: Int[np.ndarray, " n"], crossed_with: str | None, account: Account
+) -> Study:
+    indicators, within, clusters = strata.stratify(codes, study.clusters, crossed_with, account)
+    # An interaction with what went to the strata can be tested against them, if they are enough.
+    fixed = study.assigned_to if codes.max() + 1 < MIN_PERMUTED_UNITS else study.fixed_by
+    return with_indicators(study, indicators)._replace(
+        groupings={
+            k: own for k, own in study.groupings.items() if strata.varies_within(own, codes)
+        },
+        clusters=clusters,
+        strata=within,
+        blocks=codes,
+        untestable=dict.fromkeys(fixed(codes), strata.CONSTANT_WITHIN),
+    )
+
+
+def _predictors(
+    x: Table,
+    unlabeled: Table | None,
+    matched: Matched,
+    groups: grouping.Declared,
+    request: Request,
+    missing: Missing,
+    account: Account,
+) -> tuple[pd.DataFrame, dict[Hashable, str], list[int]]:
+    """The typed table, the notes of columns that are listed but not used, and the dropped ones."""
+    categorical, numeric = (x.resolve(getattr(request, o), o) for o in ("categorical", "numeric"))
+    dropped, (tested, adjusted) = x.resolve(request.drop, "--drop"), roles.named(x, request)
+    why = groups.notes
+    label, unread = list(why), roles.unnamed(x, request)
+    if x is matched.y and (both := {*tested, *adjusted} & set(matched.values)):
+        raise ValueError(f"{x.names[min(both)]!r} is named as a predictor, and also in --value")
+    declared = categorical + numeric + tested + adjusted
+    places = roles.predictor_columns(x, matched.y, matched.key, matched.values, declared)
+    if unused := [name_of(x, j) for j in sorted(set(places) & set(unread) - set(dropped))]:
+        account.remark(f"Neither tested nor adjusted for: {listing(unused, 5)}.")
+    if dropped:
+        account.remark(f"Dropped from the predictors: {listing([name_of(x, j) for j in dropped])}.")
+    if len(matched.key) > 1 and not any(part.left.place in places for part in matched.key):
+        account.remark("A part of the key is no predictor, unless declared categorical or numeric.")
+    if not (places := sorted(set(places) - {*dropped, *unread})):
+        raise ValueError("the predictors have no column beside their key")
+    limits.check_predictor_size(len(x), len(places))
+    factors = {*categorical, *label, *x.categorical.difference(numeric)}
+    table = typed_predictors(x, places, unlabeled, factors, label, missing, account)
+    for name in (name_of(x, j) for j in numeric if j in places):
+        if isinstance(table[name].dtype, pd.CategoricalDtype):
+            raise ValueError(f"column {name!r} was declared numeric, but holds categories")
+    notes = {name_of(x, j): why[j] for j in label if j in places}
+    return table, notes, dropped + [j for j in unread if UNIT_NAME.fullmatch(str(x.names[j]))]
+
+
+def _unusable(
+    table: pd.DataFrame,
+    labeled: Bool[np.ndarray, " all"],
+    declared: set[Hashable],
+    adjusted: list[Hashable],
+) -> dict[Hashable, str]:
+    """Why columns cannot be predictors. One that the user wants adjusted for must be."""
+    reasons = {}
+    for name, column in table.items():
+        if reason := reason_to_leave_out(column[labeled], name in declared or name in adjusted):
+            if name in adjusted:
+                raise ValueError(
+                    f"cannot adjust for {name!r} ({reason.split(':')[0]}). Leave it out, or if it "
+                    "has many levels, give it as strata (--strata)"
+                )
+            reasons[name] = reason
+    return reasons

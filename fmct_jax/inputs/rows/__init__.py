@@ -1,0 +1,1 @@
+"""Which row is which: keys, matching, time order, and groups of rows."""

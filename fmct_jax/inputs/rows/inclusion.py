@@ -1,0 +1,59 @@
+"""Which rows are tested, which only help as the unlabeled sample, and which are left out."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from fmct_jax.inputs import limits
+from fmct_jax.inputs.account import Account, count, listing
+from fmct_jax.inputs.rows import strata
+from fmct_jax.inputs.rows.grouping import Grouping
+
+Rows = Int[np.ndarray, " _"]
+
+
+def sort_rows(
+    table: pd.DataFrame,
+    rows: Rows,
+    labeled: Bool[np.ndarray, " all"],
+    given: int,
+    levels: Grouping | None,
+    account: Account,
+) -> tuple[Rows, Rows, Rows]:
+    """Each in the order of `rows`. The table's rows from `given` on were given as unlabeled."""
+    complete = _complete(table, rows, labeled, given, account)
+    if levels is not None:
+        if lacking := int((complete & ~labeled)[rows].sum()):
+            account.remark(f"Strata: {count(lacking, 'row')} without a response left out.")
+        complete = strata.comparable(levels.codes, complete & labeled, account)
+        if complete.sum() < limits.MIN_ROWS:
+            raise ValueError(
+                f"too few rows: {complete.sum()} share their stratum with another, and the test "
+                f"needs {limits.MIN_ROWS}"
+            )
+    used, spare = rows[(complete & labeled)[rows]], rows[(complete & ~labeled)[rows]]
+    if lacking := int((spare < given).sum()):
+        account.remark(f"{count(lacking, 'row')} without a response joined the unlabeled sample.")
+    return used, spare, rows[~complete[rows]]
+
+
+def _complete(
+    table: pd.DataFrame,
+    rows: Rows,
+    labeled: Bool[np.ndarray, " all"],
+    given: int,
+    account: Account,
+) -> Bool[np.ndarray, " all"]:
+    gaps = table.isna()
+    complete, counts = ~gaps.any(axis=1).to_numpy(), gaps.iloc[rows].sum()
+    counts = counts[counts > 0].sort_values(ascending=False, kind="stable")
+    culprits = listing([f"{name} ({number})" for name, number in counts.items()])
+    if (usable := np.count_nonzero(complete & labeled)) < limits.MIN_ROWS:
+        raise ValueError(
+            f"too few rows: {usable} of {given} have a response and all predictors, and the test "
+            f"needs {limits.MIN_ROWS}" + f". Cells are missing in {culprits}" * bool(culprits)
+        )
+    if culprits:
+        lost = np.count_nonzero(~complete[rows])
+        account.remark(f"{lost} rows were left out for missing or infinite cells in {culprits}.")
+    return complete

@@ -1,0 +1,69 @@
+"""Match a response with the predictors: its orientation, the key, its rows and its entries."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fmct_jax.inputs.account import Account
+from fmct_jax.inputs.cells.conversion import Missing
+from fmct_jax.inputs.cells.table import Table
+from fmct_jax.inputs.predictors import roles
+from fmct_jax.inputs.request import Request
+from fmct_jax.inputs.responses.abundances import ABUNDANCE_SPACES
+from fmct_jax.inputs.responses.alignment import ResponseArray, holds_objects
+from fmct_jax.inputs.responses.forms import Form, read_response
+from fmct_jax.inputs.rows import folding, orientation
+from fmct_jax.inputs.rows.keys import Key, Part, find_key
+from fmct_jax.inputs.rows.labels import Labels
+from fmct_jax.inputs.rows.pairing import Alignment, align, label_text
+
+
+class Matched(NamedTuple):
+    key: Key
+    names: list[Labels]
+    """What names the predictors' rows."""
+    alignment: Alignment
+    y: Table
+    values: list[int]
+    response: ResponseArray
+    """Of the rows that have an entry."""
+    labels: pd.Index
+
+
+def match(
+    x: Table, y: Table, form: Form, request: Request, missing: Missing, account: Account
+) -> Matched:
+    gridded = form.form == "density" and form.bins is None
+    y = orientation.grid_in_header(y) if gridded and x is not y else y
+    if not gridded or orientation.header_labels(y, y.data[1:] or y.data).kind == "words":
+        y = orientation.samples_in_rows(x, y, request.on, missing, account)
+    if form.space == "precomputed":
+        y = orientation.square_distances(x, y, missing, account)
+    values, dropped = y.resolve(request.value, "--value"), x.resolve(request.drop, "--drop")
+    if form.space == "precomputed" and (wide := folding.by_pair(y, values, missing, account)):
+        y, values, request = wide, [], request._replace(response_on=None)
+    own = {*values, *roles.disowned(x, y, dropped)}
+    key = find_key(x, y, request.on, request.response_on, own)
+    if x is not y and (wide := folding.by_entry(y, key, values, form, missing, account)):
+        y, values, own = wide, [], set(wide.data)
+        key = [Part.of(part.left, Labels(y, k)) for k, part in enumerate(key)]
+    spent = {part.right.place for part in key}
+    free = values or [k for k in y.data if k not in spent]
+    scalars = len(free) == 1 and np.ndim(y.columns[free[0]][:1]) == 1 and not holds_objects(y, free)
+    flat = all(np.ndim(y.columns[k][:1]) == 1 for k in free[:1]) and bool(free)
+    points = form.space == "sliced_wasserstein" and flat and not holds_objects(y, free)
+    named = scalars and form.space in ABUNDANCE_SPACES and Labels(y, free[0]).kind == "words"
+    # In one table, rows that share a subject may also be its repeated measures.
+    grouped = {part.left.place for part in key} & set(roles.label_columns(x, request))
+    counted = named and (x is not y or (request.on is not None and not grouped))
+    long = points or counted or (form.space == "wasserstein" and scalars)
+    alignment = align(x, y, key, long, account, "response")
+    square = form.space == "precomputed" and len(free) == len(y)
+    columns = free if square else roles.response_columns(x, y, key, values, own, alignment, account)
+    names = [part.left for part in key] or [Labels(x, k) for k in range(x.index)]
+    labels = label_text(names, len(x))
+    theirs = [part.right for part in key] or [Labels(y, k) for k in range(y.index)]
+    present = labels[alignment.rows[alignment.entries >= 0]]
+    response = read_response(y, columns, theirs, alignment, present, form, missing, account)
+    return Matched(key, names, alignment, y, values, response, labels)

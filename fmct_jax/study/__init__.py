@@ -1,1 +1,0 @@
-"""The one path from labeled inputs to the arrays that are tested. `build` composes it."""

@@ -1,0 +1,165 @@
+"""The default test gives one result, whether NumPy runs it, one program does, or several."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from scipy.special import log_ndtr
+
+import fmct_jax as fmct
+from fmct_jax._runtime.engines import eagerly
+from fmct_jax._runtime.programs import call_in_threads
+from fmct_jax.analysis.running import testing, workload
+from fmct_jax.methods import api
+from fmct_jax.methods.orthogonal import kernel, tail
+from fmct_jax.spaces import SPACES, measured
+from helpers import (
+    KEY,
+    N,
+    distances64,
+    finish,
+    in_numpy,
+    linear,
+    predictors,
+    response_in,
+    start_python,
+)
+
+
+def waves(seed):
+    """Column 0 acts; column 4 shares a wave with the response, which takes the flexible step."""
+    x, rng = predictors(seed)
+    x[:, 4] = 1.4 * np.sin(4 * x[:, 2]) + 0.6 * x[:, 4]
+    return x, 0.4 * x[:, 0] + 1.4 * np.sin(4 * x[:, 2]) + 0.6 * rng.normal(size=N)
+
+
+OPTIONS = {
+    "plain": {},
+    "groups, a family, and strata in clusters": {
+        "groups": [(0, 1), (2,), (4,)],
+        "transforms": "slices",
+        "strata": np.arange(N) // 3,
+        "clusters": np.arange(N) // 6 * 7,
+    },
+    "blocks and unlabeled rows": {"block_length": 3, "x_unlabeled": waves(9)[0]},
+}
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_numpy_agrees_with_the_compiled_program(name):
+    for x, y in (linear(1), waves(0), waves(1)):
+        compiled = fmct.coordinate_test(KEY, x, y, **OPTIONS[name])
+        x.flags.writeable = y.flags.writeable = False
+        found = in_numpy(x, y, **OPTIONS[name])
+        assert found.pvalue.dtype == np.float64
+        np.testing.assert_array_equal(found.status, compiled.status)
+        np.testing.assert_allclose(np.log(found.pvalue), np.log(compiled.pvalue), 0.02, 0.02)
+        np.testing.assert_allclose(found.effect_size, compiled.effect_size, atol=0.01)
+        np.testing.assert_allclose(found.residuals, compiled.residuals, atol=1e-3)
+        tails = [np.mean(each.null_draws > 1) for each in (found, compiled)]
+        assert abs(tails[0] - tails[1]) < 0.04
+
+
+@pytest.mark.filterwarnings("ignore:.*sum to 0")
+@pytest.mark.parametrize("space", SPACES)
+def test_analyze_agrees_with_the_compiled_program_in_every_space(space):
+    x, rng = predictors(3)
+    y = response_in(space, 0.15 * x[:, 0], rng)
+    distances = distances64(space, y)
+    expected = fmct.coordinate_test(KEY, x, distances, space="precomputed").pvalue
+    found = fmct.analyze(0, x, y, space=space).to_frame()["pvalue"]
+    # A matrix of distances keeps more of the smallest coordinates than a narrow response does.
+    np.testing.assert_allclose(np.log(found), np.log(expected), 0.15, 0.15)
+
+
+def test_analyze_compiles_what_is_too_large_for_numpy(monkeypatch):
+    chosen = []
+    monkeypatch.setattr(testing, "eagerly", lambda eager: chosen.append(eager) or eagerly(eager))
+    small = fmct.analyze(0, *waves(0))
+    monkeypatch.setattr(workload, "_EAGER_BYTES", 0)
+    large = fmct.analyze(0, *waves(0))
+    assert chosen == [True, False]
+    np.testing.assert_allclose(large.to_frame()["pvalue"], small.to_frame()["pvalue"], 0.03)
+
+
+def test_a_new_shape_compiles_nothing_and_no_setting_changes():
+    code = """
+import jax, numpy as np, fmct_jax as fmct
+rng, before = np.random.default_rng(0), dict(jax.config.values)
+x, y = rng.normal(size=(70, 5)), rng.poisson(5, (70, 35))
+fmct.analyze(0, x, y, space="bray_curtis")
+with jax.no_tracing(True):
+    for space in ("bray_curtis", "composition", "aitchison"):
+        report = fmct.analyze(0, x[2:], y[2:], space=space)
+        report.effect("x0"), report.entries("x0")  # a forked worker could not compile these
+        report.to_html()
+print(report.hypotheses, jax.config.values == before)
+"""
+    assert finish(start_python("-c", code)) == "5 True\n"
+
+
+@pytest.mark.parametrize(
+    "space", ["bray_curtis", "jaccard", "sphere", "affine_invariant", "bures_wasserstein"]
+)
+@pytest.mark.parametrize(("work", "rows"), [(0, 512), (1e9, 512), (1e9, 10)])
+def test_measured_distances_against_scipy(monkeypatch, space, work, rows):
+    monkeypatch.setattr(measured, "_EAGER_WORK", work)
+    monkeypatch.setattr(measured, "WHOLE_ROWS", rows)
+    rng = np.random.default_rng(0)
+    y = response_in(space, rng.normal(size=37), rng)
+    distances = measured.Measured(SPACES[space], SPACES[space].embed(y))
+    some, others = np.array([30, 2, 2, 36]), np.arange(37)[::-1]
+    found = pickle.loads(pickle.dumps(distances)).between(some, others) * distances.points.unit
+    np.testing.assert_allclose(found, distances64(space, y)[np.ix_(some, others)], atol=2e-5)
+
+
+def test_threads_change_nothing(monkeypatch):
+    x, rng = predictors(2, 60, 9)
+    y, calls = x[:, 8] + x[:, 3] / 2 + rng.normal(size=60), []
+    monkeypatch.setattr(api, "usable_cores", lambda: 2)
+    monkeypatch.setattr(api, "call_in_threads", lambda *a: calls.append(1) or call_in_threads(*a))
+    expected = in_numpy(x, y)
+    for _ in range(2):  # the first call compiles, in one thread
+        found = fmct.coordinate_test(KEY, x, y)
+        np.testing.assert_allclose(found.pvalue, expected.pvalue, rtol=0.02)
+        np.testing.assert_allclose(found.residuals, expected.residuals, atol=1e-3)
+    assert len(calls) == 2
+
+
+def _scaled(count, items, factor):
+    return items * factor
+
+
+def test_threads_keep_the_callers_context():
+    with jax.enable_x64(True):
+        for _ in range(2):
+            factor = np.array(1 + 1e-12)
+            found = call_in_threads(_scaled, lambda size: (size,), np.arange(7.0), (factor,), 3)
+            np.testing.assert_array_equal(found, np.arange(7) * factor)
+
+
+def test_the_likelihoods_gradient_against_differences():
+    rng = np.random.default_rng(0)
+    inputs, sides = rng.normal(size=(3, 40)), rng.normal(size=(2, 40))
+    linear = np.linalg.qr(np.column_stack([np.ones(40), inputs.T]))[0].T
+    sides, point = sides - sides @ linear.T @ linear, rng.normal(size=9) / 2
+
+    def likelihood(at):
+        with eagerly():
+            geometry = kernel.Geometry(at[:4], at[4:7], 0.5 + at[7] / 4)
+            return kernel.likelihood(geometry, at[8], inputs, sides, linear)
+
+    _, descent, by_amplitude = likelihood(point)
+    slopes = [
+        (likelihood(point - h)[0] - likelihood(point + h)[0]) / 2e-5 for h in 1e-5 * np.eye(9)
+    ]
+    descent = descent._replace(roughness=descent.roughness / 4)
+    np.testing.assert_allclose(np.hstack([*descent, by_amplitude]), slopes, atol=1e-4)
+
+
+@pytest.mark.parametrize("eager", [False, True])
+def test_the_normal_tail_against_scipy(eager):
+    x = np.array([-200, -30, -10.1, -9.9, -3, 0, 0.5, 4, 40])
+    with eagerly(eager):
+        np.testing.assert_allclose(tail.log_ndtr(x), log_ndtr(x), 1e-5, 1e-6)
