@@ -7,6 +7,8 @@ Names load on first use, so that importing the package starts no JAX backend and
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from fmct_jax._runtime import former_paths as _former_paths
+
 if TYPE_CHECKING:
     from fmct_jax import (
         bootstrap,
@@ -72,6 +74,8 @@ _HOME = {
     "select": "selection",
     "sweep": "simulation",
 }
+
+_former_paths.register()
 
 
 def __getattr__(name: str) -> Any:

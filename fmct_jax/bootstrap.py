@@ -30,6 +30,13 @@ def draw_multipliers(
     """Multipliers of mean 0 and variance 1, in float32 whatever the x64 setting.
 
     Rows with one label in `units`, from 0 to n − 1, share their multipliers.
+
+    `"normal"` is the paper's (Algorithm 1). `"rademacher"` is ±1, and `"mammen"` takes the two
+    values (1 ± √5) / 2, which gives it a third moment of 1 (Mammen, 1993).
+
+    >>> signs = draw_multipliers(jax.random.key(0), 3, 8, "rademacher")
+    >>> signs.shape, bool((abs(signs) == 1).all())
+    ((3, 8), True)
     """
     check_choice("multipliers", kind, MULTIPLIERS)
     shape = (check_count("n", n), check_count("num_bootstrap", num_bootstrap))
@@ -67,7 +74,11 @@ def bilinear_forms(
 def null_draws(
     summands: Float[Array, "n n"], multipliers: Float[Array, "n draws"]
 ) -> Float[Array, " draws"]:
-    """Σ ξ_k ξ_l M_kl for each column ξ of the multipliers, with M symmetric (Algorithm 1)."""
+    """Σ ξ_k ξ_l M_kl for each column ξ of the multipliers, with M symmetric (Algorithm 1).
+
+    >>> null_draws(jnp.ones((2, 2)), jnp.array([[1.0, 1.0], [1.0, -1.0]])).tolist()
+    [4.0, 0.0]
+    """
     summands = as_float(summands)
     n, draws = len(summands), jnp.zeros((), summands.dtype)
     # Folding the upper triangle onto the lower, in four bands, saves 3/8 of the products.
@@ -82,6 +93,10 @@ def null_draws(
 def bootstrap_pvalue(
     statistic: Float[Array, ""], draws: Float[Array, " draws"]
 ) -> Float[Array, ""]:
-    """The share of draws at or above the statistic. It can be 0; it is NaN if anything is."""
+    """The share of draws at or above the statistic. It can be 0; it is NaN if anything is.
+
+    >>> float(bootstrap_pvalue(3.0, jnp.array([1.0, 2.0, 3.0, 4.0])))
+    0.5
+    """
     share = jnp.mean(draws >= statistic, dtype=as_float(draws).dtype)
     return jnp.where(jnp.isfinite(statistic) & jnp.isfinite(draws).all(), share, jnp.nan)

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import eigh
 from fmct_jax._math.numerics import as_float, as_real, divide, matmul, standardize
 from fmct_jax._runtime.batching import batch_size_for, map_batches
-from fmct_jax._runtime.engines import eagerly, xp
 from fmct_jax.spaces import SPACES, BrayCurtis, Precomputed, Space, resolve_space
 from fmct_jax.spaces.abundance import is_sparse
 from fmct_jax.spaces.base import Points
@@ -73,10 +73,10 @@ def frechet_regression(
         raise ValueError(f"x_new must have shape (k, {seen.shape[1]}); got {new.shape}")
     if isinstance(seen, np.ndarray) and isinstance(new, np.ndarray):
         # In float64, before a cast to float32 drops the digits that tell columns apart.
-        with eagerly():
-            whitened = _whitened(seen, new)
+        with np.errstate(all="ignore"):
+            whitened = _whitened(seen.astype(float), new.astype(float), seen.dtype)
     else:
-        whitened = jax.jit(_whitened)(seen, new)
+        whitened = _whitened_in_jax(seen, new)
     return _regression(*whitened, responses, space)
 
 
@@ -88,13 +88,20 @@ def _checked(y: Any, space: str | Space) -> tuple[Space, Any]:
     return space, responses
 
 
-def _whitened(x: Any, x_new: Any) -> tuple[Float[Array, "n p"], Float[Array, "k p"]]:
+@jax.jit
+def _whitened_in_jax(x: Array, x_new: Array) -> tuple[Float[Array, "n p"], Float[Array, "k p"]]:
+    given = x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else as_float(x).dtype
+    return _whitened(as_float(x), as_float(x_new), given)
+
+
+def _whitened(
+    x: Float[Any, "n p"], x_new: Float[Any, "k p"], given: Any
+) -> tuple[Float[Array, "n p"], Float[Array, "k p"]]:
     """Both in coordinates where `x` is centered and orthonormal.
 
-    A direction is dropped only where the rounding of x's own values could account for it.
+    A direction is dropped only where rounding x to its `given` type could account for it.
     """
-    given = x.dtype if xp.issubdtype(x.dtype, xp.floating) else as_float(x).dtype
-    x, x_new = as_float(x), as_float(x_new)
+    xp = namespace(x)
     z, scale = standardize(x)
     z_new = divide(x_new - x[0], scale) + z[0]
     floor = 4 * xp.finfo(z.dtype).eps
@@ -138,7 +145,7 @@ def means_on_host(
     at_once = work <= _EAGER_WORK or multiprocessing.parent_process() is not None
     if not at_once or type(space) not in map(type, SPACES.values()):
         return np.asarray(weighted_means(y, weights, space), float)
-    with eagerly():
+    with np.errstate(all="ignore"):
         return np.stack([space.mean(y, own) for own in weights])  # type: ignore[attr-defined]
 
 

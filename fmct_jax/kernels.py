@@ -61,7 +61,11 @@ def squared_product_distances(
 
 @jax.jit
 def median_bandwidth(squared_distances: Float[Array, "n n"]) -> Float[Array, ""]:
-    """The median over pairs k < l; over the positive pairs where that median would be 0."""
+    """The median over pairs k < l; over the positive pairs where that median would be 0.
+
+    >>> float(median_bandwidth(jnp.array([[0.0, 1.0, 9.0], [1.0, 0.0, 4.0], [9.0, 4.0, 0.0]])))
+    4.0
+    """
     n = len(squared_distances)
     # Pairing each row with those 1, 2, ... places on, cyclically, lists every pair once.
     pair = jnp.arange(n * (n - 1) // 2, dtype=jnp.int32)
@@ -113,6 +117,10 @@ def response_features(
 
     h is 1.4 times the median distance. The components come from 96 landmark rows, so no (n, n)
     matrix is formed. Their variances sum to 1.
+
+    >>> features = response_features(jnp.arange(20.0))
+    >>> features.shape, round(float(features.var(0).sum()), 3)
+    ((20, 8), 1.0)
     """
     space, responses = resolve_space(space), as_real("y", y)
     space.dimension(responses.shape)

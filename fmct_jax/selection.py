@@ -1,16 +1,18 @@
 """From p-values to a selected set: calibrators, e-BH and the classical rules."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import TIE, as_float
 from fmct_jax._runtime.checks import check_choice, check_fraction
-from fmct_jax._runtime.engines import ops, when_eager, xp
 
 __all__ = [
     "Selection",
@@ -51,7 +53,11 @@ def power_calibrator(
 def integrated_calibrator(
     pvalue: Float[ArrayLike, "*shape"], cap: float = float("inf")
 ) -> Float[Array, "*shape"]:
-    """e = min((1 − p + p log p) / (p log² p), cap): the power calibrator averaged over λ."""
+    """e = min((1 − p + p log p) / (p log² p), cap): the power calibrator averaged over λ.
+
+    >>> round(float(integrated_calibrator(0.01)), 2)
+    4.45
+    """
 
     def evalue(p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         t = -jnp.log(p)
@@ -65,13 +71,18 @@ def integrated_calibrator(
 
 def _capped(evalue: Callable[[Array], Array], pvalue: Array, cap: float) -> Float[Array, "*shape"]:
     """min(evalue(p), cap). Where the cap binds, as at p = 0, no infinity enters the derivative."""
+    xp = namespace(pvalue)
     binds = evalue(pvalue) >= cap
     return xp.where(binds, cap, evalue(xp.where(binds, 1, pvalue)))
 
 
 @jax.jit
 def boosted_calibrator(pvalue: Float[ArrayLike, " m"], alpha: float) -> Float[Array, " m"]:
-    """e = min(√(2 / α) / (2 √p), m / α), of the paper's Section 5.3. For e-BH at level α only."""
+    """e = min(√(2 / α) / (2 √p), m / α), of the paper's Section 5.3. For e-BH at level α only.
+
+    >>> [round(e, 2) for e in boosted_calibrator(jnp.array([0.05, 0.0]), 0.1).tolist()]
+    [10.0, 20.0]
+    """
     return _boosted(as_float(pvalue), alpha)
 
 
@@ -115,6 +126,12 @@ def select(pvalue: Float[ArrayLike, " m"], alpha: float, *, rule: str = "by") ->
 
 
 def _select(pvalue: Float[Array, " m"], alpha: float, rule: str) -> Selection:
+    """Each rule as adjusted p-values: the smallest level at which a hypothesis is selected.
+
+    Holm's steps down from the smallest p-value, and multiplies the k-th by m − k + 1. The others
+    step up from the largest, and multiply it by a factor that falls with k.
+    """
+    xp = namespace(pvalue)
     m = len(pvalue)
     harmonic = sum(1 / k for k in range(1, m + 1))
     usable = (pvalue >= 0) & (pvalue <= 1)
@@ -142,10 +159,18 @@ def _select(pvalue: Float[Array, " m"], alpha: float, rule: str) -> Selection:
     )
 
 
-_compiled_select = when_eager(_select)(jax.jit(_select, static_argnums=2))
+_compiled_select = jax.jit(_select, static_argnums=2)
+
+
+def select_in_numpy(pvalue: Float[Any, " m"], alpha: float, rule: str) -> Selection:
+    """`select` with checked options, in float64 and without compiling."""
+    with np.errstate(all="ignore"):
+        return _select(cast(Array, np.asarray(pvalue, np.float64)), alpha, rule)
 
 
 def _step_up(p: Float[Array, " m"], factor: Callable[[Array], Array]) -> Float[Array, " m"]:
+    """The least of p₍ⱼ₎ factor(j) over the ranks j from each p-value's own."""
+    xp = namespace(p)
     order = xp.argsort(p)
     scaled = p[order] * factor(xp.arange(1, len(p) + 1, dtype=p.dtype))
     return ops.put(p, order, -ops.cummax(-scaled[::-1])[::-1])

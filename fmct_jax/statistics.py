@@ -30,7 +30,15 @@ def residual_products(a: Float[Array, "a q"], b: Float[Array, "b q"]) -> Float[A
 
 
 def u_center(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """U-center a symmetric matrix: a zero diagonal, and rows and columns that sum to 0."""
+    """U-center a symmetric matrix: a zero diagonal, and rows and columns that sum to 0.
+
+    Off the diagonal, Ã_kl = A_kl − (A_k· + A_·l) / (n − 2) + A_·· / ((n − 1)(n − 2)), where a dot
+    sums over the entries off the diagonal (Székely and Rizzo, 2014).
+
+    >>> x = jnp.arange(5.0)
+    >>> bool(abs(u_center(abs(x[:, None] - x)).sum(0)).max() < 1e-5)
+    True
+    """
     return _u_center(_level_removed(matrix))
 
 
@@ -55,6 +63,9 @@ def kcmd_summands(
 
     Off the diagonal it is V_k V_l K_kl / (n − 1). With `centered`, K and the products V_k V_l
     are each U-centered, and the divisor is n − 3. Several columns of residuals add up.
+
+    >>> kcmd_summands(jnp.array([1.0, 2.0, 0.0, 0.0, -1.0]), jnp.ones((5, 5)))[0].tolist()
+    [0.0, 0.5, 0.0, 0.0, -0.25]
     """
     if centered:
         residuals, kernel = centered_on_host("residuals", residuals), _level_removed(kernel)
@@ -92,6 +103,9 @@ def null_weights(
 
     They are the eigenvalues of V_k V_l K_kl / n. For the centered statistic, pass the kernel
     with its row and column means removed.
+
+    >>> null_weights(jnp.array([1.0, 2.0]), jnp.eye(2)).tolist()
+    [2.0, 0.5]
     """
     columns = as_float(residuals).reshape(len(residuals), -1)
     return eigh(kernel * residual_products(columns, columns) / len(kernel))[0][::-1]

@@ -7,6 +7,9 @@ class Status(IntEnum):
     """The values of `CoordinateTest.status`. Only `OK` marks a p-value that can be trusted.
 
     `POSSIBLE_SHARED_CAUSE` keeps its p-value. Every other code comes with NaN.
+
+    >>> Status(4).reason
+    'constant'
     """
 
     OK = 0

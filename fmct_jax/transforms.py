@@ -5,6 +5,7 @@ A family of your own is any hashable callable from shape (n,) to shape (n, size)
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from fmct_jax._math.arrays import is_numpy
 from fmct_jax._math.numerics import as_float, centered_on_host, divide, ranks_and_order
 from fmct_jax._runtime.checks import check_choice, check_count, check_object
-from fmct_jax._runtime.engines import eagerly, when_eager
 from fmct_jax._runtime.stand_ins import watched
 
 __all__ = ["BSpline", "Fourier", "Identity", "Polynomial", "Slices"]
@@ -24,7 +25,11 @@ Family = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Identity:
-    """g(x) = x: the paper's primary test."""
+    """g(x) = x: the paper's primary test.
+
+    >>> Identity()(jnp.array([1.0, 2.0])).tolist()
+    [[1.0], [2.0]]
+    """
 
     def __call__(self, z: Float[Array, " n"]) -> Float[Array, "n 1"]:
         return z[:, None]
@@ -32,7 +37,11 @@ class Identity:
 
 @dataclass(frozen=True)
 class Polynomial:
-    """The powers 1 to `size`."""
+    """z, z², and so on to the power `size`.
+
+    >>> Polynomial(3)(jnp.array([2.0])).tolist()
+    [[2.0, 4.0, 8.0]]
+    """
 
     size: int = 3
 
@@ -43,7 +52,11 @@ class Polynomial:
 
 @dataclass(frozen=True)
 class Slices:
-    """Indicators of `size` slices with equal counts. Tied values share a slice."""
+    """Indicators of `size` slices with equal counts. Tied values share a slice.
+
+    >>> Slices(2)(jnp.array([7.0, 1.0, 9.0, 3.0]))[:, 1].tolist()
+    [1.0, 0.0, 1.0, 0.0]
+    """
 
     size: int = 4
 
@@ -56,7 +69,11 @@ class Slices:
 
 @dataclass(frozen=True)
 class Fourier:
-    """sin(z), cos(z), sin(2z), cos(2z) and so on: `size` functions in all."""
+    """sin(z), cos(z), sin(2z), cos(2z) and so on: `size` functions in all.
+
+    >>> Fourier(4)(jnp.array([0.0])).tolist()
+    [[0.0, 1.0, 0.0, 1.0]]
+    """
 
     size: int = 4
 
@@ -68,7 +85,13 @@ class Fourier:
 
 @dataclass(frozen=True)
 class BSpline:
-    """`size` normalized B-splines of the given degree, with knots at quantiles."""
+    """`size` normalized B-splines of the given degree, with knots at quantiles.
+
+    They follow the recursion of Cox and de Boor, and sum to 1 in each row.
+
+    >>> BSpline(2, degree=1)(jnp.array([0.0, 1.0, 4.0])).tolist()
+    [[1.0, 0.0], [0.75, 0.25], [0.0, 1.0]]
+    """
 
     size: int = 5
     degree: int = 2
@@ -106,17 +129,16 @@ def resolve_family(transforms: str | Family) -> Family:
     return watched(transforms)
 
 
-def _apply_compiled(family: Family, z: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n size"]:
-    with eagerly(False):
-        return np.asarray(_compiled(family, z), z.dtype)
+def apply_family(family: Family, z: Float[Any, " n"]) -> Float[Any, "n size"]:
+    """A family is written in `jax.numpy`, so for a NumPy column it is compiled by itself."""
+    return np.asarray(_compiled(family, z), z.dtype) if is_numpy(z) else _apply(family, z)
 
 
-@when_eager(_apply_compiled)
-def apply_family(family: Family, z: Float[Array, " n"]) -> Float[Array, "n size"]:
+def _apply(family: Family, z: Float[Array, " n"]) -> Float[Array, "n size"]:
     values = family(z)
     if values.ndim != 2 or len(values) != len(z):
         raise ValueError(f"transforms must map shape (n,) to (n, size); got {values.shape}")
     return values.astype(z.dtype)
 
 
-_compiled = jax.jit(apply_family, static_argnums=0)
+_compiled = jax.jit(_apply, static_argnums=0)

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 
@@ -10,24 +11,55 @@ import pytest
 from nbclient import NotebookClient
 
 import fmct_jax as fmct
+import surface
 from helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def has_example(value):
+    return ">>>" in (inspect.getdoc(value) or "")
+
+
+def test_every_public_function_has_an_example():
+    modules = [fmct, *(importlib.import_module(f"fmct_jax.{name}") for name in surface.MODULES)]
+    offered = {name: getattr(module, name) for module in modules for name in module.__all__}
+    offered |= dict(inspect.getmembers(fmct.Report, inspect.isroutine))
+    # Results are described field by field, and the manual has a whole `Learner`.
+    records = {name for name, value in offered.items() if hasattr(value, "_fields")} | {"Learner"}
+    public = [name for name in offered.keys() - records if not name.startswith("_")]
+    functions = [name for name in public if callable(offered[name])]
+    assert len(functions) > 50
+    assert [name for name in functions if not has_example(offered[name])] == []
 
 
 def test_docstrings():
-    names = [m.name for m in pkgutil.walk_packages(fmct.__path__, "fmct_jax.")]
-    modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]
-    results = [doctest.testmod(module, extraglobs={"fmct": fmct}) for module in modules]
-    assert sum(result.attempted for result in results) > 10
+    # The examples of a report's methods go on from the class's own.
+    names = vars(importlib.import_module(fmct.Report.__module__)) | {"fmct": fmct}
+    for example in doctest.DocTestParser().get_examples(fmct.Report.__doc__):
+        exec(example.source, names)
+    given = {"fmct": fmct, "report": names["report"]}
+    found = [m.name for m in pkgutil.walk_packages(fmct.__path__, "fmct_jax.")]
+    modules = [importlib.import_module(name) for name in found if not name.endswith("__main__")]
+    results = [doctest.testmod(module, extraglobs=given) for module in modules]
+    assert sum(result.attempted for result in results) > 90
     assert sum(result.failed for result in results) == 0
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^a-z0-9_\- ]", "", text.lower()).replace(" ", "-") for text in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_manual(page):
     text = page.read_text("utf-8")
-    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+    for script in re.findall(r"\b(?:benchmarks|scripts|tests)/[\w/]+\.py", text):
+        assert (ROOT / script).exists(), script
     code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
     exec(compile(code, page.name, "exec", dont_inherit=True), {})
 

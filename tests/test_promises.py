@@ -1,6 +1,7 @@
-"""What commit 7208a9e offered keeps working, and what it stored keeps opening.
+"""What the releases offered keeps working, and what they stored keeps opening.
 
-The files in `formats/` were written by that commit, and must not change.
+In `formats/`, commit 660bfc9 wrote `surface-660bfc9.json` and `report-1-effects.json`, and commit
+7208a9e the other surface and report. None of those files may change.
 """
 
 import ast
@@ -18,15 +19,19 @@ import surface
 from fmct_jax._runtime.atomic_write import write_atomically
 from fmct_jax.cli.parser import parse_arguments
 from fmct_jax.inputs.build import Study
-from helpers import KEY, ROOT
+from helpers import KEY, ROOT, finish, start_python
 
 FORMATS = ROOT / "tests" / "formats"
-RELEASED = json.loads((FORMATS / "surface.json").read_text())
 
 
-def test_names_and_arguments():
+@pytest.fixture(params=["surface.json", "surface-660bfc9.json"])
+def released(request):
+    return json.loads((FORMATS / request.param).read_text())
+
+
+def test_names_and_arguments(released):
     names = surface.names()
-    for name, old in RELEASED.items():
+    for name, old in released.items():
         if name.endswith("._fields"):
             assert names[name] == old
         elif " " not in name:
@@ -38,8 +43,8 @@ def test_names_and_arguments():
             assert all("=" in p for p in set(new) - set(old)), name
 
 
-def test_flags_and_their_abbreviations():
-    old, new = {k: v for k, v in RELEASED.items() if " " in k}, surface.flags()
+def test_flags_and_their_abbreviations(released):
+    old, new = {k: v for k, v in released.items() if " " in k}, surface.flags()
     for flag, choices in old.items():
         assert set(choices) <= set(new[flag])
         for short in (flag[:end] for end in range(flag.find("--") + 3, len(flag)) if "--" in flag):
@@ -55,6 +60,30 @@ def test_a_report_opens_whole():
     assert stored.selected == ["dose"]
     pickled = pickle.dumps(stored, 0).replace(b"report.report", b"analysis.report")
     assert str(pickle.loads(pickled)) == str(stored)
+
+
+def test_a_report_with_effects_opens_whole():
+    path = FORMATS / "report-1-effects.json"
+    stored, document = fmct.Report.from_json(path), json.loads(path.read_text())
+    assert json.loads(stored.to_json()) == document
+    assert stored.overall["pvalue"] == document["overall"]["pvalue"]
+    assert stored.to_frame().loc["dose", "kind"] == "location"
+    assert "given the rest of these and age" in stored.to_html()
+
+
+def test_the_classes_in_a_pickled_report_are_found_by_their_released_names():
+    classes = (
+        "study.build.Study effects.linear.LinearFit analysis.further.Further report.report.Report "
+        "report.findings.PlotData methods.problem.CoordinateTest spaces.base.Embedded "
+        "spaces.base.Points spaces.measured.Measured spaces.abundance.BrayCurtis"
+    )
+    # In a new process, so that unpickling is what first imports the package.
+    code = (
+        "import pickle, sys\n"
+        "for module, name in (path.rsplit('.', 1) for path in sys.argv[1:]):\n"
+        "    print(isinstance(pickle.loads(f'cfmct_jax.{module}\\n{name}\\n.'.encode()), type))"
+    )
+    assert finish(start_python("-c", code, *classes.split())).split() == ["True"] * 10
 
 
 def test_the_study_in_a_pickled_report_keeps_its_places():

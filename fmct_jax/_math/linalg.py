@@ -17,8 +17,9 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._math.numerics import divide, identity, matmul
-from fmct_jax._runtime.engines import eager, when_eager, xp
+from fmct_jax._math import numpy_linalg
+from fmct_jax._math.arrays import for_numpy, namespace
+from fmct_jax._math.numerics import divide, identity_like, matmul
 
 Matrices = Float[Array, "*batch m m"]
 _SMALL_TRIANGLE = 64
@@ -56,7 +57,7 @@ def _cholesky(matrices: Matrices) -> tuple[Matrices, Matrices]:
 
 
 def _factorize(matrix: Float[Array, "m m"]) -> tuple[Float[Array, "m m"], Float[Array, "m m"]]:
-    size, ones = len(matrix), identity(len(matrix), matrix.dtype)
+    size, ones = len(matrix), identity_like(matrix)
     # Unlike `jnp.linalg.cholesky`, the primitive compiles no mask where only the inverse is used.
     lower = lax.linalg.cholesky_p.bind
     if size > _SMALL_TRIANGLE:
@@ -78,11 +79,11 @@ def _cholesky_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     return (factor, inverse), (matmul(factor, lower), -matmul(lower, inverse))
 
 
-eigh = when_eager(eager.eigh)(_eigh)
-cholesky = when_eager(eager.cholesky)(jax.jit(_cholesky))
+eigh = for_numpy(numpy_linalg.eigh)(_eigh)
+cholesky = for_numpy(numpy_linalg.cholesky)(jax.jit(_cholesky))
 
 
-@when_eager(np.linalg.svd)
+@for_numpy(np.linalg.svd)
 def svd(matrices: Matrices) -> tuple[Matrices, Float[Array, "*batch m"], Matrices]:
     """U, the singular values in falling order, and Vᵀ. No derivative passes through them."""
     return _each(lambda matrix: tuple(jnp.linalg.svd(matrix)), lax.stop_gradient(matrices))
@@ -99,10 +100,10 @@ def _singular_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     return values, jnp.linalg.diagonal(matmul(matmul(left.mT, *tangents), right.mT))
 
 
-singular_values = when_eager(np.linalg.svdvals)(_singular_values)
+singular_values = for_numpy(np.linalg.svdvals)(_singular_values)
 
 
-@when_eager(lambda matrices: np.matmul(*np.linalg.svd(matrices)[::2]))
+@for_numpy(lambda matrices: np.matmul(*np.linalg.svd(matrices)[::2]))
 def nearest_rotation(matrices: Matrices) -> Matrices:
     """U Vᵀ, with no derivative."""
 
@@ -180,6 +181,7 @@ def orthonormalize(
     second pass recovers the directions that the first only shrank. Rows with different labels
     in `blocks` leave each other alone.
     """
+    xp = namespace(rows)
     if len(rows) == 1:
         return divide(rows, xp.linalg.norm(rows))
     for ridge in (1e-4, 1e-5):

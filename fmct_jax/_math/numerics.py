@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from fmct_jax._runtime.engines import is_eager, ops, when_eager, xp
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import for_numpy, is_numpy, namespace
 
 GOLDEN = (math.sqrt(5) - 1) / 2
 # Bootstrap p-values fall exactly on thresholds, and rounding must not decide such ties.
@@ -18,14 +19,26 @@ TIE = 1 + 1e-6
 LEAST_FREE = 0.02
 # Up to this length a plain sum over rows is quick, and compiles to less than a product.
 _SHORT_ROWS = 1024
+# From this many numbers, XLA leaves a sum on a CPU to a library, and compiles no kernel for it.
+_LIBRARY_SIZE = 4096
+# It joins a sum of up to this many terms to the steps around it.
+_JOINED_TERMS = 32
 
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """`a @ b` in full precision: accelerators round the operands by default."""
-    return ops.matmul(a, b)
+    if is_numpy(a, b):
+        return a @ b
+    # A short product with a vector is spelled as a sum, which needs no kernel of its own.
+    if a.shape[-1] == len(b) <= _JOINED_TERMS and max(a.size, b.size) < _LIBRARY_SIZE:
+        if (a.ndim, b.ndim) == (1, 2):
+            return jnp.sum(a[:, None] * b, axis=0)
+        if (a.ndim, b.ndim) == (2, 1):
+            return jnp.sum(a * b, axis=1)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-@when_eager(np.einsum)
+@for_numpy(np.einsum)
 def einsum(subscripts: str, *operands: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
@@ -47,12 +60,11 @@ def as_real(name: str, value: Any) -> Any:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
 
 
-@when_eager(lambda value: np.asarray(value, np.float64))
 def as_float(value: Any) -> Float[Array, "..."]:
-    """At least float32; integers take JAX's default float type."""
-    value = xp.asarray(value)
-    if xp.issubdtype(value.dtype, xp.floating):
-        return value.astype(xp.promote_types(value.dtype, xp.float32))
+    """A JAX array of at least float32; integers take JAX's default float type."""
+    value = jnp.asarray(value)
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        return value.astype(jnp.promote_types(value.dtype, jnp.float32))
     return value.astype(float)
 
 
@@ -89,6 +101,7 @@ def length(vectors: Float[Any, "..."], axis: int | tuple[int, ...] = -1) -> Floa
 
 def divide(a: Any, b: Any) -> Float[Array, "..."]:
     """`a / b`, and 0 where `b` is 0. NaN passes through."""
+    xp = namespace(a, b)
     return a / xp.where(b == 0, xp.inf, b)
 
 
@@ -96,6 +109,7 @@ def standardize(
     x: Float[Array, "*shape"], axis: int = 0
 ) -> tuple[Float[Array, "*shape"], Float[Array, "..."]]:
     """Mean 0 and variance 1 along `axis`, and the scale. A constant becomes exactly 0."""
+    xp = namespace(x)
     low, high = x.min(axis, keepdims=True), x.max(axis, keepdims=True)
     # Dividing by the range first keeps squares from overflowing or vanishing.
     x = divide(x - xp.clip(0, low, high), high - low)
@@ -114,6 +128,7 @@ def ranks_and_order(values: Float[Array, " n"]) -> tuple[Int[Array, " n"], Int[A
 
     Only sorted values are compared: XLA may compute `values` twice, with different rounding.
     """
+    xp = namespace(values)
     ordered, order = ops.sort_key_val(values, xp.arange(len(values), dtype=xp.int32))
     doubled = xp.searchsorted(ordered, ordered) + xp.searchsorted(ordered, ordered, "right")
     return ops.put(xp.zeros_like(doubled), order, doubled), order
@@ -155,6 +170,7 @@ def centered(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
 
 def normalized(rows: Float[Array, "k n"], least: Any = 1e-10) -> Float[Array, "k n"]:
     """Each row of norm 1; 0 where its mean square is below `least`."""
+    xp = namespace(rows)
     squares = xp.sum(rows**2, 1, keepdims=True)
     return rows * ops.rsqrt(xp.where(squares < least * rows.shape[1], xp.inf, squares))
 
@@ -166,24 +182,25 @@ def standard_rows(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
 
 def column_sums(rows: Float[Array, "k n"]) -> Float[Array, " n"]:
     """`rows.sum(0)`, which XLA computes many times more slowly on a CPU when the rows are long."""
-    if rows.shape[1] <= _SHORT_ROWS and not is_eager():
+    xp = namespace(rows)
+    if rows.shape[1] <= _SHORT_ROWS and not is_numpy(rows):
         return rows.sum(0)
     return matmul(xp.ones(len(rows), rows.dtype), rows)
 
 
 def row_sums(values: Float[Array, "*lead m"]) -> Float[Array, "*lead"]:
     """`values.sum(-1)`, which is as slow when the rows are short."""
-    return matmul(values, xp.ones(values.shape[-1], values.dtype))
+    return matmul(values, namespace(values).ones(values.shape[-1], values.dtype))
 
 
 def free_share(basis: Float[Array, "k n"]) -> Float[Array, " n"]:
     """1 less each observation's leverage under the orthonormal `basis`, kept away from 0."""
-    return xp.maximum(1 - column_sums(basis**2), LEAST_FREE)
+    return namespace(basis).maximum(1 - column_sums(basis**2), LEAST_FREE)
 
 
-def identity(size: int, dtype: Any) -> Float[Array, "size size"]:
+def identity_like(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """As a constant, where `jnp.eye` is a program to compile."""
-    return xp.asarray(np.eye(size, dtype=dtype))
+    return namespace(matrix).asarray(np.eye(len(matrix), dtype=matrix.dtype))
 
 
 def trace(matrix: Float[Array, "m m"]) -> Float[Array, ""]:
@@ -197,6 +214,7 @@ def diagonal(matrix: Float[Array, "m m"]) -> Float[Array, " m"]:
 
 def effective_rank(rows: Float[Array, "k n"]) -> Float[Array, ""]:
     """How many uncorrelated rows of equal variance would average out as much as these."""
+    xp = namespace(rows)
     if len(rows) == 1:
         return xp.ones((), rows.dtype)
     gram = matmul(rows, rows.T)

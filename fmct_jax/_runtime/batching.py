@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from fmct_jax._runtime.engines import eager, is_eager, when_eager
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import is_numpy
 
 WORKING_FLOATS = 2**24
 CACHED_FLOATS = 2**15
@@ -39,7 +40,7 @@ def sum_over_rows(function: Callable[..., Array], *arrays: Array) -> Array:
     n = arrays[0].shape[-1]
     if n <= ROWS_AT_ONCE:
         return function(*arrays)
-    if is_eager():
+    if is_numpy(arrays):
         pieces = (np.s_[..., start : start + ROWS_AT_ONCE] for start in range(0, n, ROWS_AT_ONCE))
         return jax.tree.reduce(np.add, [function(*(a[piece] for a in arrays)) for piece in pieces])
     padded = [jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, -n % ROWS_AT_ONCE)]) for a in arrays]
@@ -52,7 +53,6 @@ def sum_over_rows(function: Callable[..., Array], *arrays: Array) -> Array:
     return lax.fori_loop(0, math.ceil(n / ROWS_AT_ONCE), lambda i, s: s + piece(i), total)
 
 
-@when_eager(lambda function, items, *_: eager.map(function, items))
 def map_batches(
     function: Callable[[Any], Any], items: Any, batch_size: int, mesh: Mesh | None = None
 ) -> Any:
@@ -61,6 +61,8 @@ def map_batches(
     The last batch is filled with copies of the last item, so one program serves every batch.
     With the mesh of `call_compiled`, each device takes its share, and all get the whole result.
     """
+    if is_numpy(items):
+        return ops.map(function, items)
     total = len(jax.tree.leaves(items)[0])
     devices = 1 if mesh is None else mesh.size
     steps = math.ceil(total / (devices * batch_size))

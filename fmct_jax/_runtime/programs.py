@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from fmct_jax._runtime.engines import is_eager, when_eager
 from fmct_jax._runtime.memory import return_freed_memory
 from fmct_jax._runtime.meshes import fitting, on_every_device, replicated
 from fmct_jax._runtime.threads import map_threads
@@ -53,7 +52,6 @@ def _program(
     return jax.jit(on_every_device(partial(function, *static), mesh))
 
 
-@when_eager(lambda function, static, *arrays, mesh=None: function(*static, *arrays))
 def call_compiled(
     function: Callable[..., Any],
     static: tuple[Hashable, ...],
@@ -83,7 +81,7 @@ def _shapes(leaves: list[Any]) -> Hashable:
 
 def can_use_threads(arrays: Any) -> bool:
     leaves = jax.tree.leaves(arrays)
-    if is_eager() or jax.default_backend() != "cpu" or not _outermost(leaves):
+    if jax.default_backend() != "cpu" or not _outermost(leaves):
         return False
     placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
     return not placed and jax.sharding.get_abstract_mesh().empty

@@ -8,7 +8,8 @@ from typing import Any
 
 import jax
 
-from fmct_jax._runtime.engines import is_eager, ops
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import is_numpy
 
 # Compiled programs call back from threads of their own, which see no context.
 _listeners: list[Callable[[float], None]] = []
@@ -40,7 +41,7 @@ def tell(steps: float) -> None:
 
 def tick(steps: float, after: Any) -> None:
     """Count `steps` once the array `after` has been computed."""
-    if is_eager():
+    if is_numpy(after):
         tell(steps)
     elif is_heard():
         ops.sequential_vmap(partial(jax.debug.callback, partial(_from_program, steps)))(after)

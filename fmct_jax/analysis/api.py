@@ -104,6 +104,10 @@ def analyze(
         tree: For UniFrac, the tree: Newick text, a file of it, or a QIIME 2 artifact.
         rank: Sum the counts to this rank of their taxonomy, such as `"genus"`.
         taxonomy: The taxa's lineages, if the response does not carry them: a file or a table.
+
+    >>> weather, delays = fmct.datasets.flights()
+    >>> analyze(0, weather, delays, space="wasserstein", block_length=7).selected
+    ['humidity', 'weekend', 'day_of_year']
     """
     prng_key, seed = key_and_seed(key)
     check_fraction("alpha", alpha)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fmct_jax._runtime.engines import eagerly
 from fmct_jax.analysis.effects.explained import explained
 from fmct_jax.analysis.effects.linear import LinearModel, fit_linear
 from fmct_jax.analysis.effects.prediction import predict_effect, predict_interaction
@@ -23,7 +22,7 @@ from fmct_jax.inputs.rows.strata import distinct_rows
 from fmct_jax.inputs.study import Study
 from fmct_jax.methods import CoordinateTest
 from fmct_jax.report.findings import Effect, EntryTests
-from fmct_jax.selection import select
+from fmct_jax.selection import select_in_numpy
 from fmct_jax.status import Status
 
 _MAX_JOINT_COLUMNS = 12
@@ -146,8 +145,7 @@ class Further:
         adjusted, known = np.full(len(pairs), np.nan), pairs["pvalue"].notna().to_numpy()
         if known.any():
             trusted = np.where(pairs["status"] == Status.OK, pairs["pvalue"], 1)[known]
-            with eagerly():
-                adjusted[known] = select(trusted, 0.05, rule="holm").adjusted
+            adjusted[known] = select_in_numpy(trusted, 0.05, "holm").adjusted
         notes = [Status(code).reason for code in pairs["status"]]
         pairs = pairs.assign(adjusted=adjusted, r2=pairs["r2"].where(known), note=notes)
         columns = ["first", "second", "pvalue", "adjusted", "r2", "note"]

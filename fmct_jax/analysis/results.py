@@ -12,7 +12,6 @@ import pandas as pd
 from jaxtyping import Float
 
 from fmct_jax import __version__
-from fmct_jax._runtime.engines import eagerly
 from fmct_jax.analysis.effects.explained import Explained, explained
 from fmct_jax.analysis.effects.kinds import kind_of
 from fmct_jax.analysis.effects.linear import MIN_FREEDOM
@@ -30,7 +29,7 @@ from fmct_jax.inputs.study import Study
 from fmct_jax.methods import CoordinateTest
 from fmct_jax.report.findings import PlotData
 from fmct_jax.report.report import Report
-from fmct_jax.selection import select
+from fmct_jax.selection import select_in_numpy
 from fmct_jax.spaces import UniFrac
 from fmct_jax.status import Status
 
@@ -98,8 +97,7 @@ def _selection(result: CoordinateTest, alpha: float, rule: str) -> pd.DataFrame:
     # A flag does depend on it, so a flagged predictor counts, and brings no evidence.
     trusted = np.where(result.status == Status.OK, result.pvalue, 1)
     if tested.any():
-        with eagerly():
-            selection = select(trusted[tested], alpha, rule=rule)
+        selection = select_in_numpy(trusted[tested], alpha, rule)
         for name, values in selection._asdict().items():
             figures.loc[tested, name] = np.asarray(values).astype(figures[name].dtype)
     return figures.assign(trusted=trusted)

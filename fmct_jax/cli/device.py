@@ -14,11 +14,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from fmct_jax._runtime.engines import eagerly
 from fmct_jax._runtime.progress import show_progress
 from fmct_jax.methods import CoordinateTest, coordinate_test
 from fmct_jax.report.render import text_table
 from fmct_jax.spaces import resolve_space
+from fmct_jax.spaces.base import Embedded
 from fmct_jax.spaces.measured import Measured
 
 PREDICTORS = 20
@@ -94,9 +94,12 @@ def measure(case: Case) -> Results:
 
 def in_float64(case: Case) -> Results:
     test, space = _test(case), resolve_space(case.space)
-    with eagerly():
-        measured = Measured(space, space.embed(test.args[2]))
-        return _plain(test(space=space if case.space == "euclidean" else measured))
+    key, x, y = test.args
+    points = space.embed(y)
+    options: dict[str, Any] = test.keywords | (
+        {} if case.space == "euclidean" else {"space": Measured(space, points)}
+    )
+    return _plain(coordinate_test(key, x, Embedded(points, y.shape, in_numpy=True), **options))
 
 
 def _only_cpu() -> bool:

@@ -15,7 +15,7 @@ from fmct_jax._runtime.programs import call_compiled, call_in_threads, can_use_t
 from fmct_jax._runtime.threads import usable_cores
 from fmct_jax._runtime.ticks import is_heard
 from fmct_jax.bootstrap import MULTIPLIERS
-from fmct_jax.methods.driver import padded, run
+from fmct_jax.methods.driver import Data, padded, run, run_in_numpy
 from fmct_jax.methods.problem import CoordinateTest, Interaction, Settings
 from fmct_jax.nuisance import MLP, Learner, resolve_learner
 from fmct_jax.spaces import Space, resolve_space
@@ -155,8 +155,7 @@ def coordinate_test(
         related=related,
     )
     hypotheses = resolve_hypotheses(coordinates, groups, p)
-    data = (
-        key,
+    data = Data(
         labeled,
         embed_on_host(space, responses),
         unlabeled,
@@ -165,9 +164,14 @@ def coordinate_test(
         None if strata is None else _labels("strata", strata, n),
     )
     sizes, members = tuple(map(len, hypotheses)), padded(hypotheses)
-    if residuals is None and (threads := _threads(sizes, settings, data)) > 1:
-        return call_in_threads(run, lambda count: (sizes[:count], settings), members, data, threads)
-    return call_compiled(run, (sizes, settings), members, *data, mesh=mesh)
+    if isinstance(y, Embedded) and y.in_numpy:
+        return run_in_numpy(sizes, settings, members, key, data)
+    arrays = key, data
+    if residuals is None and (threads := _threads(sizes, settings, arrays)) > 1:
+        return call_in_threads(
+            run, lambda count: (sizes[:count], settings), members, arrays, threads
+        )
+    return call_compiled(run, (sizes, settings), members, *arrays, mesh=mesh)
 
 
 def check_permanova(method: str, options: Mapping[str, Any]) -> None:

@@ -1,15 +1,17 @@
-"""The compiled program: prepare the data, map a method over the hypotheses, set the status."""
+"""One call: prepare the data, map a method over the hypotheses, set the status."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import as_float, standardize
 from fmct_jax._runtime.batching import batch_size_for, map_batches
-from fmct_jax._runtime.engines import ops, xp
 from fmct_jax._runtime.ticks import tick
 from fmct_jax.methods import kcmd, orthogonal, permutation
 from fmct_jax.methods.problem import (
@@ -33,20 +35,51 @@ MIN_PERMUTED_UNITS = 4
 DEFAULT_SCOPE = "fmct_orthogonal"
 
 
+class Data(NamedTuple):
+    """The arrays of one call, as `coordinate_test` has checked them."""
+
+    x: Float[Any, "n p"]
+    y: Any
+    """Responses, or their `Points`."""
+    x_unlabeled: Float[Any, "m p"] | None
+    clusters: Int[Any, " n"] | None
+    residuals: Float[Any, "h n q"] | None
+    strata: Int[Any, " n"] | None
+
+
 def run(
     sizes: tuple[int, ...],
     settings: Settings,
     members: Int[Array, "h g"],
     key: PRNGKeyArray,
-    x: Float[Array, "n p"],
-    y: Any,
-    x_unlabeled: Float[Array, "m p"] | None,
-    clusters: Int[Array, " n"] | None,
-    residuals: Float[Array, "h n q"] | None,
-    strata: Int[Array, " n"] | None,
+    data: Data,
 ) -> CoordinateTest:
-    """Hypothesis k holds the first `sizes[k]` columns in row k of `members`."""
-    problem = _pose(key, x, y, x_unlabeled, clusters, strata, settings)
+    """The program to compile. Hypothesis k is the first `sizes[k]` columns in `members[k]`."""
+    members, data = jax.tree.map(jnp.asarray, (members, data))
+    x, points = as_float(data.x), on_device(settings.space, data.y)
+    unlabeled = None if data.x_unlabeled is None else as_float(data.x_unlabeled)
+    return _run(sizes, settings, members, key, data._replace(x=x, y=points, x_unlabeled=unlabeled))
+
+
+def run_in_numpy(
+    sizes: tuple[int, ...], settings: Settings, members: Any, key: PRNGKeyArray, data: Data
+) -> CoordinateTest:
+    """`run` at once and in float64, for the default test or PERMANOVA, without a learner."""
+    data = jax.tree.map(np.asarray, data)
+    points = data.y._replace(coordinates=np.asarray(data.y.coordinates, np.float64))
+    with np.errstate(all="ignore"):
+        return _run(sizes, settings, members, key, data._replace(y=points))
+
+
+def _run(
+    sizes: tuple[int, ...],
+    settings: Settings,
+    members: Int[Array, "h g"],
+    key: PRNGKeyArray,
+    data: Data,
+) -> CoordinateTest:
+    xp = namespace(data.x)
+    problem = _pose(key, data, settings)
     tick(0, problem.scale)
     if settings.permutes:
         with jax.named_scope(f"fmct_{settings.method}"):
@@ -55,7 +88,7 @@ def run(
         prepare = orthogonal.prepare if settings.method == "orthogonal" else kcmd.prepare
         with jax.named_scope(f"fmct_{settings.method}"):
             method = prepare(key, problem, settings)
-        brought = None if residuals is None else residuals.astype(problem.x.dtype)
+        brought = None if data.residuals is None else data.residuals.astype(problem.x.dtype)
         result = _test_all(method, sizes, members, brought, settings)
 
     constant = problem.x.min(0) == problem.x.max(0)
@@ -84,22 +117,17 @@ def has_pvalue(status: Int[Array, " h"]) -> Bool[Array, " h"]:
     return (status == Status.OK) | (status == Status.POSSIBLE_SHARED_CAUSE)
 
 
-def _pose(
-    key: PRNGKeyArray,
-    x: Float[Array, "n p"],
-    y: Any,
-    x_unlabeled: Float[Array, "m p"] | None,
-    clusters: Int[Array, " n"] | None,
-    strata: Int[Array, " n"] | None,
-    settings: Settings,
-) -> Problem:
-    x, points, n = as_float(x), on_device(settings.space, y), len(x)
-    pooled = x if x_unlabeled is None else xp.concatenate([x, as_float(x_unlabeled)])
+def _pose(key: PRNGKeyArray, data: Data, settings: Settings) -> Problem:
+    """Standardize the predictors, and settle the independent units, the strata and the folds."""
+    x, points, x_unlabeled, clusters, _, strata = data
+    xp, n = namespace(x), len(x)
+    pooled = x if x_unlabeled is None else xp.concatenate([x, x_unlabeled])
     dtype = xp.result_type(pooled, points.coordinates)
     points = points._replace(coordinates=points.coordinates.astype(dtype))
     permanova = settings.method == "permanova"
     outermost = strata if clusters is None and not permanova else clusters
     units = dependence_units(n, settings.block_length, outermost)
+    units = None if units is None else xp.asarray(units)
     if strata is not None and clusters is not None and not settings.permutes:
         units = _unless_split(units, dependence_units(n, None, strata))
     folds = None
@@ -114,17 +142,18 @@ def _pose(
 
 def _unless_split(units: Any, strata: Any) -> Int[Array, " n"]:
     """Centering ties a stratum's rows together. Clusters that split one leave no separate units."""
+    xp = namespace(units)
     return units * xp.all(ops.segment_max(units, strata, len(units))[strata] == units)
 
 
-def dependence_units(n: int, block_length: int | None, clusters: Any) -> Int[Array, " n"] | None:
+def dependence_units(n: int, block_length: int | None, clusters: Any) -> Int[Any, " n"] | None:
     """Each row's block or cluster, counted from 0."""
     if clusters is not None:
         return ops.renumber(clusters)
     if block_length is None or block_length == 1:
         return None
     # Even blocks, none shorter than asked for.
-    return xp.asarray(np.arange(n) * (n // block_length) // n, xp.int32)
+    return (np.arange(n) * (n // block_length) // n).astype(np.int32)
 
 
 def padded(hypotheses: Any) -> Int[np.ndarray, "h g"]:
@@ -140,6 +169,7 @@ def _test_all(
     settings: Settings,
 ) -> CoordinateTest:
     """Single columns run apart from groups, so that they do not pay for the groups' padding."""
+    xp = namespace(every_member)
     single = np.array(sizes) == 1
     kinds = [rows for rows in (np.flatnonzero(single), np.flatnonzero(~single)) if len(rows)]
     parts = []

@@ -41,6 +41,12 @@ _LINEAR_CHECK_COLUMNS = 200
 
 
 def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
+    """Algorithm 1: residuals V of Xⱼ on the others, a kernel K on (Y, X₋ⱼ), and W = Σ V_k V_l K_kl.
+
+    Under the null, V has mean 0 given all that K sees, so W is a degenerate U-statistic. The wild
+    bootstrap multiplies each V_k by a draw of mean 0 and variance 1, which keeps that limit
+    (Theorem 3).
+    """
     x, points, space = problem.x, problem.points, settings.space
     (n, p), rows = x.shape, jnp.arange(len(x))
     centered, dense = settings.method == "centered", n * n * max(p, 4) <= DENSE_FLOATS

@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from fmct_jax._runtime.engines import xp
+from fmct_jax._math.arrays import namespace
 from fmct_jax.methods.strata import Strata
 from fmct_jax.nuisance import MLP, Learner
 from fmct_jax.nuisance.crossfit import held_out_predictions
@@ -99,10 +99,12 @@ class Hypothesis(NamedTuple):
     """From an outside model, if the user brought them."""
 
     def visible(self, p: int) -> Bool[Array, " p"]:
+        xp = namespace(self.members)
         return xp.all(xp.arange(p) != self.members[:, None], axis=0)
 
     def take(self, values: Float[Array, " p *rest"]) -> Float[Array, " g *rest"]:
         """The members' entries of `values`, with zeros for padding."""
+        xp = namespace(values, self.members)
         present = (self.members >= 0).reshape(-1, *[1] * (values.ndim - 1))
         return xp.where(present, values[self.members], 0)
 
@@ -138,6 +140,7 @@ def learner_predictions(
     targets: Float[Array, "rows q"],
 ) -> Float[Array, "n q"]:
     """Held-out predictions from `features`, which has f / p adjacent columns for each predictor."""
+    xp = namespace(features)
     n, p = problem.x.shape
     visible = xp.repeat(hypothesis.visible(p), features.shape[1] // p)
     features, targets = (problem.strata.center(part.T).T for part in (features, targets))

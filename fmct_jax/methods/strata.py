@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 from jax import Array
 from jaxtyping import Float, Int
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import unit_rows
-from fmct_jax._runtime.engines import ops, xp
 
 
 class Strata(NamedTuple):
@@ -20,6 +21,7 @@ class Strata(NamedTuple):
 
     def center(self, rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
         """A row that is constant within every stratum becomes exactly 0."""
+        xp = namespace(rows)
         if self.labels is None:
             return rows
         n = len(self.labels)

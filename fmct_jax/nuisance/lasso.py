@@ -45,6 +45,11 @@ class Lasso:
         folds: Consecutive runs of rows, as in scikit-learn.
         penalties: The size of the geometric grid, from the smallest λ that gives β = 0.
         smallest_ratio: The grid's last λ over its first.
+
+    >>> x = jax.random.normal(jax.random.key(0), (40, 2))
+    >>> fit = Lasso().fit(None, x, 3 * x[:, :1], jnp.ones(40))
+    >>> round(float(fit.coefficients[0, 0]), 1)
+    3.0
     """
 
     folds: int = 10
@@ -98,6 +103,7 @@ class Lasso:
         return LinearFit(coefficients, y_mean - matmul(x_mean, coefficients))
 
     def predict(self, fit: LinearFit, x: Float[Array, "n p"]) -> Float[Array, "n q"]:
+        """a + x β."""
         return matmul(x, fit.coefficients) + fit.intercept
 
     def _penalty(self, level: Float[Array, "q 1"], previous: Float[Array, "f q p"]) -> Array:

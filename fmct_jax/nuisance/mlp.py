@@ -47,6 +47,12 @@ class MLP:
         held_out: The share of rows that decides when to stop.
         plain: The network alone, with no linear fit and no penalty. It fits nearly linear data
             so much worse that `"paper"` and `"centered"` then reject nulls too often.
+
+    >>> key, network = jax.random.key(0), MLP(depth=1, width=16, plain=True)
+    >>> x = jax.random.normal(key, (400, 1))
+    >>> fit = network.fit(key, x, abs(x), jnp.ones(400))
+    >>> bool(jnp.mean((network.predict(fit, x) - abs(x)) ** 2) < abs(x).var() / 2)
+    True
     """
 
     depth: int = 3
@@ -101,6 +107,7 @@ class MLP:
         return {"params": layers, "linear": linear._asdict()}
 
     def predict(self, fit: Any, x: Float[Array, "n p"]) -> Float[Array, "n q"]:
+        """The network's output, plus that of any linear fit."""
         network = self._network(len(fit["params"][self._head]["bias"]), as_float(x).dtype)
         curve = network.apply({"params": fit["params"]}, x)
         if "linear" not in fit:

@@ -122,7 +122,11 @@ class Findings:
         return self._table.index[self._table["selected"]].tolist()
 
     def to_frame(self) -> pd.DataFrame:
-        """One row for each predictor."""
+        """One row for each predictor.
+
+        >>> report.to_frame()["kind"].to_dict()
+        {'diet': 'location', 'age': ''}
+        """
         lacking = {name: v for name, v in _LATER_COLUMNS.items() if name not in self._table}
         return self._table.assign(**lacking)
 
@@ -135,7 +139,11 @@ class Findings:
     def overall(self) -> pd.Series:
         """`pvalue`, `r2`, `r2_low`, `r2_high` and `note` of all tested predictors together.
 
+        The p-value is twice the smaller of the group's and of Bonferroni's over the single tests.
         The first use runs one more test.
+
+        >>> bool(report.overall["pvalue"] < 0.001)
+        True
         """
         known = self._overall if self._further is None else self._further.overall
         known = known or {"note": "the release that stored this report did not compute it"}
@@ -147,6 +155,9 @@ class Findings:
 
         `adjusted` allows for the number of pairs, by Holm's rule. For an interaction, a row asks
         whether the effect of its other factors differs between two levels of `factor`.
+
+        >>> report.contrasts("diet").query("adjusted < 0.01")[["first", "second"]].values.tolist()
+        [['chow', 'fat'], ['fat', 'fiber']]
         """
         return self._questions(name).contrasts(name)
 
@@ -155,6 +166,9 @@ class Findings:
 
         A row is one object; `.loc[value].unstack(sort=False)` gives a matrix back. With distances
         alone it is a place in an ordination that is adjusted for the other predictors.
+
+        >>> report.effect("diet")["liver"].idxmax()
+        'fat'
         """
         return self._effect(name).to_frame()
 
@@ -163,6 +177,9 @@ class Findings:
 
         Each has its `change`, `pvalue`, `adjusted` and `selected`, under the report's `alpha` and
         `rule`. Abundances are compared with the typical taxon, and their change is in doublings.
+
+        >>> report.entries("diet").query("selected").index.tolist()
+        ['liver']
         """
         return self._entries(name).frame
 

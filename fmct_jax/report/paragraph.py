@@ -32,32 +32,15 @@ _DISTANCES = {
 
 def methods(report: Findings) -> str:
     settings, table, rows = report.settings, report.to_frame(), report.rows
-    tested = table.index[table["pvalue"].notna()]
-    # Reports of earlier releases have this only in their notes.
-    noted = table.index[table["note"].str.startswith("adjusted for")]
-    adjusted = report.provenance.get("adjusted_for", noted)
-    distance = _DISTANCES.get(str(settings["space"]), "distance that we defined")
-    hypotheses = _hypotheses(list(tested), settings.get("groups") or [])
-    several = len(hypotheses) > 1
-    given = ["the rest of these"] * several + [listing(list(adjusted), 30)] * bool(len(adjusted))
-    sentences = [
-        f"We tested whether the response depends on {'each of ' * several}"
-        + listing(hypotheses, 30)
-        + f", given {' and '.join(given)}" * bool(given)
-        + f", in {len(rows['used']):,} observations"
-        + f" ({len(rows['left_out']):,} more were left out)" * bool(rows["left_out"])
-        + f", using the {distance}.",
-        *_test_sentences(report),
-    ]
+    tested = list(table.index[table["pvalue"].notna()])
+    sentences = [_question(report, tested), *_test_sentences(report)]
     if settings.get("rank") is not None:
         sentences.append(f"Counts were summed by {settings['rank']}.")
     unaided = report.provenance.get("without_unlabeled", [])
     if rows["unlabeled"] and not _all_permuted(report) and len(unaided) < len(tested):
-        sentences.append(
-            f"{len(rows['unlabeled']):,} observations without a response helped in the adjustment"
-            + f", except for {listing(unaided, 30)}" * bool(unaided)
-            + "."
-        )
+        helped = f"{len(rows['unlabeled']):,} observations without a response helped"
+        exception = f", except for {listing(unaided, 30)}" if unaided else ""
+        sentences.append(f"{helped} in the adjustment{exception}.")
     if any(test["interaction"] for test in report._tests):
         sentences.append(
             "An interaction was tested given its factors, and a factor without the interactions "
@@ -101,6 +84,27 @@ def of_entries(report: Findings, shown: Sequence[EntryTests]) -> str:
             "Where the depth went with a predictor, reads were thinned to even it out."
         )
     return " ".join(sentences)
+
+
+def _question(report: Findings, tested: list[Hashable]) -> str:
+    table, rows = report.to_frame(), report.rows
+    # Reports of earlier releases have this only in their notes.
+    noted = table.index[table["note"].str.startswith("adjusted for")]
+    adjusted = list(report.provenance.get("adjusted_for", noted))
+    hypotheses = _hypotheses(tested, report.settings.get("groups") or [])
+    subject, given = listing(hypotheses, 30), []
+    if len(hypotheses) > 1:
+        subject, given = f"each of {subject}", ["the rest of these"]
+    if adjusted:
+        given.append(listing(adjusted, 30))
+    sentence = f"We tested whether the response depends on {subject}"
+    if given:
+        sentence += f", given {' and '.join(given)}"
+    sentence += f", in {len(rows['used']):,} observations"
+    if rows["left_out"]:
+        sentence += f" ({len(rows['left_out']):,} more were left out)"
+    distance = _DISTANCES.get(str(report.settings["space"]), "distance that we defined")
+    return f"{sentence}, using the {distance}."
 
 
 def _hypotheses(tested: list[Hashable], groups: Sequence[Sequence[Hashable]]) -> list[str]:

@@ -68,7 +68,7 @@ def _cells(report: Findings) -> tuple[list[str], list[list[str]], range]:
         for name, row in table.iterrows()
     ]
     figures = ["p-value", "adjusted", *beside, *sizes]
-    header = ["predictor", *figures, *["kind"] * shares, "selected", "note"]
+    header = ["predictor", *figures, *(["kind"] if shares else []), "selected", "note"]
     return header, rows, range(1, 1 + len(figures))
 
 

@@ -37,16 +37,34 @@ class Report(Findings):
         hypotheses: How many hypotheses the selection was made among.
         warnings: Reasons to doubt the p-values. `remarks` say how the input was read.
         provenance: Versions, the backend, and a digest of the data as tested.
+
+    The examples of its methods go on from this one:
+
+    >>> rng = np.random.default_rng(0)
+    >>> mice = pd.DataFrame({"diet": ["chow", "fat", "fiber"] * 20, "age": rng.uniform(8, 20, 60)})
+    >>> organs = pd.DataFrame(rng.normal(size=(60, 3)), columns=["heart", "liver", "kidney"])
+    >>> organs["liver"] += 3 * (mice["diet"] == "fat")
+    >>> report = fmct.analyze(0, mice, organs)
+    >>> report.selected
+    ['diet']
     """
 
     def to_csv(self, path: str | Path | None = None) -> str:
-        """The table as CSV. Text that a spreadsheet would run as a formula gets a leading `'`."""
+        """The table as CSV. Text that a spreadsheet would run as a formula gets a leading `'`.
+
+        >>> report.to_csv().split(",")[:3]
+        ['predictor', 'statistic', 'pvalue']
+        """
         table = self.to_frame().rename(index=spreadsheet_safe)
         table["note"] = table["note"].map(spreadsheet_safe)
         return _deliver(table.to_csv(float_format="%.7g", lineterminator="\n"), path)
 
     def to_json(self, path: str | Path | None = None) -> str:
-        """The whole report but the data, in a versioned format that `from_json` reads."""
+        """The whole report but the data, in a versioned format that `from_json` reads.
+
+        >>> json.loads(report.to_json())["format"]
+        'fmct-report'
+        """
         document = {
             "format": FORMAT,
             "version": VERSION,
@@ -58,12 +76,20 @@ class Report(Findings):
         return _deliver(json.dumps(_plain(document), indent=1, allow_nan=False) + "\n", path)
 
     def to_html(self, path: str | Path | None = None) -> str:
-        """One self-contained page: the table, effects, plots, what was read, and the methods."""
+        """One self-contained page: the table, effects, plots, what was read, and the methods.
+
+        >>> "liver" in report.to_html()
+        True
+        """
         return _deliver(page.as_page(self), path)
 
     @classmethod
     def from_json(cls, source: str | Path) -> "Report":
-        """Read a report from a file or from JSON text. Of the plots, only `plot` then works."""
+        """Read a report from a file or from JSON text. Of the plots, only `plot` then works.
+
+        >>> Report.from_json(report.to_json()).selected
+        ['diet']
+        """
         inline = isinstance(source, str) and source.lstrip().startswith("{")
         document = json.loads(str(source) if inline else Path(source).read_bytes())
         if not isinstance(document, dict) or document.get("format") != FORMAT:
@@ -83,18 +109,30 @@ class Report(Findings):
             raise ValueError(f"the report is incomplete: it lacks {error}") from None
 
     def plot(self) -> "Figure":
-        """Each predictor's evidence against the selection threshold."""
+        """Each predictor's evidence against the selection threshold.
+
+        >>> type(report.plot()).__name__
+        'Figure'
+        """
         return _plots().evidence(self)
 
     def plot_null(self, predictor: Hashable | None = None) -> "Figure":
-        """The null draws against the statistic; by default for the smallest p-value."""
+        """The null draws against the statistic; by default for the smallest p-value.
+
+        >>> type(report.plot_null("diet")).__name__
+        'Figure'
+        """
         name, data = self._to_plot(predictor)
         if pd.isna(self._table.loc[name, "pvalue"]):
             raise ValueError(f"{name!r} has no p-value ({self._table.loc[name, 'note']})")
         return _plots().null_distribution(self, name, data.null_draws[name])
 
     def plot_response(self, predictor: Hashable | None = None) -> "Figure":
-        """How the response changes with a predictor, in its own space, with nothing adjusted."""
+        """How the response changes with a predictor, in its own space, with nothing adjusted.
+
+        >>> type(report.plot_response("diet")).__name__
+        'Figure'
+        """
         name, data = self._to_plot(predictor)
         return _plots("response_plots").response_by_predictor(data, name, self._axial)
 
@@ -102,6 +140,9 @@ class Report(Findings):
         """`effect(name)` in the response's own terms; by default for the smallest p-value.
 
         Of taxa, edges or coordinates, it shows those that `entries(name)` selects.
+
+        >>> type(report.plot_effect("diet")).__name__
+        'Figure'
         """
         name = self._to_plot(name)[0]
         effect, tests = self._effect(name), None

@@ -1,6 +1,8 @@
 """The paper's Examples 1 to 6, as pure functions of a key.
 
-All draws are made in float32, so a key gives the same sample with x64 on or off.
+The formulas count columns from 1, as the paper does, and ε is standard normal. By default there are
+four unlabeled rows for each labeled one. All draws are made in float32, so a key gives the same
+sample with x64 on or off.
 """
 
 import math
@@ -55,7 +57,9 @@ def _rows(n: int, n_unlabeled: int | None) -> int:
 
 
 def example1(key: PRNGKeyArray, n: int = 100, n_unlabeled: int | None = None) -> Sample:
-    """A linear model. Each example has four unlabeled rows for each labeled one by default.
+    """A linear model: Y = (X₁ + X₂ + X₃ + X₄) / √2 + 0.5 ε.
+
+    The predictors are normal, with correlation 0.3^|r − s|.
 
     >>> sample = example1(jax.random.key(0), n=50)
     >>> sample.x.shape, sample.x_unlabeled.shape
@@ -67,7 +71,13 @@ def example1(key: PRNGKeyArray, n: int = 100, n_unlabeled: int | None = None) ->
 
 
 def example2(key: PRNGKeyArray, n: int = 100, n_unlabeled: int | None = None) -> Sample:
-    """A ratio, in which columns 2 and 3 have no linear effect."""
+    """A ratio: Y = (X₁ + X₂) / (0.5 + (1.5 + X₃ + X₄)²) + 0.1 ε.
+
+    The predictors are normal and nearly independent. X₃ and X₄ have no linear effect.
+
+    >>> example2(jax.random.key(0), n=50).active.nonzero()[0].tolist()
+    [0, 1, 2, 3]
+    """
     x_key, noise_key = jax.random.split(key)
     x = correlated_normal(x_key, _rows(n, n_unlabeled), 0.01)
     ratio = (x[:n, 0] + x[:n, 1]) / (0.5 + (1.5 + x[:n, 2] + x[:n, 3]) ** 2)
@@ -77,7 +87,14 @@ def example2(key: PRNGKeyArray, n: int = 100, n_unlabeled: int | None = None) ->
 def example3(
     key: PRNGKeyArray, n: int = 100, n_unlabeled: int | None = None, quantiles: int = 100
 ) -> Sample:
-    """Normal distributions, as quantiles: `space="wasserstein"`."""
+    """Normal distributions, as quantiles: `space="wasserstein"`.
+
+    The mean is r log r + 0.1 ε, with r = √(X₁² + X₂²). The standard deviation is |sin(π (X₄ + X₅) /
+    2) + X₄²|. The predictors are uniform and independent.
+
+    >>> example3(jax.random.key(0), n=50, quantiles=20).y.shape
+    (50, 20)
+    """
     x_key, noise_key = jax.random.split(key)
     x = jax.random.uniform(x_key, (_rows(n, n_unlabeled), PREDICTORS), jnp.float32)
     radius = jnp.hypot(x[:n, 0], x[:n, 1])
@@ -88,7 +105,14 @@ def example3(
 
 
 def example4(key: PRNGKeyArray, n: int = 100, n_unlabeled: int | None = None) -> Sample:
-    """2 × 2 positive definite matrices: `space="log_cholesky"`."""
+    """2 × 2 positive definite matrices: `space="log_cholesky"`.
+
+    log Y has 1 on its diagonal and 3 sin X₁ + 3 sin X₂ off it, plus symmetric normal noise. The
+    predictors are 2 Φ(Z), for normal Z with correlation 0.9^|r − s|.
+
+    >>> example4(jax.random.key(0), n=50).y.shape
+    (50, 2, 2)
+    """
     x_key, noise_key = jax.random.split(key)
     x = 2 * ndtr(correlated_normal(x_key, _rows(n, n_unlabeled), 0.9))
     first, second, between = 0.2 * normal(noise_key, 3, n)
@@ -103,7 +127,14 @@ def example4(key: PRNGKeyArray, n: int = 100, n_unlabeled: int | None = None) ->
 
 
 def example5(key: PRNGKeyArray, n: int = 100, n_unlabeled: int | None = None) -> Sample:
-    """Directions in three dimensions: `space="sphere"`."""
+    """Directions in three dimensions: `space="sphere"`.
+
+    The polar angle is X₁ + X₂ + 0.2 ε, and the azimuth X₁₉ + X₂₀ + 0.2 ε′. The predictors are Φ(Z),
+    for normal Z with correlation 0.5^|r − s|.
+
+    >>> round(float(jnp.linalg.norm(example5(jax.random.key(0), n=50).y[0])), 3)
+    1.0
+    """
     x_key, noise_key = jax.random.split(key)
     x = ndtr(correlated_normal(x_key, _rows(n, n_unlabeled), 0.5))
     noise = 0.2 * normal(noise_key, 2, n)
@@ -113,7 +144,13 @@ def example5(key: PRNGKeyArray, n: int = 100, n_unlabeled: int | None = None) ->
 
 
 def example6(key: PRNGKeyArray, n: int = 100, n_unlabeled: int | None = None) -> Sample:
-    """An additive model with a heavy-tailed term."""
+    """An additive model with a heavy tail: Y = 5 sin X₁ + 5 sin X₂₀ + exp(−2 X₃) + 0.1 ε.
+
+    The predictors are normal, with correlation 0.5^|r − s|.
+
+    >>> example6(jax.random.key(0), n=50).active.nonzero()[0].tolist()
+    [0, 2, 19]
+    """
     x_key, noise_key = jax.random.split(key)
     x = correlated_normal(x_key, _rows(n, n_unlabeled), 0.5)
     y = 5 * jnp.sin(x[:n, 0]) + 5 * jnp.sin(x[:n, 19]) + jnp.exp(-2 * x[:n, 2])

@@ -62,7 +62,17 @@ def load_runs(folder: Path, cell: int) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def load_sweep(folder: str | Path) -> list[Cell]:
-    """The p-values that a sweep has stored so far, finished or not."""
+    """The p-values that a sweep has stored so far, finished or not.
+
+    >>> import jax, tempfile
+    >>> methods = {"uniform": lambda key, sample: jax.random.uniform(key, (20,))}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     arguments = jax.random.key(0), fmct.simulation.example1, {"n": [10]}, methods
+    ...     table = fmct.sweep(*arguments, replications=3, out=folder)
+    ...     (cell,) = load_sweep(folder)
+    >>> cell.method, cell.outcomes.shape
+    ('uniform', (3, 20))
+    """
     manifest = read_manifest(Path(folder))
     cells = [(setting, method) for setting in manifest["grid"] for method in manifest["methods"]]
     stored = ((cell, load_runs(Path(folder), index)) for index, cell in enumerate(cells))

@@ -76,6 +76,15 @@ def sweep(
     Returns:
         A tidy table: the settings, `method`, `quantity`, `hypothesis`, `value`,
         `standard_error` and `replications`.
+
+    >>> def design(key, n):
+    ...     x = jax.random.normal(key, (n, 2))
+    ...     return fmct.simulation.Sample(x, x[:, 0], jax.numpy.array([True, False]))
+    >>> def correlated(key, sample):
+    ...     return abs(sample.y @ sample.x) > len(sample.y) / 2
+    >>> table = sweep(jax.random.key(0), design, {"n": [200]}, {"mine": correlated}, replications=8)
+    >>> table.query("quantity == 'selection_power'")["value"].tolist()
+    [1.0]
     """
     import pandas as pd
 

@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import is_numpy, namespace
 from fmct_jax._math.numerics import divide, matmul, safe_sqrt
-from fmct_jax._runtime.engines import is_eager, ops, xp
 from fmct_jax.spaces.base import Points, binary_scale, finite_rows, require_shape
 from fmct_jax.spaces.flat import FlatSpace, flat_points
 
@@ -41,7 +42,7 @@ class _Dense:
 
     def gaps(self, point: Float[Array, " d"]) -> Float[Array, " n"]:
         """Σ |point − row|."""
-        return xp.abs(point - self.y).sum(1)
+        return namespace(point).abs(point - self.y).sum(1)
 
     def not_above(self, point: Float[Array, " d"], weights: Float[Array, " n"]) -> Array:
         """For each kind, the weight of the rows that have no more of it than the point."""
@@ -74,7 +75,7 @@ class BrayCurtis:
         return _kinds("bray_curtis", shape)
 
     def embed(self, y: Float[Any, "n d"]) -> Points:
-        one = y.__array_namespace__().ones((), y.dtype)
+        one = namespace(y).ones((), y.dtype)
         return Points(y / binary_scale(y), one, nonnegative(y))
 
     def distance(
@@ -84,8 +85,9 @@ class BrayCurtis:
 
     def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
         """By Adam's steps, which shrink on a schedule: the cost has a kink at every value seen."""
+        xp = namespace(y)
         size, totals = xp.abs(weights) / xp.abs(weights).sum(), y.sum(1)
-        table = _Sparse(y) if is_eager() and is_sparse(y) else _Dense(y)
+        table = _Sparse(y) if is_numpy(y) and is_sparse(y) else _Dense(y)
         reach = matmul(size, xp.abs(y - matmul(size, y)))
 
         def survey(point: Float[Array, " d"]) -> tuple[Float[Array, ""], Float[Array, " d"]]:
@@ -121,7 +123,7 @@ class Jaccard:
         return _kinds("jaccard", shape)
 
     def embed(self, y: Float[Any, "n d"]) -> Points:
-        one = y.__array_namespace__().ones((), y.dtype)
+        one = namespace(y).ones((), y.dtype)
         return Points((y > 0).astype(y.dtype), one, nonnegative(y))
 
     def distance(
@@ -133,6 +135,7 @@ class Jaccard:
 
     def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
         """Zeros and ones: the best set of the commonest kinds, improved one kind at a time."""
+        xp = namespace(y)
         present = (y > 0).astype(y.dtype)
         sizes = present.sum(1, keepdims=True)
 
@@ -164,13 +167,14 @@ class Aitchison(FlatSpace):
         return _kinds("aitchison", shape) - 1
 
     def embed(self, y: Float[Any, "n d"]) -> Points:
-        xp = y.__array_namespace__()
+        xp = namespace(y)
         valid = finite_rows(y) & (y > 0).all(axis=1)
         logs = xp.log(xp.where(valid[:, None], y / y.max(axis=1, keepdims=True), 1))
         return flat_points(logs - logs.mean(axis=1, keepdims=True), valid)
 
     def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
         """As shares that sum to 1."""
+        xp = namespace(y)
         logs = matmul(weights, xp.log(y / y.max(1, keepdims=True)))
         parts = xp.exp(logs - logs.max())
         return xp.maximum(parts / parts.sum(), xp.finfo(y.dtype).tiny)

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._math.arrays import for_numpy, namespace
 from fmct_jax._math.numerics import as_float
 from fmct_jax._runtime.batching import CACHED_FLOATS, batch_size_for, map_batches
-from fmct_jax._runtime.engines import when_eager
 
 
 class Points(NamedTuple):
@@ -27,6 +27,8 @@ class Embedded(NamedTuple):
 
     points: Points
     shape: tuple[int, ...]
+    in_numpy: bool = False
+    """Whether `coordinate_test` is to run at once in NumPy, in float64, and compile nothing."""
 
 
 class Space(Protocol):
@@ -58,13 +60,13 @@ def embed_on_host(space: Space, y: Any) -> Any:
         return space.embed(y)
 
 
-@when_eager(lambda space, _, rows, columns: space.between(rows, columns))
+@for_numpy(lambda space, _, rows, columns: space.between(rows, columns))
 def distance_block(
     space: Space, points: Points, rows: Int[Array, " a"], columns: Int[Array, " b"]
 ) -> Float[Array, "a b"]:
     """Distances in `points.unit`, a few rows at a time so that wide responses fit in memory.
 
-    Inside `eagerly`, the space must be a `Measured` one.
+    For points in NumPy, the space must be a `Measured` one.
     """
     return map_batches(
         lambda row: space.distance(points.coordinates, row, columns),
@@ -74,13 +76,13 @@ def distance_block(
 
 
 def finite_rows(y: Float[Any, " n *shape"]) -> Bool[Any, " n"]:
-    xp = y.__array_namespace__()
+    xp = namespace(y)
     return xp.all(xp.isfinite(y.reshape(len(y), -1)), axis=1)
 
 
 def of_finite(summary: Callable[[Any], Any], values: Float[Any, "..."]) -> Float[Any, ""]:
     """The `summary`, with 0 for what is not finite. Many values are copied only if one is not."""
-    xp = values.__array_namespace__()
+    xp = namespace(values)
 
     def cleaned() -> Float[Any, ""]:
         return summary(xp.where(xp.isfinite(values), values, 0))
@@ -95,7 +97,7 @@ def of_finite(summary: Callable[[Any], Any], values: Float[Any, "..."]) -> Float
 
 def binary_scale(values: Float[Any, "..."]) -> Float[Any, ""]:
     """A scale for `values` that divides them without rounding."""
-    xp = values.__array_namespace__()
+    xp = namespace(values)
     largest = of_finite(lambda v: xp.maximum(xp.max(v), -xp.min(v)), values)
     return xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1] - 1)
 

@@ -7,6 +7,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import is_numpy, namespace
 from fmct_jax._math.linalg import (
     cholesky,
     map_spectrum,
@@ -16,7 +18,6 @@ from fmct_jax._math.linalg import (
     symmetric_map,
 )
 from fmct_jax._math.numerics import einsum, length, matmul, safe_sqrt
-from fmct_jax._runtime.engines import is_eager, ops, xp
 from fmct_jax.spaces.base import Points, binary_scale, finite_rows
 from fmct_jax.spaces.descent import descend
 from fmct_jax.spaces.spd import (
@@ -32,7 +33,7 @@ NEGATIVE_TOLERANCE = 1e-3
 
 def _pair(coordinates: Array, i: Array, j: Array) -> tuple[Array, Array, Bool[Array, "..."]]:
     """The two rows, in one order so that rounding is symmetric, and whether they are equal."""
-    xp = coordinates.__array_namespace__()
+    xp = namespace(coordinates)
     a, b = coordinates[xp.minimum(i, j)], coordinates[xp.maximum(i, j)]
     return a, b, xp.all(a == b, axis=tuple(range(1 - coordinates.ndim, 0)))
 
@@ -53,7 +54,7 @@ class AffineInvariant:
         return matrix_dimension("affine_invariant", shape)
 
     def embed(self, y: Float[Any, "n m m"]) -> Points:
-        xp = y.__array_namespace__()
+        xp = namespace(y)
         product: Any = np.matmul if xp is np else matmul
         matrices, valid = checked_definite(y)
         factors, inverses = _factors(matrices)
@@ -69,10 +70,11 @@ class AffineInvariant:
         a, b, equal = _pair(coordinates, i, j)
         # Singular values of the factors keep twice the digits that eigenvalues would.
         values = singular_values(matmul(a[..., 1, :, :], b[..., 0, :, :]))
-        xp = values.__array_namespace__()
+        xp = namespace(values)
         return xp.where(equal, 0, 2 * length(xp.log(values)))
 
     def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
+        xp = namespace(y)
         factors = lower_factors(checked_definite(y)[0])
 
         def survey(point: Float[Array, "2 m m"]) -> tuple[Array, Float[Array, "m m"]]:
@@ -92,7 +94,7 @@ class AffineInvariant:
 
 def _roots(y: Float[Any, "n m m"]) -> tuple[Float[Any, "n m m"], Bool[Any, " n"]]:
     """The square roots, and which matrices are symmetric and positive semidefinite."""
-    xp = y.__array_namespace__()
+    xp = namespace(y)
     largest = xp.max(xp.abs(y), axis=(1, 2))
     valid = finite_rows(y) & (xp.max(xp.abs(y - y.mT), axis=(1, 2)) <= SYMMETRY_TOLERANCE * largest)
     matrices = xp.where(valid[:, None, None], (y + y.mT) / 2, 0)
@@ -102,7 +104,7 @@ def _roots(y: Float[Any, "n m m"]) -> tuple[Float[Any, "n m m"], Bool[Any, " n"]
 
 def _clean_roots(values: Float[Any, "n m"]) -> Float[Any, "n m"]:
     """The root of rounding error is far larger than the error itself."""
-    xp = values.__array_namespace__()
+    xp = namespace(values)
     return safe_sqrt(xp.where(values > 2 * xp.finfo(values.dtype).eps * values[:, -1:], values, 0))
 
 
@@ -126,15 +128,17 @@ class BuresWasserstein:
     def distance(
         self, coordinates: Float[Array, "n m m"], i: Int[Array, "..."], j: Int[Array, "..."]
     ) -> Float[Array, "..."]:
+        xp = namespace(coordinates)
         a, b, equal = _pair(coordinates, i, j)
         # The usual formula, a difference of traces, cancels for near neighbours: it needs float64.
-        if is_eager():
+        if is_numpy(coordinates):
             traces = np.sum(a**2 + b**2, axis=(-2, -1))
             squares = traces - 2 * singular_values(a.mT @ b).sum(-1)
             return cast(Array, np.sqrt(np.where(equal, 0, squares.clip(0))))
         return xp.where(equal, 0, length(a - _turned_towards(b, a), (-2, -1)))
 
     def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
+        xp = namespace(y)
         roots, unit, _ = self.embed(y)
 
         def survey(root: Float[Array, "m m"]) -> tuple[Array, Float[Array, "m m"]]:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from fmct_jax._math.arrays import namespace
 from fmct_jax._runtime.checks import check_count
 from fmct_jax.spaces.base import Points, binary_scale, finite_rows, of_finite, require_shape
 
@@ -20,7 +21,13 @@ DISTANCE_TOLERANCE = 1e-2
 
 @dataclass(frozen=True)
 class Precomputed:
-    """An (n, n) matrix of distances. `dim` is the paper's dim Y, which a matrix does not show."""
+    """An (n, n) matrix of distances. `dim` is the paper's dim Y, which a matrix does not show.
+
+    The two directions of each pair are averaged, and the diagonal is taken as 0.
+
+    >>> fmct.pairwise_distances([[0, 2], [2, 0]], space=Precomputed(dim=3)).tolist()
+    [[0.0, 2.0], [2.0, 0.0]]
+    """
 
     dim: int = 1
 
@@ -29,7 +36,7 @@ class Precomputed:
         return check_count("dim", self.dim)
 
     def embed(self, y: Float[Any, "n n"]) -> Points:
-        xp = y.__array_namespace__()
+        xp = namespace(y)
         unit = binary_scale(y)
         # No entry reaches twice the unit, which bounds a mean whose sum has overflowed.
         mean = xp.minimum(of_finite(lambda v: xp.mean(xp.abs(v)), y) / unit, 2)
@@ -75,7 +82,7 @@ class Metric:
         return math.prod(shape[1:]) if self.dim is None else check_count("dim", self.dim)
 
     def embed(self, y: Float[Any, " n *shape"]) -> Points:
-        return Points(y, y.__array_namespace__().ones((), y.dtype), finite_rows(y))
+        return Points(y, namespace(y).ones((), y.dtype), finite_rows(y))
 
     def distance(
         self, coordinates: Float[Array, " n *shape"], i: Int[Array, "..."], j: Int[Array, "..."]

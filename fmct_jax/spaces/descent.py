@@ -6,7 +6,8 @@ import jax
 from jax import Array
 from jaxtyping import Float
 
-from fmct_jax._runtime.engines import ops, xp
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 
 MAX_STEPS = 300
 
@@ -20,6 +21,7 @@ def descend(
 
     `survey(point)` gives the cost and half its negative gradient; `move(point, step)` follows it.
     """
+    xp = namespace(start)
     eps = xp.finfo(start.dtype).eps
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -42,6 +44,7 @@ def descend(
 
 def nearest_rising(values: Float[Array, " m"]) -> Float[Array, " m"]:
     """Isotonic regression: pool neighbouring blocks until their means rise."""
+    xp = namespace(values)
 
     def pooled(v: Float[Array, " m"], starts: Array) -> Float[Array, " m"]:
         blocks = xp.cumsum(starts) - 1

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import host_center, length, weighted_average
 from fmct_jax.spaces.base import Points, binary_scale, finite_rows, require_shape
 from fmct_jax.spaces.descent import nearest_rising
@@ -73,7 +74,7 @@ class Wasserstein(FlatSpace):
         return shape[1]
 
     def embed(self, y: Float[Any, "n m"]) -> Points:
-        xp = y.__array_namespace__()
+        xp = namespace(y)
         slack = QUANTILE_TOLERANCE * xp.ptp(y, axis=1, keepdims=True)
         slack = slack + 4 * xp.finfo(y.dtype).eps * xp.abs(y[:, 1:])
         points = flat_points(y, finite_rows(y) & xp.all(xp.diff(y, axis=1) >= -slack, axis=1))

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from fmct_jax._runtime.engines import eagerly
 from fmct_jax._runtime.ticks import tell
 from fmct_jax.spaces.abundance import BrayCurtis, Jaccard
 from fmct_jax.spaces.base import Points, Space, distance_block, on_device
@@ -79,11 +78,10 @@ class Measured:
         own = type(self.space).__module__.startswith("fmct_jax.")
         quick = isinstance(self.space, _PLAIN) and pairs * width <= _EAGER_WORK
         if not (own and (quick or isinstance(self.space, _FACTORIZING))):
-            with eagerly(False):
-                return np.asarray(_compiled(self.space, self._placed, rows, columns), float)
+            return np.asarray(_compiled(self.space, self._placed, rows, columns), float)
         step = max(2**18 // (len(columns) * width), 1)
         parts: list[Any] = np.split(rows[:, None], range(step, len(rows), step))
-        with eagerly():
+        with np.errstate(all="ignore"):
             return np.concatenate([self.distance(coordinates, part, columns) for part in parts])
 
     @cached_property

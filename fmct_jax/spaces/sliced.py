@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import symmetric_map
 from fmct_jax._math.numerics import einsum, host_center, matmul
-from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.spaces.base import Points, finite_rows, require_shape
 from fmct_jax.spaces.descent import nearest_rising
 from fmct_jax.spaces.flat import FlatSpace, flat_points
@@ -50,7 +51,7 @@ class SlicedWasserstein(FlatSpace):
         return shape[1] * shape[2]
 
     def _projections(self, y: Float[Any, "n m d"]) -> Float[Any, "n k q"]:
-        xp, lines = y.__array_namespace__(), directions(y.shape[2]).astype(y.dtype)
+        xp, lines = namespace(y), directions(y.shape[2]).astype(y.dtype)
         ordered = xp.sort(lines @ y.mT if xp is np else matmul(xp.asarray(lines), y.mT), axis=2)
         if self.quantiles is None:
             return ordered
@@ -67,6 +68,7 @@ class SlicedWasserstein(FlatSpace):
 
     def mean(self, y: Float[Array, "n m d"], weights: Float[Array, " n"]) -> Float[Array, "q d"]:
         """Move a cloud until its projections come nearest to the mean ones."""
+        xp = namespace(y)
         center = matmul(weights, xp.nanmean(y, axis=1))
         lines = xp.asarray(directions(y.shape[2]), y.dtype)
         targets = einsum("n,nkq->kq", weights, self._projections(y - center))

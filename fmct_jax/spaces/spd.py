@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import cholesky, eigenvalues_exceed, symmetric_map
 from fmct_jax._math.numerics import matmul, weighted_average
 from fmct_jax._runtime.batching import in_cached_blocks
-from fmct_jax._runtime.engines import xp
 from fmct_jax.spaces.base import Points, finite_rows, require_shape
 from fmct_jax.spaces.flat import FlatSpace, flat_points
 
@@ -25,7 +25,7 @@ def matrix_dimension(name: str, shape: tuple[int, ...]) -> int:
 
 def checked_definite(y: Float[Any, "n m m"]) -> tuple[Float[Any, "n m m"], Bool[Any, " n"]]:
     """The symmetrized matrices, with the identity for each invalid one."""
-    xp = y.__array_namespace__()
+    xp = namespace(y)
     size = y.shape[1]
     identity = xp.eye(size, dtype=y.dtype)
     deviation = xp.sqrt(xp.linalg.diagonal(y))
@@ -53,7 +53,7 @@ class LogCholesky(FlatSpace):
         return matrix_dimension("log_cholesky", shape)
 
     def embed(self, y: Float[Any, "n m m"]) -> Points:
-        xp, (rows, columns) = y.__array_namespace__(), np.tril_indices(y.shape[1], -1)
+        xp, (rows, columns) = namespace(y), np.tril_indices(y.shape[1], -1)
 
         def coordinates(block: Float[Any, "b m m"]) -> tuple[Float[Any, "b d"], Bool[Any, " b"]]:
             matrices, valid = checked_definite(block)
@@ -65,6 +65,7 @@ class LogCholesky(FlatSpace):
         return flat_points(*in_cached_blocks(coordinates, y))
 
     def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
+        xp = namespace(y)
         factors = lower_factors(checked_definite(y)[0])
         diagonal = xp.exp(weighted_average(xp.log(xp.linalg.diagonal(factors)), weights))
         factor = xp.tril(weighted_average(factors, weights), -1) + xp.diag(diagonal)
@@ -81,12 +82,13 @@ class LogEuclidean(FlatSpace):
     def embed(self, y: Float[Any, "n m m"]) -> Points:
         def coordinates(block: Float[Any, "b m m"]) -> tuple[Float[Any, "b m m"], Bool[Any, " b"]]:
             matrices, valid = checked_definite(block)
-            logarithm = symmetric_map(y.__array_namespace__().log, matrices)
+            logarithm = symmetric_map(namespace(y).log, matrices)
             return logarithm, valid & finite_rows(logarithm)
 
         return flat_points(*in_cached_blocks(coordinates, y))
 
     def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
+        xp = namespace(y)
         logarithm = weighted_average(symmetric_map(xp.log, checked_definite(y)[0]), weights)
         root = symmetric_map(xp.exp, logarithm / 2)
         return matmul(root, root.T)

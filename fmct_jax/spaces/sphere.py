@@ -6,8 +6,9 @@ from typing import Any
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import divide, length, matmul, safe_sqrt
-from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.spaces.base import Points, require_shape
 from fmct_jax.spaces.descent import descend
 
@@ -16,18 +17,19 @@ UNIT_TOLERANCE = 0.025
 
 
 def _directions(vectors: Float[Any, "n d"], valid: Bool[Any, " n"]) -> Points:
-    xp = vectors.__array_namespace__()
+    xp = namespace(vectors)
     return Points(vectors / length(vectors)[:, None], xp.ones((), vectors.dtype), valid)
 
 
 def _angle(a: Float[Array, "... d"], b: Float[Array, "... d"]) -> Float[Array, "..."]:
     # arccos of the inner product would lose half of the digits for near neighbours.
-    xp = a.__array_namespace__()
+    xp = namespace(a)
     return 2 * xp.arctan2(length(a - b), length(a + b))
 
 
 def _mean_direction(units: Float[Array, "n d"], weights: Float[Array, " n"], floor: float) -> Array:
     """Among unit vectors with no entry below `floor`."""
+    xp = namespace(units)
 
     def survey(point: Float[Array, " d"]) -> tuple[Float[Array, ""], Float[Array, " d"]]:
         angles, gaps = _angle(units, point), units - point
@@ -64,11 +66,11 @@ class Sphere(GeodesicSpace):
         return shape[1] - 1
 
     def embed(self, y: Float[Any, "n d"]) -> Points:
-        xp = y.__array_namespace__()
+        xp = namespace(y)
         return _directions(y, xp.abs(xp.linalg.norm(y, axis=1) - 1) <= UNIT_TOLERANCE)
 
     def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
-        return _mean_direction(self.embed(y).coordinates, weights, -xp.inf)
+        return _mean_direction(self.embed(y).coordinates, weights, -float("inf"))
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ class Composition(GeodesicSpace):
         return shape[1] - 1
 
     def embed(self, y: Float[Any, "n d"]) -> Points:
-        xp = y.__array_namespace__()
+        xp = namespace(y)
         valid = xp.all(y >= -1e-6, axis=1) & (xp.abs(y.sum(1) - 1) <= UNIT_TOLERANCE)
         return _directions(safe_sqrt(xp.maximum(y, 0)), valid)
 

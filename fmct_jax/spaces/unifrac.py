@@ -7,6 +7,7 @@ from typing import Any
 from jax import Array
 from jaxtyping import Float, Int
 
+from fmct_jax._math.arrays import namespace
 from fmct_jax.spaces.abundance import BrayCurtis, Jaccard, nonnegative
 from fmct_jax.spaces.base import Points, require_shape
 from fmct_jax.spaces.newick import Branches, branches_above, parse
@@ -62,7 +63,7 @@ class UniFrac:
 
     def embed(self, y: Float[Any, "n d"]) -> Points:
         """Each branch's length, times the share or the presence of the tips below it."""
-        xp, (order, starts, stops, lengths) = y.__array_namespace__(), self._branches
+        xp, (order, starts, stops, lengths) = namespace(y), self._branches
         amounts = y if self.weighted else (y > 0).astype(y.dtype)
         running = xp.pad(xp.cumsum(amounts[:, order], axis=1), [(0, 0), (1, 0)])
         below, totals = xp.maximum(running[:, stops] - running[:, starts], 0), running[:, -1:]

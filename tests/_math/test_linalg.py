@@ -24,13 +24,14 @@ def test_factors_against_numpy():
 
 @pytest.mark.parametrize("size", [1, 64, 65])
 @pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
-def test_inverse_factors_of_any_size_and_scale(size, scale):
+@pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax"])
+def test_inverse_factors_of_any_size_and_scale(size, scale, xp):
     root = np.random.default_rng(size).normal(size=(size, 3 * size))
     matrix = scale * root @ root.T
-    factor, inverse = cholesky(matrix.astype("float32"))
+    factor, inverse = cholesky(xp.asarray(matrix, "float32"))
     np.testing.assert_allclose(inverse @ np.linalg.cholesky(matrix), np.eye(size), atol=1e-5)
     np.testing.assert_allclose(np.asarray(inverse) @ factor, np.eye(size), atol=1e-5)
-    assert np.isnan(cholesky(-matrix.astype("float32"))[1]).all()
+    assert np.isnan(cholesky(xp.asarray(-matrix, "float32"))[1]).all()
 
 
 def test_blocks_are_orthonormalized_apart():

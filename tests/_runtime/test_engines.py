@@ -1,14 +1,15 @@
 """The default test gives one result, whether NumPy runs it, one program does, or several."""
 
 import pickle
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import log_ndtr
 
 import fmct_jax as fmct
-from fmct_jax._runtime.engines import eagerly
 from fmct_jax._runtime.programs import call_in_threads
 from fmct_jax.analysis.running import testing, workload
 from fmct_jax.methods import api
@@ -75,7 +76,12 @@ def test_analyze_agrees_with_the_compiled_program_in_every_space(space):
 
 def test_analyze_compiles_what_is_too_large_for_numpy(monkeypatch):
     chosen = []
-    monkeypatch.setattr(testing, "eagerly", lambda eager: chosen.append(eager) or eagerly(eager))
+
+    def record(key, x, y, **options):
+        chosen.append(y.in_numpy)
+        return fmct.coordinate_test(key, x, y, **options)
+
+    monkeypatch.setattr(testing, "coordinate_test", record)
     small = fmct.analyze(0, *waves(0))
     monkeypatch.setattr(workload, "_EAGER_BYTES", 0)
     large = fmct.analyze(0, *waves(0))
@@ -146,9 +152,8 @@ def test_the_likelihoods_gradient_against_differences():
     sides, point = sides - sides @ linear.T @ linear, rng.normal(size=9) / 2
 
     def likelihood(at):
-        with eagerly():
-            geometry = kernel.Geometry(at[:4], at[4:7], 0.5 + at[7] / 4)
-            return kernel.likelihood(geometry, at[8], inputs, sides, linear)
+        geometry = kernel.Geometry(at[:4], at[4:7], 0.5 + at[7] / 4)
+        return kernel.likelihood(geometry, at[8], inputs, sides, linear)
 
     _, descent, by_amplitude = likelihood(point)
     slopes = [
@@ -158,8 +163,18 @@ def test_the_likelihoods_gradient_against_differences():
     np.testing.assert_allclose(np.hstack([*descent, by_amplitude]), slopes, atol=1e-4)
 
 
-@pytest.mark.parametrize("eager", [False, True])
-def test_the_normal_tail_against_scipy(eager):
+@pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax"])
+def test_the_normal_tail_against_scipy(xp):
     x = np.array([-200, -30, -10.1, -9.9, -3, 0, 0.5, 4, 40])
-    with eagerly(eager):
-        np.testing.assert_allclose(tail.log_ndtr(x), log_ndtr(x), 1e-5, 1e-6)
+    np.testing.assert_allclose(tail.log_ndtr(xp.asarray(x)), log_ndtr(x), 1e-5, 1e-6)
+
+
+def test_without_jit_numpy_input_still_runs_in_jax():
+    x, rng = predictors(0, 12, 2)
+    y = response_in("sphere", x[:, 0], rng)
+    test = partial(fmct.coordinate_test, KEY, x, y, space="sphere", method="permanova")
+    with jax.disable_jit():
+        found = test(num_bootstrap=19, coordinates=[0])
+    assert isinstance(found.statistic, jax.Array)
+    expected = fmct.analyze(0, x, y, space="sphere", method="permanova").to_frame()["statistic"]
+    np.testing.assert_allclose(found.statistic, expected[:1], rtol=1e-3)

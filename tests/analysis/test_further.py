@@ -41,6 +41,12 @@ def test_contrasts_find_the_level_that_differs(report):
     assert pairs["adjusted"].min() == pytest.approx(6 * pairs["pvalue"].min())
 
 
+def test_contrasts_are_adjusted_by_holms_rule(report):
+    pairs = report.contrasts(FACTOR).sort_values("pvalue")
+    stepped = np.maximum.accumulate(pairs["pvalue"] * np.arange(6, 0, -1)).clip(upper=1)
+    np.testing.assert_allclose(pairs["adjusted"], stepped, rtol=1e-9)
+
+
 def test_overall_finds_what_twins_hide_from_each_other():
     x, y = linear()
     x[:, 1] = x[:, 0] + 0.02 * x[:, 1]

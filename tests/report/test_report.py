@@ -45,6 +45,19 @@ def test_an_empty_selection_explains_itself():
     assert "does not show independence" in text
 
 
+def test_the_digest_follows_every_input_and_nothing_else():
+    def digest(x, y, unlabeled, seed=0):
+        return fmct.analyze(seed, x, y, x_unlabeled=unlabeled).provenance["data_sha256"]
+
+    inputs = [*linear(0, 30), linear(1, 30)[0]]
+    assert digest(*inputs) == digest(*inputs, seed=1)
+    digests = {digest(*inputs)}
+    for values in inputs:
+        values[-1] += 1e-6
+        digests.add(digest(*inputs))
+    assert len(digests) == 4
+
+
 def test_json_round_trip(report, tmp_path):
     report.to_json(tmp_path / "report.json")
     loaded = fmct.Report.from_json(tmp_path / "report.json")

@@ -13,7 +13,8 @@ import scipy.linalg
 from scipy.spatial.distance import braycurtis, cdist, jaccard, squareform
 
 import fmct_jax as fmct
-from fmct_jax._runtime.engines import eagerly
+from fmct_jax.spaces import resolve_space
+from fmct_jax.spaces.base import Embedded
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared" / "data"
@@ -23,10 +24,12 @@ N, P = 120, 5
 KEY = jax.random.key(0)
 
 
-def in_numpy(*data, **options):
+def in_numpy(x, y, **options):
     """The default test without compiling. `test_engines.py` holds the compiled one to it."""
-    with eagerly():
-        return fmct.coordinate_test(KEY, *data, **options)
+    y, space = np.asarray(y, float), resolve_space(options.get("space", "euclidean"))
+    with np.errstate(all="ignore"):
+        embedded = Embedded(space.embed(y), y.shape, in_numpy=True)
+    return fmct.coordinate_test(KEY, x, embedded, **options)
 
 
 def predictors(seed=0, n=N, p=P, correlation=0.5):

@@ -18,6 +18,11 @@ class Explained(NamedTuple):
 
 
 def explained(fit: LinearModel, columns: Sequence[int]) -> Explained:
+    """The marginal sum of squares, less its mean under noise.
+
+    With e an orthonormal basis of what the columns add, that mean is Σ ‖Σ eᵢ rᵢ‖²: the inner sum
+    runs over one unit's rows, whose residuals r may be dependent, and the outer over the units.
+    """
     own, signs = fit.own(columns), fit.signs
     if not own.shape[1] or fit.freedom < MIN_FREEDOM:
         return Explained()
@@ -57,6 +62,7 @@ def _interval(raw: float, chance: float, variance: float, freedom: int) -> tuple
         center = 1 + power * (power - 1) * relative
         return ((value / mean) ** power - center) / (power * np.sqrt(2 * relative))
 
+    # Student's quantile at 0.975, to its first order in 1 / freedom.
     student = 1.96 + 2.5 / freedom
     low = _SHARES[deviates(raw) > student].max(initial=0)
     # A sum of squares that happens to be below chance does not rule out every effect.

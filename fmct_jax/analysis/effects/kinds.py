@@ -35,6 +35,11 @@ class KindEvidence(NamedTuple):
 
 
 def kind_of(fit: LinearModel, columns: Sequence[int]) -> str:
+    """The kind with the most evidence, or of several clear ones that which explains most.
+
+    Each kind is a set of terms, scored by `weigh`. Clear curves and products are fitted before the
+    spread is looked at, since a misfit would lengthen the residuals too.
+    """
     if fit.freedom < MIN_FREEDOM or not (own := fit.own(columns)).shape[1]:
         return ""
     others = np.delete(np.arange(fit.x.shape[1]), list(columns))
@@ -98,11 +103,13 @@ def _curves(x: Matrix) -> list[Matrix]:
 
 
 def _strongest(rest: Matrix, terms: Matrix) -> Float[np.ndarray, " terms"]:
+    """Each term's squared score, over its sandwich variance."""
     noise = np.sum(rest**2, axis=1) @ terms**2
     return np.sum((terms.T @ rest) ** 2, axis=1) / np.maximum(noise, 1e-300)
 
 
 def _moderators(fit: LinearModel, rest: Matrix, x: Matrix, others: np.ndarray) -> np.ndarray:
+    """The other columns whose products with `x` the residuals follow most."""
     merit = sum(_strongest(rest, fit.within(fit.x[:, others] * v[:, None])) for v in x.T[:8])
     return others[np.argsort(-np.asarray(merit))[:_MODERATORS]]
 
@@ -137,6 +144,7 @@ def _bends_of_others(
 def _best(
     fit: LinearModel, rest: Matrix, design: Matrix, sets: list[Matrix], tried: int
 ) -> KindEvidence:
+    """The strongest of these `sets` of terms, with Bonferroni's charge for the number `tried`."""
     found = [weigh(fit, rest, _new(fit, terms, design)) for terms in sets]
     best = max(found, key=lambda each: each.strength, default=KindEvidence(0, 0, rest[:, :0]))
     return best._replace(strength=best.strength - math.log(max(tried, 1)))
@@ -154,12 +162,14 @@ def weigh(fit: LinearModel, rest: Matrix, terms: Matrix) -> KindEvidence:
         scores = fit.by_unit((terms[:, :, None] * features[:, None]).reshape(len(rest), -1))
         squares, total = np.sum(scores**2, axis=1), np.sum(scores.sum(0) ** 2)
         chance = squares.sum() + 1e-300
+        # Satterthwaite's degrees of freedom, from the products of different units' scores.
         freedom = 1 / max(
             np.sum((scores.T @ scores / chance) ** 2) - np.sum((squares / chance) ** 2), 1e-6
         )
         # The tail of a chi-square, by the signed root of its deviance.
         ratio = max(total / chance, 1)
         deviate = math.sqrt(freedom * (ratio - 1 - math.log(ratio))) + 0.47 / math.sqrt(freedom)
+        # −log of a normal tail, by an approximation of Mills's ratio.
         strengths.append(deviate**2 / 2 + math.log(2 + 2.2 * deviate) if ratio > 1 else 0)
         shares.append((total - chance) / np.sum(features**2))
     loud = strengths[0] > _CLEAR

@@ -10,7 +10,6 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from fmct_jax._math.numerics import spread_indices
-from fmct_jax._runtime.engines import eagerly
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.rows.strata import centered
 from fmct_jax.inputs.study import Study
@@ -145,11 +144,11 @@ def refit(fit: LinearModel, study: Study) -> LinearModel:
 
 
 def fit_linear(study: Study, block_length: int | None) -> LinearModel:
+    """Regress the coordinates on every column. Of a very large study, whole units are sampled."""
     n, flat = len(study.x), isinstance(study.space, FlatSpace)
     labels = study.clusters
     if labels is None and (block_length or 1) > 1:
-        with eagerly():
-            labels = np.asarray(dependence_units(n, block_length, None))
+        labels = np.asarray(dependence_units(n, block_length, None))
     units = np.arange(n) if labels is None else labels
     width = study.x.shape[1] + (study.embedded.points.coordinates[0].size if flat else LANDMARKS)
     count, share = units.max() + 1, min(MAX_ROWS, MAX_CELLS / width) / n

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fmct_jax._math.numerics import spread_indices
-from fmct_jax._runtime.engines import eagerly
 from fmct_jax.analysis.effects.curves import cosines
 from fmct_jax.analysis.effects.kinds import weigh
 from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel, off
@@ -60,7 +59,7 @@ def added_pvalue(fit: LinearModel, columns: Float[np.ndarray, "n k"]) -> float:
 def _f_tail(fit: LinearModel, explained: float, rank: int, noise: float, freedom: int) -> float:
     ratio: Any = explained / rank / (max(noise, 1e-12) / freedom)
     dimension = 1 / fit.noise_spectrum[0]
-    with eagerly():
+    with np.errstate(all="ignore"):
         eigenvalues = Eigenvalues.feasible(1 / (rank * dimension), fit.noise_spectrum[1] / rank)
         return math.exp(log_tail(ratio, eigenvalues, freedom * dimension))
 

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from fmct_jax._runtime.engines import eagerly
 from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel, off
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.methods.orthogonal.blocks import Blocks
@@ -102,7 +101,7 @@ class _Regression:
         others: Any = np.full((1, len(own)), len(own) ** -0.5)
         if len(own) < _ROWS_PER_COLUMN * fit.design.shape[1]:
             others = np.vstack([others, off(fit.design, own).T])
-        with eagerly():
+        with np.errstate(all="ignore"):
             units, sides = self._units, Blocks.of([tested])
             tally = tally_looks(Blocks.of([features]), sides, (0,), None, units)
             tally = tally._replace(scores=[tally.scores[0] / correction**0.5])

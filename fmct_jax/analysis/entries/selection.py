@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int, PRNGKeyArray
 
-from fmct_jax._runtime.engines import eagerly
 from fmct_jax._runtime.memory import require_memory
 from fmct_jax.analysis.entries.design import Design
 from fmct_jax.analysis.entries.labels import entries_of, readable
@@ -20,7 +19,7 @@ from fmct_jax.inputs.predictors.terms import Block, is_factor, products
 from fmct_jax.inputs.study import Study
 from fmct_jax.methods.driver import dependence_units
 from fmct_jax.report.findings import EntryTests
-from fmct_jax.selection import select
+from fmct_jax.selection import select_in_numpy
 
 
 def select_entries(key: PRNGKeyArray, plan: Plan, alpha: float, rule: str) -> EntryTests:
@@ -43,8 +42,7 @@ def select_entries(key: PRNGKeyArray, plan: Plan, alpha: float, rule: str) -> En
     known = np.isfinite(tested.pvalue)
     adjusted, selected = np.full(len(known), np.nan), np.zeros(len(known), bool)
     if known.any():
-        with eagerly():
-            selected[known], adjusted[known], _ = select(tested.pvalue[known], alpha, rule=rule)
+        selected[known], adjusted[known], _ = select_in_numpy(tested.pvalue[known], alpha, rule)
     columns = {"change": tested.change, "pvalue": tested.pvalue, "adjusted": adjusted}
     frame = pd.DataFrame(columns | {"selected": selected}, entries.labels)
     if (taxonomy := plan.study.lineages) is not None:
@@ -72,8 +70,7 @@ def _step(study: Study, name: Hashable) -> str:
 def _design(plan: Plan, rows: Int[np.ndarray, " m"]) -> tuple[Int[np.ndarray, " m"], Design]:
     """The rows, with each unit's together, and their design."""
     study, (own, related) = without_baselines(plan.study, [plan.columns, plan.related or ()])
-    with eagerly():
-        units = dependence_units(len(study.x), plan.view.block_length, study.clusters)
+    units = dependence_units(len(study.x), plan.view.block_length, study.clusters)
     starts = None
     if units is not None:
         labels = np.asarray(units)

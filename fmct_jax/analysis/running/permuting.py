@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from fmct_jax._math.numerics import standardize
-from fmct_jax._runtime.engines import eagerly
 from fmct_jax._runtime.memory import require_memory
 from fmct_jax.analysis.planning.hypotheses import Names
 from fmct_jax.analysis.planning.plans import MIN_FLIPPED, Plan
@@ -50,7 +49,7 @@ class Permuted(NamedTuple):
 def permute(key: PRNGKeyArray, plans: Sequence[Plan], options: dict[str, Any]) -> list[Permuted]:
     kept, method = options["num_bootstrap"], options["method"]
     found: dict[Names, Permuted] = {}
-    with eagerly():
+    with np.errstate(all="ignore"):
         gram = _gram(plans[0], exact=method == "permanova")
         for view in dict.fromkeys(plan.view for plan in plans):
             own = [plan for plan in plans if plan.view is view]

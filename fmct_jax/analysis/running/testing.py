@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from fmct_jax._runtime.checks import check_key
-from fmct_jax._runtime.engines import eagerly
 from fmct_jax._runtime.memory import require_memory
 from fmct_jax._runtime.programs import checking_memory
 from fmct_jax._runtime.progress import show_progress
@@ -176,12 +175,11 @@ def run_test(
         show_progress("Testing", len(groups), progress, before) as advance,
         listening(advance if counted else None),
         checking_memory(require),
-        eagerly(eager),
     ):
         result = coordinate_test(
             key,
             x,
-            data.embedded,
+            data.embedded._replace(in_numpy=eager),
             x_unlabeled=unlabeled,
             groups=hypotheses or groups,
             clusters=data.clusters,

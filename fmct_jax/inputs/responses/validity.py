@@ -1,5 +1,6 @@
 """Embed the response, or name the first row outside its space, and the remedy."""
 
+import jax
 import numpy as np
 
 from fmct_jax._math.linalg import eigenvalues_exceed
@@ -28,7 +29,8 @@ def embed_checked(response: ResponseArray, space: Space, name: str) -> Embedded:
     space.dimension(response.values.shape)
     if name == "precomputed":
         response.refuse(~np.isfinite(response.values).all(1), _PROBLEMS[name])
-    points = embed_on_host(space, response.values)
+    # A user's own space may embed in JAX, and the analysis computes in NumPy.
+    points = jax.device_get(embed_on_host(space, response.values))
     invalid = ~np.asarray(points.valid)
     if name in DEFINITE_SPACES:
         _check_matrices(response, invalid)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Bool, Float
 
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import orthonormalize
 from fmct_jax._math.numerics import effective_rank, matmul, project_off, unit_rows
-from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.orthogonal.basis import Basis
 from fmct_jax.methods.orthogonal.forward import ForwardFit, forward_select, term_budget
 from fmct_jax.methods.orthogonal.response import ResponseCoordinates
@@ -39,6 +39,7 @@ def adjust(
     terms that mimic them be chosen for their effect. `outside` is a learner's fit of the
     predictor, and selection then picks up what it missed.
     """
+    xp = namespace(basis.z)
     (p, n), leading, center = basis.ranks.shape, response.leading, basis.strata.center
     visible, own = hypothesis.visible(p), hypothesis.take(basis.z)
     for_response = xp.where(
@@ -76,6 +77,7 @@ def adjust(
 
 def span(*blocks: Float[Array, "_ n"]) -> Float[Array, "d n"]:
     """Gram–Schmidt on the constant and these centered terms."""
+    xp = namespace(blocks)
     constant = xp.full_like(blocks[0][:1], blocks[0].shape[1] ** -0.5)
     return orthonormalize(xp.concatenate([constant, *blocks]))
 
@@ -86,7 +88,11 @@ def _drop_unless_needed(
     """Keep the last `count` terms if they explain a side well beyond chance.
 
     They cost a small sample dearly, but selection misses many small effects that add up.
+
+    The comparison is an F test, pooled over a side's directions: the log of the explained over the
+    chance sum of squares has a variance of about 2 (1 / rank + 1 / freedom) for each direction.
     """
+    xp = namespace(design)
     block, needed = design[-count:], xp.array(False)
     rows = design.shape[1] - basis.strata.absorbed
     rank, freedom = xp.sum(block**2), xp.maximum(rows - xp.sum(design**2), 1)

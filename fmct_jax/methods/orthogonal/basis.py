@@ -6,9 +6,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import orthonormalize
 from fmct_jax._math.numerics import column_sums, divide, matmul, ranks_and_order, unit_rows
-from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.strata import Strata
 
@@ -48,11 +49,13 @@ def build_basis(
 
     A product of two `related` columns is left out, since it could be the interaction under test.
     """
+    xp = namespace(z)
     (p, rows), n = z.shape, response.shape[1]
     doubled, order = ops.vmap(ranks_and_order)(z)
     ranks = (doubled - rows).astype(z.dtype) / rows
     # The response says which way is up, so that a column's sign changes nothing.
     ranks = xp.where(matmul(ranks[:, :n], column_sums(response**2))[:, None] < 0, -ranks, ranks)
+    # Chebyshev's polynomials. Of a rank they are bounded, so no outlier carries one.
     degrees = xp.arange(1, TERMS_EACH - 1, dtype=z.dtype)[:, None, None]
     curves = xp.cos(degrees * xp.arccos(ranks)).reshape(-1, rows)
     pairs = _pairs(z[:, :n], response[:3])
@@ -79,12 +82,15 @@ def build_basis(
 
 
 def _labeled_only(order: Int[Array, " rows"], n: int) -> Int[Array, " n"]:
+    """The same order, without the unlabeled rows, and without sorting again."""
+    xp = namespace(order)
     places = xp.where(order < n, xp.cumsum(order < n) - 1, n)
     return ops.put(xp.zeros(n + 1, order.dtype), places, order)[:n]
 
 
 def _pairs(z: Float[Array, "p n"], response: Float[Array, "k n"]) -> Int[Array, "2 pairs"]:
     """All pairs of predictors; of too many, those whose product the response follows most."""
+    xp = namespace(z)
     p = len(z)
     if p * (p - 1) // 2 <= TUNING.pairs:
         return xp.asarray(np.stack(np.triu_indices(p, 1)), xp.int32)
@@ -95,6 +101,8 @@ def _pairs(z: Float[Array, "p n"], response: Float[Array, "k n"]) -> Int[Array, 
 
 
 def _loadings(z: Float[Array, "p rows"], n: int) -> Float[Array, "k p"] | None:
+    """The leading principal components, by subspace iteration from a fixed start."""
+    xp = namespace(z)
     p = len(z)
     if p <= min(n - 8, TUNING.linear_terms):
         return None

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import matmul
-from fmct_jax._runtime.engines import xp
 
 
 @jax.tree_util.register_dataclass
@@ -24,7 +24,7 @@ class Blocks:
 
     @classmethod
     def of(cls, blocks: Sequence[Float[Array, "_ n"]]) -> "Blocks":
-        return cls(xp.concatenate(list(blocks)), tuple(map(len, blocks)))
+        return cls(namespace(blocks).concatenate(list(blocks)), tuple(map(len, blocks)))
 
     @property
     def owners(self) -> Int[np.ndarray, " k"]:
@@ -33,6 +33,7 @@ class Blocks:
 
     @property
     def membership(self) -> Float[Array, "blocks k"]:
+        xp = namespace(self.rows)
         return xp.asarray(np.arange(len(self.sizes))[:, None] == self.owners, self.rows.dtype)
 
     def holding(self, rows: Float[Array, "k m"]) -> "Blocks":
@@ -40,12 +41,13 @@ class Blocks:
         return replace(self, rows=rows)
 
     def split(self) -> list[Float[Array, "_ n"]]:
-        return xp.split(self.rows, np.cumsum(self.sizes[:-1]))
+        return namespace(self.rows).split(self.rows, np.cumsum(self.sizes[:-1]))
 
     def squares(self) -> Float[Array, "blocks n"]:
         """Each block's sum of squares, in each column."""
         return matmul(self.membership, self.rows**2)
 
     def norms(self) -> Float[Array, " blocks"]:
+        xp = namespace(self.rows)
         # XLA would turn the sum of `squares` into a product over all blocks, rows and columns.
         return xp.sqrt(matmul(self.membership, xp.sum(self.rows**2, axis=1)))

@@ -4,9 +4,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import restrict
 from fmct_jax._math.numerics import divide, matmul, normalized, project_off, subsample, unit_rows
-from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.tuning import TUNING
 
 
@@ -25,6 +26,7 @@ def grow_boxes(
     Each new box is an earlier one cut along one input. All rows and the upper half of each input
     are there to start from, since two jumps can show in their product alone.
     """
+    xp = namespace(ranks)
     m, dtype = len(sample), ranks.dtype
     count, resolution = box_budget(m), min(max(m // 3, 2), TUNING.box_cuts)
     cuts = np.linspace(-0.9999, 0.9999, resolution + 1)[1:-1].astype(dtype)

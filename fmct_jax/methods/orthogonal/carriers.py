@@ -8,8 +8,8 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Float
 
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import LEAST_FREE, column_sums, divide, matmul
-from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.units import Units
 
@@ -30,6 +30,7 @@ class Carriers(NamedTuple):
 def find_carriers(
     sides: Blocks, design: Float[Array, "d n"], foretold: Float[Array, "sides n"], units: Units
 ) -> Carriers:
+    xp = namespace(design)
     mass = sides.squares()
     leverage = column_sums(design**2) + mass
     expected = foretold * xp.maximum(1 - leverage, LEAST_FREE)
@@ -48,6 +49,7 @@ def foretell(sides: Blocks, terms: Float[Array, "m n"]) -> Float[Array, "sides n
     It averages the regressions of |e| on one term or on nothing, by their posterior odds. Nothing
     has twice the prior weight of all the others together.
     """
+    xp = namespace(terms)
     sizes, n = xp.sqrt(sides.squares()), terms.shape[1]
     center = sizes.mean(1, keepdims=True)
     deviations = sizes - center
@@ -69,6 +71,7 @@ def smearing(residuals: Float[Array, "q n"], design: Float[Array, "d n"]) -> Flo
     A projection R moves noise between rows: variances s become (R ∘ R) s. The first weights give
     the HC2 estimate, and the second give it after one more such move, which shows its bias.
     """
+    xp = namespace(residuals)
     whole = xp.concatenate([design, residuals])
     # The two sums apart, since `find_carriers` needs the design's too.
     mass = column_sums(residuals**2)

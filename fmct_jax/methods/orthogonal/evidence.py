@@ -6,9 +6,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import orthonormalize
 from fmct_jax._math.numerics import column_sums, normalized, project_off
-from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.adjust import Adjustment, adjust
 from fmct_jax.methods.orthogonal.basis import Basis, build_basis
 from fmct_jax.methods.orthogonal.blocks import Blocks
@@ -59,6 +60,8 @@ def share(
     units: Units,
     related: tuple[int, ...] | None = None,
 ) -> Shared:
+    """The candidate terms, and the selection among them for the response."""
+    xp = namespace(z)
     basis = build_basis(z, response.leading, strata, related)
     every, budget = xp.ones(len(z), bool), term_budget(basis.ranks.shape[1])
     selection = forward_select(basis.labeled, response.leading, every, budget)
@@ -77,6 +80,7 @@ def adjusted(
     outside: Float[Array, "g n"] | None,
     settings: Settings,
 ) -> Adjusted:
+    """Step 2: the design of one hypothesis, and the inputs that later steps may search."""
     basis, response = shared.basis, shared.response
     interaction = settings.related is not None
     adjustment = adjust(basis, response, shared.selection, hypothesis, outside, interaction)
@@ -96,6 +100,7 @@ def search_if(
     otherwise: Extension,
 ) -> Extension:
     """The flexible step, on the two sides of this `look`."""
+    xp = namespace(shared.rows)
 
     def search(wanted: Array, otherwise: Extension, *arguments: Any) -> Extension:
         return ops.cond(wanted, lambda: extend(*arguments), lambda: otherwise)
@@ -108,12 +113,15 @@ def search_if(
 
 
 def freedom(shared: Shared, fit: Adjusted, extension: Extension) -> Float[Array, ""]:
+    """The rows, less the ranks of the strata, the design and any further terms."""
+    xp = namespace(shared.rows)
     rank = xp.sum(fit.adjustment.design**2) + extension.rank
     return len(shared.rows) - shared.basis.strata.absorbed - rank
 
 
 def examine(shared: Shared, fit: Adjusted, extension: Extension, settings: Settings) -> Evidence:
     """The looks' sums, off the design and whatever the search added."""
+    xp = namespace(shared.rows)
     design, shapes, units = fit.adjustment.design, fit.moderators, shared.units
 
     # Under these conditions, linear data does not pay for the rows of zeros that a search fills.
@@ -143,6 +151,7 @@ def examine(shared: Shared, fit: Adjusted, extension: Extension, settings: Setti
 
 def _residuals(left: Blocks) -> Blocks:
     """What the design has `left` of each side, orthonormal; 0 where the others fix a row."""
+    xp = namespace(left.rows)
     least = np.where(left.owners == 0, DETERMINED_SHARE, TUNING.shape_share)[:, None]
     kept = normalized(left.rows, xp.asarray(least, left.rows.dtype))
     return left.holding(orthonormalize(kept, left.owners))

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import (
     column_sums,
     divide,
@@ -16,7 +18,6 @@ from fmct_jax._math.numerics import (
     standard_rows,
     unit_rows,
 )
-from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.basis import Basis
 from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.response import ResponseCoordinates, typical, whiten
@@ -40,6 +41,7 @@ def predictor_sides(basis: Basis, hypothesis: Hypothesis, family: Family | None)
     A bend is one cycle of a cosine over a column's ranks, or the user's family. The waves add
     every further half cycle. A group has none, since it multiplies the scores already.
     """
+    xp = namespace(basis.z)
     own, ranks = hypothesis.take(basis.z), hypothesis.take(basis.ranks)
     n, shaped = ranks.shape[1], hypothesis.take(basis.many_valued)[:, None]
     bends = xp.cos(math.pi * (ranks + 1)) * shaped
@@ -66,6 +68,7 @@ def response_features(
 
     The first `directions` can interact with the moderators, whose `moderator_shapes` are given.
     """
+    xp = namespace(shapes)
     width, n = response.coordinates.shape
     sources = xp.concatenate([response.coordinates, response.tamed, response.leading])
     plain, tamed, leading = xp.split(off_design(sources), [width, 2 * width])
@@ -99,6 +102,7 @@ def moderator_shapes(
 
     These are the other predictors' `ranks`, and last the response's own `fitted` values.
     """
+    xp = namespace(ranks)
     rows = standard_rows(xp.concatenate([ranks, xp.tanh(2 * standard_rows(fitted[None]))]))
     return xp.stack([rows, standard_rows(rows**2)])
 
@@ -111,6 +115,7 @@ def _moderators(
     An interaction leaves a trace that needs no look at the predictor: the response's `spread`
     follows the moderator, or its square.
     """
+    xp = namespace(shapes)
     chi_square = (matmul(shapes, unit_rows(divide(spread, spread.mean()))[0]) ** 2).max(0)
     trace = xp.clip(chi_square / TUNING.trace_chi_square - 1, 0, 1)
     boost = 1 + (TUNING.trace_boost - 1) * trace
@@ -121,5 +126,6 @@ def _moderators(
 
 def _bounded(rows: Float[Array, "w n"], knee: float) -> Float[Array, "w n"]:
     """Shrink the observations whose squared length is beyond `knee` times a typical one."""
+    xp = namespace(rows)
     squares = column_sums(rows**2)
     return rows / xp.sqrt(1 + divide(squares, knee * typical(squares)))

@@ -6,13 +6,15 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import eigh, orthonormalize, restrict, solve_positive
 from fmct_jax._math.numerics import (
     column_sums,
     divide,
     evenly_spaced,
     free_share,
-    identity,
+    identity_like,
     matmul,
     normalized,
     project_off,
@@ -21,7 +23,6 @@ from fmct_jax._math.numerics import (
     unit_rows,
 )
 from fmct_jax._runtime.batching import batch_size_for
-from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.adjust import span
 from fmct_jax.methods.orthogonal.boxes import box_budget, grow_boxes
 from fmct_jax.methods.orthogonal.inputs import Inputs
@@ -68,8 +69,8 @@ def extend(
     values, own, n = strata.center(inputs.values), strata.center(own), own.shape[1]
     linear = span(unit_rows(values))
     predictor, sides = _associated_sides(own, response, whitened, linear)
-    gram = matmul(values, values.T) / n + 0.01 * identity(len(values), own.dtype)
-    slopes = solve_positive(gram, matmul(values, predictor) / n)
+    gram = matmul(values, values.T) / n
+    slopes = solve_positive(gram + 0.01 * identity_like(gram), matmul(values, predictor) / n)
     slopes = divide(slopes, matmul(slopes, values).std())
     # The sides are correlated, so their sum shows a shared cause through less noise.
     pooled = standard_rows(sides[:1] + sides[1])[0]
@@ -80,6 +81,8 @@ def extend(
 
 
 def no_extension(inputs: Inputs) -> Extension:
+    """Rows of zeros, in the shape of those that a search would add."""
+    xp = namespace(inputs.values)
     (q, n), dtype = inputs.values.shape, inputs.values.dtype
     no, zero = xp.array(False), xp.zeros((), dtype)
     terms = xp.zeros((1 + q + box_budget(n) + _eigenvector_budget(n), n), dtype)
@@ -97,6 +100,7 @@ def _associated_sides(
     The response's is its prediction of the first. Each row is predicted from the other rows,
     since a wide response would otherwise just copy it.
     """
+    xp = namespace(own)
     residuals = orthonormalize(normalized(project_off(own, linear)))
     plain = project_off(response.tamed, linear)
     features = ops.cond(whitened, lambda: whiten(plain, response.ridge), lambda: plain)
@@ -114,6 +118,7 @@ def _associated_sides(
 
 def _with_index(inputs: Inputs, slopes: Float[Array, " q"]) -> Float[Array, "q+1 n"]:
     """The inputs' ranks, and what the index's would be if it were normal."""
+    xp = namespace(slopes)
     index = standard_rows(matmul(slopes[None], inputs.values))
     return xp.concatenate([inputs.ranks, xp.tanh(0.85 * index)])
 
@@ -142,6 +147,12 @@ def _fit(
     rows: Int[Array, " n"],
     strata: Strata,
 ) -> Extension:
+    """Step 7: learn the kernel on a subsample, and add terms if the sides share something under it.
+
+    The bias of step 3 is a product of both sides' misfits. So terms are added where the predictor
+    bends, or where the two bend together, and never for the response alone.
+    """
+    xp = namespace(scales)
     n, few = len(rows), evenly_spaced(rows, TUNING.learning_rows)
     freedom = n - strata.absorbed
     values, some = subsample(inputs.values, few), standard_rows(subsample(sides, few))
@@ -178,6 +189,12 @@ def _add_terms(
     design: Float[Array, "d n"],
     freedom: Int[Array, ""],
 ) -> Extension:
+    """Take the kernel's eigenvectors and the boxes into the design, and size the bias that is left.
+
+    If each side is a Gaussian process plus noise, their product off the design has the mean c tr(R
+    K), with c the multiple of K in their covariance. Step 8 takes that off the association.
+    """
+    xp = namespace(boxes)
     (values, loadings, features, unresolved), n = spectrum, design.shape[1]
     # Undersmooth what is shared: there a misfit is a bias, and not only noise.
     wanted = fit.shared * values > TUNING.audible

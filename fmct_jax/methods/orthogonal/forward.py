@@ -5,6 +5,8 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import (
     centered,
     column_sums,
@@ -14,7 +16,6 @@ from fmct_jax._math.numerics import (
     matmul,
     project_off,
 )
-from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.basis import Terms
 from fmct_jax.methods.orthogonal.tuning import TUNING
 
@@ -26,6 +27,7 @@ class ForwardFit(NamedTuple):
 
 
 def term_budget(rows: int) -> int:
+    """It grows as the cube root of the rows, so that most freedom is left for the test."""
     return max(min(rows // TUNING.rows_per_term, round(2 * rows ** (1 / 3)), TUNING.terms), 1)
 
 
@@ -36,12 +38,14 @@ def forward_select(
 
     It must pass both by the usual variance and by the sandwich (HC3), which one row cannot fool.
     """
+    xp = namespace(targets)
     functions, rows = terms.functions, targets.shape[1]
     targets = centered(targets)
     exact = 1e-9 * xp.sum(targets**2)
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         step, _, chosen, residuals, basis, remaining = state
+        # `remaining` is each term's squared norm outside the fit; the newest row takes its part.
         cross = matmul(functions, xp.concatenate([basis[step - 1, None], residuals]).T)
         remaining = remaining - cross[:, 0] ** 2
         # A term with less of its norm outside the fit is rounding error in float32.
@@ -53,8 +57,10 @@ def forward_select(
         new = project_off(functions[best, None], basis)
         new = divide(new, xp.linalg.norm(new))
         basis, left = ops.put_rows(basis, step, new), project_off(residuals, new)
+        # Two estimates of the gain that noise alone would give the new term.
+        usual = total / (rows - step - 1)
         sandwich = xp.sum(column_sums(left**2) * (new[0] / free_share(basis)) ** 2)
-        going = (merit[best] > xp.maximum(total / (rows - step - 1), sandwich)) & (total > exact)
+        going = (merit[best] > xp.maximum(usual, sandwich)) & (total > exact)
         chosen = ops.put_rows(chosen, step, xp.where(going, best, -1)[None])
         return step + 1, going, chosen, xp.where(going, left, residuals), basis, remaining
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import matmul, unit_rows
-from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.adjust import Adjustment
 from fmct_jax.methods.orthogonal.basis import TERMS_EACH, Basis
 from fmct_jax.methods.orthogonal.tuning import TUNING
@@ -29,6 +30,7 @@ def choose_columns(
     basis: Basis, leading: Float[Array, "k n"], hypothesis: Hypothesis, adjustment: Adjustment
 ) -> Int[Array, " m"] | slice:
     """Of too many, those in a fit come first, then those that either side follows most."""
+    xp = namespace(leading)
     p, n = basis.ranks.shape
     if p <= min(TUNING.moderators, _affordable(n)):
         return slice(None)
@@ -59,6 +61,7 @@ def follows_one_input(
 
     No finite design reproduces one. But in the other's order it hardly turns, and noise does.
     """
+    xp = namespace(basis.z)
     p, n = basis.ranks.shape
     if len(hypothesis.members) > 1 or n < TUNING.copy_rows:
         return xp.array(False)

@@ -6,9 +6,17 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Float, Int
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import cholesky
-from fmct_jax._math.numerics import column_sums, diagonal, identity, matmul, project_off, subsample
-from fmct_jax._runtime.engines import ops, xp
+from fmct_jax._math.numerics import (
+    column_sums,
+    diagonal,
+    identity_like,
+    matmul,
+    project_off,
+    subsample,
+)
 from fmct_jax.methods.orthogonal.tuning import TUNING
 
 
@@ -21,6 +29,7 @@ class Geometry(NamedTuple):
     """From 0, for a cause with a slope everywhere, to 1, for one with jumps or fine detail."""
 
     def place(self, inputs: Float[Array, "q n"]) -> Float[Array, "q+1 n"]:
+        xp = namespace(inputs)
         with_index = xp.concatenate([inputs, matmul(self.slopes, inputs)[None]])
         return with_index * xp.exp(self.log_scales)[:, None]
 
@@ -31,6 +40,7 @@ def _distances(a: Float[Array, "q a"], b: Float[Array, "q b"]) -> Float[Array, "
     The offset rounds off a rough kernel's tip, which would magnify the rounding of the squares.
     Unlike a lower bound, it leaves the kernel positive definite.
     """
+    xp = namespace(a)
     squared = column_sums(a**2)[:, None] + column_sums(b**2) - 2 * matmul(a.T, b)
     return xp.sqrt(xp.clip(3 * squared, 0, 400) + 1e-3)
 
@@ -39,6 +49,7 @@ def matern(
     a: Float[Array, "q a"], b: Float[Array, "q b"], roughness: Float[Array, ""] | float
 ) -> Float[Array, "a b"]:
     """A mixture of Matérn's kernels: (1 + d) e⁻ᵈ, of order 3/2, and e⁻ᵈ, of order 1/2."""
+    xp = namespace(a)
     distance = _distances(a, b)
     return (1 + (1 - roughness) * distance) * xp.exp(-distance)
 
@@ -48,8 +59,8 @@ def kernel_features(
 ) -> Float[Array, "m n"]:
     """Rows whose inner products approximate the kernel, by Nyström's method."""
     columns = matern(subsample(points, landmarks), points, roughness)
-    among = subsample(columns, landmarks) + 0.01 * identity(len(landmarks), points.dtype)
-    return matmul(cholesky(among)[1], columns)
+    among = subsample(columns, landmarks)
+    return matmul(cholesky(among + 0.01 * identity_like(among))[1], columns)
 
 
 def learn_geometry(
@@ -64,6 +75,7 @@ def learn_geometry(
     Each side is a Gaussian process plus noise, with its own likelihood. One for their sum would
     favour a positive correlation, and leave a negative one in the residuals.
     """
+    xp = namespace(scales)
     q, sides, deviation = len(inputs), project_off(sides, linear), TUNING.slope_deviation
     # Few rows cannot tell a rough cause from a true effect, and would lose their clearest ones.
     roughest = 1 if inputs.shape[1] >= TUNING.ample_rows else 0
@@ -115,13 +127,18 @@ def likelihood(
     """The gain in log likelihood over noise, and minus its gradient in the first two arguments.
 
     The `sides` are off the `linear` terms.
+
+    With V = R K R + I and P = V⁻¹ on the residual space, a side s has the restricted log likelihood
+    −(log det V + freedom × log sᵀ P s) / 2 (Patterson and Thompson, 1971). The gradient is written
+    out, since NumPy has no `grad`.
     """
+    xp = namespace(inputs)
     m, points, hat = inputs.shape[1], geometry.place(inputs), matmul(linear.T, linear)
     distance, freedom = _distances(points, points), m - xp.sum(linear**2)
     decay, roughness = xp.exp(log_amplitude - distance), geometry.roughness
     kernel = (1 + (1 - roughness) * distance) * decay
     restricted = project_off(project_off(kernel, linear).T, linear)
-    root = cholesky(restricted + identity(m, inputs.dtype))[1]
+    root = cholesky(restricted + identity_like(restricted))[1]
     precision = matmul(root.T, root) - hat
     weights = matmul(sides, precision)
     left = xp.sum(weights * sides, axis=1) + 1e-12

@@ -1,15 +1,16 @@
 """The six looks at the adjusted data, and their combination into one p-value."""
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import is_numpy, namespace
 from fmct_jax._math.numerics import divide, matmul
-from fmct_jax._runtime.engines import ops, when_eager, xp
 from fmct_jax.bootstrap import draw_multipliers, host_multipliers
 from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.carriers import Carriers
@@ -45,6 +46,11 @@ class Combined(NamedTuple):
 
 
 def combine(evidence: Evidence, units: Units) -> Combined:
+    """Steps 4 and 5: calibrate each look, and combine their p-values.
+
+    No weight depends on the association under test, so weighting them costs no level.
+    """
+    xp = namespace(evidence.weights)
     tally, carriers, weights, moderators = evidence
     summaries, ranks = summarize(tally), carriers.mass.sum(1)
     logs, eigenvalues, effects = take_looks(summaries, SIDES, carriers, units)
@@ -68,7 +74,12 @@ def combine(evidence: Evidence, units: Units) -> Combined:
 
 
 def _simes(logs: Float[Array, " looks *draws"], weights: Float[Array, " looks"]) -> Array:
-    """The log of Simes's weighted p-value."""
+    """The log of Simes's weighted p-value: the least of pₖ / (the share of weight on p ≤ pₖ).
+
+    It holds under positive dependence (Benjamini and Hochberg, 1997). The first two looks enter as
+    one, by their weighted harmonic mean (Wilson, 2019).
+    """
+    xp = namespace(logs)
     # The two looks at location mostly agree, which Simes's rule would charge for.
     shares = xp.log(weights[:2] / weights[:2].sum())
     pair = -xp.logaddexp(shares[0] - logs[0], shares[1] - logs[1])
@@ -80,19 +91,19 @@ def _simes(logs: Float[Array, " looks *draws"], weights: Float[Array, " looks"])
     return reduce(xp.minimum, [row - xp.log(reach(row) / weights.sum()) for row in merged])
 
 
-def _multipliers_on_host(key: PRNGKeyArray, pools: int, draws: int, kind: str) -> Any:
-    """From NumPy's generator. Compiling JAX's would take longer than the whole test."""
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    return host_multipliers(rng, (pools, draws), kind)
-
-
-@when_eager(_multipliers_on_host)
-def pool_multipliers(key: PRNGKeyArray, pools: int, draws: int, kind: str) -> Array:
+def pool_multipliers(
+    key: PRNGKeyArray, pools: int, draws: int, kind: str, like: Array
+) -> Float[Array, "pools draws"]:
+    if is_numpy(like):
+        # From NumPy's generator. Compiling JAX's would take longer than the whole test.
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        return cast(Array, host_multipliers(rng, (pools, draws), kind))
     return draw_multipliers(stage_key(key, "multipliers"), pools, draws, kind)
 
 
 def drawn_logs(combined: Combined, multipliers: Float[Array, "pools draws"]) -> Array:
     """The wild bootstrap, which shows the null distribution. The p-value does not use it."""
+    xp = namespace(multipliers)
     scores = combined.scores
     drawn = scores.holding(matmul(scores.rows, multipliers.astype(scores.rows.dtype)))
     ratios = divide(drawn.squares(), scores.norms()[:, None] ** 2)

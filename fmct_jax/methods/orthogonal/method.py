@@ -7,8 +7,9 @@ import jax
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import divide, spread_indices
-from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal import evidence, looks, stream
 from fmct_jax.methods.orthogonal.flexible import Extension, no_extension
 from fmct_jax.methods.orthogonal.response import prepare_response
@@ -27,6 +28,12 @@ from fmct_jax.methods.problem import (
 
 
 def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
+    """Step 1, and all else that the hypotheses share. The steps are those of docs/methods.md.
+
+    Rows are sorted by their content before any subsample or pool is taken, so that the p-value does
+    not depend on their order.
+    """
+    xp = namespace(problem.z)
     n, z = len(problem.x), problem.z.T
     response = prepare_response(settings.space, problem.points, z[:, :n], problem.strata)
     if (unlabeled := z.shape[1] - n) > stream.CHUNK_ROWS:
@@ -49,7 +56,9 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
         floats = (2500 + 10 * len(response.coordinates)) * n + 80 * settings.num_bootstrap
     pools = min(bound, TUNING.pools)
     floats += 2 * len(looks.LOOKS) * pools**2
-    multipliers = looks.pool_multipliers(key, pools, settings.num_bootstrap, settings.multipliers)
+    multipliers = looks.pool_multipliers(
+        key, pools, settings.num_bootstrap, settings.multipliers, z
+    )
 
     def test(hypothesis: Hypothesis) -> CoordinateTest:
         verdict = judge(data, hypothesis, _outside_fit(key, problem, settings, hypothesis))
@@ -68,6 +77,7 @@ def _judge(
     hypothesis: Hypothesis,
     outside: Float[Array, "g n"] | None,
 ) -> Verdict:
+    """Steps 2 to 7 on rows that are held at once. `stream.judge` does the same by chunks."""
     fit = evidence.adjusted(shared, hypothesis, outside, settings)
 
     def look(extension: Extension) -> looks.Combined:
@@ -100,6 +110,7 @@ def _outside_fit(
     key: PRNGKeyArray, problem: Problem, settings: Settings, hypothesis: Hypothesis
 ) -> Float[Array, "g n"] | None:
     """The standardized columns under test as a learner or an outside model predicts them."""
+    xp = namespace(problem.z)
     if hypothesis.residuals is None and settings.learner is None:
         return None
     own = hypothesis.take(problem.z.T)

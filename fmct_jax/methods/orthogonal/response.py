@@ -5,13 +5,15 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Float, Int
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import cholesky, eigh, orthonormalize
 from fmct_jax._math.numerics import (
     centered,
     column_sums,
     divide,
     evenly_spaced,
-    identity,
+    identity_like,
     matmul,
     project_off,
     standardize,
@@ -19,7 +21,6 @@ from fmct_jax._math.numerics import (
     unit_rows,
 )
 from fmct_jax._runtime.batching import batch_size_for
-from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.strata import Strata
 from fmct_jax.spaces import Space
@@ -47,6 +48,8 @@ def most_coordinates(n: int) -> int:
 def prepare_response(
     space: Space, points: Points, z: Float[Array, "p n"], strata: Strata
 ) -> ResponseCoordinates:
+    """Step 1. Any functions of the response give a valid test, so these choices cost only power."""
+    xp = namespace(z)
     p, n = z.shape
     most = most_coordinates(n)
     if isinstance(space, FlatSpace) and points.coordinates.shape[1] <= most:
@@ -75,6 +78,7 @@ def _principal_coordinates(
     space: Space, points: Points, most: int
 ) -> tuple[Float[Array, "w n"], Float[Array, " w"]]:
     """Classical scaling, standardized, and its scales. Negative eigenvalues are dropped."""
+    xp = namespace(points.coordinates)
     flat = points.coordinates.reshape(len(points.valid), -1)
     # Landmarks are picked by their content, so that the order of the rows does not matter.
     lengths = xp.sum((flat - flat.mean(0)) ** 2, axis=1)
@@ -93,6 +97,7 @@ def _inner_products(
     space: Space, points: Points, landmarks: Int[Array, " m"]
 ) -> Float[Array, "m n"]:
     """Of the landmarks, about their mean, with all rows; up to a factor and each row's offset."""
+    xp = namespace(landmarks)
     if isinstance(space, FlatSpace):
         moved = points.coordinates - points.coordinates[landmarks[0]]
         moved = moved * divide(xp.ones((), moved.dtype), xp.maximum(moved.max(), -moved.min()))
@@ -108,11 +113,12 @@ def _inner_products(
 
 def typical(squares: Float[Array, " n"]) -> Float[Array, ""]:
     """Near the median of squared lengths, without a sort, and positive if any is."""
-    return xp.mean(squares**0.25) ** 4
+    return namespace(squares).mean(squares**0.25) ** 4
 
 
 def _tame(coordinates: Float[Array, "w n"]) -> Float[Array, "w n"]:
     """No row stays many times farther from the center than a typical one."""
+    xp = namespace(coordinates)
 
     def pull_in(_: int, tamed: Float[Array, "w n"]) -> Float[Array, "w n"]:
         squares = column_sums(tamed**2)
@@ -127,4 +133,4 @@ def whiten(residuals: Float[Array, "w n"], ridge: Float[Array, ""]) -> Float[Arr
     """Give every direction the same variance, up to the `ridge`."""
     gram = matmul(residuals, residuals.T)
     ridge = ridge + 2e-6 * trace(gram) + 1e-12
-    return matmul(cholesky(gram + ridge * identity(len(gram), gram.dtype))[1], residuals)
+    return matmul(cholesky(gram + ridge * identity_like(gram))[1], residuals)

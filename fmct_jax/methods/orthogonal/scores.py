@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from fmct_jax._math.numerics import LEAST_FREE, column_sums, diagonal, divide, identity, matmul
-from fmct_jax._runtime.engines import ops, xp
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
+from fmct_jax._math.numerics import LEAST_FREE, column_sums, diagonal, divide, identity_like, matmul
 from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.carriers import Carriers
 from fmct_jax.methods.orthogonal.tail import Eigenvalues, log_tail
@@ -57,6 +58,7 @@ def tally_looks(
     units: Units,
 ) -> Tally:
     """Look k pairs block k of the `features` with block `sides[k]` of the `residuals`."""
+    xp = namespace(features.rows)
     side, dtype = np.array(sides), features.rows.dtype
     norms = matmul(features.norms(), features.membership)
     features = features.holding(divide(features.rows, norms[:, None]))
@@ -79,6 +81,8 @@ def tally_looks(
 
 
 def summarize(tally: Tally) -> Summary:
+    """Q = ‖Fᵀe‖² of each look, and the inner products of its pools' scores."""
+    xp = namespace(tally.scores)
     scores = Blocks.of(tally.scores)
     statistics = matmul(scores.membership, scores.rows.sum(1) ** 2)
     grams = xp.stack([matmul(rows.T, rows) for rows in tally.scores])
@@ -89,6 +93,7 @@ def take_looks(
     summaries: Summary, sides: tuple[int, ...], carriers: Carriers, units: Units
 ) -> Look:
     """Look k is calibrated by the `carriers` of side `sides[k]`."""
+    xp = namespace(summaries.gram)
 
     def one(look: tuple[Summary, Int[Array, ""]]) -> Look:
         summary, side = look
@@ -102,6 +107,7 @@ def _take_look(summary: Summary, carriers: Carriers, units: Units) -> Look:
 
     That is a moderated t-test, on an HC2 variance with Satterthwaite's degrees of freedom.
     """
+    xp = namespace(summary.gram)
     mass, expected, fitted, _ = carriers
     rank, trifle = mass.sum(), 1e-6 / len(mass)
     share, free = divide(mass, rank), xp.maximum(1 - divide(fitted, mass), LEAST_FREE)
@@ -114,8 +120,10 @@ def _take_look(summary: Summary, carriers: Carriers, units: Units) -> Look:
     # Satterthwaite's degrees of freedom are 1 / Σ share² / free, and likewise for the prior.
     freedom, per_prior_freedom = divide(1, own_terms[_BY_MASS]), prior_terms[_BY_EXPECTED_MASS]
 
+    # A prior that is worth ν rows gets the weight ν / (ν + freedom), here and for the variance.
     trust = TUNING.eigenvalue_prior / (TUNING.eigenvalue_prior + freedom)
     eigenvalues = _eigenvalues(summary.gram, carriers, trust, units)
+    # The response's effective number of directions. Each is another reading of a unit's variance.
     directions = xp.maximum(1 / (eigenvalues.sum_of_squares * xp.maximum(rank, 1)), 1)
 
     pooled, _, prior = divide(variance_sums, counts)
@@ -138,12 +146,16 @@ def _eigenvalues(
     """Of the scores' covariance, scaled to trace 1, from the products of different pools alone.
 
     A pool's product with itself would make any few carriers look like a few loud directions.
+
+    With Σ the covariance and sₖ a pool's score, (sₖᵀ sₗ)² has mean tr Σ² for k ≠ l, so their mean
+    estimates Σ λ² without bias (Chen and Qin, 2010). The largest λ is that of the same products.
     """
+    xp = namespace(gram)
     mass, expected = units.pooled(xp.stack([carriers.mass, carriers.expected]))
     share, squares = divide(mass, mass.sum()), diagonal(gram)
     weights = ((1 - trust) * share + trust * expected) / (share + 1e-6 / len(share))
     scale = xp.sqrt(divide(weights, matmul(weights, squares)))
-    lengths, apart = xp.sqrt(squares) * scale, 1 - identity(len(gram), gram.dtype)
+    lengths, apart = xp.sqrt(squares) * scale, 1 - identity_like(gram)
 
     # Projecting correlates the pools. In a wide response, that would pass for a loud direction.
     variances = xp.maximum(mass - diagonal(carriers.overlap), LEAST_FREE * mass)
@@ -162,6 +174,7 @@ def _largest_eigenvalue(
     matrix: Float[Array, "pools pools"], row_squares: Float[Array, " pools"]
 ) -> Float[Array, ""]:
     """Its size, by power iteration from the rows' sums of squares."""
+    xp = namespace(matrix)
     # It lies between the Frobenius norm and a sixteenth of that, so these steps cannot overflow.
     unit = xp.sqrt(row_squares.sum()) / 4
     start = divide(row_squares, unit)

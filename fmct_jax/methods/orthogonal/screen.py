@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import divide, effective_rank, matmul, project_off
 from fmct_jax._runtime.batching import sum_over_rows
-from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.kernel import kernel_features
 from fmct_jax.methods.orthogonal.tuning import TUNING
 
@@ -28,6 +29,7 @@ def screen(
 
     The last of the `ranks` is the index's. An `active` input is one that a fit already uses.
     """
+    xp = namespace(target)
     alone, bins = _cells_of_one(target, ranks)
     # What one input shows alone, it shows in its grid with any other. That is no evidence on those.
     grids = _cells_of_two(target, ranks) - xp.maximum(alone[:, None], alone).clip(0)
@@ -49,6 +51,7 @@ def _lowered(threshold: float, n: int) -> float:
 
 def _deviate(ratio: Array, freedom: Array) -> Array:
     """Of a chi-square over its degrees of freedom, by Wilson and Hilferty's cube root."""
+    xp = namespace(ratio)
     return (xp.cbrt(xp.maximum(ratio, 0)) - 1 + 2 / (9 * freedom)) * xp.sqrt(4.5 * freedom)
 
 
@@ -56,7 +59,11 @@ def _agreement(target: Float[Array, " n"], totals: Float[Array, "2 ..."]) -> Arr
     """Whether rows in one cell agree, from Σ (a cell's sum of t)² and Σ (its sum of t²)².
 
     Only products of different rows count, so unequal variances are no evidence.
+
+    Their sum is Σ (sum of t)² − n, and has a variance of 2 (Σ (sum of t²)² − Σ t⁴) under random
+    signs. It is taken as a chi-square with one freedom for each cell that carries it.
     """
+    xp = namespace(target)
     n = float(len(target))
     variance, freedom = xp.maximum(totals[1] - xp.sum(target**4), n / 4), n**2 / (totals[1] + 1)
     return _deviate(1 + (totals[0] - n) * ops.rsqrt(variance * freedom), freedom)
@@ -64,11 +71,12 @@ def _agreement(target: Float[Array, " n"], totals: Float[Array, "2 ..."]) -> Arr
 
 def _bins(ranks: Float[Array, "q n"], count: int) -> Int[Array, "q n"]:
     # Shrinking a little keeps a rank off an edge, where its bin would depend on the column's sign.
-    return ((0.9999 * ranks + 1) * (count / 2)).astype(xp.int32)
+    return ((0.9999 * ranks + 1) * (count / 2)).astype(namespace(ranks).int32)
 
 
 def _cells_of_one(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> tuple[Array, Array]:
     """For each input, the evidence at its best number of bins, and that number."""
+    xp = namespace(target)
     q, n = ranks.shape
     finest = 2 ** min(max(round(math.log2(n / 3)), 3), 9)
     levels = [finest // 4**k for k in range(4) if finest // 4**k >= 8]
@@ -83,6 +91,7 @@ def _cells_of_one(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> tup
 
 def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Float[Array, "q q"]:
     """The evidence in the grid of each two inputs."""
+    xp = namespace(target)
     q, n = ranks.shape
     count = min(max(round(math.sqrt(n / 4)), 2), 8)
 
@@ -98,6 +107,7 @@ def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Flo
 
 def _products_of_three(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Array:
     """For each input, the evidence in its best product with two others, which no grid shows."""
+    xp = namespace(target)
     first, second = np.triu_indices(len(ranks))
 
     def moments(t: Float[Array, " m"], r: Float[Array, "q m"]) -> Float[Array, "2 pairs q"]:
@@ -116,7 +126,12 @@ def _kernel_score(
     linear: Float[Array, "l n"],
     landmarks: Int[Array, " m"],
 ) -> Float[Array, ""]:
-    """The score test for a smooth function of many inputs, too thinly spread for any cell."""
+    """The score test for a smooth function of many inputs, too thinly spread for any cell.
+
+    With K the kernel off the linear terms, tᵀ K t over its mean under noise is taken as a
+    chi-square with (tr K)² / tr K² degrees of freedom, as by Satterthwaite.
+    """
+    xp = namespace(target)
     n, features = len(target), project_off(kernel_features(points, landmarks, 0), linear)
     chance = xp.sum(features**2) * n / (n - xp.sum(linear**2))
     ratio, freedom = divide(xp.sum(matmul(features, target) ** 2), chance), effective_rank(features)

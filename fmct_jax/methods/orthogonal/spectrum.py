@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import eigh
 from fmct_jax._math.numerics import column_sums, divide, matmul, project_off
-from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.orthogonal.kernel import Geometry, kernel_features
 from fmct_jax.methods.strata import Strata
 
@@ -50,6 +50,7 @@ def kernel_spectrum(
     strata: Strata,
 ) -> Spectrum:
     """Off the `linear` terms and the `strata`."""
+    xp = namespace(inputs)
     features = kernel_features(geometry.place(inputs), landmarks, geometry.roughness)
     unresolved = xp.maximum(xp.sum(1 - column_sums(features**2)), 0)
     features = project_off(strata.center(features), linear)
@@ -62,7 +63,12 @@ def kernel_spectrum(
 def fit_amplitudes(
     sides: Float[Array, "2 n"], spectrum: Spectrum, freedom: Float[Array, ""]
 ) -> Amplitudes:
-    """By restricted likelihood on a grid. The `sides` have norm 1, and are off the linear terms."""
+    """By restricted likelihood on a grid. The `sides` have norm 1, and are off the linear terms.
+
+    Along an eigenvector of eigenvalue λ, a side has the variance σ² (1 + r λ). With σ² profiled
+    out, the likelihood is a function of r alone, and the grid runs over r.
+    """
+    xp = namespace(sides)
     values, loadings = spectrum.values, spectrum.along(sides)
     grid = xp.asarray(np.exp(np.linspace(-12, 8, 201)), values.dtype)
     floor = 1 + grid * spectrum.unresolved / freedom

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._runtime.engines.traced import placeholder
+from fmct_jax._math.ops import placeholder
 from fmct_jax._runtime.ticks import tick
 from fmct_jax.methods.orthogonal import evidence, looks
 from fmct_jax.methods.orthogonal.flexible import no_extension
@@ -128,7 +128,7 @@ def judge(
         return _chunk(chunks, index, settings), hypothesis, brought
 
     no = jnp.array(False)
-    nothing = placeholder(lambda: tally(no, jnp.int32(0), *arguments(0)))
+    nothing = placeholder(lambda search: tally(search, jnp.int32(0), *arguments(0)), no)
 
     @sequential_vmap  # which cannot close over a traced array
     def tally_if(wanted: Bool[Array, ""], otherwise: Any, *given: Any) -> Any:

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 from jax import Array
 from jaxtyping import Float
 
-from fmct_jax._runtime.engines import ops, xp
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 def log_ndtr(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """The log of the normal distribution function. Below −10, by the series of Mills's ratio."""
+    xp = namespace(x)
     tail = ops.erfc(xp.minimum(xp.abs(x), 10) / math.sqrt(2)) / 2
     inverse = 1 / xp.maximum(x**2, 100)
     ratio = (1 - inverse * (1 - 3 * inverse * (1 - 5 * inverse))) * xp.sqrt(inverse)
@@ -33,6 +35,7 @@ class Eigenvalues(NamedTuple):
     @classmethod
     def feasible(cls, sum_of_squares: Any, largest: Any) -> "Eigenvalues":
         """Estimates, moved to where such weights exist and leave some to the others."""
+        xp = namespace(sum_of_squares, largest)
         squares = xp.clip(sum_of_squares, 1e-5, 0.98)
         return cls(squares, xp.clip(largest, squares, 0.999 * xp.sqrt(squares)))
 
@@ -45,6 +48,7 @@ def log_tail(
     The difference of the two sides is a sum of three chi-squares with weights w and freedoms v.
     Its saddlepoint t solves Σ v w / (1 − t w) = 0, which is a quadratic a t² − b t + c = 0.
     """
+    xp = namespace(ratio)
     squares, largest = eigenvalues
     rest = (squares - largest**2) / (1 - largest)
     # The formula is 0 / 0 at the mean.

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import column_sums, matmul
-from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.orthogonal.tuning import TUNING
 
 
@@ -41,6 +42,7 @@ class Units:
         self, features: Float[Array, "f n"], residuals: Float[Array, "q n"]
     ) -> Float[Array, "_ units"]:
         """Each unit's sums of scores. For single rows, a shorter vector of the same length."""
+        xp = namespace(features)
         if self.labels is not None:
             return ops.map(lambda e: self.sums(features * e), residuals).reshape(-1, self.size)
         if features.shape[1] == self.size:
@@ -75,11 +77,12 @@ class Units:
         return matmul(scores.T, scores)
 
     def _runs(self, rows: Float[Array, "k n"]) -> Float[Array, "units run k"]:
+        xp = namespace(rows)
         padded = xp.pad(rows.T, [(0, -rows.shape[1] % self.size), (0, 0)])
         return padded.reshape(self.size, -1, len(rows))
 
     def _members(self, sums: Float[Array, "k units"]) -> Float[Array, "pools members k"]:
-        return xp.pad(sums.T, [(0, 1), (0, 0)])[self.members]
+        return namespace(sums).pad(sums.T, [(0, 1), (0, 0)])[self.members]
 
 
 def _products(features: Float[Array, "u m f"], residuals: Float[Array, "u m q"]) -> Array:
@@ -91,6 +94,7 @@ def in_pools(labels: Int[Array, " n"] | None, order: Int[Array, " units"]) -> Un
 
     Dealing sorted units in turn would make the pools alike, and so hide their variance.
     """
+    xp = namespace(order)
     size, pools = len(order), TUNING.pools
     if size <= pools:
         return Units(labels, None, size)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import divide
-from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.orthogonal.looks import Combined, drawn_logs
 from fmct_jax.methods.orthogonal.response import ResponseCoordinates
 from fmct_jax.methods.orthogonal.tuning import TUNING
@@ -41,6 +41,8 @@ def conclude(
     response: ResponseCoordinates,
     units: Int[Array, " n"] | None,
 ) -> CoordinateTest:
+    """Step 8, the status, and the draws that picture the null distribution."""
+    xp = namespace(multipliers)
     log_pvalue, in_doubt = _allow_for_misfit(verdict)
     status = xp.where(in_doubt, Status.POSSIBLE_SHARED_CAUSE, Status.OK)
     for happened, code in [
@@ -67,6 +69,7 @@ def _allow_for_misfit(verdict: Verdict) -> tuple[Float[Array, ""], Bool[Array, "
 
     −2 log p is about a squared normal deviate, and the deviate loses the share that may be bias.
     """
+    xp = namespace(verdict.looks.log_pvalue)
     log_pvalue = verdict.looks.log_pvalue
     deviate = xp.maximum(verdict.association, xp.sqrt(xp.abs(2 * log_pvalue)))
     allowed = log_pvalue * xp.maximum(1 - divide(verdict.bias, deviate), 0) ** 2

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from fmct_jax._runtime.engines import ops, when_eager, xp
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import for_numpy, is_numpy, namespace
 from fmct_jax.methods.problem import stage_key
 
 # More units than this have few arrangements only if nearly all are alike.
@@ -34,6 +35,7 @@ class Census(NamedTuple):
 
     def counted(self, numbers: Int[Array, " b"]) -> Bool[Array, " b"]:
         """Which arrangements a p-value is a share of. The observed one is among them once."""
+        xp = namespace(numbers)
         return xp.where(self.complete, (numbers >= 1) & (numbers <= self.size), True)
 
 
@@ -48,6 +50,7 @@ class Shuffling(NamedTuple):
 
 def plan_shuffles(values: Float[Array, "q m"], blocks: Int[Array, " m"], draws: int) -> Shuffling:
     """Trading equal values makes no new arrangement, so the count is a multinomial coefficient."""
+    xp = namespace(values)
     m, listed = len(blocks), min(len(blocks), _LISTED_UNITS)
     first = values[:, :listed]
     together = blocks[:listed, None] == blocks[:listed]
@@ -66,6 +69,7 @@ Draw = Callable[[Int[Array, " b"]], Int[Array, "b m"]]
 
 def independent_draws(key: PRNGKeyArray, plan: Shuffling) -> Draw:
     """A random permutation of its own for each arrangement."""
+    xp = namespace(plan.blocks)
 
     def draw(numbers: Int[Array, " b"]) -> Int[Array, "b m"]:
         return _within_blocks(_lots(key, numbers, len(plan.blocks)), plan.blocks).astype(xp.int32)
@@ -81,6 +85,7 @@ def crossed_draws(key: PRNGKeyArray, plan: Shuffling) -> Draw:
     observed arrangement is as likely to hold any rank as another, and the p-value is exact. Any two
     products are independent, so its Monte Carlo variance is that of independent draws.
     """
+    xp = namespace(plan.blocks)
     count, m = plan.census.draws + 1, len(plan.blocks)
     # The argument needs a whole grid. A prime count leaves one list, of independent draws.
     width = max(d for d in range(1, math.isqrt(count) + 1) if count % d == 0)
@@ -93,6 +98,7 @@ def crossed_draws(key: PRNGKeyArray, plan: Shuffling) -> Draw:
 
 def shuffles(draw: Draw, plan: Shuffling, numbers: Int[Array, " b"]) -> Int[Array, "b m"]:
     """For each of these arrangements, the unit whose values each unit takes."""
+    xp = namespace(numbers)
     m = len(plan.blocks)
     stay = xp.broadcast_to(xp.arange(m, dtype=xp.int32), (len(numbers), m))
 
@@ -114,9 +120,10 @@ def _sorted_by_lot(lots: Any, blocks: Any) -> Any:
     return np.sort(lots.astype(np.uint64) << 16 | ends).astype(np.uint16)[:, places]
 
 
-@when_eager(_sorted_by_lot)
+@for_numpy(_sorted_by_lot)
 def _within_blocks(lots: Int[Array, "b m"], blocks: Int[Array, " m"]) -> Int[Array, "b m"]:
     """Random permutations, by Fisher and Yates's shuffle of all at once. XLA sorts slowly."""
+    xp = namespace(lots)
     (b, m), order = lots.shape, xp.argsort(blocks, stable=True).astype(xp.int32)
     places, ordered = xp.arange(m, dtype=xp.int32), blocks[order]
     firsts = ops.cummax(xp.where(ordered != xp.roll(ordered, 1), places, 0))
@@ -135,6 +142,7 @@ def _within_blocks(lots: Int[Array, "b m"], blocks: Int[Array, " m"]) -> Int[Arr
 
 def _unrank(plan: Shuffling, ranks: Int[Array, " b"]) -> Int[Array, "b listed"]:
     """Fill the units in turn. The arrangements left split among the kinds as their stocks do."""
+    xp = namespace(ranks)
     listed, b = len(plan.kinds), len(ranks)
     places, blocks = xp.arange(listed, dtype=xp.int32), plan.blocks[:listed]
 
@@ -159,6 +167,7 @@ def _unrank(plan: Shuffling, ranks: Int[Array, " b"]) -> Int[Array, "b listed"]:
 
 
 def plan_flips(units: Int[Array, ""], draws: int) -> Census:
+    xp = namespace(units)
     return Census(xp.minimum(2 ** xp.minimum(units, 30), draws + 1), draws)
 
 
@@ -166,24 +175,24 @@ def flips(
     key: PRNGKeyArray, census: Census, numbers: Int[Array, " b"], m: int
 ) -> Int[Array, "b m"]:
     """A sign for each unit. Listed, they are the binary digits of the arrangement's number."""
+    xp = namespace(numbers)
     digits = (numbers[:, None] >> xp.minimum(xp.arange(m, dtype=xp.int32), 30)) & 1
     flipped = xp.where(census.complete, digits == 1, _lots(key, numbers, m) % 2 == 1)
     return xp.where(flipped & (numbers[:, None] > 0), -1, 1)
 
 
-def _lots_on_host(key: PRNGKeyArray, numbers: Any, m: int) -> Any:
-    """From NumPy's generator. Compiling JAX's would take longer than the whole test."""
-    rng = np.random.default_rng([*np.asarray(jax.random.key_data(key)), numbers[0]])
-    return rng.integers(2**32, size=(len(numbers), m), dtype=np.uint32)
-
-
-@when_eager(_lots_on_host)
-def _lots(key: PRNGKeyArray, numbers: Int[Array, " b"], m: int) -> Int[Array, "b m"]:
+def _lots(key: PRNGKeyArray, numbers: Int[Array, " b"], m: int) -> Int[Any, "b m"]:
+    """A random 32-bit number for each unit in each of these arrangements."""
+    if is_numpy(numbers):
+        # From NumPy's generator. Compiling JAX's would take longer than the whole test.
+        rng = np.random.default_rng([*np.asarray(jax.random.key_data(key)), numbers[0]])
+        return rng.integers(2**32, size=(len(numbers), m), dtype=np.uint32)
     key = jax.random.fold_in(stage_key(key, "multipliers"), numbers[0])
-    return jax.random.bits(key, (len(numbers), m), xp.uint32)
+    return jax.random.bits(key, (len(numbers), m), np.uint32)
 
 
-@when_eager(lambda census: np.arange(min(int(census.size), census.draws) + 1, dtype=np.int32))
 def numbers_for(census: Census) -> Int[Array, " b"]:
     """Those worth computing. Compiled code must know its shapes, and so repeats a short list."""
-    return xp.arange(census.draws + 1, dtype=xp.int32)
+    xp = namespace(census)
+    last = min(int(census.size), census.draws) if is_numpy(census) else census.draws
+    return xp.arange(last + 1, dtype=xp.int32)

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import matmul
-from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.permutation.gram import Gram
 
 # With k bands, (k + 1) / 2k of the products are left. Narrow bands multiply slowly.
@@ -21,6 +21,7 @@ Forms = Callable[[Float[Array, "n k b"]], Float[Array, "b k k"]]
 
 def quadratic_forms(gram: Gram) -> Forms:
     """A function that gives, for each of b matrices V, an M with tᵀ M t = tᵀ V G Vᵀ t for all t."""
+    xp = namespace(gram.factor)
     bands = folded_bands(gram.factor) if gram.signs is None else []
 
     def forms(arranged: Float[Array, "n k b"]) -> Float[Array, "b k k"]:
@@ -40,6 +41,7 @@ def folded_bands(symmetric: Float[Array, "n n"]) -> list[Float[Array, "_ _"]]:
 
     A quadratic form takes each pair of rows twice, so the doubling stands for what is cut off.
     """
+    xp = namespace(symmetric)
     n = len(symmetric)
     count = min(max(n // _LEAST_BAND_ROWS, 1), _MOST_BANDS)
     return [
@@ -49,6 +51,7 @@ def folded_bands(symmetric: Float[Array, "n n"]) -> list[Float[Array, "_ _"]]:
 
 
 def _products(left: Float[Array, "n k b"], right: Float[Array, "n k b"]) -> Float[Array, "b k k"]:
+    xp = namespace(left)
     _, k, b = left.shape
     if k > _FEW_COLUMNS:
         return matmul(left.transpose(2, 1, 0), right.transpose(2, 0, 1))

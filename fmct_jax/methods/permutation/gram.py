@@ -5,9 +5,9 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Float
 
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import orthonormalize
 from fmct_jax._math.numerics import divide, matmul, trace, unit_rows
-from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.strata import Strata
 from fmct_jax.spaces import Space
 from fmct_jax.spaces.base import Points, distance_block
@@ -31,6 +31,7 @@ class Gram(NamedTuple):
 
     @property
     def total(self) -> Float[Array, ""]:
+        xp = namespace(self.factor)
         if self.signs is None:
             return trace(self.factor)
         return matmul(self.signs, xp.sum(self.factor**2, axis=1))
@@ -43,6 +44,7 @@ class Gram(NamedTuple):
 
 def gram_of(space: Space, points: Points) -> Gram:
     """Up to a constant factor, which no ratio of sums of squares depends on."""
+    xp = namespace(points.coordinates)
     n = len(points.valid)
     if isinstance(space, FlatSpace):
         moved = points.coordinates - points.coordinates[0]

@@ -5,7 +5,8 @@ from functools import partial
 from jax import Array
 from jaxtyping import Int, PRNGKeyArray
 
-from fmct_jax._runtime.engines import ops, xp
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._runtime.ticks import tick
 from fmct_jax.methods.permutation.gram import Gram, gram_of
 from fmct_jax.methods.permutation.model import ReducedModel
@@ -27,6 +28,10 @@ def arrangements_for(method: str, draws: int) -> int:
 def permute_all(
     key: PRNGKeyArray, problem: Problem, settings: Settings, members: Int[Array, "h g"]
 ) -> CoordinateTest:
+    """Whole rows are permuted for plain PERMANOVA, as in vegan. Otherwise the independent units
+    are.
+    """
+    xp = namespace(problem.z)
     n, gram = len(problem.x), gram_of(settings.space, problem.points)
     z, draws = problem.z[:n].T, arrangements_for(settings.method, settings.num_bootstrap)
     whole_rows = settings.method == "permanova" and problem.units is None
@@ -60,6 +65,7 @@ def permute_all(
 
 
 def with_response_status(result: CoordinateTest, gram: Gram, strata: Strata) -> CoordinateTest:
+    xp = namespace(gram.factor)
     total = gram.within(strata).total
     status = xp.where(total == 0, Status.CONSTANT_RESPONSE, result.status)
     return result._replace(status=xp.where(xp.isfinite(total), status, Status.INVALID_RESPONSE))
@@ -67,6 +73,7 @@ def with_response_status(result: CoordinateTest, gram: Gram, strata: Strata) -> 
 
 def _filled(reference: Reference, draws: int) -> Reference:
     """NumPy computes a short list of arrangements once. Repeat it, so that all have one length."""
+    xp = namespace(reference)
     if (missing := draws + 1 - len(reference.counted)) == 0:
         return reference
     explained, residual = (xp.append(v[0], xp.resize(v[1:], (draws,))) for v in reference[:2])

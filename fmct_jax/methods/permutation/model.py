@@ -5,8 +5,8 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Float
 
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import centered, project_off
-from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.permutation.gram import basis_of
 from fmct_jax.methods.problem import DETERMINED_SHARE, Hypothesis
 from fmct_jax.methods.strata import Strata
@@ -41,4 +41,5 @@ class ReducedModel(NamedTuple):
     @property
     def freedom(self) -> Float[Array, ""]:
         """What the others leave."""
+        xp = namespace(self.basis)
         return self.own.shape[1] - 1 - self.strata.absorbed - xp.round(xp.sum(self.basis**2))

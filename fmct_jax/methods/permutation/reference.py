@@ -5,8 +5,8 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Bool, Float
 
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import divide
-from fmct_jax._runtime.engines import xp
 from fmct_jax.methods.problem import CoordinateTest
 from fmct_jax.status import Status
 
@@ -24,6 +24,7 @@ class Reference(NamedTuple):
     @property
     def pvalue(self) -> Float[Array, ""]:
         """The share of arrangements that do as well. Those that differ by rounding tie."""
+        xp = namespace(self.explained)
         whole = self.explained + self.residual
         # It rises with the pseudo-F, and stays finite where the fit is perfect.
         shares = xp.where(whole > 0, divide(self.explained, whole), 1)
@@ -32,6 +33,8 @@ class Reference(NamedTuple):
         return xp.maximum(reached, 1).astype(shares.dtype) / xp.maximum(self.counted.sum(), 1)
 
     def as_test(self, residuals: Float[Array, "g n"], draws: int) -> CoordinateTest:
+        """The pseudo-F is (explained / rank) / (residual / freedom)."""
+        xp = namespace(residuals)
         floor = xp.finfo(self.residual.dtype).eps * xp.abs(self.explained)
         residual = xp.where(xp.abs(self.residual) < floor, floor, self.residual)
         pseudo_f = divide(self.explained * self.freedom, residual * self.rank)

@@ -8,9 +8,10 @@ import math
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import matmul
 from fmct_jax._runtime.batching import batch_size_for
-from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.permutation import arrangements
 from fmct_jax.methods.permutation.forms import quadratic_forms
 from fmct_jax.methods.permutation.gram import Gram, basis_of
@@ -29,6 +30,7 @@ def permute_rows(
 
     Each term's space lies within the whole model's, so one product with G serves them all.
     """
+    xp = namespace(z)
     (p, n), (h, g, _) = z.shape, residuals.shape
     basis, plan = basis_of(z), arrangements.plan_shuffles(z, blocks, draws)
     draw, forms = arrangements.crossed_draws(key, plan), quadratic_forms(gram)

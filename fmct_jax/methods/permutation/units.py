@@ -18,8 +18,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import divide, matmul, project_off
-from fmct_jax._runtime.engines import ops, xp
 from fmct_jax.methods.permutation import arrangements
 from fmct_jax.methods.permutation.gram import Gram, basis_of
 from fmct_jax.methods.permutation.model import ReducedModel
@@ -37,14 +38,16 @@ class Membership(NamedTuple):
 
     @property
     def indicators(self) -> Bool[Array, "m n"]:
-        return self.labels == xp.arange(self.size)[:, None]
+        return self.labels == namespace(self.labels).arange(self.size)[:, None]
 
     def means(self, rows: Float[Array, "k n"]) -> Float[Array, "k m"]:
+        xp = namespace(rows)
         counts = ops.segment_sum(xp.ones_like(rows[0]), self.labels, self.size)
         return divide(ops.segment_sum(rows.T, self.labels, self.size).T, counts)
 
     def constant(self, rows: Float[Array, "k n"]) -> Bool[Array, " k"]:
         """Which of these standardized rows are constant in each unit."""
+        xp = namespace(rows)
         return xp.mean((rows - self.means(rows)[:, self.labels]) ** 2, axis=1) < _NOTHING
 
 
@@ -70,6 +73,7 @@ def shuffle_units(
     Units trade values only within `blocks`, and with those that agree in the other terms, which is
     exact. Where few agree, they trade what a linear fit leaves of their values (ter Braak, 2022).
     """
+    xp = namespace(model.own)
     own, course = factors or (model.own, xp.ones_like(model.own[:1]))
     lifted, values = _lift(model, units, course), units.means(own)
     strata = _strata_of(units, blocks)
@@ -94,6 +98,7 @@ def flip_units(
 
     That is exact if the others take nothing from the term but each unit's mean.
     """
+    xp = namespace(model.own)
     residuals, census = model.residuals, arrangements.plan_flips(units.labels.max() + 1, draws)
     numbers = arrangements.numbers_for(census)
     signs = arrangements.flips(key, census, numbers, units.size).astype(residuals.dtype)
@@ -113,6 +118,7 @@ def _lift(
 
 def _strata_of(units: Membership, strata: Strata) -> Strata:
     """Each unit's stratum. An empty unit is alone in one, and so never trades."""
+    xp = namespace(units.labels)
     labels = xp.zeros_like(units.labels) if strata.labels is None else strata.labels
     places = xp.arange(units.size, dtype=labels.dtype)
     own = ops.segment_max(labels, units.labels, units.size)
@@ -121,6 +127,7 @@ def _strata_of(units: Membership, strata: Strata) -> Strata:
 
 def _fixed_covariates(lifted: Float[Array, "k m n"], means: Float[Array, "p m"]) -> Array:
     """The units' values that the model already holds times the course; 0 for the other rows."""
+    xp = namespace(lifted)
     left = xp.sum(matmul(means, lifted) ** 2, axis=(0, 2))
     scale = matmul(means**2, xp.sum(lifted**2, axis=(0, 2)))
     return means * (left <= _NOTHING * scale)[:, None]
@@ -128,6 +135,7 @@ def _fixed_covariates(lifted: Float[Array, "k m n"], means: Float[Array, "p m"])
 
 def _agreeing(covariates: Float[Array, "p m"], strata: Strata) -> Int[Array, " m"]:
     """Labels for the units of one stratum that agree in all covariates, and so in a mix of them."""
+    xp = namespace(covariates)
     assert strata.labels is not None
     weights = xp.asarray(2 + np.cos(np.arange(len(covariates)) ** 2), covariates.dtype)
     mix = matmul(weights, covariates)
@@ -144,6 +152,7 @@ def _refit(
     counted: Bool[Array, " b"],
 ) -> Reference:
     """With E the adjusted term, its sum of squares is the trace of (E Eᵀ)⁺ E G Eᵀ."""
+    xp = namespace(lifted)
     (k, m, n), (b, _, q) = lifted.shape, assigned.shape
     flat, gram = lifted.reshape(-1, n), gram.within(model.strata)
 
@@ -167,6 +176,7 @@ def _sweep(
     overlap: Float[Array, "b g g"], inner: Float[Array, "b g g"], nothing: Float[Array, ""]
 ) -> tuple[Float[Array, " b"], Float[Array, " b"]]:
     """The trace of overlap⁺ inner, and the rank, by Gram–Schmidt on one column after another."""
+    xp = namespace(overlap)
     least = nothing + 10 * _NOTHING * xp.diagonal(overlap, axis1=1, axis2=2)
 
     def take(j: int, state: tuple[Array, ...]) -> tuple[Array, ...]:

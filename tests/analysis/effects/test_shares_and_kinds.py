@@ -72,6 +72,16 @@ def test_the_interval_covers_and_is_narrow(share, width):
     assert r2.mean() == pytest.approx(share, abs=0.01)
 
 
+def test_chance_is_taken_off_cluster_by_cluster():
+    """With 20 clusters of 10 like rows, chance explains about 1 / 20, and not 1 / 200."""
+    rng, cluster, found = np.random.default_rng(0), np.arange(200) // 10, []
+    for _ in range(40):
+        x, y = (rng.normal(size=(20, width))[cluster] for width in (1, 30))
+        y = y + 0.1 * rng.normal(size=y.shape)
+        found.append(explained(fit(x, y, clusters=cluster), [0]).r2)
+    assert np.mean(found) < 0.015
+
+
 def test_twins_explain_nothing_alone():
     x, rng = predictors()
     x[:, 1] = x[:, 0]

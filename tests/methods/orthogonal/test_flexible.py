@@ -5,18 +5,16 @@ import pytest
 from scipy.special import ndtr
 from scipy.stats import rankdata
 
-import fmct_jax as fmct
 from dense import standard
-from fmct_jax._runtime.engines import eagerly
-from fmct_jax.methods.orthogonal import flexible, kernel, screen, spectrum
+from fmct_jax.methods.orthogonal import boxes, flexible, kernel, screen, spectrum
 from fmct_jax.methods.strata import Strata
-from helpers import KEY, predictors
+from helpers import in_numpy, predictors
 from transcribed_search import matern
 
 
 @pytest.fixture(autouse=True)
-def numpy_engine():
-    with eagerly():
+def discarded_branches_may_overflow():
+    with np.errstate(all="ignore"):
         yield
 
 
@@ -68,6 +66,20 @@ def test_amplitudes_tell_a_shared_process_from_a_true_effect(sign, correlation):
     assert between == pytest.approx(correlation, abs=0.03)
 
 
+@pytest.mark.parametrize("height", [0, 3])
+def test_boxes_stop_when_only_noise_is_left(height):
+    x, rng = predictors(0, 240, 4, 0.0)
+    linear, box = linear_terms(x), (x[:, 0] > 0) & (x[:, 1] > 0)
+    sides, ranks = height * box + rng.normal(size=(2, 240)), (2 * rankdata(x.T, axis=1) - 241) / 240
+    found = boxes.grow_boxes(ranks, sides - sides @ linear.T @ linear, linear, np.arange(240))
+    assert len(found) == 12
+    if height:
+        assert 1 <= found.any(1).sum() <= 3
+        assert max(abs(np.corrcoef(row, box)[0, 1]) for row in found if row.any()) > 0.85
+    else:
+        assert not found.any()
+
+
 def confounded(seed, cause, p=5, share=1.0, n=200):
     """The last column is null, and has this share of the response's cause."""
     x, rng = predictors(seed, n, p)
@@ -87,7 +99,7 @@ CAUSES = {
 @pytest.mark.parametrize("name", CAUSES)
 def test_a_cause_is_fitted_and_not_only_flagged(name):
     datasets = (confounded(seed, *CAUSES[name]) for seed in range(6))
-    results = [fmct.coordinate_test(KEY, x, y, coordinates=[x.shape[1] - 1]) for x, y in datasets]
+    results = [in_numpy(x, y, coordinates=[x.shape[1] - 1]) for x, y in datasets]
     assert np.median([result.statistic[0] for result in results]) < 1.2
 
 
@@ -97,7 +109,7 @@ def test_the_kernel_grows_rough_for_jumps_alone(monkeypatch):
     def roughness(cause):
         calls.clear()
         for seed in range(6):
-            fmct.coordinate_test(KEY, *confounded(seed, cause), coordinates=[4])
+            in_numpy(*confounded(seed, cause), coordinates=[4])
         return np.median([geometry.roughness for _, geometry in calls])
 
     assert roughness(lambda x: 3.5 * (1.5 * x[0] % 1)) > 0.3
@@ -107,7 +119,7 @@ def test_the_kernel_grows_rough_for_jumps_alone(monkeypatch):
 def test_seventy_rows_mostly_show_a_season():
     def fooled(seed):
         x, y = confounded(seed, lambda x: 1.4 * np.sin(10 * np.pi * ndtr(x[0])), p=12, n=70)
-        result = fmct.coordinate_test(KEY, x, y, coordinates=[11])
+        result = in_numpy(x, y, coordinates=[11])
         return result.status[0] == 0 and result.pvalue[0] <= 0.05
 
     assert np.mean([fooled(seed) for seed in range(30)]) < 0.5
@@ -116,7 +128,7 @@ def test_seventy_rows_mostly_show_a_season():
 def test_a_wide_response_does_not_copy_the_predictor(monkeypatch):
     calls, (x, rng) = record(monkeypatch, "_associated_sides"), predictors(0, 100)
     y = rng.normal(size=(100, 90)) + 0.08 * x[:, :1]
-    fmct.coordinate_test(KEY, x, y, coordinates=[0])
+    in_numpy(x, y, coordinates=[0])
     ((_, (_, sides)),) = calls
     assert abs(sides[0] @ sides[1]) < 0.55
 

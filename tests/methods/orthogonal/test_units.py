@@ -1,9 +1,9 @@
 """Sums over units and pools, in each of their layouts, against indicator matrices."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from fmct_jax._runtime.engines import eagerly
 from fmct_jax.methods.orthogonal.units import in_pools
 
 LAYOUTS = {
@@ -15,18 +15,18 @@ LAYOUTS = {
 }
 
 
-@pytest.mark.parametrize("eager", [True, False])
+@pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax"])
 @pytest.mark.parametrize(("n", "size", "clustered"), LAYOUTS.values(), ids=LAYOUTS)
-def test_sums_of_scores(n, size, clustered, eager):
+def test_sums_of_scores(n, size, clustered, xp):
     rng = np.random.default_rng(0)
     features, residuals = rng.normal(size=(3, n)), rng.normal(size=(2, n))
     labels = rng.integers(size // 3, size=n) if clustered else np.arange(n) // -(-n // size)
-    with eagerly(eager):
-        units = in_pools(labels if clustered else None, np.arange(size))
-        in_pool = np.asarray(units.pooled(np.eye(size)))
-        squares = np.sum(units.scores(features, residuals) ** 2, axis=0)
-        np.testing.assert_allclose(units.squares(features, residuals), squares, 1e-4, 1e-4)
-        gram, sums = units.gram(features, residuals), units.sums(features)
+    units = in_pools(xp.asarray(labels) if clustered else None, xp.arange(size))
+    given = xp.asarray(features), xp.asarray(residuals)
+    in_pool = np.asarray(units.pooled(xp.eye(size)))
+    squares = np.sum(units.scores(*given) ** 2, axis=0)
+    np.testing.assert_allclose(units.squares(*given), squares, 1e-4, 1e-4)
+    gram, sums = units.gram(*given), units.sums(given[0])
     # Each unit is in one pool, and the first units have one each.
     np.testing.assert_array_equal(in_pool.sum(1), 1)
     np.testing.assert_array_equal(in_pool[:256].sum(0), 1)

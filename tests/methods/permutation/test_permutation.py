@@ -13,7 +13,6 @@ from scipy.spatial.distance import pdist, squareform
 
 import fmct_jax as fmct
 from fmct_jax import Status
-from fmct_jax._runtime.engines import eagerly
 from fmct_jax.methods.permutation import arrangements
 from fmct_jax.methods.permutation.arrangements import _within_blocks
 from fmct_jax.methods.permutation.forms import quadratic_forms
@@ -115,10 +114,9 @@ def test_each_arrangement_is_listed_once(units):
     values, blocks = np.array(units, np.int32).T
     orders = (np.array(order) for order in permutations(range(len(units))))
     expected = {tuple(values[order]) for order in orders if (blocks[order] == blocks).all()}
-    with eagerly():
-        plan = arrangements.plan_shuffles(1.0 * values[None], blocks, 999)
-        numbers = arrangements.numbers_for(plan.census)
-        orders = arrangements.shuffles(arrangements.independent_draws(KEY, plan), plan, numbers)
+    plan = arrangements.plan_shuffles(1.0 * values[None], blocks, 999)
+    numbers = arrangements.numbers_for(plan.census)
+    orders = arrangements.shuffles(arrangements.independent_draws(KEY, plan), plan, numbers)
     listed = values[orders][plan.census.counted(numbers)]
     assert sorted(map(tuple, listed)) == sorted(expected)
 
@@ -141,8 +139,7 @@ def test_what_cannot_be_tested_has_a_status():
 def test_every_permutation_within_blocks_is_equally_likely(compiled):
     blocks = np.array([4, 1, 4, 0, 1, 4, 4], np.int32)
     lots = np.random.default_rng(0).integers(2**32, size=(200_000, 7), dtype=np.uint32)
-    with eagerly(not compiled):
-        drawn = np.asarray((jax.jit(_within_blocks) if compiled else _within_blocks)(lots, blocks))
+    drawn = np.asarray((jax.jit(_within_blocks) if compiled else _within_blocks)(lots, blocks))
     assert (np.sort(drawn) == np.arange(7)).all() and (blocks[drawn] == blocks).all()
     counts = np.unique(drawn, axis=0, return_counts=True)[1]
     assert len(counts) == 48 and stats.chisquare(counts).pvalue > 0.01
@@ -151,8 +148,7 @@ def test_every_permutation_within_blocks_is_equally_likely(compiled):
 def crossed(seed, blocks, draws):
     plan = arrangements.Shuffling(blocks, blocks, arrangements.Census(np.int32(draws + 1), draws))
     key = jax.random.wrap_key_data(np.array([0, seed], np.uint32))
-    with eagerly():
-        return arrangements.crossed_draws(key, plan)(np.arange(draws + 1))
+    return arrangements.crossed_draws(key, plan)(np.arange(draws + 1))
 
 
 @pytest.mark.parametrize("draws", [11, 12])
@@ -179,8 +175,7 @@ def test_crossed_draws_have_the_monte_carlo_error_of_independent_ones():
 def test_bands_of_the_gram_matrix_give_its_quadratic_forms(columns):
     rng = np.random.default_rng(0)
     half, arranged = rng.normal(size=(803, 803)), rng.normal(size=(803, columns, 4))
-    with eagerly():
-        found = quadratic_forms(Gram(half + half.T, None))(arranged)
+    found = quadratic_forms(Gram(half + half.T, None))(arranged)
     expected = arranged.T @ (half + half.T) @ arranged.T.mT
     np.testing.assert_allclose((found + found.mT) / 2, expected)
 

@@ -1,0 +1,45 @@
+"""One source for two libraries: a function computes in JAX or in NumPy, as its arguments do.
+
+Compiling the default test takes far longer than running it on an ordinary study, so `analyze` gives
+it NumPy arrays. Such code starts with `xp = namespace(array)`, as SciPy's does, and takes from
+`ops` what the two libraries spell differently. Two things differ from JAX:
+
+- `+=` and its like would write in place, so this code never uses them on an array.
+- NumPy warns of an overflow in a branch that `where` discards, so callers enter `np.errstate`.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def is_numpy(*trees: Any) -> bool:
+    """Whether these arrays, numbers and pytrees hold nothing of JAX's, concrete or traced."""
+    for leaf in jax.tree_util.tree_leaves(trees):
+        if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):
+            return False
+    return True
+
+
+def namespace(*trees: Any) -> Any:
+    """`numpy` where `is_numpy`, and else `jax.numpy`."""
+    return np if is_numpy(*trees) else jnp
+
+
+def for_numpy(substitute: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Call `substitute` in place of the decorated function, where its arguments are NumPy's."""
+
+    def decorate(function: Function) -> Function:
+        @wraps(function)
+        def either(*arguments: Any) -> Any:
+            return (substitute if is_numpy(arguments) else function)(*arguments)
+
+        return cast(Function, either)
+
+    return decorate
