@@ -53,18 +53,24 @@ class _Sparse:
     """The same in NumPy, from the counts that are not 0. The point must not be negative."""
 
     def __init__(self, y: Any) -> None:
-        self.rows, self.kinds = map(np.ascontiguousarray, np.nonzero(y))
-        self.counts, self.totals = y[self.rows, self.kinds], y.sum(1)
-        self.filled, self.starts = np.unique(self.rows, return_index=True)
+        rows, self.kinds = map(np.ascontiguousarray, np.nonzero(y))
+        self.counts, self.totals = y[rows, self.kinds], y.sum(1)
+        self.filled, self.starts, self.sizes = np.unique(
+            rows, return_index=True, return_counts=True
+        )
 
     def gaps(self, point: Any) -> Any:
-        lesser, shared = np.minimum(point[self.kinds], self.counts), np.zeros(len(self.totals))
+        lesser, shared = np.minimum(self._beside(point), self.counts), np.zeros(len(self.totals))
         shared[self.filled] = np.add.reduceat(lesser, self.starts)
         return self.totals + point.sum() - 2 * shared
 
     def not_above(self, point: Any, weights: Any) -> Any:
-        above = weights[self.rows] * (self.counts > point[self.kinds])
+        above = np.repeat(weights[self.filled], self.sizes) * (self.counts > self._beside(point))
         return weights.sum() - np.bincount(self.kinds, above, len(point))
+
+    def _beside(self, point: Any) -> Any:
+        """The point's abundance of each count's kind. Clipping spares the check of the bounds."""
+        return point.take(self.kinds, mode="clip")
 
 
 @dataclass(frozen=True)

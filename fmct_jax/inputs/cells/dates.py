@@ -72,7 +72,7 @@ def to_dates(text: Text, day_first: bool | None, where: Callable[[int], str]) ->
         reordered = _year_first(text.take(rows), day_first, lambda k: where(rows[k]))
         spelled = pc.replace_with_mask(text, pa.array(year_last), reordered)
     cells = spelled.to_pandas()
-    dates = _parsed(cells, "ISO8601")
+    dates = _parsed(cells, "ISO8601").copy()  # pandas 2 warns of writing to what `dt` gives
     if (rest := dates.isna()).any():
         dates[rest] = _parsed(cells[rest], "mixed")
     if dates.isna().any():
