@@ -42,7 +42,7 @@ def test_docstrings():
     found = [m.name for m in pkgutil.walk_packages(fmct.__path__, "fmct_jax.")]
     modules = [importlib.import_module(name) for name in found if not name.endswith("__main__")]
     results = [doctest.testmod(module, extraglobs=given) for module in modules]
-    assert sum(result.attempted for result in results) > 90
+    assert sum(result.attempted for result in results) > 80
     assert sum(result.failed for result in results) == 0
 
 

@@ -1,1 +1,1 @@
-"""How the code runs: engines, compiled programs, batches, devices, memory and progress."""
+"""How the code runs: compiled programs, batches, devices, memory and progress."""

@@ -30,7 +30,7 @@ Rows = Int[np.ndarray, " _"]
 
 
 class Measured:
-    """Stands in for `space` inside `eagerly`, once `points` are embedded."""
+    """Stands in for `space` where the test runs in NumPy, once `points` are embedded."""
 
     def __init__(self, space: Space, points: Points) -> None:
         self.space, self.points = space, points

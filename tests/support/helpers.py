@@ -25,7 +25,7 @@ KEY = jax.random.key(0)
 
 
 def in_numpy(x, y, **options):
-    """The default test without compiling. `test_engines.py` holds the compiled one to it."""
+    """The default test without compiling. A test holds the compiled one to it."""
     y, space = np.asarray(y, float), resolve_space(options.get("space", "euclidean"))
     with np.errstate(all="ignore"):
         embedded = Embedded(space.embed(y), y.shape, in_numpy=True)

@@ -28,9 +28,7 @@ def arrangements_for(method: str, draws: int) -> int:
 def permute_all(
     key: PRNGKeyArray, problem: Problem, settings: Settings, members: Int[Array, "h g"]
 ) -> CoordinateTest:
-    """Whole rows are permuted for plain PERMANOVA, as in vegan. Otherwise the independent units
-    are.
-    """
+    """Plain PERMANOVA permutes whole rows, as vegan does. Other tests rearrange the units."""
     xp = namespace(problem.z)
     n, gram = len(problem.x), gram_of(settings.space, problem.points)
     z, draws = problem.z[:n].T, arrangements_for(settings.method, settings.num_bootstrap)
