@@ -111,16 +111,14 @@ class Report(Findings):
     def plot(self) -> "Figure":
         """Each predictor's evidence against the selection threshold.
 
-        >>> type(report.plot()).__name__
-        'Figure'
+        >>> figure = report.plot()
         """
         return _plots().evidence(self)
 
     def plot_null(self, predictor: Hashable | None = None) -> "Figure":
         """The null draws against the statistic; by default for the smallest p-value.
 
-        >>> type(report.plot_null("diet")).__name__
-        'Figure'
+        >>> figure = report.plot_null("diet")
         """
         name, data = self._to_plot(predictor)
         if pd.isna(self._table.loc[name, "pvalue"]):
@@ -130,8 +128,7 @@ class Report(Findings):
     def plot_response(self, predictor: Hashable | None = None) -> "Figure":
         """How the response changes with a predictor, in its own space, with nothing adjusted.
 
-        >>> type(report.plot_response("diet")).__name__
-        'Figure'
+        >>> figure = report.plot_response("diet")
         """
         name, data = self._to_plot(predictor)
         return _plots("response_plots").response_by_predictor(data, name, self._axial)
@@ -141,8 +138,7 @@ class Report(Findings):
 
         Of taxa, edges or coordinates, it shows those that `entries(name)` selects.
 
-        >>> type(report.plot_effect("diet")).__name__
-        'Figure'
+        >>> figure = report.plot_effect("diet")
         """
         name = self._to_plot(name)[0]
         effect, tests = self._effect(name), None

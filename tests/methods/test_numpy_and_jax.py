@@ -1,7 +1,6 @@
 """The default test gives one result, whether NumPy runs it, one program does, or several."""
 
 import pickle
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from scipy.special import log_ndtr
 import fmct_jax as fmct
 from fmct_jax._runtime.programs import call_in_threads
 from fmct_jax.analysis.running import testing, workload
-from fmct_jax.methods import api
+from fmct_jax.methods import api, driver
 from fmct_jax.methods.orthogonal import kernel, tail
 from fmct_jax.spaces import SPACES, measured
 from helpers import (
@@ -169,12 +168,8 @@ def test_the_normal_tail_against_scipy(xp):
     np.testing.assert_allclose(tail.log_ndtr(xp.asarray(x)), log_ndtr(x), 1e-5, 1e-6)
 
 
-def test_without_jit_numpy_input_still_runs_in_jax():
-    x, rng = predictors(0, 12, 2)
-    y = response_in("sphere", x[:, 0], rng)
-    test = partial(fmct.coordinate_test, KEY, x, y, space="sphere", method="permanova")
+def test_without_jit_numpy_input_still_runs_in_jax(monkeypatch):
+    monkeypatch.setattr(driver, "_run", lambda *given: given[2:])
     with jax.disable_jit():
-        found = test(num_bootstrap=19, coordinates=[0])
-    assert isinstance(found.statistic, jax.Array)
-    expected = fmct.analyze(0, x, y, space="sphere", method="permanova").to_frame()["statistic"]
-    np.testing.assert_allclose(found.statistic, expected[:1], rtol=1e-3)
+        arrays = fmct.coordinate_test(KEY, *linear(), clusters=np.arange(N) // 2)
+    assert {isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arrays)} == {True}

@@ -22,8 +22,16 @@ def small_chunks(monkeypatch):
     monkeypatch.setattr(method, "TUNING", replace(TUNING, buckets=290))
 
 
+# Over a hundred calls repay an optimized program, which the other tests go without.
+optimized = jax.jit(
+    partial(fmct.coordinate_test, KEY, num_bootstrap=19),
+    compiler_options={"xla_backend_optimization_level": 1},
+)
+
+
 def run(datasets, **options):
-    results = [fmct.coordinate_test(KEY, x, y, num_bootstrap=19, **options) for x, y in datasets]
+    test = partial(fmct.coordinate_test, KEY, num_bootstrap=19, **options) if options else optimized
+    results = [test(x, y) for x, y in datasets]
     pvalue, status = np.array([(r.pvalue, r.status) for r in results]).swapaxes(0, 1)
     assert np.isfinite(pvalue).all()
     return np.where(status == 0, pvalue, 1)
@@ -68,7 +76,7 @@ def test_a_cause_too_fine_to_fit_is_allowed_for():
 
 def test_residuals_come_back_in_the_order_of_the_rows():
     x, y = weak(0)
-    residuals = fmct.coordinate_test(KEY, x, y, num_bootstrap=19).residuals
+    residuals = optimized(x, y).residuals
     assert np.abs(residuals - x.T).mean() < 0.1
 
 
