@@ -65,7 +65,7 @@ def main() -> None:
         table = fmct.analyze(0, x, y, progress=False, **options).to_frame()
         peer = read(f"{name}/peer.csv")["pvalue"]
         for (term, row), theirs in zip(table.iterrows(), peer, strict=True):
-            figures = f"{theirs:.2g} | {row['pvalue']:.2g} | {'yes' * row['selected']}"
+            figures = f"{theirs:.2g} | {row['pvalue']:.2g} | {'yes' if row['selected'] else ''}"
             figures += f" | {row['r2']:.3f} | {row['kind']}"
             print(f"| {name} | {term} | {figures} | {row['note']} |", flush=True)
     _, x, distances, _ = next(studies())

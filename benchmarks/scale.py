@@ -109,7 +109,8 @@ def main() -> None:
     cases += [(door, "orthogonal", "euclidean", 1_000_000, 20) for door in doors]
     cases += [("analyze", "orthogonal", "euclidean", *size) for size in [(10_000, 20), (500, 1000)]]
     cases += [("analyze", "centered", "euclidean", 10_000, 20)]
-    cases += [("analyze", "orthogonal", "euclidean", 2_000_000, 48)] * args.largest
+    if args.largest:
+        cases.append(("analyze", "orthogonal", "euclidean", 2_000_000, 48))
     print("| through | method | space | n | p | time | peak | estimate | found | nulls rejected |")
     print("| --- " * 10 + "|", flush=True)
     for case in [(*args.case[:3], *map(int, args.case[3:]))] if args.case else cases:

@@ -19,7 +19,7 @@ import surface
 from fmct_jax._runtime.atomic_write import write_atomically
 from fmct_jax.cli.parser import parse_arguments
 from fmct_jax.inputs.build import Study
-from helpers import KEY, ROOT, finish, start_python
+from helpers import KEY, ROOT, finish, linear, start_python
 
 FORMATS = ROOT / "tests" / "formats"
 
@@ -93,6 +93,21 @@ def test_the_study_in_a_pickled_report_keeps_its_places():
     )
     study = Study(*released.split())
     assert all(getattr(study, name) == name for name in released.split())
+
+
+def test_a_pickled_report_has_the_two_directions_of_its_distances_averaged():
+    x, y = linear(n=30)
+    distances = np.abs(y[:, None] - y) + 0.002 * np.tri(30, k=-1)
+    further = fmct.analyze(0, x, distances, space="precomputed")._further
+    # As released: without a planner, and with the matrix as it was given.
+    embedded = further.study.embedded
+    as_given = embedded.points._replace(coordinates=distances / embedded.points.unit)
+    released = further.study._replace(embedded=embedded._replace(points=as_given))
+    vars(further).update(study=released)
+    del vars(further)["planned"], vars(further)["planner"]
+    study = pickle.loads(pickle.dumps(further)).study
+    for points in (study.embedded.points, study.distances.points):
+        np.testing.assert_allclose(points.coordinates * points.unit, (distances + distances.T) / 2)
 
 
 def test_a_sweep_of_the_earlier_default_test_resumes_with_level_and_power(tmp_path):

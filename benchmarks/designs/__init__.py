@@ -1,1 +1,1 @@
-"""What the benchmarks run on. Those named for validation have guided no tuning."""
+"""What the benchmarks run on. Those named for validation are not for tuning."""

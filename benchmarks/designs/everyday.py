@@ -21,7 +21,7 @@ def study(recipe: Recipe, active: bool) -> Generator:
     def generate(key: Array, n: int = 200) -> Sample:
         keys = iter(jax.random.split(key, 12))
         x, y = recipe(keys, correlated_normal(next(keys), n, 0.4, 12).T)
-        return make_sample(x.T, y, *[TESTED] * active)
+        return make_sample(x.T, y, *([TESTED] if active else []))
 
     return generate
 

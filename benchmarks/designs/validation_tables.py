@@ -1,4 +1,4 @@
-"""Whole tables of predictors, two of them real, that are kept apart from the tuning."""
+"""Whole tables of predictors, two of them real. Only `zero_inflated` has guided any tuning."""
 
 from collections.abc import Callable
 

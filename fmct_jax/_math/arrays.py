@@ -32,6 +32,11 @@ def namespace(*trees: Any) -> Any:
     return np if is_numpy(*trees) else jnp
 
 
+def numpy_generator(key: Any, *stream: int) -> np.random.Generator:
+    """Seeded by a JAX key. Compiling JAX's own draws would take longer than a whole test."""
+    return np.random.default_rng([*np.asarray(jax.random.key_data(key)), *stream])
+
+
 def for_numpy(substitute: Callable[..., Any]) -> Callable[[Function], Function]:
     """Call `substitute` in place of the decorated function, where its arguments are NumPy's."""
 

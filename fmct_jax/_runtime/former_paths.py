@@ -12,6 +12,10 @@ from typing import Any
 
 # For each former module, its classes' present modules and names.
 _MOVED: dict[str, dict[str, tuple[str, str]]] = {
+    "analysis.report": {
+        "PlotData": ("report.findings", "PlotData"),
+        "Report": ("report.report", "Report"),
+    },
     "effects": {},
     "effects.linear": {"LinearFit": ("analysis.effects.linear", "LinearModel")},
     "study": {},

@@ -121,6 +121,7 @@ def analyze(
     }
     options |= {"space": space, "method": method, "block_length": block_length}
 
+    # The inputs as one study.
     reading = {"on": on, "response_on": response_on, "value": value, "missing": missing}
     reading |= {"drop": drop, "test": test, "adjust": adjust, "strata": strata}
     reading |= {"formula": formula, "units": units, "rank": rank}
@@ -138,6 +139,8 @@ def analyze(
         raise ValueError(f"method {method!r} cannot test an interaction; use the default")
     draws = check_count("num_bootstrap", options["num_bootstrap"], 19)
     check_method_size(len(study.x), method, draws)
+
+    # How each hypothesis is to be tested. Warnings come now, before any long wait.
     grouped = named_groups(groups, study, test is None and formula is None)
     hypotheses = choose_hypotheses(study, coordinates, grouped)
     with show_progress("Measuring distances", 100, progress) as advance, listening(advance):
@@ -149,6 +152,7 @@ def analyze(
     cautions += learner_cautions(method, nuisance) + strata_cautions(method, plans)
     _warn(cautions)
 
+    # The tests, and then the figures that stand beside them.
     outcome = run_plans(prng_key, plans, options, progress, batch_size=batch_size, mesh=mesh)
     tested = [columns_of(study, names) for names in hypotheses]
     further = Further(study, seed, options, tested, outcome.result, progress, planner)

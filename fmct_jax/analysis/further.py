@@ -23,6 +23,9 @@ from fmct_jax.inputs.study import Study
 from fmct_jax.methods import CoordinateTest
 from fmct_jax.report.findings import Effect, EntryTests
 from fmct_jax.selection import select_in_numpy
+from fmct_jax.spaces.base import embed_on_host
+from fmct_jax.spaces.custom import Precomputed
+from fmct_jax.spaces.measured import Measured
 from fmct_jax.status import Status
 
 _MAX_JOINT_COLUMNS = 12
@@ -39,6 +42,15 @@ class Further:
     progress: bool
     planned: Planner | None = None
     """The pickled reports of earlier releases have none."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Releases without plans kept a distance matrix's two directions unaveraged."""
+        study = state["study"]
+        if "planned" not in state and isinstance(study.space, Precomputed):
+            embedded = study.embedded._replace(points=embed_on_host(study.space, study.response))
+            distances = Measured(study.space, embedded.points)
+            state = state | {"study": study._replace(embedded=embedded, distances=distances)}
+        vars(self).update(state)
 
     @cached_property
     def planner(self) -> Planner:
@@ -65,9 +77,8 @@ class Further:
 
     def entries(self, name: Hashable, alpha: float, rule: str) -> EntryTests:
         """Their test is one and the same under every method, with the default's units."""
-        from fmct_jax.analysis.entries.selection import (
-            select_entries,  # it imports SciPy, which is slow
-        )
+        # It imports SciPy, which a first answer should not wait for.
+        from fmct_jax.analysis.entries.selection import select_entries
 
         self._check(name)
         options = self.options | {"method": "orthogonal", "nuisance": None, "transforms": None}
@@ -92,7 +103,11 @@ class Further:
 
     @cached_property
     def overall(self) -> dict[str, Any]:
-        """One group finds what predictors share, and their own tests what only one of them does."""
+        """Whether any tested predictor matters, by Bonferroni's bound over two ways to look.
+
+        The test of them all as one group finds what they share. The smallest of their own p-values,
+        times their number, finds what only one does. The better of the two is doubled.
+        """
         columns = [j for group in self.tested for j in group]
         figures = explained(self.fit, columns)._asdict()
         pvalue, status = float(self.result.pvalue[0]), Status(int(self.result.status[0]))

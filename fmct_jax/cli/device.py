@@ -54,11 +54,9 @@ def run(_: argparse.Namespace) -> int:
             verdict = "not compared"
             if reference is not None:
                 same = int(agreement(case, found, reference).sum())
-                differs = same < PREDICTORS - MAY_DIFFER
-                verdict, failed = (
-                    f"{same} of {PREDICTORS}" + ": FAILED" * differs,
-                    failed or differs,
-                )
+                verdict = f"{same} of {PREDICTORS}"
+                if same < PREDICTORS - MAY_DIFFER:
+                    verdict, failed = f"{verdict}: FAILED", True
             times = [f"{found['first']:.1f} s", f"{1e3 * found['warm']:.1f} ms"]
             ratio = "" if alone else f"{cpu['warm'] / found['warm']:.1f}"
             rows.append([case.method, case.nuisance or "", case.space, str(case.rows)])

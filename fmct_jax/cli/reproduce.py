@@ -1,6 +1,7 @@
 """`fmct reproduce`."""
 
 import argparse
+from typing import Any
 
 import jax
 import pandas as pd
@@ -42,11 +43,13 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _cells(rows: pd.DataFrame, digits: int) -> list[str]:
-    return [
-        f"{row.value:.{digits}f}"
-        + ("" if pd.isna(row.printed) else f" ({row.printed:.{digits}f}){'*' * row.differs}")
-        for row in rows.itertuples()
-    ]
+
+    def cell(row: Any) -> str:
+        if pd.isna(row.printed):
+            return f"{row.value:.{digits}f}"
+        return f"{row.value:.{digits}f} ({row.printed:.{digits}f}){'*' if row.differs else ''}"
+
+    return [cell(row) for row in rows.itertuples()]
 
 
 def _example(frame: pd.DataFrame) -> str:

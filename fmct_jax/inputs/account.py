@@ -16,6 +16,8 @@ def count(number: int, noun: str) -> str:
 
 
 class Account:
+    """Remarks say what was done. Warnings say what may be wrong, and are also raised as such."""
+
     def __init__(self) -> None:
         self.warnings: list[str] = []
         self._remarks: list[str] = []

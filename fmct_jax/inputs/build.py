@@ -1,7 +1,4 @@
-"""From the user's inputs to one `Study`, with an account of every row and column.
-
-Pickled reports name that class by this module.
-"""
+"""From the user's inputs to one `Study`, with an account of every row and column."""
 
 from collections.abc import Hashable, Sized
 from typing import Any
@@ -16,7 +13,7 @@ from fmct_jax.inputs.cells.containers import is_anndata, table_of_columns, table
 from fmct_jax.inputs.cells.conversion import Missing
 from fmct_jax.inputs.cells.table import Table
 from fmct_jax.inputs.predictors import model, roles
-from fmct_jax.inputs.predictors.columns import encode, reason_to_leave_out
+from fmct_jax.inputs.predictors.columns import Encoded, encode, reason_to_leave_out
 from fmct_jax.inputs.predictors.terms import ModelTerms
 from fmct_jax.inputs.predictors.typed import (
     name_of,
@@ -49,6 +46,7 @@ def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request
     if is_anndata(predictors):
         alone = response is None and request.value is None
         predictors, response = predictors.obs, predictors if alone else response
+    # Refuse by the shapes, before anything is copied. Columns that are no predictors are spare.
     named = (option for option in (request.drop, request.value) if option is not None)
     spare = sum(len(option) if isinstance(option, Sized) else 1 for option in named)
     all_read = request.test is None and request.formula is None
@@ -72,21 +70,13 @@ def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request
 
 
 def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
-    newick = trees.newick_for(request.space, request.tree)
-    space: Any = resolve_space(request.space) if newick is None else None
-    space_name = _name_of_space(space) if newick is None else str(request.space)
-    taxonomy = None if request.taxonomy is None else read_taxonomy(request.taxonomy)
-    form = Form(space_name, request.form, request.bins, request.shrinkage, request.rank, taxonomy)
-    form.check()
+    """Each step needs the last: which row is which, the roles, the usable rows, and the terms."""
     account, missing = Account(), Missing.of(request.missing)
     account.remark(*x.remarks, *y.remarks, *(extra.remarks if extra is not None else ()))
+    matched, form, space = _matched_response(x, y, request, missing, account)
 
-    matched, formula = match(x, y, form, request, missing, account), None
-    if isinstance(space, UniFrac) and trees.names_tips(matched.response, space):
-        newick = space.newick
-    if newick is not None:
-        on_tree, space = trees.on_tree(matched.response, newick, space_name != "unifrac", account)
-        matched = matched._replace(response=on_tree)
+    # The key and the response are known, so the other columns can be given roles and types.
+    formula = None
     if request.formula is not None:
         formula, request = model.read_formula(x, matched, request)
     if x is y and matched.alignment.members is not None:
@@ -96,6 +86,8 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     if groups.strata is not None and extra is not None:
         raise ValueError("an unlabeled sample cannot be used with strata; leave it out")
     table, notes, dropped = _predictors(x, extra, matched, groups, request, missing, account)
+
+    # The table has the rows of `x`, and then the unlabeled ones. All row numbers below are its own.
     labels = matched.labels
     if extra is not None:
         labels = labels.append(unlabeled_labels(extra, matched.names))
@@ -103,10 +95,9 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
         time_order.in_time(x, matched, table, request.block_length is not None, account),
         np.arange(len(x), len(table)),
     )
-    entry = np.full(len(table), -1)
-    with_entry = matched.alignment.rows[matched.alignment.entries >= 0]
-    entry[with_entry] = np.where(matched.response.present, np.arange(len(with_entry)), -1)
+    entry = _entry_of_each_row(matched, len(table))
 
+    # Columns are left out before rows are, so that a gap in a useless column costs no row.
     tested, adjusted = ([name_of(x, j) for j in part] for part in roles.named(x, request))
     declared = {*(name_of(x, j) for j in x.resolve(request.numeric, "numeric")), *tested}
     labeled, asked = entry >= 0, ModelTerms({}, [], [])
@@ -120,24 +111,23 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     in_use = table.drop(columns=list(notes))
     used, spare, left_out = sort_rows(in_use, rows, labeled, len(x), groups.strata, account)
 
+    # Only now are the levels known that the rows in use have, and so the indicators.
     kept, n = table.iloc[np.append(used, spare)], len(used)
     encoded = encode(kept, notes)
-    for name, places in encoded.columns.items():
-        column = encoded.matrix[:, places[0]]
-        if kept[name].dtype.kind == "f" and (doubt := suspect_values.missing_code(column)):
-            notes[name] = doubt
-            account.warn(f"In column {name!r}, {doubt}.")
+    notes |= _missing_codes(kept, encoded, account)
     values = matched.response.values[entry[used]]
     values = values[:, entry[used]] if form.space == "precomputed" else values
     values = np.ascontiguousarray(values)
+
+    # Columns that may name units which nobody declared. The analysis warns of those that matter.
     repeating = [part.left for part in matched.key if not part.pairing.unique[0]]
     suspects = [side.place for side in (repeating if matched.key else row_labels(x))] + dropped
     groupings = grouping.unadjusted(x, suspects, kept, encoded.columns, used)
     spent = {*groups.notes, *(matched.values if x is y else ())}
     enclosures = grouping.enclosures(x, sorted({*range(len(x.names))} - spent), encoded, used)
+
     if form.space == "sliced_wasserstein":
         space = clouds.space_for(values, account)
-
     (matrix, columns), crossed = model.with_interactions(
         encoded, asked.terms, n, request.products, account
     )
@@ -188,6 +178,45 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     return study._replace(remarks=account.remarks)
 
 
+def _matched_response(
+    x: Table, y: Table, request: Request, missing: Missing, account: Account
+) -> tuple[Matched, Form, Space]:
+    """The response in the predictors' order, and its space. UniFrac's needs the columns' names."""
+    newick = trees.newick_for(request.space, request.tree)
+    space: Any = resolve_space(request.space) if newick is None else None
+    space_name = _name_of_space(space) if newick is None else str(request.space)
+    taxonomy = None if request.taxonomy is None else read_taxonomy(request.taxonomy)
+    form = Form(space_name, request.form, request.bins, request.shrinkage, request.rank, taxonomy)
+    form.check()
+
+    matched = match(x, y, form, request, missing, account)
+    if isinstance(space, UniFrac) and trees.names_tips(matched.response, space):
+        newick = space.newick
+    if newick is not None:
+        on_tree, space = trees.on_tree(matched.response, newick, space_name != "unifrac", account)
+        matched = matched._replace(response=on_tree)
+    return matched, form, space
+
+
+def _entry_of_each_row(matched: Matched, rows: int) -> Int[np.ndarray, " rows"]:
+    """Its place in `matched.response`, or −1 for a row whose response is absent or empty."""
+    entry = np.full(rows, -1)
+    with_entry = matched.alignment.rows[matched.alignment.entries >= 0]
+    entry[with_entry] = np.where(matched.response.present, np.arange(len(with_entry)), -1)
+    return entry
+
+
+def _missing_codes(table: pd.DataFrame, encoded: Encoded, account: Account) -> dict[Hashable, str]:
+    """A note for each column of numbers that seems to hold a code such as −9999."""
+    notes = {}
+    for name, places in encoded.columns.items():
+        column = encoded.matrix[:, places[0]]
+        if table[name].dtype.kind == "f" and (doubt := suspect_values.missing_code(column)):
+            notes[name] = doubt
+            account.warn(f"In column {name!r}, {doubt}.")
+    return notes
+
+
 def _name_of_space(space: Space) -> str:
     """Empty for a user's own."""
     if isinstance(space, UniFrac):
@@ -198,6 +227,7 @@ def _name_of_space(space: Space) -> str:
 def _stratified(
     study: Study, codes: Int[np.ndarray, " n"], crossed_with: str | None, account: Account
 ) -> Study:
+    """With its strata adjusted for. What is constant within them can have no test."""
     indicators, within, clusters = strata.stratify(codes, study.clusters, crossed_with, account)
     # An interaction with what went to the strata can be tested against them, if they are enough.
     fixed = study.assigned_to if codes.max() + 1 < MIN_PERMUTED_UNITS else study.fixed_by

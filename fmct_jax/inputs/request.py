@@ -24,6 +24,8 @@ _ARGUMENTS = {
 
 
 class Request(NamedTuple):
+    """The options of `analyze` that bear on reading the data. Its docstring explains each."""
+
     space: str | Space = "euclidean"
     clusters: Any = None
     block_length: int | None = None

@@ -17,6 +17,7 @@ def missing_code(values: Float[np.ndarray, "..."]) -> str | None:
     codes = [v for v in extremes if _CODE.fullmatch(f"{v:.7g}") or 1e20 <= abs(v) < np.inf]
     rest = values[np.isfinite(values) & ~np.isin(values, codes)] if codes else values[:0]
     for code in codes if rest.size else ():
+        # A real 99 lies among the other values. A code is further from them than they span.
         if max(rest.min() - code, code - rest.max()) > np.ptp(rest):
             return (
                 f"{code:.7g} in {count(int((values == code).sum()), 'cell')} looks like a code for "
@@ -47,6 +48,7 @@ def angles_in_another_unit(values: Float[np.ndarray, "n k"], unit: str, account:
 def shrinkage_across_units(
     matrices: Float[np.ndarray, "n m m"], shrinkage: float, account: Account
 ) -> None:
+    """Shrinkage adds one amount to every variance, which swamps a channel in small units."""
     variances = np.einsum("nii->ni", matrices)
     typical, added = np.median(variances, axis=0), shrinkage * np.median(variances.mean(1))
     if (swamped := (typical > 0) & (added > 3 * typical)).any():

@@ -59,7 +59,8 @@ def as_page(report: Findings) -> str:
 
 
 def _tag(name: str, text: Any, kind: str = "") -> str:
-    return f"<{name}{f' class={kind}' * bool(kind)}>{html.escape(printable(text))}</{name}>"
+    attribute = f" class={kind}" if kind else ""
+    return f"<{name}{attribute}>{html.escape(printable(text))}</{name}>"
 
 
 def _sections(report: Findings) -> Iterator[str]:

@@ -5,6 +5,8 @@ import shlex
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import pandas as pd
+
 from fmct_jax._runtime.escaping import printable
 from fmct_jax.inputs.account import listing
 from fmct_jax.report.findings import EntryTests, Findings
@@ -33,7 +35,7 @@ _DISTANCES = {
 def methods(report: Findings) -> str:
     settings, table, rows = report.settings, report.to_frame(), report.rows
     tested = list(table.index[table["pvalue"].notna()])
-    sentences = [_question(report, tested), *_test_sentences(report)]
+    sentences = [_question(report, tested, table["note"]), *_test_sentences(report)]
     if settings.get("rank") is not None:
         sentences.append(f"Counts were summed by {settings['rank']}.")
     unaided = report.provenance.get("without_unlabeled", [])
@@ -86,10 +88,10 @@ def of_entries(report: Findings, shown: Sequence[EntryTests]) -> str:
     return " ".join(sentences)
 
 
-def _question(report: Findings, tested: list[Hashable]) -> str:
-    table, rows = report.to_frame(), report.rows
+def _question(report: Findings, tested: list[Hashable], notes: pd.Series) -> str:
+    rows = report.rows
     # Reports of earlier releases have this only in their notes.
-    noted = table.index[table["note"].str.startswith("adjusted for")]
+    noted = notes.index[notes.str.startswith("adjusted for")]
     adjusted = list(report.provenance.get("adjusted_for", noted))
     hypotheses = _hypotheses(tested, report.settings.get("groups") or [])
     subject, given = listing(hypotheses, 30), []

@@ -61,7 +61,7 @@ def _cells(report: Findings) -> tuple[list[str], list[list[str]], range]:
             "0" if row["adjusted"] == 0 else pvalue_text(report, row["adjusted"]),
             *(pvalue_text(report, row[column]) for column in beside),
             share_text(row["r2" if shares else "effect_size"]),
-            *[interval(row), printable(row["kind"])] * shares,
+            *([interval(row), printable(row["kind"])] if shares else []),
             "yes" if row["selected"] else "-" if pd.isna(row["pvalue"]) else "no",
             printable(row["note"]),
         ]
@@ -143,7 +143,8 @@ def text_table(header: Sequence[str], rows: Sequence[Sequence[str]], right: Coll
 
 def as_text(report: Findings) -> str:
     header, rows, numeric = _cells(report)
-    width = len(header) - (not any(row[-1] for row in rows))
+    has_notes = any(row[-1] for row in rows)
+    width = len(header) if has_notes else len(header) - 1
     table = text_table(header[:width], [row[:width] for row in rows], numeric)
     closing = (
         textwrap.fill(text, 96, break_on_hyphens=False)

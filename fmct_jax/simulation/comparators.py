@@ -34,8 +34,8 @@ def _lasso_residuals(z: Float[Array, "n p"], y: Float[Array, "n q"], j: Array) -
 def decorrelated_score(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[Array, " p"]:
     """P-values of Ning and Liu's (2017) decorrelated score test in a linear model: Tᴺᴸ.
 
-    With r the Lasso's residual of Xⱼ on the others, and e that of Y with Xⱼ's slope set to 0, √n
-    mean(e r) / √(σ² mean(Xⱼ r)) is referred to a normal distribution.
+    With r the Lasso's residual of Xⱼ on the others, and e that of Y with Xⱼ's slope set to 0,
+    √n mean(e r) / √(σ² mean(Xⱼ r)) is referred to a normal distribution.
 
     >>> x, y, *_ = fmct.simulation.example1(jax.random.key(0), n=50)
     >>> bool(decorrelated_score(x, y)[0] < 0.001)

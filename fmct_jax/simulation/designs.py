@@ -89,8 +89,8 @@ def example3(
 ) -> Sample:
     """Normal distributions, as quantiles: `space="wasserstein"`.
 
-    The mean is r log r + 0.1 ε, with r = √(X₁² + X₂²). The standard deviation is |sin(π (X₄ + X₅) /
-    2) + X₄²|. The predictors are uniform and independent.
+    The mean is r log r + 0.1 ε, with r = √(X₁² + X₂²). The standard deviation is
+    |sin(π (X₄ + X₅) / 2) + X₄²|. The predictors are uniform and independent.
 
     >>> example3(jax.random.key(0), n=50, quantiles=20).y.shape
     (50, 20)

@@ -55,12 +55,11 @@ class AffineInvariant:
 
     def embed(self, y: Float[Any, "n m m"]) -> Points:
         xp = namespace(y)
-        product: Any = np.matmul if xp is np else matmul
         matrices, valid = checked_definite(y)
         factors, inverses = _factors(matrices)
         # In the first matrix's own basis, all are as well conditioned as they are alike.
         first = xp.argmax(valid)
-        both = [product(inverses[first], factors), product(inverses, factors[first])]
+        both = [matmul(inverses[first], factors), matmul(inverses, factors[first])]
         coordinates = xp.stack(both, axis=1)
         return Points(coordinates, xp.ones((), y.dtype), valid & finite_rows(coordinates))
 

@@ -52,7 +52,7 @@ class SlicedWasserstein(FlatSpace):
 
     def _projections(self, y: Float[Any, "n m d"]) -> Float[Any, "n k q"]:
         xp, lines = namespace(y), directions(y.shape[2]).astype(y.dtype)
-        ordered = xp.sort(lines @ y.mT if xp is np else matmul(xp.asarray(lines), y.mT), axis=2)
+        ordered = xp.sort(matmul(xp.asarray(lines), y.mT), axis=2)
         if self.quantiles is None:
             return ordered
         levels = (np.arange(self.quantiles) + 0.5) / self.quantiles

@@ -24,6 +24,8 @@ MIN_FREEDOM = 3
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
+    """What R², kinds, spread and predictions are read from."""
+
     rows: Int[np.ndarray, " n"]
     """Of the study, with each unit's together."""
     x: Float[np.ndarray, "n p"]
@@ -117,6 +119,7 @@ class LinearModel:
 
 
 def off(values: Float[np.ndarray, "n k"], basis: Float[np.ndarray, "n r"]) -> np.ndarray:
+    """What is left of `values` outside the span of an orthonormal `basis`."""
     return values - basis @ (basis.T @ values)
 
 
@@ -148,7 +151,7 @@ def fit_linear(study: Study, block_length: int | None) -> LinearModel:
     n, flat = len(study.x), isinstance(study.space, FlatSpace)
     labels = study.clusters
     if labels is None and (block_length or 1) > 1:
-        labels = np.asarray(dependence_units(n, block_length, None))
+        labels = dependence_units(n, block_length, None)
     units = np.arange(n) if labels is None else labels
     width = study.x.shape[1] + (study.embedded.points.coordinates[0].size if flat else LANDMARKS)
     count, share = units.max() + 1, min(MAX_ROWS, MAX_CELLS / width) / n
@@ -171,6 +174,7 @@ def fit_linear(study: Study, block_length: int | None) -> LinearModel:
 
 
 def _as_given(study: Study, rows: Int[np.ndarray, " n"]) -> tuple[np.ndarray, ...]:
+    """The coordinates of a flat space, turned so that they are no more than the rows."""
     coordinates = centered(np.asarray(study.embedded.points.coordinates, float)[rows], None)
     if len(rows) <= min(coordinates.shape[1], 2 * LANDMARKS):
         values, vectors = np.linalg.eigh(coordinates @ coordinates.T)

@@ -94,6 +94,10 @@ def _predict(
     values: pd.Index,
     observed: pd.Series,
 ) -> Effect:
+    """Global Fréchet regression at these `points` (Petersen and Müller, 2019).
+
+    Each prediction is the Fréchet mean of the responses under the linear model's weights.
+    """
     weights = fit.weights(points)
     plane = _ordination(fit, columns) * _scale(study, fit)
     objects = None
@@ -106,7 +110,7 @@ def _predict(
         y = study.response[fit.rows]
         shift = np.nanmedian(y) if study.space_name == "wasserstein" else np.nanmean(y, axis=0)
         shift = np.nanmean(y, axis=(0, 1)) if study.space_name == "sliced_wasserstein" else shift
-        shift = shift * (study.space_name in _SHIFTING)
+        shift = shift if study.space_name in _SHIFTING else 0
         objects = means_on_host(y - shift, weights, study.space) + shift
     prevalence = None
     if study.space_name == "jaccard":

@@ -87,7 +87,8 @@ def of_abundances(
     thinnings = (random.binomial(whole, kept) for _ in range(draws))
     tests = [_of_ratios(thinned, weights @ thinned, tester, design)[:2] for thinned in thinnings]
     pvalues, changes = np.stack(tests, axis=1)
-    # A thinning that leaves too little to test brings no evidence.
+    # The thinnings are pooled by their mean normal deviate, which varies no more than one of them.
+    # One that leaves too little to test brings no evidence.
     deviates = special.ndtri(np.nan_to_num(pvalues, nan=1).clip(1e-300) / 2)
     pvalue = np.where(np.isnan(pvalues).all(0), np.nan, 2 * special.ndtr(deviates.mean(0)))
     return Tested(pvalue, changes.mean(0), thinned=True)
@@ -126,6 +127,7 @@ def _over_fitted(ratios: Values, design: Design) -> Values:
 def _test(
     tester: _Tester, design: Design, ranked: Values, measured: Values, normal: bool = True
 ) -> Tested:
+    # A value that fills all rows but two is in one of the first three.
     ties = (ranked == ranked[:, [k]] for k in range(min(MIN_DIFFERENT, len(design))))
     varied = np.max([tied.sum(1) for tied in ties], axis=0) <= len(design) - MIN_DIFFERENT
     pvalues = np.full(len(ranked), np.nan)

@@ -48,6 +48,7 @@ def variance_profile(design: Design, extra: Columns) -> Float[np.ndarray, " n"] 
 
 
 def _candidates(design: Design) -> Columns:
+    """Squares, cubes, cosines and products of the others, the most promising first."""
     others, n = design.others, len(design)
     promise = np.sum((design.own.T @ unit_columns(others**2)) ** 2, axis=0)
     promise += np.sum((unit_columns(design.tested).T @ others) ** 2, axis=0)

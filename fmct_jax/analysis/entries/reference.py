@@ -99,6 +99,7 @@ def _from_typical(scores: Float[np.ndarray, "n d"], says: Taxa, design: Design) 
 
 
 def _median(values: Taxa, weights: Taxa) -> float:
+    """The weighted median."""
     order = np.argsort(values)
     middles = np.cumsum(weights[order]) - weights[order] / 2
     return float(np.interp(weights.sum() / 2, middles, values[order]))

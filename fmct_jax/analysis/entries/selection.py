@@ -2,11 +2,11 @@
 
 from collections.abc import Hashable
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Int, PRNGKeyArray
 
+from fmct_jax._math.arrays import numpy_generator
 from fmct_jax._runtime.memory import require_memory
 from fmct_jax.analysis.entries.design import Design
 from fmct_jax.analysis.entries.labels import entries_of, readable
@@ -23,6 +23,7 @@ from fmct_jax.selection import select_in_numpy
 
 
 def select_entries(key: PRNGKeyArray, plan: Plan, alpha: float, rule: str) -> EntryTests:
+    """Test every entry under the `plan`, and select among those that have a p-value."""
     entries, name = entries_of(plan.study), plan.names[0]
     if name in plan.study.untestable:
         raise ValueError(f"{name!r} is not tested: {plan.study.untestable[name]}")
@@ -32,8 +33,7 @@ def select_entries(key: PRNGKeyArray, plan: Plan, alpha: float, rule: str) -> En
     rows, design = _design(plan, rows)
     try:
         if entries.relative:
-            random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-            tested = of_abundances(entries.values[rows], design, random)
+            tested = of_abundances(entries.values[rows], design, numpy_generator(key))
         else:
             tested = of_measurements(entries.values[rows], design)
     except ValueError as reason:
@@ -73,9 +73,8 @@ def _design(plan: Plan, rows: Int[np.ndarray, " m"]) -> tuple[Int[np.ndarray, " 
     units = dependence_units(len(study.x), plan.view.block_length, study.clusters)
     starts = None
     if units is not None:
-        labels = np.asarray(units)
-        rows = rows[np.argsort(labels[rows], kind="stable")]
-        starts = np.flatnonzero(np.diff(labels[rows], prepend=-1))
+        rows = rows[np.argsort(units[rows], kind="stable")]
+        starts = np.flatnonzero(np.diff(units[rows], prepend=-1))
     others = np.setdiff1d(np.arange(study.x.shape[1]), own)
     blocks = study.blocks if study.strata is None else study.strata
     return rows, Design(

@@ -32,6 +32,7 @@ _HOUSING = re.compile(
 
 
 def dependence_cautions(root: View, plans: Sequence[Plan]) -> list[str]:
+    """Warn of declared units that are few, and of signs of dependence that nothing declares."""
     data, n = root.study, len(root.study.x)
     if (length := root.block_length) is not None:
         return _few(n, n // check_count("block_length", length), f"blocks of {length}", plans)
@@ -154,6 +155,8 @@ def _suggested_block_length(data: Study) -> tuple[float, int] | None:
     z = unit_columns(np.stack([_ranks(column) for column in series.T], axis=1))
     lag_one = np.sum(z[1:] * z[:-1], axis=0)
     rho = float(lag_one.max())
+    # Without dependence each has a variance of 1 / n, and the largest passes this bound in under 1
+    # of 200 studies.
     if rho < max(0.2, math.sqrt(2 * math.log(200 * len(lag_one)) / n)):
         return None
     # Carlstein's (1986) rule for an AR(1) series, leaving at least 20 blocks.

@@ -19,6 +19,7 @@ _MAX_CELLS = 1_000_000
 def status_note(
     name: Hashable, plan: Plan, status: Status, twin: tuple[Hashable, float] | None
 ) -> str:
+    """What a `status` means here, and its remedy. `twin` is a near copy, with its correlation."""
     study, notes = plan.study, []
     if len(plan.names) > 1:
         notes.append(f"tested as a group with {', '.join(str(m) for m in plan.names if m != name)}")

@@ -1,4 +1,4 @@
-"""Which predictors are tested, alone or together, and the note beside each."""
+"""Which predictors are tested, alone or together."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -15,15 +15,16 @@ def _resolve(wanted: Any, data: Study, option: str) -> list[Hashable]:
 
 
 def named_groups(groups: Any, data: Study, all_read: bool) -> list[Names]:
-    listed = list(
-        groups.values() if isinstance(groups, Mapping) else [] if groups is None else groups
-    )
+    """The `groups` option as tuples of predictors. No predictor may be in two."""
+    if groups is None:
+        return []
+    listed = list(groups.values() if isinstance(groups, Mapping) else groups)
     if any(isinstance(group, str) or not hasattr(group, "__len__") for group in listed):
         raise ValueError("groups must be a list of tuples of columns, such as [('a', 'b')]")
     try:
         resolved = [tuple(_resolve(group, data, "groups")) for group in listed]
     except ValueError as error:
-        hint = ". A group's columns must also be among those named to test" * (not all_read)
+        hint = "" if all_read else ". A group's columns must also be among those named to test"
         raise ValueError(f"{error}{hint}") from None
     members = [name for group in resolved for name in group]
     if twice := [name for name in members if members.count(name) > 1]:

@@ -21,7 +21,12 @@ _MAX_CELLS = 600
 
 
 def nest_units(study: Study) -> Study:
-    """The outermost units become the clusters. If they are too few for that, they are strata."""
+    """The outermost units become the clusters. If they are too few for that, they are strata.
+
+    Mice in one cage share more than their treatment, so only cages are independent (Hurlbert,
+    1984). The chain is found from the outside in, and each unit is renumbered within its parent,
+    since "mouse 1" of two cages is two mice.
+    """
     if not study.units:
         return study
     account, n = Account(), len(study.x)
@@ -33,6 +38,8 @@ def nest_units(study: Study) -> Study:
         left, parent = [unit for unit in left if unit.name != chain[-1].name], chain[-1].codes
     account.remark(_described(chain, study.units))
 
+    # Up to three sites cannot be permuted to any effect. They become fixed blocks, the next units
+    # inward are the independent ones, and what went to whole sites has no test.
     few = [unit for unit in chain if unit.size < MIN_PERMUTED_UNITS]
     units = [unit for unit in chain[len(few) :] if unit.size < n]
     if few:
@@ -68,6 +75,7 @@ def _outermost(study: Study, units: list[Unit], parent: Codes, account: Account)
     Labels that restart in each outer unit look just like crossed ones. But they have no effect of
     their own on the response, and seldom fix a predictor.
     """
+    # A unit whose labels mostly lie within another's cannot be the outermost.
     rivals = [
         u
         for k, u in enumerate(units)
@@ -80,6 +88,7 @@ def _outermost(study: Study, units: list[Unit], parent: Codes, account: Account)
         pvalues = _own_effects(fit_linear(study, None), rivals, parent)
 
     def claim(k: int) -> tuple[float, bool, int]:
+        """First an effect of its own, then a predictor that it fixes, then more labels."""
         effect = -pvalues[k] if pvalues[k] <= _SEEMS else -1
         fixed = set(study.fixed_by(rivals[k].codes)) - set(study.fixed_by(parent))
         return effect, bool(fixed), rivals[k].size
@@ -92,6 +101,8 @@ def _outermost(study: Study, units: list[Unit], parent: Codes, account: Account)
             f"{outer.name!r} was taken as the outermost, for having most labels. If it is not, "
             "p-values can be too small: give each inner unit a label of its own."
         )
+    # An inner label that has an effect across the outer units, or strays into a second one, is
+    # crossed with them, and links units that will be taken as independent.
     crossed = {unit.name: pvalue for unit, pvalue in zip(rivals, pvalues, strict=True)}
     for unit in (unit for unit in units if unit is not outer and not settled):
         strays = 0.5 < share_inside(unit.codes, outer.codes) < 1
@@ -101,7 +112,10 @@ def _outermost(study: Study, units: list[Unit], parent: Codes, account: Account)
 
 
 def _own_effects(fit: LinearModel, rivals: list[Unit], parent: Codes) -> list[float]:
-    """For each labeling, its F test against the cells of all of them, given the predictors."""
+    """For each labeling, its F test against the cells of all of them, given the predictors.
+
+    Each cell counts once, by its mean. Its rows are dependent, and would make any label seem real.
+    """
     cells = combined(*(unit.codes for unit in rivals))[fit.rows]
     firsts = np.unique(cells, return_index=True)[1]
     kept = np.argsort(rivals[-1].codes[fit.rows][firsts], kind="stable")[:_MAX_CELLS]
@@ -117,6 +131,7 @@ def _own_effects(fit: LinearModel, rivals: list[Unit], parent: Codes) -> list[fl
 
 
 def _object(outer: Unit, inner: Unit, surely: bool, account: Account) -> None:
+    """Refuse units that are `surely` crossed, and warn of those that may be."""
     remedy = (
         "Give the one that the treatment went to as the units, and the other as strata "
         f"(--strata). If {inner.name!r} does lie within {outer.name!r}, give each of its units a "

@@ -55,6 +55,8 @@ class View:
 
 
 class Plan(NamedTuple):
+    """One hypothesis: the predictors in `names`, given all the other terms of the `view`."""
+
     names: Names
     view: View
     interaction: bool
@@ -92,28 +94,38 @@ class Plan(NamedTuple):
 
 
 class Planner:
+    """Plans the hypotheses of one study. Those that see it alike share a `View`, and so its fit."""
+
     def __init__(self, study: Study, options: dict[str, Any], source: View | None = None) -> None:
         self.study, self.options = study, options
         self.root = View(study, frozenset(), options["block_length"], source)
         self._views = [self.root]
 
     def plan(self, names: Names) -> Plan:
+        """The `outline`, and whether its p-value comes from permuting or from the tail formula."""
         plan = self.outline(names)
         return plan._replace(permutes=self._permutes(plan))
 
     def outline(self, names: Names) -> Plan:
-        """Its terms and its units. A factor is tested without the interactions that hold it."""
+        """Its terms and its units.
+
+        A factor is tested without the interactions that hold it, as in a type II analysis of
+        variance (Nelder's principle of marginality). Given arm × day, the arm would be all but
+        determined, and its test would depend on where the days are counted from.
+        """
         study = self.study
         own = [study.factors_of(name) for name in names]
         holding = (name for name, term in study.terms.items() if any(map(term.holds, own)))
         hidden = frozenset([*holding, *study.nested]) - set(names)
         interaction = any(len(factors) > 1 and not {*factors} & {*names} for factors in own)
         plan = Plan(names, self._view(hidden, study.clusters, study.strata), interaction)
+        # PERMANOVA takes the groups as declared, so that it agrees with vegan.
         if self.options["method"] != "permanova":
             plan = plan._replace(view=self._view(hidden, *self._grouping(plan)))
         return plan
 
     def _view(self, hidden: frozenset, clusters: Codes | None, strata: Codes | None) -> View:
+        """The one view with these terms and groups. Groupings are compared by identity."""
         for view in self._views:
             same = view.whole.clusters is clusters and view.whole.strata is strata
             if same and view.hidden == hidden:
@@ -125,7 +137,13 @@ class Planner:
         return self._views[-1]
 
     def _grouping(self, plan: Plan) -> tuple[Codes | None, Codes | None]:
-        """The independent units, and the groups to center in."""
+        """The independent units, and the groups to center in.
+
+        Centering takes the groups' own levels out of the noise, and also the part of the term that
+        lies between them. So it is done in the innermost groups that keep half of the term's
+        variance. Among many clusters that are not declared units, it is not done: the default
+        test's variance allows for their levels.
+        """
         study = self.study
         if study.clusters is None:
             blocks = study.blocks if self._against_strata(plan) else None
@@ -137,7 +155,12 @@ class Planner:
         return study.clusters, next(holding, study.strata)
 
     def _against_strata(self, plan: Plan) -> bool:
-        """A few strata are fixed, unless the term went to them or its effect differs among them."""
+        """Whether a few strata are the independent units, and not fixed effects with indicators.
+
+        If an effect differs between strata, the rows of one share its deviation, and are no
+        independent evidence: the error term is then stratum × treatment, as in a randomized block
+        design. An interaction with a factor that went to whole strata has only them as replicates.
+        """
         blocks = self.study.blocks
         if blocks is None or not self._plain or blocks.max() + 1 < MIN_PERMUTED_UNITS:
             return False
@@ -152,6 +175,12 @@ class Planner:
         return self.options["method"] == "orthogonal" and all(v is None for v in given)
 
     def _permutes(self, plan: Plan) -> bool:
+        """The tail formula estimates a variance from the units, which takes `SMALL_STUDY` of them.
+
+        With fewer, the term is permuted wherever it went to whole units or is balanced within them.
+        A term that varies freely within `MIN_UNITS` or more clusters keeps the formula: permuting
+        would adjust it for straight lines only, and there are rows enough to fit curves.
+        """
         if self.options["method"] == "permanova":
             return True
         n, clusters = len(plan.study.x), plan.study.clusters
@@ -183,13 +212,17 @@ def _balanced(plan: Plan) -> bool:
 
 
 def _mostly_within(plan: Plan, codes: Codes) -> bool:
+    """Whether half or more of the term's variance lies within these groups."""
     own = standardized(plan.study.x[:, plan.columns], len(codes))
     # Half exactly, as in a balanced design, must not be left to rounding.
     return bool(np.sum(centered(own, codes) ** 2) > 0.499 * np.sum(own**2))
 
 
 def differs_by_stratum(plan: Plan) -> bool:
-    """Whether rows with one value in one stratum are more alike than the test takes them to be."""
+    """Whether rows with one value in one stratum are more alike than the test takes them to be.
+
+    This is the F test of the interaction of the term with the strata.
+    """
     fit, blocks = plan.view.fit, plan.study.blocks
     assert blocks is not None
     own = fit.within(fit.x[:, plan.columns])

@@ -39,6 +39,7 @@ def with_blocks(
 
 
 def without(study: Study, names: Collection[Hashable]) -> Study:
+    """As if these predictors had never been among its terms."""
     if not names:
         return study
     blocks = {name: block for name, block in blocks_of(study).items() if name not in names}
@@ -51,6 +52,7 @@ def split(study: Study, name: Hashable, contrast: Block, rest: Block) -> Study:
     Each interaction that holds the factor is split likewise.
     """
     blocks, terms = blocks_of(study) | {name: contrast}, dict(study.terms)
+    # A name that no column of the user's can have.
     others = object()
     if rest.size:
         blocks[others] = rest

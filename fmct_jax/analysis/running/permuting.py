@@ -47,6 +47,7 @@ class Permuted(NamedTuple):
 
 
 def permute(key: PRNGKeyArray, plans: Sequence[Plan], options: dict[str, Any]) -> list[Permuted]:
+    """Test these plans, in their order. They share the response, and so Gower's matrix."""
     kept, method = options["num_bootstrap"], options["method"]
     found: dict[Names, Permuted] = {}
     with np.errstate(all="ignore"):
@@ -97,6 +98,7 @@ def _as_test(
 
 
 def _by_rows(key: PRNGKeyArray, gram: Gram, plans: list[Plan], draws: int) -> list[Permuted]:
+    """PERMANOVA's marginal tests of one view, all from the same permutations of its rows."""
     study, widest = plans[0].study, max(len(plan.columns) for plan in plans)
     z: Any = _standardized(study)[: study.named_columns]
     blocks: Any = np.zeros(len(study.x), int) if study.blocks is None else study.blocks
@@ -126,6 +128,10 @@ def _perfect(residuals: Any) -> Gram:
 def _by_units(
     key: PRNGKeyArray, gram: Gram, z: Any, plan: Plan, method: str, kept: int
 ) -> Permuted:
+    """One term, with its smallest possible p-value where all arrangements can be listed.
+
+    A small p-value from a sample of them is estimated again from a larger one.
+    """
     model, draws = _model(z, plan, plan.study.strata), arrangements_for(method, kept)
     arrange = _scheme(key, plan, model, draws)
     reference, complete, exact = arrange(gram)

@@ -33,6 +33,7 @@ from fmct_jax.transforms import Identity, resolve_family
 
 
 def key_and_seed(key: Any) -> tuple[PRNGKeyArray, int | dict[str, Any]]:
+    """The key, and the form of it that a report can store."""
     if isinstance(key, Integral) and not isinstance(key, bool):
         if not 0 <= int(key) < 2**32:
             raise ValueError(f"the seed must be from 0 to {2**32 - 1}; got {key}")
@@ -87,6 +88,7 @@ def run_plans(
     progress: bool,
     **execution: Any,
 ) -> Outcome:
+    """Each plan by permutation or by `coordinate_test`, with the results in their order."""
     permuted, rows = {}, {}
     if own := [plan for plan in plans if plan.permutes]:
         with show_progress("Permuting", None, progress):
@@ -159,6 +161,7 @@ def run_test(
             options["block_length"],
             progress,
         )
+        # The model saw standardized columns, and `residuals` are in the units of x.
         for rows, group in zip(residuals, groups, strict=True):
             if orthogonal or (family is None and len(group) == 1):
                 rows[:, : len(group)] *= centered(pooled[:, group], data.strata).std(0)
@@ -168,7 +171,7 @@ def run_test(
     if eager and not isinstance(data.space, FlatSpace):
         options["space"] = data.distances
     require = partial(require_memory, work="this test", remedy=workload.remedy)
-    require(workload.eager_bytes * eager)
+    require(workload.eager_bytes if eager else 0)
     counted = progress and alone and (eager or workload.long)
     before = None if eager else "Compiling" if counted else "Compiling and testing"
     with (

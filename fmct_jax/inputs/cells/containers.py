@@ -82,6 +82,7 @@ def _from_labeled_array(given: Any) -> Table:
 
 
 def from_frame(frame: pd.DataFrame, labeled: bool = True, flat_names: bool = True) -> Table:
+    """With `labeled`, the index becomes the row labels. So does a first column without a name."""
     names: list[Hashable] = list(frame.columns)
     if isinstance(frame.columns, pd.MultiIndex) and flat_names:
         names = [" ".join(map(str, levels)) for levels in frame.columns]
@@ -115,6 +116,7 @@ def _cells(column: pd.Series) -> Cells:
 
 
 def _boxed(entries: Any) -> np.ndarray:
+    """One object in each cell, which `np.array` would unpack where their shapes agree."""
     boxes = np.empty(len(entries), object)
     for row, entry in enumerate(entries):
         boxes[row] = entry

@@ -63,6 +63,7 @@ class Typed(NamedTuple):
 
 
 def typed(table: Table, column: int, missing: Missing, categorical: bool = False) -> Typed:
+    """One column in its type. Plain numbers go the quick way, and other text is `_parsed`."""
     cells = table.cells(column)
     if not is_text(cells) and cells.dtype.kind == "O":
         cells = _unboxed(cells, table, column)
@@ -100,6 +101,7 @@ def plain_block(table: Table, columns: Sequence[int]) -> Float[np.ndarray, "n k"
 
 
 def _mark(table: Table) -> str | None:
+    """The decimal mark for the quick way. None sends the column the careful way."""
     likely = table.likely_decimal
     return table.dialect.decimal or ("." if likely == "" else likely)
 
@@ -151,6 +153,7 @@ def _categories(levels: Text, codes: Int[np.ndarray, " n"], kept: np.ndarray | N
 
 
 def _parsed(cells: Cells, table: Table, column: int, missing: Missing) -> Typed:
+    """Text as values with gaps, or else as categories. Each different cell is read only once."""
     levels, codes = distinct(as_text(cells))
     counts, lowered = np.bincount(codes + 1)[1:], pc.utf8_lower(levels)
     declared = among(lowered, [word.lower() for word in missing.words])
@@ -180,6 +183,7 @@ def _parsed(cells: Cells, table: Table, column: int, missing: Missing) -> Typed:
         advice = " (declare the column categorical to keep it as a category)"
         changes = emptied(declared) + [text + advice for text in emptied(gaps & ~declared)]
         return Typed(_categories(levels, codes, ~gaps), changes)
+    # From each row's level to its place among the filled levels, with −1 for a gap.
     slots = np.where(np.append(filled, False), np.append(np.cumsum(filled) - 1, -1), -1)[codes]
     values = pd.Series(found.values.array.take(slots, allow_fill=True))
     return Typed(values, found.changes + emptied(~filled & ~among(lowered, MISSING)))
@@ -208,6 +212,7 @@ def _values(
         if (percent := matches(text, ".*%")).any():
             return Typed(pd.Series(values / np.where(percent, 100, 1)), ["1% is 0.01"])
         return Typed(pd.Series(values, dtype="Int64" if values.dtype.kind == "i" else None), [])
+    # Many numbers beside one word are a slip. As categories they would be tested without order.
     for kind, fits in [("numbers", numeric), ("dates", dated)]:
         if fits.sum() > _FEW_VALUES and counts[fits].sum() > 0.3 * counts.sum():
             if kind == "numbers" and (censored := matches(text, _CENSORED)).any():
@@ -229,5 +234,5 @@ def _without_marks(text: Text, cells: Cells) -> Text:
     for cell in cells:
         if isinstance(cell, float | np.floating) and np.isfinite(cell):
             sign, digits, exponent = decimal.Decimal(str(cell)).as_tuple()
-            exact[str(cell)] = f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+            exact[str(cell)] = f"{'-' if sign else ''}{''.join(map(str, digits))}e{exponent}"
     return text_of([exact.get(cell, cell) for cell in text.to_pylist()]) if exact else text

@@ -77,6 +77,7 @@ def to_dates(text: Text, day_first: bool | None, where: Callable[[int], str]) ->
         dates[rest] = _parsed(cells[rest], "mixed")
     if dates.isna().any():
         raise ValueError(f"{where(int(dates.isna().argmax()))} is not a valid date")
+    # A year such as 68 is in the past.
     two_digits = ~matches(substitute(text, r"\d\d?:\d\d.*", ""), r".*\d{4}.*")
     ahead = two_digits & (dates.dt.year > datetime.date.today().year)
     dates[ahead] -= pd.DateOffset(years=100)
@@ -91,6 +92,7 @@ def _parsed(cells: pd.Series, form: str) -> pd.Series:
 
 
 def _year_first(text: Text, day_first: bool | None, where: Callable[[int], str]) -> Text:
+    """Rewrite 3/4/2024. One day above 12 settles the order for the whole column."""
     parts = pc.extract_regex(text, r"(?P<a>\d+)\D+(?P<b>\d+)\D+(?P<year>\d+),?(?P<time>.*)")
     first, second, year, time = parts.flatten()
     a, b = (part.cast(pa.int64()).to_numpy() for part in (first, second))

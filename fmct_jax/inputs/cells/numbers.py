@@ -84,6 +84,7 @@ def decimal_mark(
     likely: str | None,
     where: Callable[[int], str],
 ) -> str:
+    """The one that reads every cell. If both do, the file's other columns decide, or the user."""
     marks = [mark for mark in given or ".," if readable[mark].all()]
     if not marks:
         usual = given or max(".,", key=lambda mark: readable[mark].sum())

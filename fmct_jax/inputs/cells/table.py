@@ -72,6 +72,7 @@ class Table:
         pa.default_memory_pool().release_unused()
 
     def check(self, column: int) -> None:
+        """Raise the fault of a column that is about to be used."""
         if column in self.faults:
             raise ValueError(f"{self.where(column)} {self.faults[column]}")
 
@@ -80,7 +81,10 @@ class Table:
         return self.columns[column]
 
     def where(self, column: int, row: int | None = None) -> str:
-        place = f"{self.source}: " * bool(self.source) + f"column {self.names[column]!r}"
+        """A column or a cell, as a message names it."""
+        place = f"column {self.names[column]!r}"
+        if self.source:
+            place = f"{self.source}: {place}"
         return place if row is None else f"{place}, {self.row_name(row)}"
 
     def row_name(self, row: int) -> str:

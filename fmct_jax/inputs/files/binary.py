@@ -20,6 +20,7 @@ _WIDTHS = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "BYTE_ARRAY": 4}
 
 
 def read_npy(file: IO[bytes], limits: Limits) -> Table:
+    """The header is checked first, since a few bytes of it can ask for any amount of memory."""
     formats = np.lib.format
     major, _ = formats.read_magic(file)
     read_header = formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0
@@ -64,6 +65,7 @@ def read_parquet(file: IO[bytes], limits: Limits, wanted: Collection[str] | None
 
 
 def _unpacked_size(metadata: pyarrow.parquet.FileMetaData, wanted: Collection[str] | None) -> int:
+    """In bytes, from the metadata alone."""
     groups = map(metadata.row_group, range(metadata.num_row_groups))
     parts = (group.column(k) for group in groups for k in range(group.num_columns))
     return sum(

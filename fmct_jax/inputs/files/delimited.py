@@ -36,6 +36,7 @@ Body = tuple[list[pa.ChunkedArray], np.ndarray]
 
 
 def read_delimited(file: IO[bytes], encoding: str | None, limits: Limits) -> Table:
+    """Find the separator and the header, check the size, and only then parse. Cells stay text."""
     head = file.read(_HEAD_BYTES)
     encoding = known_encoding(head, encoding)
     _, layout = _survey(_first_lines(head, encoding))
@@ -51,13 +52,14 @@ def read_delimited(file: IO[bytes], encoding: str | None, limits: Limits) -> Tab
     limits.check(len(lines), len(columns))
     table = laid_out(layout, columns, lines, {})
     # A key such as 1.10 says nothing about decimals, unless nothing else does.
-    evidence = table.columns[len(table.columns) > 1 :][:2000]
+    evidence = table.columns[1:2001] or table.columns
     sample = [cells.chunk(0)[: min(2000, 40_000 // len(evidence))] for cells in evidence]
     mark = likely_decimal(as_text(pa.concat_arrays(sample).unique()).drop_null(), separator)
     return replace(table, likely_decimal=mark, remarks=[*remarks, *table.remarks])
 
 
 def _first_lines(head: bytes, encoding: str | None) -> str:
+    """Enough whole lines to judge the layout by."""
     # Only a wide table needs all of the head.
     cut_short = len(head) == _HEAD_BYTES
     if len(head) > 2**17 and head.count(b"\n", 0, 2**17) > SAMPLE_ROWS:
@@ -75,6 +77,7 @@ def _first_lines(head: bytes, encoding: str | None) -> str:
 
 @lru_cache(maxsize=1)
 def _survey(head: str) -> tuple[str, Layout]:
+    """The separator, which Excel may declare in a first line "sep=;", and the layout."""
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', head):
         return declared[1], find_layout(_sample(head[declared.end() - 1 :], declared[1]))
     separator = _separator(head)
@@ -127,9 +130,8 @@ def _separator(head: str) -> str:
 
     def splits_all(separator: str) -> bool:
         """The header too, which R writes without a name for its first column."""
-        first, *rest = [len(row) for row in samples[separator] if not row[0].startswith("# ")] or [
-            0
-        ]
+        widths = [len(row) for row in samples[separator] if not row[0].startswith("# ")]
+        first, *rest = widths or [0]
         return first > 2 and len(set(rest)) == 1 and rest[0] - first in (0, 1)
 
     # What the header lacks lies within cells, as the ; and | of a lineage do.
@@ -157,6 +159,7 @@ def _measure(file: IO[bytes], layout: Layout, limits: Limits, encoding: str | No
         breaks = breaks[(signs[breaks] == _LF) | (signs[breaks] == _CR)]
         ends = breaks[np.diff(breaks, prepend=-1) > 1]
         marks = np.flatnonzero(signs[1:] == _QUOTE) if b'"' in chunk else ends[:0]
+        # A line ends a row if an even number of quotes came before it.
         rows += int(np.count_nonzero((quotes + np.searchsorted(marks, ends)) % 2 == 0))
         quotes, last = quotes + len(marks), chunk[-1:]
         check_bytes(file.tell())
@@ -168,6 +171,7 @@ def _measure(file: IO[bytes], layout: Layout, limits: Limits, encoding: str | No
 
 
 def _line_ends(data: bytes) -> np.ndarray:
+    """Where each line ends, after a −1 for the start of the file."""
     signs = np.frombuffer(data, np.uint8)
     starts = range(0, len(data), _CHUNK_BYTES)
     ends = [start + np.flatnonzero(signs[start : start + _CHUNK_BYTES] == _LF) for start in starts]
@@ -211,6 +215,7 @@ def _parse_regular(data: bytes, separator: str, layout: Layout) -> Body | None:
 
 
 def _parse_irregular(data: bytes, separator: str, layout: Layout) -> Body:
+    """Row by row, in batches, so that few cells are Python objects at one time."""
     width, chunks, lines = len(layout.names), [], []
     rows = _rows(data, separator, layout)
     while batch := list(itertools.islice(rows, max(10**6 // width, 1))):
@@ -221,6 +226,7 @@ def _parse_irregular(data: bytes, separator: str, layout: Layout) -> Body:
 
 
 def _rows(data: bytes, separator: str, layout: Layout) -> Iterator[Record]:
+    """Comments and blank lines are skipped. A row of another width is an error, not padded."""
     width, previous = len(layout.names), layout.skipped
     text = itertools.islice(io.TextIOWrapper(io.BytesIO(data), "utf-8"), layout.skipped, None)
     for last, cells in _records(text, separator, layout.skipped):

@@ -16,6 +16,7 @@ def known_encoding(head: bytes, given: str | None) -> str | None:
     """The encoding that the file's first bytes or the user declare."""
     marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     head = head[:4000]
+    # UTF-16 without its mark: in Latin text every second byte is 0.
     if marked is None and head.count(0) > len(head) / 4:
         marked = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
     if marked is None and given is not None:
@@ -35,6 +36,7 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
         except UnicodeDecodeError as error:
             if encoding:
                 raise ValueError(f"it is not valid {encoding} ({error.reason})") from None
+            # Other code pages seldom form valid UTF-8 by chance. Where most does, it is UTF-8.
             lenient = data.decode("utf-8", errors="replace")
             if len(re.findall("[^\0-\x7f\ufffd]", lenient)) >= lenient.count("\ufffd"):
                 line = data.count(b"\n", 0, error.start) + 1

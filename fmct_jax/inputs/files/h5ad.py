@@ -59,6 +59,7 @@ def _frame(group: Any, limits: Limits) -> pd.DataFrame:
 
 
 def _column(group: Any, name: str) -> Any:
+    """One of AnnData's encodings: an array, codes with categories, or values with a mask."""
     stored = hdf5.member(group, name)
     if hasattr(stored, "dtype"):
         values = hdf5.array(group, name)

@@ -51,6 +51,7 @@ def compressed_rows(group: Any, rows: int, columns: int) -> Float[np.ndarray, "r
 
 
 def dense(height: int, width: int, rows: Any, columns: Any, values: Any) -> np.ndarray:
+    """A matrix from its cells. A cell that is listed twice adds up, as in SciPy."""
     for places, size in [(rows, height), (columns, width)]:
         if not ((places >= 0) & (places < size) & (places % 1 == 0)).all():
             raise TypeError("a count lies outside its rows and columns")

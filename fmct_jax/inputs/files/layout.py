@@ -45,6 +45,7 @@ def is_value(cell: str) -> bool:
 
 
 def find_layout(records: Sequence[Record]) -> Layout:
+    """The usual width of the rows, the first that belongs to the table, and whether it is names."""
     sample = [record for record in records if any(record.cells)]
     if not sample:
         raise ValueError("it is empty")
@@ -98,8 +99,9 @@ def _first_row(sample: list[Record], width: int) -> int:
 
 
 def _is_header(first: list[str], body: list[list[str]]) -> bool:
+    """Whether the first row differs in kind from those below it, in any column."""
     if first[-1].isdigit():  # pandas numbers unnamed columns
-        numbered = first[first[0] == "" :]
+        numbered = first[1:] if first[0] == "" else first
         if len(first) > 1 and numbered == [str(k) for k in range(len(numbered))]:
             return first not in body
     if first[0] == "" and all(cells[0] for cells in body):

@@ -76,6 +76,7 @@ def _open(file: IO[bytes], values: bool) -> Any:
 
 
 def _choose(book: Any, name: str | None) -> tuple[Any, list[str]]:
+    """The named sheet, or the first visible one that holds a table; and what to tell the user."""
     titles = [sheet.title for sheet in book.worksheets]
     if name is not None:
         if fold_name(name) not in map(fold_name, titles):
@@ -159,6 +160,7 @@ def _uncalculated(file: IO[bytes], sheet: Any, skipped: int) -> set[int]:
 
 
 def _fill_merged(grid: np.ndarray, merged: list[str], skipped: int) -> bool:
+    """Give each row of a merged range its value, in place. Says whether there was any."""
     from openpyxl.utils import range_boundaries
 
     filled = False

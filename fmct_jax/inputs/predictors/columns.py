@@ -26,6 +26,7 @@ class Encoded(NamedTuple):
 
 
 def _loose(level: str) -> str:
+    """Without case, accents, spaces and closing punctuation. A sign, as in CD4-, stays."""
     letters = unicodedata.normalize("NFKD", level.casefold())
     return re.sub(r"[\s_\u0300-\u036f]|(?<=\w)-(?=[a-z])|[.,;:!]+$", "", letters)
 
@@ -60,6 +61,7 @@ def merge_spellings(column: pd.Series, account: Account) -> pd.Series:
 
 
 def _may_be_one(stray: str, usual: str, counts: pd.Series) -> bool:
+    """Whether a rare level looks like a slip for a common one. Other digits are another level."""
     a, b = _loose(stray), _loose(usual)
     if a == b or 5 * counts[stray] > counts[usual]:
         return a == b
@@ -97,6 +99,7 @@ def reason_to_leave_out(column: pd.Series, declared: bool) -> str | None:
 
 
 def as_numbers(column: pd.Series) -> Float[np.ndarray, " rows"]:
+    """Times as days since the first. Huge integers are counted from the least, to keep digits."""
     if column.dtype == float:
         return column.to_numpy()
     if column.dtype.kind in "Mm":
@@ -109,6 +112,7 @@ def as_numbers(column: pd.Series) -> Float[np.ndarray, " rows"]:
 
 
 def unit_columns(values: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n k"]:
+    """Centered and of norm 1, or 0. Shifting and scaling first keeps the squares in range."""
     values = values - values[0]
     values = values / np.maximum(np.abs(values).max(0), 1e-300)
     values = values - values.mean(0)

@@ -107,7 +107,7 @@ def _quote_call(found: re.Match[str], calls: dict[str, tuple[str, tuple[str, ...
 
 
 def _check_notation(bare: str, dotted: int) -> None:
-    """In `bare`, every quoted name is a plain one."""
+    """Refuse what R's notation has and we do not, by name. In `bare`, no name is quoted."""
     if bare.split("~")[0].strip() and "~" in bare:
         raise ValueError("a formula has no left side: the response is given apart")
     if "|" in bare or re.search(r"\b(Error|strata)\(", bare):
@@ -119,6 +119,7 @@ def _check_notation(bare: str, dotted: int) -> None:
         )
     if re.search(r"-\s*1(?![\w.])|(?<![\w.^])0(?![\w.])", bare):
         raise ValueError("a formula always has an intercept, so leave out '0' and '- 1'")
+    # Expanding k crossed names makes 2ᵏ terms, so their number is bounded before that.
     for summand in _summands(bare.replace("**", "^")):
         names = len(re.findall(r"(?<![\w.^])[\w.]+", summand)) + dotted * len(_DOT.findall(summand))
         order = len(re.findall("[*:/%]", summand)) + 1
@@ -128,6 +129,7 @@ def _check_notation(bare: str, dotted: int) -> None:
 
 
 def _summands(text: str) -> list[str]:
+    """Split at each + and − outside brackets."""
     parts, depth = [""], 0
     for letter in text:
         depth += (letter in "([") - (letter in ")]")
@@ -139,6 +141,7 @@ def _summands(text: str) -> list[str]:
 
 
 def _expand(text: str, dotted: Collection[str]) -> list[list[str]]:
+    """Each term's variables, by formulaic's parser. The intercept is left out."""
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 

@@ -55,6 +55,7 @@ def derive(table: pd.DataFrame, x: Table, formula: Formula, request: Request) ->
 
 
 def check_usable(formula: Formula, reasons: Mapping[Hashable, str]) -> None:
+    """A column can be left out with a note, but not once the formula asks for it."""
     for name in (variable.name for variable in formula.variables if variable.name in reasons):
         raise ValueError(
             f"the formula cannot use {name!r} ({reasons[name].split(':')[0]}). Leave it out, or if "
@@ -63,6 +64,7 @@ def check_usable(formula: Formula, reasons: Mapping[Hashable, str]) -> None:
 
 
 def describe(model: ModelTerms, table: pd.DataFrame, account: Account) -> None:
+    """Tell what the formula was taken to mean, where that differs from what it says."""
     if clash := [name for name in model.terms if name in table]:
         raise ValueError(f"{clash[0]!r} is a column and also an interaction; rename the column")
     if model.added:

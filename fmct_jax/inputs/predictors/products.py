@@ -24,6 +24,7 @@ Pair = tuple[Hashable, Hashable]
 
 
 def find_products(encoded: Encoded, n: int) -> dict[Hashable, Term]:
+    """Screen all pairs on a few rows, and confirm on many. No product is also a factor."""
     if not 3 <= len(encoded.columns) <= _MAX_PREDICTORS:
         return {}
     if not (screened := list(_screen(_sample(encoded, n, _SCREENED_ROWS)))):
@@ -64,6 +65,7 @@ def _screen(blocks: Mapping[Hashable, Block]) -> Iterator[tuple[Hashable, Pair]]
 
 
 def _is_product(blocks: Mapping[Hashable, Block], name: Hashable, pair: Pair) -> bool:
+    """Whether the predictor and the products each span the other, given the two factors."""
     (a, b), own = (blocks[factor] for factor in pair), blocks[name]
     linear, joint = np.split(_design(a, b), [1 + a.shape[1] + b.shape[1]], axis=1)
     return all(
@@ -73,6 +75,7 @@ def _is_product(blocks: Mapping[Hashable, Block], name: Hashable, pair: Pair) ->
 
 
 def _design(a: Block, b: Block) -> Block:
+    """The constant, both blocks, and their products, all of a norm near 1."""
     root = len(a) ** 0.5
     return np.column_stack([np.full(len(a), 1 / root), a, b, root * products([a, b])])
 

@@ -47,7 +47,7 @@ def named(x: Table, request: Request) -> tuple[list[int], list[int]]:
         raise ValueError("--test names no column")
     dropped = x.resolve(request.drop, "--drop")
     for j in {*tested, *adjusted}:
-        if (j in tested) + (j in adjusted) + (j in dropped) > 1:
+        if sum(j in role for role in (tested, adjusted, dropped)) > 1:
             raise ValueError(f"{x.names[j]!r} is in more than one of --test, --adjust and --drop")
     return tested, adjusted
 
@@ -90,7 +90,10 @@ def response_columns(
     rows: Alignment,
     account: Account,
 ) -> list[int]:
-    """Those in `values`; or else its `own`, and all that are neither labels nor predictors."""
+    """Those in `values`; or else its `own`, and all that are neither labels nor predictors.
+
+    A predictor that stayed in the response would be found to explain it, with a tiny p-value.
+    """
     spent = {part.right.place for part in key}
     columns = values or [k for k in y.data if k not in spent]
     if not columns:
@@ -106,7 +109,9 @@ def response_columns(
         _check_repeated_labels(y, copies, account)
     leading = Labels(y, columns[0])
     suspects = [k for k in columns if UNIT_NAME.fullmatch(str(y.names[k]))]
-    labels = [Labels(y, k) for k in suspects] + [leading] * is_named(leading.name)
+    labels = [Labels(y, k) for k in suspects]
+    if is_named(leading.name):
+        labels.append(leading)
     counters = {column.place for column in labels if column.counter and len(y) >= limits.MIN_ROWS}
     for column in labels:
         if column.place not in counters | copies and _is_identifier(column, bool(key)):
@@ -125,6 +130,7 @@ def response_columns(
 
 
 def _is_identifier(column: Labels, keyed: bool) -> bool:
+    """Different in every row, and either named like an ID or 1 to n in a table without a key."""
     named = UNIT_NAME.fullmatch(str(column.name))
     if len(column.table) < limits.MIN_ROWS or not (named or column.kind == "whole"):
         return False

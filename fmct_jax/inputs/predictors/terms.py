@@ -29,6 +29,7 @@ class Term(NamedTuple):
     """The a of `a / b`: the term is the effect of b within each of its levels."""
 
     def holds(self, factors: Iterable[Hashable]) -> bool:
+        """Whether it has all these factors, and another."""
         return set(factors) < set(self.factors)
 
     def columns(self, blocks: Mapping[Hashable, Block], n: int) -> Block:
@@ -41,7 +42,12 @@ class Term(NamedTuple):
         return columns[:, columns[:n].any(0)] if self.enclosing and columns.any() else columns
 
     def coded(self, name: Hashable, block: Block, n: int) -> Block:
-        """Every level has an indicator, so that none is a baseline."""
+        """One factor's columns, as they enter the products.
+
+        Every level has an indicator, so that none is a baseline. In a crossed term they are
+        centered, which keeps the product apart from its margins. An enclosing factor's are left at
+        0 and 1, to give the inner factor an effect of its own in each level.
+        """
         if block.shape[1] > 1:
             levels = with_baseline(block)
             return levels if self.enclosing else levels - levels[:n].mean(0)
@@ -80,6 +86,11 @@ class ModelTerms(NamedTuple):
 
     @classmethod
     def of(cls, formula: Formula) -> "ModelTerms":
+        """`a:b` without `a` gets that margin added, unless the formula nests.
+
+        Without its margins, an interaction would be found wherever one of its factors has an
+        effect.
+        """
         named = {frozenset(t): t for t in (tuple(v.name for v in term) for term in formula.terms)}
         parts = (
             c for term in named.values() for k in range(1, len(term)) for c in combinations(term, k)
@@ -112,6 +123,7 @@ def assemble(blocks: Mapping[Hashable, Block], terms: Mapping[Hashable, Term], n
 
 
 def is_factor(column: pd.Series) -> bool:
+    """Categories, or numbers with only two values."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
     # The first rows mostly settle it, at no cost.

@@ -82,6 +82,7 @@ def typed_predictors(
 def _pooled(
     sources: list[tuple[Table, int]], factor: bool, missing: Missing, name: Hashable
 ) -> Typed:
+    """One predictor from the labeled and the unlabeled table, in one type and with all levels."""
     if len(sources) == 1:
         return typed(*sources[0], missing, factor)
     (own, changes), (more, others) = (typed(*source, missing, factor) for source in sources)

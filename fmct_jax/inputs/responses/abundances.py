@@ -22,6 +22,7 @@ _SHALLOW = 0.02
 
 
 def read_abundances(response: ResponseArray, space: str, account: Account) -> ResponseArray:
+    """Shares for compositions, positive parts for log ratios, and else the counts as they are."""
     depth = _unequal_depth(response, space, account)
     if space == "composition":
         account.recode("the response", ["each row was divided by its total"])
@@ -103,6 +104,7 @@ def _check_counts(response: ResponseArray) -> None:
 def _unequal_depth(
     response: ResponseArray, space: str, account: Account
 ) -> Float[np.ndarray, " n"] | None:
+    """The rows' totals, if they look like sampling effort and differ. Else None."""
     if response.values.ndim != 2 or not response.present.any():
         return None
     totals = response.values.sum(1)
@@ -110,9 +112,8 @@ def _unequal_depth(
     counted = (response.values[response.present][:100] % 1 == 0).all()
     if high < _LEAST_DEPTH or high <= _UNEQUAL * low or not (counted or space == "bray_curtis"):
         return None
-    as_given = ", and were not rescaled or rarefied" * (
-        space in ("bray_curtis", "jaccard", "unifrac")
-    )
+    feels_depth = space in ("bray_curtis", "jaccard", "unifrac")
+    as_given = ", and were not rescaled or rarefied" if feels_depth else ""
     account.remark(f"The response's row totals run from {low:,.0f} to {high:,.0f}{as_given}.")
     if counted and (shallow := (totals > 0) & (totals < _SHALLOW * np.nanmedian(totals))).any():
         account.warn(
@@ -123,6 +124,7 @@ def _unequal_depth(
 
 
 def _without_zeros(response: ResponseArray, account: Account) -> ResponseArray:
+    """Zeros become half of the smallest positive value, the usual stand-in for "not detected"."""
     seen = (response.values > 0).any(0)
     if seen.sum() < 2:
         raise ValueError("log ratios need two or more columns that are not all 0")

@@ -42,6 +42,7 @@ class ResponseArray(NamedTuple):
         return self._replace(values=self.values[:, kept], names=names, lineages=lineages)
 
     def refuse(self, bad: Bool[np.ndarray, " n"], problem: str) -> None:
+        """Raise for the first of the `bad` rows, if there is one."""
         if bad.any():
             others = f" (and {bad.sum() - 1} more)" if bad.sum() > 1 else ""
             raise ValueError(f"the response in row {self.rows[bad.argmax()]}{others} {problem}")
@@ -66,6 +67,7 @@ def holds_objects(table: Table, columns: Sequence[int]) -> bool:
 
 
 def emptied(values: np.ndarray, missing: Missing, account: Account) -> np.ndarray:
+    """With NaN for the codes that the user declared missing."""
     if not missing.codes or not (coded := missing.found_in(values)).any():
         return values
     account.recode("the response", ["values declared missing were emptied"])
@@ -127,9 +129,11 @@ def stacked(
             )
         for k, own in labels.items():
             places = pd.Index(own).get_indexer(order)
+            # A label that this row lacks has the place −1, which picks the 0 put at the end.
             padded = np.insert(arrays[k], len(own), 0, axis=axis)
             arrays[k] = padded.take(places, axis=axis)
-        zeros = ", and an entry that a row lacks is 0" * (len(set(map(len, labels.values()))) > 1)
+        ragged = len(set(map(len, labels.values()))) > 1
+        zeros = ", and an entry that a row lacks is 0" if ragged else ""
         account.remark(f"The response's entries were lined up by label: {listing(order)}{zeros}.")
     shape = arrays[filled[0]].shape if filled else ()
     arrays = [

@@ -10,6 +10,7 @@ _LONGITUDE, _LATITUDE = ("lon", "long", "lng", "longitude"), ("lat", "latitude")
 
 
 def read_directions(response: ResponseArray, form: str | None, account: Account) -> ResponseArray:
+    """Angles become (cos, sin), so that 359° lies beside 1°. Unit vectors stay as they are."""
     values = response.values.reshape(len(response.values), -1)
     names = [str(name).lower() for name in response.names or ()]
     if len(names) == 2 and names[0] in _LATITUDE and names[1] in _LONGITUDE:

@@ -29,12 +29,14 @@ def distance_matrix(
     if names is not None and len(key) == 1:
         pairing = pair(key[0], header_labels(Table(names, ()), range(len(names))))
         if all(pairing.unique) and pairing.common == len(rows):
+            # The column of each label, taken in the order in which the rows have those labels.
             order = np.argsort(pairing.right)[np.argsort(np.argsort(pairing.left[rows]))]
             if (np.diff(order) < 0).any():
                 account.remark("The distance matrix's columns were put in the order of its rows.")
                 values = values[:, order]
     places = np.searchsorted(rows, entries)
     values = _mirrored(values, account)[np.ix_(places, places)]
+    # A failed sample has only its own 0.
     absent = np.isnan(values).sum(1) >= len(values) - 1
     values[absent] = np.nan
     suspect_values.similarities_for_distances(values, np.flatnonzero(~absent), account)

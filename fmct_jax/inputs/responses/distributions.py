@@ -36,6 +36,7 @@ def read_samples(
 def read_distributions(
     response: ResponseArray, form: str | None, bins: Any, account: Account
 ) -> ResponseArray:
+    """As quantiles, between which the Euclidean distance is the 2-Wasserstein distance."""
     values, names = response.values, response.names
     if values.ndim == 1:
         raise ValueError(
@@ -93,6 +94,7 @@ def _named_probabilities(names: Sequence[Any] | None) -> Float[np.ndarray, " m"]
 
 
 def _densities(response: ResponseArray, bins: Any, account: Account) -> ResponseArray:
+    """The trapezoid rule gives each step of the grid its mass, and so a histogram."""
     values = response.values
     grid = np.asarray(_named_numbers(response.names) if bins is None else bins, float)
     if grid.shape != values.shape[1:] or not np.isfinite(grid).all() or len(set(grid)) < len(grid):

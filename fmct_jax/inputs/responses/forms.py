@@ -55,6 +55,7 @@ class Form(NamedTuple):
     taxonomy: Taxonomy | None = None
 
     def check(self) -> None:
+        """Refuse an option that its space would ignore."""
         space, form, bins, shrinkage, rank, taxonomy = self
         if rank is not None:
             check_choice("rank", rank, RANKS)
@@ -87,6 +88,7 @@ def read_response(
     """Of the rows that have an entry. `labels` are theirs, and `key` is that of `y`."""
     entries, space = alignment.entries[alignment.entries >= 0], form.space
     names: Sequence[Any] | None = [y.names[k] for k in columns] if len(columns) > 1 else None
+    # First the cells become one array. Samples and clouds may be ragged, and return at once.
     if alignment.members is not None and space in ABUNDANCE_SPACES:
         values, names = tallied(y, columns[0], alignment.members, entries, missing, account)
     elif holds_objects(y, columns):
@@ -113,6 +115,8 @@ def read_response(
                 return read_clouds(parts, labels, names, missing, account)
             return read_samples(parts, labels, account)
         values = values if space == "precomputed" else values[entries]
+
+    # Then the array becomes points of its space.
     if space == "precomputed":
         return ResponseArray(distance_matrix(values, names, key, entries, account), labels)
     if space == "sliced_wasserstein":

@@ -21,6 +21,10 @@ MATRIX_SPACES = (*SPD_SPACES, "frobenius")
 def read_matrices(
     response: ResponseArray, space: str, form: str | None, shrinkage: float | None, account: Account
 ) -> ResponseArray:
+    """From triangles, from rows of m² entries, or as they are.
+
+    Shrinkage by s replaces S by (1 − s) S + s (tr S / m) I, the target of Ledoit and Wolf (2004).
+    """
     if form is not None:
         response.check_complete()
         response = from_triangles(response, form != "triangle", space in SPD_SPACES, account)

@@ -12,6 +12,7 @@ LARGEST_EXACT_SAMPLE = 200
 
 
 def grid(size: int) -> Float[np.ndarray, " size"]:
+    """The probabilities (k + ½) / size: the midpoint rule for the Wasserstein integral."""
     return (np.arange(size) + 0.5) / size
 
 

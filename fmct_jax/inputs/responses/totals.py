@@ -17,6 +17,7 @@ _STRATUM = re.compile(r"[^|]+\|(g__[^|]*|s__[^|]*|unclassified)")
 
 
 def without_totals(response: ResponseArray, account: Account) -> ResponseArray:
+    """A total beside its parts would count each read twice."""
     values, names = response.values, response.names
     if values.ndim != 2 or values.shape[1] < 3 or not response.present.any():
         return response
@@ -48,6 +49,7 @@ def _children(names: Sequence[Hashable]) -> dict[int, list[int]]:
 def _finest(
     response: ResponseArray, children: dict[int, list[int]], account: Account
 ) -> ResponseArray:
+    """Each higher rank keeps only the reads that no rank below it holds."""
     names, values = list(response.names or ()), response.values.copy()
     parents, below = list(children), [k for own in children.values() for k in own]
     places = np.arange(len(names))

@@ -19,6 +19,8 @@ _SEPARATOR = re.compile(r"[-–—_.:~|,;/ ]+")
 
 
 class Placement(NamedTuple):
+    """Where in the matrix each column of the response goes."""
+
     rows: Int[np.ndarray, " k"]
     columns: Int[np.ndarray, " k"]
     nodes: Sequence[Hashable] | None = None
@@ -66,11 +68,10 @@ def from_triangles(
             "or use space 'frobenius'",
         )
     diagonal = "with" if layout.has_diagonal else "without"
+    filled = "" if layout.has_diagonal else f", which was set to {int(definite)}"
     account.remark(
         f"Each row of the response was read as a triangle of a {layout.size} × {layout.size} "
-        f"matrix, {order}, {diagonal} its diagonal"
-        + f", which was set to {int(definite)}" * (not layout.has_diagonal)
-        + "."
+        f"matrix, {order}, {diagonal} its diagonal{filled}."
     )
     matrices = layout.fill(values, float(definite))
     matrices[~response.present] = np.nan
@@ -80,8 +81,14 @@ def from_triangles(
 def _by_values(
     values: Float[np.ndarray, "n k"], size: int, lower: bool, definite: bool, account: Account
 ) -> tuple[Placement, str]:
+    """The first reading that gives valid matrices: with the diagonal or without, upper or lower.
+
+    A wrong one puts covariances on the diagonal, and so seldom gives a positive semidefinite
+    matrix, or one with Sᵢⱼ² ≤ Sᵢᵢ Sⱼⱼ. The text says which order was taken.
+    """
+
     def layout(diagonal: bool, below: bool) -> Placement:
-        side, offset = size + (not diagonal), int(not diagonal)
+        side, offset = (size, 0) if diagonal else (size + 1, 1)
         return Placement(
             *(np.tril_indices(side, -offset) if below else np.triu_indices(side, offset))
         )
@@ -101,7 +108,8 @@ def _by_values(
     fitting = [pair for pair in product([True, False], orders) if plausible(*pair)]
     diagonal, below = fitting[0] if fitting else (False, lower)
     chosen = layout(diagonal, below)
-    if (diagonal, not below) in fitting and chosen.size > 3 - diagonal:
+    orders_differ = chosen.size > (2 if diagonal else 3)
+    if (diagonal, not below) in fitting and orders_differ:
         (account.warn if definite else account.remark)(
             "Nothing shows the order of the triangles' entries, so NumPy's triu_indices was "
             "assumed. For R's upper.tri, or nilearn, use form 'lower_triangle'"

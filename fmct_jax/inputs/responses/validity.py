@@ -52,6 +52,7 @@ def _well_conditioned(matrices: np.ndarray) -> np.ndarray:
 
 
 def _check_matrices(response: ResponseArray, invalid: np.ndarray) -> None:
+    """Name the fault. It is judged on the correlations, so that the channels' units have no say."""
     if not invalid.any() and in_cached_blocks(_well_conditioned, response.values).all():
         return
     scaled = _correlations(response.values)

@@ -28,7 +28,10 @@ _MOST_COLUMNS = 20
 def by_entry(
     y: Table, key: Key, values: list[int], form: Form, missing: Missing, account: Account
 ) -> Table | None:
-    """None unless the response's key repeats, and another column tells those rows apart."""
+    """A column for each taxon, bin or measure, from a long table that lists them in rows.
+
+    None unless the response's key repeats, and another column tells those rows apart.
+    """
     binned = form.form in ("histogram", "density")
     if not (binned or form.space in (*ABUNDANCE_SPACES, "euclidean")):
         return None
@@ -36,6 +39,7 @@ def by_entry(
         return None
     places = [part.right.place for part in key]
     free = [side for side in _columns(y) if side.place not in places]
+    # Unless --value names the amounts, there must be just two columns: the names, and those.
     free.sort(key=lambda side: not _mostly_words(side))
     amounts = values or [side.place for side in free[1:] if len(free) == 2]
     if len(amounts) != 1 or (not values and not binned and free[0].kind != "words"):
@@ -51,6 +55,7 @@ def by_entry(
     kinds = min(naming, key=lambda side: (len(side.distinct[0]), side.kind != "words"))
     _, firsts, rows = np.unique(samples, return_index=True, return_inverse=True)
     names, columns = _entries(kinds, form, missing, account)
+    # A count that is not listed is 0. A measurement that is not listed is unknown.
     absent = np.nan if form.space == "euclidean" or form.form == "density" else 0
     wide = _filled((len(firsts), len(names)), absent)
     wide[rows, columns] = numeric_columns(y, amounts, missing, account)[:, 0]
@@ -86,6 +91,7 @@ def by_pair(y: Table, values: list[int], missing: Missing, account: Account) -> 
     np.fill_diagonal(square, 0)
     square[first, second] = numeric_columns(y, amounts, missing, account)[:, 0]
     account.remark(f"The response is a long table of distances between {sides[0]} and {sides[1]}.")
+    # Each pair may be listed in one direction only.
     square = np.where(np.isnan(square), square.T, square)
     return _table(y, [None], [labels], labels.to_pylist(), square)
 
@@ -131,6 +137,7 @@ def _entries(
 
 
 def _filled(shape: tuple[int, int], value: float) -> Float[np.ndarray, "n d"]:
+    """The wide table can be far larger than the long one, so the limits apply again."""
     cells = shape[0] * shape[1]
     limits.refuse_above(cells, limits.MAX_RESPONSE_CELLS, "response cells", "use fewer entries")
     limits.check_predictor_size(shape[0], 1, cells)

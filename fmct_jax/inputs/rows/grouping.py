@@ -37,13 +37,17 @@ class Unit(NamedTuple):
 
 
 class Grouping(NamedTuple):
+    """A label for each of the predictors' rows, before any row is left out."""
+
     codes: Int[np.ndarray, " rows"]
     """−1 where a row has no label."""
     columns: list[int]
     """The predictors' columns that hold them, if any do."""
     stored: Any
+    """The option in a form that a report can store."""
 
     def of(self, rows: Codes, labels: pd.Index, what: str = "cluster label") -> Codes:
+        """The groups of these rows, counted from 0."""
         if (lacking := self.codes[rows] < 0).any():
             row = labels[rows[lacking.argmax()]]
             raise ValueError(f"row {row} has no {what}; give it one, or remove the row")
@@ -135,6 +139,7 @@ class Enclosure(NamedTuple):
 
 
 def enclosures(x: Table, places: Sequence[int], encoded: Encoded, rows: Codes) -> list[Enclosure]:
+    """Among the columns at `places`: a treatment that went to whole cages shows up as one."""
     found = []
     for labels in (Labels(x, j) for j in places[:_MAX_EXAMINED]):
         if labels.name is None or np.ndim(labels.cells[:1]) > 1 or labels.kind == "numbers":
@@ -145,6 +150,7 @@ def enclosures(x: Table, places: Sequence[int], encoded: Encoded, rows: Codes) -
         if np.mean(np.bincount(unit.codes)[unit.codes] > 1) < 0.5:
             continue
         constant = [name for name in encoded.columns if name != unit.name]
+        # The first rows rule most predictors out, at little cost.
         for stop in (min(_FIRST_ROWS, len(rows)), len(rows)):
             matrix, codes = encoded.matrix[:stop], unit.codes[:stop]
             constant = [

@@ -20,7 +20,11 @@ def sort_rows(
     levels: Grouping | None,
     account: Account,
 ) -> tuple[Rows, Rows, Rows]:
-    """Each in the order of `rows`. The table's rows from `given` on were given as unlabeled."""
+    """The rows to test, the unlabeled ones and those left out, each in the order of `rows`.
+
+    The table's rows from `given` on were given as unlabeled. With strata in `levels`, a row is of
+    use only beside another of its stratum, and only with a response.
+    """
     complete = _complete(table, rows, labeled, given, account)
     if levels is not None:
         if lacking := int((complete & ~labeled)[rows].sum()):
@@ -44,14 +48,16 @@ def _complete(
     given: int,
     account: Account,
 ) -> Bool[np.ndarray, " all"]:
+    """The rows that have every predictor. Nothing is imputed."""
     gaps = table.isna()
     complete, counts = ~gaps.any(axis=1).to_numpy(), gaps.iloc[rows].sum()
     counts = counts[counts > 0].sort_values(ascending=False, kind="stable")
     culprits = listing([f"{name} ({number})" for name, number in counts.items()])
     if (usable := np.count_nonzero(complete & labeled)) < limits.MIN_ROWS:
+        cause = f". Cells are missing in {culprits}" if culprits else ""
         raise ValueError(
             f"too few rows: {usable} of {given} have a response and all predictors, and the test "
-            f"needs {limits.MIN_ROWS}" + f". Cells are missing in {culprits}" * bool(culprits)
+            f"needs {limits.MIN_ROWS}{cause}"
         )
     if culprits:
         lost = np.count_nonzero(~complete[rows])

@@ -1,4 +1,8 @@
-"""Find the key: the columns on which the rows of two tables are matched."""
+"""Find the key: the columns on which the rows of two tables are matched.
+
+A wrong match gives no error later, only wrong p-values. So the evidence is taken from the strongest
+to the weakest, and the rows go by position only where there is none.
+"""
 
 import operator
 from collections.abc import Collection, Iterator, Sequence
@@ -13,6 +17,8 @@ from fmct_jax.inputs.rows.labels import TIME_NAME, UNIT_NAME, Labels, Pairing, i
 
 
 class Part(NamedTuple):
+    """One column of the key: in the predictors (left), and in the response (right)."""
+
     left: Labels
     right: Labels
     pairing: Pairing
@@ -34,6 +40,7 @@ Key = list[Part]
 
 
 def joint(key: Key) -> Pairing:
+    """Two rows are equal in a key if they are in all its parts."""
     return reduce(operator.and_, (part.pairing for part in key))
 
 
@@ -44,19 +51,31 @@ def row_labels(table: Table) -> list[Labels]:
 
 
 def find_key(x: Table, y: Table, on: Any, response_on: Any, values: Collection[int]) -> Key:
-    """`values` are the places of columns that the user named as the response."""
+    """The first of these that tells the rows apart:
+
+    1. The columns that the user named.
+    2. Indexes of the same names.
+    3. Those, with columns that both tables name alike.
+    4. Those, with columns that hold the same labels under different names.
+
+    Failing that, the key may repeat on one side, as in a long table. `values` are the places of
+    columns that the user named as the response.
+    """
     if on is not None or response_on is not None:
         return _named_key(x, y, _names(on, x, y), _names(response_on, y))
     if x is y:
         return [Part.of(labels, labels) for labels in own_key(x, values)]
+
     indexes = [row_labels(x), row_labels(y)]
     names = [sorted(map(str, side)) for side in indexes]
     base = _index_key(x, y) if indexes[0] and names[0] == names[1] else []
     if base and all(joint(base).unique):
         return base
+
     shared = [part for part in _shared_by_name(x, y, values) if _is_new(part, base)]
     if key := _smallest_key(base, _telling(shared), all):
         return key
+
     numbered = _index_key(x, y) if x.index == y.index else []
     found = shared + _shared_by_content(x, y, values, base + shared, numbered)
     for parts, enough in [(_telling(found), all), (_telling(found), any), (found, any)]:
@@ -83,6 +102,7 @@ def own_key(table: Table, values: Collection[int]) -> list[Labels]:
 
 
 def _names(option: Any, *tables: Table) -> list[Any]:
+    """An option as a list. Commas separate names, unless a column's own name has them."""
     if option is None:
         return []
     if not isinstance(option, str):
@@ -92,6 +112,7 @@ def _names(option: Any, *tables: Table) -> list[Any]:
 
 
 def _named_key(x: Table, y: Table, left: list[Any], right: list[Any]) -> Key:
+    """`left` is what --key names, and `right` what --response-key does. Either serves for both."""
     if left and right and len(left) != len(right):
         raise ValueError("--key and --response-key must name the same number of columns")
     if right:
@@ -100,6 +121,7 @@ def _named_key(x: Table, y: Table, left: list[Any], right: list[Any]) -> Key:
         [table.find(name) for name in names]
         for table, names in [(x, left or right), (y, right or left)]
     ]
+    # `resolve` is called for its error, which lists the table's columns.
     if None in places[0] and left and (right or None in places[1]):
         x.resolve(left, "--key")
     for side, table in zip(places, (x, y), strict=True):
@@ -122,6 +144,7 @@ def _index_key(x: Table, y: Table) -> Key:
 
 
 def _lone_index(x: Table, y: Table) -> Key:
+    """No key. Labels that only one side has cannot match, and both sides must not have them."""
     if row_labels(x) and row_labels(y):
         raise ValueError(
             f"the predictors' rows have {x.index} levels of labels, and the response's have "
@@ -143,6 +166,7 @@ def shared_names(x: Table, y: Table) -> Iterator[tuple[int, int]]:
 
 
 def _shared_by_name(x: Table, y: Table, values: Collection[int]) -> Iterator[Part]:
+    """Columns of one name. The response's only column, and most measurements, are no key."""
     for j, k in shared_names(x, y):
         if k in values or y.data == range(k, k + 1):
             continue
@@ -163,9 +187,9 @@ def _shared_by_content(
     by_number = bool(numbered) and joint(numbered).overlaps
 
     def free(table: Table, used: set[int]) -> Iterator[Labels]:
-        index = row_labels(table) or [
-            Labels(table, k) for k in range(table.index * (not by_number))
-        ]
+        index = row_labels(table)
+        if not index and not by_number:
+            index = [Labels(table, k) for k in range(table.index)]
         yield from (labels for labels in index if labels.place not in used and not labels.counter)
         yield from (Labels(table, k) for k in table.data if k not in used)
 
@@ -179,11 +203,16 @@ def _shared_by_content(
             parts.append(part)
             taken = [taken[0] | {part.left.place}, taken[1] | {right.place}]
         elif right.place >= y.index and not right.counter:
-            break
+            break  # keys stand first, so the data begin here
     return parts
 
 
 def _same_labels(left: Labels, right: Labels, extending: bool) -> Part | None:
+    """The two columns as a part of the key, if they agree in more than chance would make them.
+
+    Words that overlap are labels. Numbers may be `measured`, and need a key's name or different
+    values in every row. With `extending`, other parts of the key are known already.
+    """
     first = left.place <= left.table.index
     if not first and left.kind != right.kind:
         return None
@@ -198,10 +227,12 @@ def _same_labels(left: Labels, right: Labels, extending: bool) -> Part | None:
     part = Part.of(left, right)
     if not part.pairing.overlaps:
         return None
+    # Numbers that repeat must do so alike on both sides, or be the IDs of a long table.
     if measured and not (right.unique and left.unique):
         alike = np.array_equal(np.sort(part.pairing.left), np.sort(part.pairing.right))
         long = left.unique and right.named_like_a_key
         return part if long or (alike and (extending or first)) else None
+    # 1 to n in two orders are IDs, or a position and a rank. Only the user can tell.
     in_order = np.array_equal(*part.pairing[:2])
     if measured and not named and left.dense and not in_order:
         raise ValueError(

@@ -34,10 +34,13 @@ _NUMBER = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?|NA|NaN|nan"
 
 
 def is_named(name: Hashable) -> bool:
+    """Whether a person chose this name."""
     return isinstance(name, str) and not _STOCK_NAME.fullmatch(name)
 
 
 class Labels:
+    """The column at `place`. Each reading of it is made when first needed, and then kept."""
+
     def __init__(self, table: Table, place: int) -> None:
         self.table, self.place, self.name = table, place, table.names[place]
 
@@ -58,6 +61,7 @@ class Labels:
 
     @property
     def unique(self) -> bool:
+        """Whether no label repeats. Empty cells do not count."""
         return len(self.distinct[0]) == len(self.text) - self.text.null_count
 
     @cached_property
@@ -141,6 +145,7 @@ class Labels:
 
     @property
     def plain_times(self) -> pd.Index | None:
+        """As `times`, but None where they are ambiguous."""
         try:
             return self.times
         except dates.AmbiguousDatesError:
@@ -165,18 +170,22 @@ class Pairing(NamedTuple):
 
     @property
     def common(self) -> int:
+        """How many different labels both sides have."""
         return int(np.logical_and(*self._present()).sum())
 
     @property
     def overlaps(self) -> bool:
+        """Whether the side with fewer labels shares half of them or more."""
         return 2 * self.common >= max(min(self.sizes), 1)
 
     @property
     def unique(self) -> list[bool]:
+        """For each side, whether no label repeats."""
         filled = (int((codes >= 0).sum()) for codes in self[:2])
         return [size == rows for size, rows in zip(self.sizes, filled, strict=True)]
 
     def __and__(self, other: "Pairing") -> "Pairing":
+        """The pairing by both columns together."""
         first, second = (np.concatenate(pairing[:2]) for pairing in (self, other))
         filled, codes = (first >= 0) & (second >= 0), np.full(len(first), -1)
         codes[filled] = pd.factorize((first * (second.max() + 1) + second)[filled])[0]
@@ -223,7 +232,10 @@ _RESPELLINGS: dict[str, Callable[[Text], Text]] = {
 
 
 def pair(left: Labels, right: Labels) -> Pairing:
-    """As text. Another spelling counts only if it merges no two labels of either side."""
+    """Which labels are equal: as times if both sides are such, and else as text.
+
+    Another spelling counts only if it matches more labels, and merges no two of either side.
+    """
     best = _pairing(left.text, right.text)
     sizes = best.sizes
     times = [side.plain_times for side in (left, right)]

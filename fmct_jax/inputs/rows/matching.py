@@ -34,6 +34,8 @@ class Matched(NamedTuple):
 def match(
     x: Table, y: Table, form: Form, request: Request, missing: Missing, account: Account
 ) -> Matched:
+    """Bring the response to a row for each sample, find the key, and read it in that order."""
+    # Samples may be columns, and distances a vector or a list of pairs.
     gridded = form.form == "density" and form.bins is None
     y = orientation.grid_in_header(y) if gridded and x is not y else y
     if not gridded or orientation.header_labels(y, y.data[1:] or y.data).kind == "words":
@@ -43,21 +45,17 @@ def match(
     values, dropped = y.resolve(request.value, "--value"), x.resolve(request.drop, "--drop")
     if form.space == "precomputed" and (wide := folding.by_pair(y, values, missing, account)):
         y, values, request = wide, [], request._replace(response_on=None)
+
+    # With the key known, a table with a row for each sample and taxon can be made wide.
     own = {*values, *roles.disowned(x, y, dropped)}
     key = find_key(x, y, request.on, request.response_on, own)
     if x is not y and (wide := folding.by_entry(y, key, values, form, missing, account)):
         y, values, own = wide, [], set(wide.data)
         key = [Part.of(part.left, Labels(y, k)) for k, part in enumerate(key)]
+
     spent = {part.right.place for part in key}
     free = values or [k for k in y.data if k not in spent]
-    scalars = len(free) == 1 and np.ndim(y.columns[free[0]][:1]) == 1 and not holds_objects(y, free)
-    flat = all(np.ndim(y.columns[k][:1]) == 1 for k in free[:1]) and bool(free)
-    points = form.space == "sliced_wasserstein" and flat and not holds_objects(y, free)
-    named = scalars and form.space in ABUNDANCE_SPACES and Labels(y, free[0]).kind == "words"
-    # In one table, rows that share a subject may also be its repeated measures.
-    grouped = {part.left.place for part in key} & set(roles.label_columns(x, request))
-    counted = named and (x is not y or (request.on is not None and not grouped))
-    long = points or counted or (form.space == "wasserstein" and scalars)
+    long = _may_be_long(x, y, key, free, form, request)
     alignment = align(x, y, key, long, account, "response")
     square = form.space == "precomputed" and len(free) == len(y)
     columns = free if square else roles.response_columns(x, y, key, values, own, alignment, account)
@@ -67,3 +65,20 @@ def match(
     present = labels[alignment.rows[alignment.entries >= 0]]
     response = read_response(y, columns, theirs, alignment, present, form, missing, account)
     return Matched(key, names, alignment, y, values, response, labels)
+
+
+def _may_be_long(
+    x: Table, y: Table, key: Key, free: list[int], form: Form, request: Request
+) -> bool:
+    """Whether rows that share a key would together be one response, given the `free` columns."""
+    if not free or np.ndim(y.columns[free[0]][:1]) != 1 or holds_objects(y, free):
+        return False
+    if form.space == "sliced_wasserstein":
+        return True  # the points of a cloud
+    if len(free) > 1:
+        return False
+    if form.space in ABUNDANCE_SPACES and Labels(y, free[0]).kind == "words":
+        # Kinds to count. But in one table, rows that share a subject may be its repeated measures.
+        grouped = {part.left.place for part in key} & set(roles.label_columns(x, request))
+        return x is not y or (request.on is not None and not grouped)
+    return form.space == "wasserstein"  # the observations of a sample

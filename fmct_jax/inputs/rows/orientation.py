@@ -18,6 +18,7 @@ from fmct_jax.inputs.rows.labels import UNIT_NAME, Labels, pair
 
 
 def header_labels(table: Table, columns: Any) -> Labels:
+    """The names of these columns, as labels that can be paired with a key."""
     names = np.empty(len(columns), object)
     names[:] = [table.names[k] for k in columns]
     return Labels(Table([None], [names], index=1, dialect=table.dialect), 0)
@@ -37,6 +38,7 @@ def samples_in_rows(x: Table, y: Table, on: Any, missing: Missing, account: Acco
         doubtful = keys.kind == "whole" and (len(x) == len(y) or (keys.counter and not x.source))
         if keys.place in keyed or (doubtful and (keys.counter or header.counter)):
             continue
+        # The header must match more keys than any column of labels down the side does.
         pairing = pair(keys, header)
         down = [pair(keys, Labels(y, k)).common for k in range(min(y.index + 1, len(y.names)))]
         if pairing.overlaps and pairing.common > max(*down, MIN_ROWS - 1):
@@ -76,7 +78,9 @@ def _by_ending(y: Table, keys: Labels, account: Account) -> Table | None:
         )
     ending = counts[0] if len(endings) > 1 else next(iter(endings))
     account.remark(f"The samples are the response's columns that end in {ending!r}.")
-    kept = list(dict.fromkeys([*range(y.index), *y.data[: not row_labels(y)], *endings[ending]]))
+    kept = list(
+        dict.fromkeys([*range(y.index), *([] if row_labels(y) else y.data[:1]), *endings[ending]])
+    )
     names = [endings[ending].get(k, y.names[k]) for k in kept]
     faults = {place: y.faults[k] for place, k in enumerate(kept) if k in y.faults}
     return replace(y, names=names, columns=[y.columns[k] for k in kept], faults=faults)
@@ -85,6 +89,7 @@ def _by_ending(y: Table, keys: Labels, account: Account) -> Table | None:
 def _transposed(
     y: Table, keys: Labels, samples: np.ndarray, missing: Missing, account: Account
 ) -> Table:
+    """`samples` marks the columns that a key names. Other columns of text describe the rows."""
     first = Labels(y, y.data[0])
     # A square table without labels down its side is a distance matrix.
     labeled = not (samples[0] or row_labels(y) or (first.kind != "words" and len(y.data) == len(y)))

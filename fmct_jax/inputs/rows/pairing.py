@@ -38,7 +38,11 @@ def label_text(labels: list[Labels], size: int) -> pd.Index:
 
 
 def align(x: Table, y: Table, key: Key, long: bool, account: Account, what: str) -> Alignment:
-    """With `long`, rows of `y` that share a key are one entry."""
+    """Pair each row of `x` with its entry of `y`, which messages call `what`.
+
+    With `long`, rows of `y` that share a key are one entry. Otherwise a key may repeat only if both
+    sides list it in the very same order, since any other pairing would be a guess.
+    """
     if not key or (_is_numbering(key) and _counts_alike(key)):
         _refuse_unrelated_labels(x, y, what)
         return _by_position(x, y, long, account, what)
@@ -51,6 +55,7 @@ def align(x: Table, y: Table, key: Key, long: bool, account: Account, what: str)
     names, unique = listing([part.left for part in key]), joint(key).unique
     rows = np.flatnonzero(left >= 0)
     if long and not unique[1] and (unique[0] or x is y):
+        # The first row of each key stands for its sample.
         rows = rows[np.sort(np.unique(left[rows], return_index=True)[1])]
         entries, members = left[rows], right
         entries = np.where(np.isin(entries, right), entries, -1)
@@ -69,6 +74,7 @@ def align(x: Table, y: Table, key: Key, long: bool, account: Account, what: str)
         place[right] = np.arange(len(right))
         entries, members = place[left[rows]], None
 
+    # What is left over on either side tells a sound key from a wrong one.
     stray = np.flatnonzero((right >= 0) & ~np.isin(right, left))
     stray = stray[np.sort(np.unique(right[stray], return_index=True)[1])]
     unmatched = tuple(label_text(sides[1][1], len(y))[stray]) if len(stray) else ()
@@ -82,12 +88,9 @@ def align(x: Table, y: Table, key: Key, long: bool, account: Account, what: str)
         account.remark(f"The rows are named by {names}.")
     else:
         moved = members is None and (np.diff(entries[entries >= 0]) < 0).any()
-        account.remark(
-            f"Rows were matched on {names}"
-            + f", ignoring {respelled}" * bool(respelled)
-            + f"; the {what} had them in another order" * bool(moved)
-            + "."
-        )
+        spelling = f", ignoring {respelled}" if respelled else ""
+        order = f"; the {what} had them in another order" if moved else ""
+        account.remark(f"Rows were matched on {names}{spelling}{order}.")
     if unmatched:
         account.remark(
             f"{count(len(unmatched), 'sample')} of the {what} left out, for lack of predictors: "
@@ -130,6 +133,7 @@ def empty_rows(table: Table, rows: Int[np.ndarray, " k"]) -> Bool[np.ndarray, " 
 
 
 def _check_filled(labels: list[Labels], codes: np.ndarray, side: str, account: Account) -> None:
+    """A row without a key is an error, unless it holds nothing at all."""
     table, keyless = labels[0].table, np.flatnonzero(codes < 0)
     if len(holding := keyless[~empty_rows(table, keyless)]):
         row = int(holding[0])
@@ -147,11 +151,13 @@ def _check_filled(labels: list[Labels], codes: np.ndarray, side: str, account: A
 def _refuse_repeats(labels: list[Labels], codes: np.ndarray, side: str) -> None:
     filled = codes >= 0
     row = int((pd.Index(codes).duplicated() & filled).argmax())
-    long = ", or for a long table its one column of values with --value"
+    remedy = "Name all of the key's columns with --key A,B"
+    if side == "response":
+        remedy += ", or for a long table its one column of values with --value"
     raise ValueError(
         f"the {filled.sum()} rows of the {side} have only {len(np.unique(codes[filled]))} "
         f"different keys in {listing(labels)}: {label_text(labels, len(codes))[row]} repeats. "
-        f"Name all of the key's columns with --key A,B{long * (side == 'response')}"
+        f"{remedy}"
     )
 
 
@@ -181,6 +187,7 @@ def _is_regular(*sides: Labels) -> bool:
 
 
 def _by_position(x: Table, y: Table, long: bool, account: Account, what: str) -> Alignment:
+    """Row k with entry k. Their numbers must agree, or one missing row would shift the rest."""
     rows, entries, members = np.arange(len(x)), np.arange(len(y)), None
     if long and (index := row_labels(y) or [Labels(y, k) for k in range(y.index)]):
         levels, codes = distinct(joined([level.text for level in index], "\x1f"))

@@ -37,7 +37,11 @@ def stratify(
     crossed_with: str | None,
     account: Account,
 ) -> Stratification:
-    """Centering makes each stratum one independent unit, which a few cannot afford."""
+    """Indicators for a few strata, or for those that cross other groups; and else centering.
+
+    Centering ties the rows of a stratum together, and so makes it one independent unit. A few
+    strata cannot afford that, and clusters must then hold whole strata.
+    """
     n, levels = len(codes), codes.max() + 1
     whole = not crossed_with and (clusters is None or nested(codes, clusters))
     if levels < MIN_UNITS or (not whole and levels <= min(MAX_LEVELS, n / 3)):
@@ -57,6 +61,7 @@ def stratify(
 
 
 def indicators_of(codes: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n k"]:
+    """A column for each code but 0."""
     return (codes[:, None] == np.arange(1, codes.max() + 1)).astype(float)
 
 
@@ -69,6 +74,7 @@ def combined(*labelings: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
 
 
 def nested(inner: Int[np.ndarray, " n"], outer: Int[np.ndarray, " n"]) -> bool:
+    """Whether each inner group lies within one outer group."""
     return share_inside(inner, outer) == 1
 
 

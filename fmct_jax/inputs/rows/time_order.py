@@ -22,7 +22,7 @@ _DATE_NAME = re.compile(
 def in_time(
     x: Table, matched: Matched, table: pd.DataFrame, blocks: bool, account: Account
 ) -> Int[np.ndarray, " n"]:
-    """The matched rows of the predictors."""
+    """The matched rows of the predictors, in the order of the first labels that hold a time."""
     rows, entries, members, _ = matched.alignment
     sources = [(matched.names, rows), (row_labels(x), rows)]
     if members is None and (entries >= 0).all():
@@ -68,9 +68,12 @@ def _time_of(labels: Labels, blocks: bool) -> np.ndarray | None:
 
 
 def _fineness(labels: Labels) -> int:
+    """So that year sorts before month, in whatever order the key has them."""
     name = str(labels.name).lower()
     units = (k for k, unit in enumerate(_COARSE_TO_FINE) if unit in name)
-    return next(units, len(_COARSE_TO_FINE) if labels.plain_times is None else 4)
+    return next(
+        units, len(_COARSE_TO_FINE) if labels.plain_times is None else _COARSE_TO_FINE.index("date")
+    )
 
 
 def _by_column(table: pd.DataFrame, account: Account) -> Int[np.ndarray, " n"] | None:

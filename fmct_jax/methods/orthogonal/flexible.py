@@ -191,8 +191,8 @@ def _add_terms(
 ) -> Extension:
     """Take the kernel's eigenvectors and the boxes into the design, and size the bias that is left.
 
-    If each side is a Gaussian process plus noise, their product off the design has the mean c tr(R
-    K), with c the multiple of K in their covariance. Step 8 takes that off the association.
+    If each side is a Gaussian process plus noise, their product off the design has the mean
+    c tr(R K), with c the multiple of K in their covariance. Step 8 takes that off the association.
     """
     xp = namespace(boxes)
     (values, loadings, features, unresolved), n = spectrum, design.shape[1]

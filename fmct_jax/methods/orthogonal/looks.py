@@ -3,13 +3,12 @@
 from functools import reduce
 from typing import Any, NamedTuple, cast
 
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from fmct_jax._math import ops
-from fmct_jax._math.arrays import is_numpy, namespace
+from fmct_jax._math.arrays import is_numpy, namespace, numpy_generator
 from fmct_jax._math.numerics import divide, matmul
 from fmct_jax.bootstrap import draw_multipliers, host_multipliers
 from fmct_jax.methods.orthogonal.blocks import Blocks
@@ -95,9 +94,7 @@ def pool_multipliers(
     key: PRNGKeyArray, pools: int, draws: int, kind: str, like: Array
 ) -> Float[Array, "pools draws"]:
     if is_numpy(like):
-        # From NumPy's generator. Compiling JAX's would take longer than the whole test.
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        return cast(Array, host_multipliers(rng, (pools, draws), kind))
+        return cast(Array, host_multipliers(numpy_generator(key), (pools, draws), kind))
     return draw_multipliers(stage_key(key, "multipliers"), pools, draws, kind)
 
 

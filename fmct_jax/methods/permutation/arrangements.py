@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from fmct_jax._math import ops
-from fmct_jax._math.arrays import for_numpy, is_numpy, namespace
+from fmct_jax._math.arrays import for_numpy, is_numpy, namespace, numpy_generator
 from fmct_jax.methods.problem import stage_key
 
 # More units than this have few arrangements only if nearly all are alike.
@@ -184,8 +184,7 @@ def flips(
 def _lots(key: PRNGKeyArray, numbers: Int[Array, " b"], m: int) -> Int[Any, "b m"]:
     """A random 32-bit number for each unit in each of these arrangements."""
     if is_numpy(numbers):
-        # From NumPy's generator. Compiling JAX's would take longer than the whole test.
-        rng = np.random.default_rng([*np.asarray(jax.random.key_data(key)), numbers[0]])
+        rng = numpy_generator(key, int(numbers[0]))
         return rng.integers(2**32, size=(len(numbers), m), dtype=np.uint32)
     key = jax.random.fold_in(stage_key(key, "multipliers"), numbers[0])
     return jax.random.bits(key, (len(numbers), m), np.uint32)

@@ -22,12 +22,12 @@ class Gram(NamedTuple):
     signs: Float[Array, " w"] | None
     """G is factorᵀ diag(signs) factor. Without signs, the factor is G itself."""
 
-    def inner(self, rows: Float[Array, "*lead k n"]) -> Float[Array, "*lead k k"]:
+    def inner(self, rows: Float[Array, "k n"]) -> Float[Array, "k k"]:
         """rows G rowsᵀ. For orthonormal rows, its trace is the sum of squares that they explain."""
-        flat = rows.reshape(-1, rows.shape[-1])
-        moved = matmul(flat, self.factor if self.signs is None else self.factor.T)
-        moved = moved.reshape(*rows.shape[:-1], -1)
-        return matmul(moved, (rows if self.signs is None else moved * self.signs).mT)
+        if self.signs is None:
+            return matmul(matmul(rows, self.factor), rows.T)
+        moved = matmul(rows, self.factor.T)
+        return matmul(moved, (moved * self.signs).T)
 
     @property
     def total(self) -> Float[Array, ""]:
@@ -53,11 +53,13 @@ def gram_of(space: Space, points: Points) -> Gram:
             return Gram(moved, xp.ones(len(moved), moved.dtype))
         return Gram(matmul(moved.T, moved), None)
     if isinstance(space, Precomputed):
-        distances = points.coordinates
+        squares = points.coordinates**2
     else:
         distances = distance_block(space, points, xp.arange(n), xp.arange(n))
-        distances = divide(distances, distances.max())
-    halved = -(distances**2) / 2
+        squares = divide(distances, distances.max()) ** 2
+        # A user's metric may differ between a pair's two directions, and G must be symmetric.
+        squares = (squares + squares.T) / 2
+    halved = -squares / 2
     means = halved.mean(1)
     return Gram((halved - means[:, None]) - (means - means.mean()), None)
 

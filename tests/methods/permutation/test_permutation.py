@@ -4,6 +4,7 @@ from functools import partial
 from itertools import combinations, permutations, product
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -52,6 +53,17 @@ def test_compiled_and_mapped_it_keeps_negative_eigenvalues():
         np.testing.assert_allclose(result.statistic[k], expected, 1e-3)
     reached = np.sum(result.null_draws >= result.statistic[..., None], axis=2)
     np.testing.assert_allclose(result.pvalue, (1 + reached) / 1000, atol=0.002)
+
+
+def test_the_two_directions_of_a_lopsided_metric_count_alike():
+    x, y = np.random.default_rng(0).normal(size=(2, 30, 2))
+    metric = fmct.Metric(lambda a, b: jnp.abs(a - b).sum() * (2 + jnp.tanh(a[0])))
+    one_way = squareform(pdist(y, "cityblock")) * (2 + np.tanh(y[:, :1]))
+    both_ways = np.sqrt(one_way**2 + one_way.T**2)
+    result = fmct.coordinate_test(KEY, x, y, space=metric, method="permanova")
+    np.testing.assert_allclose(
+        result.statistic, [pseudo_f(x, both_ways, [j]) for j in (0, 1)], 1e-3
+    )
 
 
 def test_few_rows_are_permuted_in_every_way():
