@@ -1,4 +1,4 @@
-"""Rerun the notebooks in place, and redraw the README's picture. It needs the `test` extra."""
+"""Rerun the notebooks in place, and redraw the README's picture. It needs the `notebooks` extra."""
 
 from pathlib import Path
 

@@ -3,12 +3,12 @@
 import doctest
 import importlib
 import inspect
+import json
 import pkgutil
 import re
 
-import nbformat
+import matplotlib.pyplot as plt
 import pytest
-from nbclient import NotebookClient
 
 import fmct_jax as fmct
 import surface
@@ -64,10 +64,20 @@ def test_manual(page):
     exec(compile(code, page.name, "exec", dont_inherit=True), {})
 
 
+def small_sweep(key, generator, grid=None, methods=None, *, replications, sweep=fmct.sweep):
+    first = grid and {name: values[:1] for name, values in grid.items()}
+    return sweep(key, generator, first, methods, replications=min(replications, 2))
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
-def test_notebook(path):
-    notebook = nbformat.read(path, as_version=4)
-    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
-    NotebookClient(notebook, timeout=500).execute(cwd=path.parent)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+def test_notebook(path, monkeypatch):
+    """Its code runs, on smaller sweeps. `scripts/refresh_examples.py` runs it as it stands."""
+    cells = [c for c in json.loads(path.read_text("utf-8"))["cells"] if c["cell_type"] == "code"]
+    assert all(cell["execution_count"] for cell in cells)
+    assert any("image/png" in out.get("data", {}) for cell in cells for out in cell["outputs"])
+    monkeypatch.chdir(path.parent)
+    monkeypatch.setattr(fmct, "sweep", small_sweep)
+    code = "\n".join("".join(cell["source"]) for cell in cells)
+    plt.switch_backend("agg")
+    exec(compile(code, path.name, "exec", dont_inherit=True), {"__name__": "__main__"})
+    plt.close("all")

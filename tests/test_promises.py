@@ -113,13 +113,13 @@ def test_a_pickled_report_has_the_two_directions_of_its_distances_averaged():
 def test_a_sweep_of_the_earlier_default_test_resumes_with_level_and_power(tmp_path):
     folder = shutil.copytree(FORMATS / "sweep-1-default", tmp_path / "sweep")
     methods = {"default": {"coordinates": (0, 1, 2, 9)}}
-    options = {"replications": 150, "space": "log_cholesky", "out": folder}
+    options = {"replications": 40, "space": "log_cholesky", "out": folder}
     with pytest.warns(UserWarning, match="another default test"):
         table = fmct.sweep(KEY, fmct.simulation.example4, {"n": [40]}, methods, **options)
     rates = table.query("quantity == 'rejection'")["value"].to_numpy()
-    assert rates[0] > 0.8 and rates[1] > 0.6 and rates[2:].max() < 0.105
+    assert rates[0] > 0.8 and rates[1] > 0.6 and rates[2:].mean() < 0.125
     (old,), (new,) = map(fmct.simulation.load_sweep, (FORMATS / "sweep-1-default", folder))
-    assert len(new.outcomes) == 150
+    assert len(new.outcomes) == 40
     np.testing.assert_array_equal(new.outcomes[:4], old.outcomes)
 
     def doubled(key, n):

@@ -64,9 +64,9 @@ def coordinate_test(**options):
 @pytest.mark.parametrize(
     ("function", "shape"),
     [
-        (coordinate_test(space="log_euclidean", groups=[[0, 1], [2, 3]]), (3, 3)),
+        (coordinate_test(space="sphere", nuisance="lasso", groups=[[0, 1], [2, 3]]), (3,)),
         (coordinate_test(space="log_cholesky", method="centered"), (3, 3)),
-        (coordinate_test(space="sphere", nuisance="lasso"), (3,)),
+        (lambda _, y: fmct.pairwise_distances(y, space="log_euclidean"), (3, 3)),
         (coordinate_test(space="affine_invariant", method="paper"), (3, 3)),
         (coordinate_test(space="bures_wasserstein", method="paper"), (3, 3)),
         (lambda x, y: fmct.frechet_regression(x, y, x, space="affine_invariant"), (3, 3)),
@@ -88,4 +88,4 @@ def test_crowded_cores_do_not_hang():
     output = finish(
         start_python(ROOT / "tests" / "support" / "crowded_run.py", JAX_PLATFORMS="cpu")
     )
-    assert float(output) == 1
+    assert output.split() == ["log_cholesky", "log_euclidean"]

@@ -5,6 +5,7 @@ import socket
 import numpy as np
 import pytest
 
+import sharded_run
 from helpers import ROOT, finish, start_python
 
 SCRIPT = ROOT / "tests" / "support" / "sharded_run.py"
@@ -16,7 +17,7 @@ def results(process):
 
 @pytest.fixture(scope="module")
 def one_device():
-    return results(start_python(SCRIPT, JAX_PLATFORMS="cpu"))
+    return sharded_run.results(["orthogonal", "centered"])
 
 
 def test_forced_devices_equal_one(one_device):
@@ -39,10 +40,7 @@ def test_two_processes_equal_one(one_device, tmp_path):
 
 
 def test_a_context_mesh_and_placed_inputs():
-    assert (
-        finish(start_python(ROOT / "tests" / "support" / "placed_run.py", JAX_PLATFORMS="cpu"))
-        == "12\n"
-    )
+    assert finish(start_python(SCRIPT.with_name("placed_run.py"), JAX_PLATFORMS="cpu")) == "12\n"
 
 
 def test_import_starts_no_backend():

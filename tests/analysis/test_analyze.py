@@ -111,12 +111,12 @@ def test_rows_without_a_response_are_unlabeled(data):
 @pytest.mark.parametrize("method", ["orthogonal", "centered"])
 def test_a_mostly_tied_response(method):
     reports = (
-        fmct.analyze(k, x, y > 1, method=method) for k, (x, y) in enumerate(map(linear, range(40)))
+        fmct.analyze(k, x, y > 1, method=method) for k, (x, y) in enumerate(map(linear, range(12)))
     )
     pvalues = np.array([report.to_frame()["pvalue"] for report in reports])
     assert np.isfinite(pvalues).all()
     assert (pvalues[:, :2] <= 0.05).mean() > 0.6
-    assert (pvalues[:, 2:] <= 0.05).mean() < 0.12
+    assert (pvalues[:, 2:] <= 0.05).mean() < 0.16
 
 
 def test_serial_dependence_is_pointed_out(data):

@@ -75,7 +75,7 @@ def test_the_first_pvalue_is_permanovas_for_a_wide_response():
     assert 0.6 < linear_pvalue(fmct.analyze(0, x, y)._further.fit, [0]) / expected < 1.6
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_names_of_levels_order_units_and_signs_change_nothing(seed):
     rng = np.random.default_rng(seed)
     soil, plot = rng.permutation(np.arange(72) % 4), rng.permutation(np.arange(72) % 3)

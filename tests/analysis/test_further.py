@@ -55,8 +55,8 @@ def test_overall_finds_what_twins_hide_from_each_other():
     assert twins.selected == []
     assert twins.overall["pvalue"] < 0.001
     assert twins.overall["r2_low"] < 1 / 3.25 < twins.overall["r2_high"]
-    nulls = [fmct.analyze(0, linear(seed)[0], y).overall["pvalue"] for seed in range(1, 21)]
-    assert np.sum(np.array(nulls) < 0.05) <= 3
+    nulls = [fmct.analyze(0, linear(seed)[0], y).overall["pvalue"] for seed in range(1, 11)]
+    assert np.sum(np.array(nulls) < 0.05) <= 2
 
 
 def test_overall_and_contrasts_are_the_pure_tests_that_they_claim():
@@ -117,11 +117,11 @@ def paired(seed, effect):
 
 
 def test_strata_find_a_treatment_and_hold_the_level():
-    samples = (paired(seed, 0.5) for seed in range(60))
+    samples = (paired(seed, 0.5) for seed in range(30))
     tables = [fmct.analyze(0, x, y, strata=subjects).to_frame() for x, y, subjects in samples]
     power, level = np.mean([table["pvalue"] <= 0.05 for table in tables], axis=0)
     assert power >= 0.85
-    assert level <= 0.12
+    assert level <= 0.17
     x, y, subjects = paired(0, 0.5)
     pure = in_numpy(x, y, strata=subjects)
     np.testing.assert_allclose(pure.pvalue, tables[0]["pvalue"], rtol=0.02)

@@ -59,10 +59,13 @@ def test_help_lists_the_librarys_choices():
 
 
 def test_the_device_check_can_pass_and_fail(capsys, monkeypatch):
-    monkeypatch.setattr(device, "CASES", [device.Case("orthogonal", "sphere", 60)])
+    case = device.Case("orthogonal", "sphere", 60)
+    exact, measured = device.in_float64(case), device.measure(case)
+    monkeypatch.setattr(device, "CASES", [case])
+    monkeypatch.setattr(device, "measure", lambda _: measured)
+    monkeypatch.setattr(device, "in_float64", lambda _: exact)
     assert main(["device"]) == 0
     assert "20 of 20" in capsys.readouterr().out
-    exact = device.in_float64(device.CASES[0])
     for name, factor in [("pvalue", 0.7), ("residuals", 1.02), ("pvalue", np.nan)]:
         wrong = exact | {name: factor * np.array(exact[name])}
         monkeypatch.setattr(device, "in_float64", lambda _, wrong=wrong: wrong)

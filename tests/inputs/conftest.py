@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import fmct_jax as fmct
+from fmct_jax.analysis import api
 from fmct_jax.analysis.running import testing
 from fmct_jax.cli import main
 
@@ -20,6 +21,7 @@ def seen(monkeypatch):
         return fmct.CoordinateTest(ones, ones / 2, 0 * ones, None, ones, ones[:, None])
 
     monkeypatch.setattr(testing, "run_test", record)
+    monkeypatch.setattr(api, "permanova_beside", lambda key, study, plans, _: np.ones(len(plans)))
     return seen
 
 

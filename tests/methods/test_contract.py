@@ -26,9 +26,10 @@ def test_vmap_agrees_with_a_loop(method):
     np.testing.assert_allclose(batched.pvalue, [r.pvalue for r in looped], atol=0.005)
 
 
-@pytest.mark.parametrize("method", ["paper", "centered"])
-@pytest.mark.parametrize("space", list(SPACES)[-6:])
-def test_the_later_spaces(method, space):
+@pytest.mark.parametrize(
+    ("space", "method"), list(zip(list(SPACES)[-6:], ["paper", "centered"] * 3, strict=True))
+)
+def test_the_later_spaces(space, method):
     x = np.random.default_rng(0).normal(size=(N, 2))
     y = response_in(space, x[:, 0], np.random.default_rng(1))
     # Exact residuals spare the paper's methods their learner.

@@ -81,7 +81,7 @@ def test_transformations_find_a_square():
             options = {"method": "centered", "transforms": transforms, "coordinates": (0, 1)}
             return fmct.coordinate_test(key, x[:N, :3], y, x_unlabeled=x[N:, :3], **options).pvalue
 
-        return jnp.mean(jax.lax.map(one, jax.random.split(KEY, 40)) <= 0.05, axis=0)
+        return jnp.mean(jax.lax.map(one, jax.random.split(KEY, 25)) <= 0.05, axis=0)
 
     identity, polynomial = rejections("identity"), rejections("polynomial")
     assert polynomial[0] > 0.9 > 0.5 > identity[0]
@@ -89,7 +89,7 @@ def test_transformations_find_a_square():
 
 
 def test_centered_has_the_power_of_the_papers_example_1():
-    table = fmct.sweep(KEY, fmct.simulation.example1, methods=["centered"], replications=60)
+    table = fmct.sweep(KEY, fmct.simulation.example1, methods=["centered"], replications=30)
     rates = table.set_index("quantity")["value"]
     assert rates["power"] > 0.86
     assert rates["level"] < 0.09

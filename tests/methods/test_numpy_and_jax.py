@@ -37,7 +37,7 @@ def waves(seed):
 OPTIONS = {
     "plain": {},
     "groups, a family, and strata in clusters": {
-        "groups": [(0, 1), (2,), (4,)],
+        "groups": [(0, 1), (3, 4)],
         "transforms": "slices",
         "strata": np.arange(N) // 3,
         "clusters": np.arange(N) // 6 * 7,
@@ -48,7 +48,7 @@ OPTIONS = {
 
 @pytest.mark.parametrize("name", OPTIONS)
 def test_numpy_agrees_with_the_compiled_program(name):
-    for x, y in (linear(1), waves(0), waves(1)):
+    for x, y in (linear(1), waves(0)):
         compiled = fmct.coordinate_test(KEY, x, y, **OPTIONS[name])
         x.flags.writeable = y.flags.writeable = False
         found = in_numpy(x, y, **OPTIONS[name])
@@ -68,7 +68,7 @@ def test_analyze_agrees_with_the_compiled_program_in_every_space(space):
     y = response_in(space, 0.15 * x[:, 0], rng)
     distances = distances64(space, y)
     expected = fmct.coordinate_test(KEY, x, distances, space="precomputed").pvalue
-    found = fmct.analyze(0, x, y, space=space).to_frame()["pvalue"]
+    found = fmct.analyze(0, x, y, space=space, num_bootstrap=19).to_frame()["pvalue"]
     # A matrix of distances keeps more of the smallest coordinates than a narrow response does.
     np.testing.assert_allclose(np.log(found), np.log(expected), 0.15, 0.15)
 

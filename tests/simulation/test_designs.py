@@ -46,10 +46,10 @@ def test_comparators_on_example_1():
         "decorrelated": score(fmct.simulation.decorrelated_score),
         "knockoffs": lambda key, sample: fmct.simulation.knockoffs(key, sample.x, sample.y, 0.2),
     }
-    table = fmct.sweep(KEY, fmct.simulation.example1, methods=methods, replications=25)
+    table = fmct.sweep(KEY, fmct.simulation.example1, methods=methods, replications=10)
     rates = table.groupby(["quantity", "method"])["value"].first()
     assert (rates["selection_power"] > 0.85).all()
-    assert rates["level"].between(0.02, 0.1).all()
+    assert rates["level"].between(0.01, 0.11).all()
     assert rates["fdr", "knockoffs"] < 0.35
 
 

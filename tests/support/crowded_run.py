@@ -11,7 +11,6 @@ if __name__ == "__main__":
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
     jax.config.update("jax_num_cpu_devices", 2)
-    key = jax.random.key(0)
 
     roots = np.random.default_rng(0).normal(size=(2, 2, 40, 100, 150)).astype("float32")
     for space in ("log_cholesky", "log_euclidean"):
@@ -19,7 +18,4 @@ if __name__ == "__main__":
         both = jax.jit(lambda a, b, distances=distances: distances(a) + distances(b))
         for _ in range(3):
             assert np.isfinite(both(*(roots @ roots.mT))).all()
-
-    grid = {"n": [200], "n_unlabeled": [0]}
-    table = fmct.sweep(key, fmct.simulation.example1, grid, replications=16, progress=False)
-    print(table.query("quantity == 'rejection'")["value"][:4].min())
+        print(space)

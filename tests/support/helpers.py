@@ -32,6 +32,11 @@ def in_numpy(x, y, **options):
     return fmct.coordinate_test(KEY, x, embedded, **options)
 
 
+def optimized(function):
+    """`jit`, for dozens of calls. They repay an optimized program, which other tests go without."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 1})
+
+
 def predictors(seed=0, n=N, p=P, correlation=0.5):
     rng = np.random.default_rng(seed)
     lags = np.abs(np.subtract.outer(np.arange(p), np.arange(p)))

@@ -14,16 +14,21 @@ key, x = jax.random.key(0), np.random.default_rng(0).normal(size=(24, 5)).astype
 
 
 def test(key, x, mesh=None):
-    options = {"method": "paper", "num_bootstrap": 19, "residuals": x.T, "mesh": mesh}
-    return fmct.coordinate_test(key, x, x[:, 0], **options).statistic
+    options = {"method": "paper", "num_bootstrap": 19, "multipliers": "rademacher", "mesh": mesh}
+    return fmct.coordinate_test(key, x, x[:, 0], residuals=x.T, **options).statistic
+
+
+def generate(key):
+    x = jax.random.uniform(key, (12, 3)) - 0.5
+    return fmct.simulation.Sample(x, x[:, 0] + x[:, 1] ** 2, jnp.arange(3) < 1)
+
+
+def sign(key, sample):
+    return jax.nn.sigmoid(sample.x.T @ sample.y)
 
 
 def sweep(key, mesh=None):
-    def generate(key):
-        x = jax.random.normal(key, (12, 3))
-        return fmct.simulation.Sample(x, x[:, 0] + x[:, 1] ** 2, jnp.arange(3) < 1)
-
-    methods = {"sign": lambda key, sample: jax.nn.sigmoid(sample.x.T @ sample.y)}
+    methods = {"sign": sign}
     return fmct.sweep(key, generate, None, methods, replications=6, level=0.5, mesh=mesh)["value"]
 
 

@@ -8,28 +8,32 @@ import numpy as np
 
 import fmct_jax as fmct
 
-if __name__ == "__main__":
-    out = None
-    if len(sys.argv) > 1:
-        address, out = f"127.0.0.1:{sys.argv[2]}", sys.argv[3]
-        # With JAX 0.12, CPU processes that share a compilation cache hang in their collectives.
-        jax.config.update("jax_enable_compilation_cache", False)
-        jax.distributed.initialize(address, 2, int(sys.argv[1]), coordinator_bind_address=address)
-    from helpers import linear  # it creates a key, which starts the backend
+
+def paper(key, sample):
+    x, y = sample.x, sample.y
+    return fmct.coordinate_test(key, x, y, method="paper", residuals=x.T, num_bootstrap=99).pvalue
+
+
+def results(methods, out=None):
+    """Each method's statistics, and the rates of a sweep that is resumed if it has a folder."""
+    from helpers import KEY, linear  # it creates a key, which starts the backend
 
     mesh = jax.make_mesh((jax.device_count(),), ("devices",)) if jax.device_count() > 1 else None
-    key = jax.random.key(0)
-    # Two processes share no cache, so they leave out the default test, which compiles slowly.
-    statistics = [
-        fmct.coordinate_test(key, *linear(), mesh=mesh, method=method).statistic
-        for method in (["centered"] if out else ["orthogonal", "centered"])
-    ]
-
-    def paper(key, sample):
-        x, y = sample[:2]
-        return fmct.coordinate_test(key, x, y, method="paper", residuals=x.T).pvalue
-
-    for replications in (3, 7):
+    tests = [fmct.coordinate_test(KEY, *linear(), mesh=mesh, method=each) for each in methods]
+    for replications in (3, 7) if out else (7,):
         options = {"replications": replications, "out": out, "level": 0.5, "batch_size": 2}
-        table = fmct.sweep(key, fmct.simulation.example1, {"n": [30]}, {"paper": paper}, **options)
-    print(json.dumps([*np.concatenate(statistics).tolist(), *table["value"]]))
+        table = fmct.sweep(KEY, fmct.simulation.example1, {"n": [30]}, {"paper": paper}, **options)
+    return [*np.concatenate([test.statistic for test in tests]).tolist(), *table["value"]]
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 1:
+        print(json.dumps(results(["orthogonal", "centered"])))
+    else:
+        rank, port, folder = sys.argv[1:]
+        address = f"127.0.0.1:{port}"
+        # With JAX 0.12, CPU processes that share a compilation cache hang in their collectives.
+        jax.config.update("jax_enable_compilation_cache", False)
+        jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+        # Without the cache, the default test would compile too slowly.
+        print(json.dumps(results(["centered"], folder)))

@@ -52,7 +52,7 @@ def test_the_command_refuses_before_it_parses(tmp_path, monkeypatch, capsys, con
 def test_what_unpacks_past_the_limit_is_not_kept(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_BYTES", 2**27)
     with gzip.open(tmp_path / "a", "wb", 1) as file:
-        file.writelines([b"1.5," * 63 + b"2\n"] * 2**20)
+        file.writelines([(b"1.5," * 63 + b"2\n") * 2**10] * 2**10)
     with zipfile.ZipFile(tmp_path / "b", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as book:
         book.writestr("xl/workbook.xml", b" " * (2**27 + 1))
     repeated = pa.DictionaryArray.from_arrays(np.zeros(2**12, "int32"), ["x" * 2**16])

@@ -277,7 +277,7 @@ SPELLINGS = st.sampled_from(
 )
 
 
-@settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     seed=st.integers(0, 2**16),
     spellings=st.tuples(SPELLINGS, SPELLINGS) | SPELLINGS.map(lambda one: (one, one)),

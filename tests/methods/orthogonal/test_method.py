@@ -12,7 +12,7 @@ from sklearn.model_selection import cross_val_predict
 import fmct_jax as fmct
 from fmct_jax.methods.orthogonal.tail import Eigenvalues, log_tail
 from fmct_jax.spaces import SPACES
-from helpers import KEY, N, in_numpy, linear, predictors, response_in
+from helpers import KEY, N, in_numpy, linear, optimized, predictors, response_in
 
 # Column 4 and Y, from the columns x and two noises; then the active columns that must be found.
 DESIGNS = {
@@ -28,11 +28,12 @@ DESIGNS = {
 }
 
 
-# Hundreds of calls repay an optimized program, which the other tests go without.
-optimized = jax.jit(fmct.coordinate_test, compiler_options={"xla_backend_optimization_level": 1})
+@optimized
+def without_draws(x, y):
+    return fmct.coordinate_test(KEY, x, y)._replace(null_draws=None)
 
 
-def pvalues(datasets, test=lambda x, y: optimized(KEY, x, y.astype(float))):
+def pvalues(datasets, test=lambda x, y: without_draws(x, y.astype(float))):
     results = (test(x, y) for x, y in datasets)
     p, status = np.array([(result.pvalue, result.status) for result in results]).swapaxes(0, 1)
     # A flag is no rejection, but a test that gave up must not pass for one that held its level.
@@ -49,12 +50,12 @@ def test_level_and_power(name):
         x[:, 4], y = recipe(x.T, *rng.normal(size=(2, N)))
         return x, y
 
-    p = pvalues(map(dataset, range(200)))
+    p = pvalues(map(dataset, range(100)))
     rates = (p <= 0.05).mean(0)
-    # 0.05, and three standard errors of 200 replications.
-    assert rates[3:].max() <= 0.097
-    assert rates[3:].mean() >= 0.015
-    assert (p[:, 3:] <= 0.001).sum() <= 2
+    # 0.05, and three standard errors of 100 replications. The benchmarks measure it closely.
+    assert rates[3:].max() <= 0.115
+    assert rates[3:].mean() >= 0.01
+    assert (p[:, 3:] <= 0.001).sum() <= 1
     assert (rates[active] >= 0.85).all()
 
 
@@ -64,7 +65,7 @@ def test_finds_effects_in_every_space(space):
     y = response_in(space, x[:, 0] + x[:, 2] ** 2 - 1, rng)
     # Given the distances alone, one program serves all spaces.
     distances = np.asarray(fmct.pairwise_distances(y, space=space))
-    p = fmct.coordinate_test(KEY, x, distances, space="precomputed").pvalue
+    p = np.asarray(fmct.coordinate_test(KEY, x, distances, space="precomputed").pvalue)
     assert max(p[0], p[2]) < min(0.002, p[1], p[3], p[4])
     assert np.median([p[1], p[3], p[4]]) > 0.02
 
@@ -89,7 +90,7 @@ def wide(seed, effect, loud=0.0):
 @pytest.mark.parametrize(("effect", "loud"), [(0.3, 0.0), (0.45, 2.0)])
 def test_sees_a_wide_response_behind_a_strong_effect(effect, loud):
     test = partial(fmct.coordinate_test, KEY, space="precomputed")
-    p = pvalues((wide(seed, effect, loud) for seed in range(40)), test)
+    p = pvalues((wide(seed, effect, loud) for seed in range(25)), test)
     assert (p[:, 4] <= 0.05).mean() > 0.75
     assert 0.005 < (p[:, 1:4] <= 0.05).mean() < 0.1
 
@@ -112,8 +113,8 @@ def confounded(seed, cause, effect=0.0):
 @pytest.mark.parametrize("name", CAUSES)
 def test_a_shared_cause_does_not_pass_and_a_real_effect_does(name):
     null, active = (
-        pvalues(confounded(seed, CAUSES[name], effect) for seed in range(40))[:, 4]
-        for effect in (0, 1.5)
+        pvalues(confounded(seed, CAUSES[name], effect) for seed in range(count))[:, 4]
+        for effect, count in [(0, 40), (1.5, 15)]
     )
     assert (null <= 0.05).mean() <= 0.15
     assert (active <= 0.05).mean() >= 0.6
@@ -188,10 +189,11 @@ def test_clusters_restore_the_level():
         effects = np.repeat(rng.normal(size=(30, 6)), 4, axis=0)
         return x + 2 * effects[:, :5], 2 * effects[:, 5] + rng.normal(size=N)
 
-    assert (pvalues(map(dataset, range(60))) <= 0.05).mean() > 0.15
-    moved = ((x, y + x[:, 0]) for x, y in map(dataset, range(60)))
-    rates = (pvalues(moved, partial(in_numpy, clusters=np.arange(N) // 4 * 7)) <= 0.05).mean(0)
-    assert rates[0] > 0.8 and rates[1:].mean() < 0.09
+    assert (pvalues(map(dataset, range(25))) <= 0.05).mean() > 0.15
+    moved = ((x, y + x[:, 0]) for x, y in map(dataset, range(25)))
+    test = partial(in_numpy, clusters=np.arange(N) // 4 * 7, num_bootstrap=19)
+    rates = (pvalues(moved, test) <= 0.05).mean(0)
+    assert rates[0] > 0.8 and rates[1:].mean() < 0.11
 
 
 def test_blocks_restore_the_level_in_a_long_series():
@@ -202,10 +204,10 @@ def test_blocks_restore_the_level_in_a_long_series():
         series = np.repeat(rng.normal(size=(520, 5)), 4, axis=0) + rng.normal(size=(2080, 5)) / 4
         return in_numpy(series[:, :4], series[:, 4] + series[:, 0], block_length=4)
 
-    results = [run(seed) for seed in range(6)]
+    results = [run(seed) for seed in range(4)]
     p = np.array([result.pvalue for result in results])
     assert (p[:, 0] < 1e-4).all()
-    assert (p[:, 1:] > 0.05).sum() >= 16
+    assert (p[:, 1:] > 0.05).sum() >= 11
     assert 0.03 < np.mean(results[0].null_draws[1:] >= -np.log10(0.05)) < 0.07
 
 

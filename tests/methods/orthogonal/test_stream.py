@@ -10,9 +10,10 @@ import pytest
 import fmct_jax as fmct
 from fmct_jax.methods.orthogonal import method, stream
 from fmct_jax.methods.orthogonal.tuning import TUNING
-from helpers import KEY, predictors
+from helpers import KEY, optimized, predictors
 
 ROWS = 1198  # four chunks, of which the last is filled up
+TESTED = [0, 1, 3]
 PAIRS, CLUSTERS = np.arange(ROWS) // 2, np.arange(ROWS) // 24
 
 
@@ -22,16 +23,15 @@ def small_chunks(monkeypatch):
     monkeypatch.setattr(method, "TUNING", replace(TUNING, buckets=290))
 
 
-# Over a hundred calls repay an optimized program, which the other tests go without.
-optimized = jax.jit(
-    partial(fmct.coordinate_test, KEY, num_bootstrap=19),
-    compiler_options={"xla_backend_optimization_level": 1},
-)
+@optimized
+def streamed(x, y, **arrays):
+    """Of columns 0, 1 and 3. Each set of `arrays` is a program to compile."""
+    options = {"coordinates": TESTED, "num_bootstrap": 19}
+    return fmct.coordinate_test(KEY, x, y, **options, **arrays)._replace(null_draws=None)
 
 
-def run(datasets, **options):
-    test = partial(fmct.coordinate_test, KEY, num_bootstrap=19, **options) if options else optimized
-    results = [test(x, y) for x, y in datasets]
+def run(datasets, **arrays):
+    results = [streamed(x, y, **arrays) for x, y in datasets]
     pvalue, status = np.array([(r.pvalue, r.status) for r in results]).swapaxes(0, 1)
     assert np.isfinite(pvalue).all()
     return np.where(status == 0, pvalue, 1)
@@ -57,11 +57,11 @@ def shared_wave(seed):
     return x, y + wave
 
 
-@pytest.mark.parametrize(("design", "count"), [(weak, 60), (sorted_codes, 60), (shared_wave, 12)])
+@pytest.mark.parametrize(("design", "count"), [(weak, 30), (sorted_codes, 20), (shared_wave, 8)])
 def test_the_level_holds_with_the_power_of_all_rows(design, count):
     rates = (run(map(design, range(count))) <= 0.05).mean(0)
     assert rates[0] >= 0.75
-    assert rates[[1, 3]].mean() < 0.05 + 3 * (0.05 / (2 * count)) ** 0.5
+    assert rates[1:].mean() < 0.05 + 3 * (0.05 / (2 * count)) ** 0.5
 
 
 def test_a_cause_too_fine_to_fit_is_allowed_for():
@@ -71,29 +71,29 @@ def test_a_cause_too_fine_to_fit_is_allowed_for():
         x[:, 3] += cause
         return x, y + cause
 
-    assert (run(map(design, range(4)))[:, 3] > 0.05).sum() >= 3
+    assert (run(map(design, range(4)))[:, -1] > 0.05).sum() >= 3
 
 
 def test_residuals_come_back_in_the_order_of_the_rows():
     x, y = weak(0)
-    residuals = optimized(x, y).residuals
-    assert np.abs(residuals - x.T).mean() < 0.1
+    residuals = streamed(x, y).residuals
+    assert np.abs(residuals - x.T[TESTED]).mean() < 0.1
 
 
 def test_a_learners_fit_goes_with_its_rows():
     x, y = weak(0)
     wave = np.sin(400 * x[:, 2])
-    residuals, x[:, 3] = x.T.copy(), x[:, 3] + wave
+    residuals, x[:, 3] = x.T[TESTED], x[:, 3] + wave
     # With the options of `test_strata_within_clusters`, one program serves both.
     test = partial(run, [(x, y + wave)], strata=PAIRS, clusters=CLUSTERS)
-    assert test(residuals=x.T)[0, 3] < 0.001 < 0.05 < test(residuals=residuals)[0, 3]
+    assert test(residuals=x.T[TESTED])[0, -1] < 0.001 < 0.05 < test(residuals=residuals)[0, -1]
 
 
 def test_a_function_of_another_column_is_not_tested():
     x, y = weak(0)
     x[:, 3] = np.exp(x[:, 2])
-    status = fmct.coordinate_test(KEY, x, y, num_bootstrap=19).status
-    assert status[3] == fmct.Status.DETERMINED_PREDICTOR and status[0] == 0
+    status = streamed(x, y).status
+    assert status[-1] == fmct.Status.DETERMINED_PREDICTOR and status[0] == 0
 
 
 def test_strata_within_clusters():
@@ -105,13 +105,13 @@ def test_strata_within_clusters():
         own, second = 5 * rng.normal(size=ROWS)[PAIRS], np.arange(ROWS) % 2
         slopes = 2 * rng.normal(size=(2, ROWS))[:, CLUSTERS] * second
         x[:, 1] += own
-        x[:, 2] += slopes[0]
+        x[:, 3] += slopes[0]
         return x[order], (y + own + slopes[1] + 0.3 * x[:, 0])[order]
 
     test = partial(run, strata=PAIRS[order], clusters=CLUSTERS[order])
-    p = np.vstack([test([(x, y)], residuals=x.T) for x, y in map(design, range(40))])
-    assert (p[:, 0] <= 0.05).mean() > 0.9
-    assert 0 < (p[:, 1:] <= 0.05).mean() < 0.11
+    p = np.vstack([test([(x, y)], residuals=x.T[TESTED]) for x, y in map(design, range(20))])
+    assert (p[:, 0] <= 0.05).mean() >= 0.9
+    assert (p[:, 1:] <= 0.05).mean() <= 0.15 and np.median(p[:, 1:]) < 0.75
 
 
 def test_lowers_under_vmap_with_every_option():

@@ -167,7 +167,7 @@ def crossed(seed, blocks, draws):
 def test_the_observed_arrangement_takes_every_rank_among_crossed_draws_equally_often(draws):
     # Two large values on each side make products that share a factor depend on each other most.
     rng, blocks, ranks = np.random.default_rng(0), np.array([0] * 6 + [1] * 2), []
-    for seed in range(4000):
+    for seed in range(2500):
         x, y = rng.normal(size=(2, 8)) + np.array([30, 9, 0, 0, 0, 0, 0, 0])
         y[:6] = rng.permutation(y[:6])
         orders = crossed(seed, blocks, draws)
