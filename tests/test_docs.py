@@ -15,6 +15,7 @@ import surface
 from helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+WITH_CODE = [page for page in PAGES if "```python" in page.read_text("utf-8")]
 
 
 def has_example(value):
@@ -52,7 +53,7 @@ def anchors(page):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_manual(page):
+def test_links(page):
     text = page.read_text("utf-8")
     for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / name if name else page
@@ -60,7 +61,12 @@ def test_manual(page):
         assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
     for script in re.findall(r"\b(?:benchmarks|scripts|tests)/[\w/]+\.py", text):
         assert (ROOT / script).exists(), script
-    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
+@pytest.mark.integration
+def test_manual(page):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
     exec(compile(code, page.name, "exec", dont_inherit=True), {})
 
 
@@ -70,6 +76,7 @@ def small_sweep(key, generator, grid=None, methods=None, *, replications, sweep=
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.integration
 def test_notebook(path, monkeypatch):
     """Its code runs, on smaller sweeps. `scripts/refresh_examples.py` runs it as it stands."""
     cells = [c for c in json.loads(path.read_text("utf-8"))["cells"] if c["cell_type"] == "code"]

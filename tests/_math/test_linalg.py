@@ -84,6 +84,7 @@ def test_every_lapack_call_takes_one_matrix(function, shape):
     assert {operand.count("x") for operand in operands} == {1}
 
 
+@pytest.mark.integration
 def test_crowded_cores_do_not_hang():
     output = finish(
         start_python(ROOT / "tests" / "support" / "crowded_run.py", JAX_PLATFORMS="cpu")

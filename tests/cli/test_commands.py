@@ -74,6 +74,7 @@ def test_the_device_check_can_pass_and_fail(capsys, monkeypatch):
 
 
 @pytest.mark.parametrize("case", [("paper", "sphere", 40, "lasso"), ("permanova", "sphere", 40)])
+@pytest.mark.integration
 def test_the_device_check_compares_an_accelerator_with_a_cpu_process(case, capsys, monkeypatch):
     assert {case.method for case in device.CASES} == set(METHODS)
     monkeypatch.setattr(device, "CASES", [device.Case(*case)])

@@ -88,6 +88,7 @@ def test_analyze_compiles_what_is_too_large_for_numpy(monkeypatch):
     np.testing.assert_allclose(large.to_frame()["pvalue"], small.to_frame()["pvalue"], 0.03)
 
 
+@pytest.mark.integration
 def test_a_new_shape_compiles_nothing_and_no_setting_changes():
     code = """
 import jax, numpy as np, fmct_jax as fmct
@@ -120,13 +121,13 @@ def test_measured_distances_against_scipy(monkeypatch, space, work, rows):
 
 
 def test_threads_change_nothing(monkeypatch):
-    x, rng = predictors(2, 60, 9)
-    y, calls = x[:, 8] + x[:, 3] / 2 + rng.normal(size=60), []
+    # Each of two threads gets five, which is the program of most other tests.
+    (x, y), calls, coordinates = linear(2), [], [0, 1, 2, 3, 4, 4, 2, 0, 3]
     monkeypatch.setattr(api, "usable_cores", lambda: 2)
     monkeypatch.setattr(api, "call_in_threads", lambda *a: calls.append(1) or call_in_threads(*a))
-    expected = in_numpy(x, y)
+    expected = in_numpy(x, y, coordinates=coordinates)
     for _ in range(2):  # the first call compiles, in one thread
-        found = fmct.coordinate_test(KEY, x, y)
+        found = fmct.coordinate_test(KEY, x, y, coordinates=coordinates)
         np.testing.assert_allclose(found.pvalue, expected.pvalue, rtol=0.02)
         np.testing.assert_allclose(found.residuals, expected.residuals, atol=1e-3)
     assert len(calls) == 2

@@ -53,6 +53,7 @@ def test_batch_size_and_resuming_change_nothing(tmp_path):
     assert len(np.unique(cell.outcomes[:, 0])) == len(cell.outcomes) == 50
 
 
+@pytest.mark.integration
 def test_a_killed_sweep_resumes(tmp_path):
     folders = [str(ROOT / "tests" / name) for name in ("support", "simulation")]
     code = (

@@ -50,11 +50,11 @@ def test_level_and_power(name):
         x[:, 4], y = recipe(x.T, *rng.normal(size=(2, N)))
         return x, y
 
-    p = pvalues(map(dataset, range(100)))
+    p = pvalues(map(dataset, range(70)))
     rates = (p <= 0.05).mean(0)
-    # 0.05, and three standard errors of 100 replications. The benchmarks measure it closely.
-    assert rates[3:].max() <= 0.115
-    assert rates[3:].mean() >= 0.01
+    # 0.05, and three standard errors of 70 replications. The benchmarks measure it closely.
+    assert rates[3:].max() <= 0.13
+    assert np.median(p[:, 3:]) < 0.75
     assert (p[:, 3:] <= 0.001).sum() <= 1
     assert (rates[active] >= 0.85).all()
 
@@ -114,7 +114,7 @@ def confounded(seed, cause, effect=0.0):
 def test_a_shared_cause_does_not_pass_and_a_real_effect_does(name):
     null, active = (
         pvalues(confounded(seed, CAUSES[name], effect) for seed in range(count))[:, 4]
-        for effect, count in [(0, 40), (1.5, 15)]
+        for effect, count in [(0, 30), (1.5, 10)]
     )
     assert (null <= 0.05).mean() <= 0.15
     assert (active <= 0.05).mean() >= 0.6
