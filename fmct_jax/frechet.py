@@ -150,6 +150,7 @@ def means_on_host(
 
 
 def _means(y: Array, weigh: Any, items: Array, space: Space) -> Float[Array, " k *shape"]:
+    """A mean for each item, under `weigh(item)`. A space without a `mean` gives its best row."""
     y = as_float(y)
     points = space.embed(y)
 

@@ -48,6 +48,7 @@ def write_report(
     settings: dict[str, Any],
     cautions: list[str],
 ) -> Report:
+    """Select, describe what was found, and gather every note on it."""
     data, fit, result = further.study, further.fit, further.result
     figures = _selection(result, settings["alpha"], settings["rule"])
     # A predictor that is not selected may still have evidence to describe.
@@ -119,6 +120,7 @@ def _effects(plans: Sequence[Plan], figures: pd.DataFrame, found: pd.Series) -> 
 def _by_predictor(
     further: Further, plans: Sequence[Plan], outcome: Outcome, figures: pd.DataFrame
 ) -> pd.DataFrame:
+    """A row for each of the table's columns, tested or not. A group's members share figures."""
     data, twins = further.study, nearest_twins(further.study)
     place = {name: k for k, plan in enumerate(plans) for name in plan.names}
 
@@ -179,6 +181,7 @@ def _design(plans: Sequence[Plan], outcome: Outcome) -> dict[str, Any]:
 
 
 def _provenance(data: Study) -> dict[str, Any]:
+    """The versions, and a digest of the arrays that were tested."""
     digest = hashlib.sha256()
     for array in (data.x, data.x_unlabeled, data.response):
         digest.update(np.ascontiguousarray(array).data if array.size else b"")

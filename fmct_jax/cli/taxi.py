@@ -52,6 +52,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _analyses(data: TaxiData, seed: int, block_length: int) -> tuple[pd.DataFrame, str]:
+    """The paper's analysis beside the default test's, and the legend of their table."""
     test = partial(analyze, seed, data.predictors, space="log_cholesky")
     default = test(data.response, block_length=block_length)
     for line in messages(default):

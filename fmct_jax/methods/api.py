@@ -207,6 +207,7 @@ def _threads(sizes: tuple[int, ...], settings: Settings, data: tuple[Any, ...]) 
 
 
 def resolve_hypotheses(coordinates: Any, groups: Any, p: int) -> tuple[tuple[int, ...], ...]:
+    """The columns of each hypothesis, from whichever of the two options was given."""
     if coordinates is not None and groups is not None:
         raise ValueError("give coordinates or groups, not both: a group can be a single column")
     name = "coordinates" if groups is None else "groups"
@@ -228,6 +229,7 @@ def resolve_hypotheses(coordinates: Any, groups: Any, p: int) -> tuple[tuple[int
 
 
 def _predictors(x: Any, x_unlabeled: Any) -> tuple[Any, Any]:
+    """Checked. NumPy input is centered in float64, before a cast can drop its last digits."""
     x = as_real("x", x)
     if x.ndim != 2 or 0 in x.shape:
         raise ValueError(f"x must have shape (n, p), with neither 0; got {x.shape}")

@@ -52,6 +52,8 @@ def bootstrap(
         rows, columns, _, kernel = tile(start)
         return sums.at[rows].add(kernel.sum(1)).at[columns].add(kernel.sum(0)), None
 
+    # U-centering takes an offset for its row and one for its column off each entry. The kernel's
+    # need a first pass over the tiles, and the products' follow from the residuals' sum.
     centered = settings.method == "centered"
     if centered:
         kernel_offsets = centering_offsets(lax.scan(add_row_sums, jnp.zeros(n, x.dtype), starts)[0])
@@ -69,6 +71,7 @@ def bootstrap(
 
     zeros = (jnp.zeros((), x.dtype), jnp.zeros_like(multipliers[0]))
     (statistic, draws), _ = lax.scan(add_summands, zeros, starts)
+    # Each pair was counted once, and stands for both of its orders.
     factor = 2 / (n - 3 if centered else n - 1)
     return factor * statistic, factor * draws
 

@@ -43,6 +43,7 @@ def assign_folds(
     """Random folds. Rows of one block or cluster stay together, or a fit could recall them."""
     if units is None:
         return jax.random.permutation(key, n) % FOLDS
+    # The units are dealt out in a random order. Labels that are not in use come last.
     ticket = jax.random.uniform(key, (n,), jnp.float32) + (jnp.arange(n) > units.max())
     return jnp.argsort(jnp.argsort(ticket))[units] % FOLDS
 

@@ -89,6 +89,7 @@ class Lasso:
         fold = jnp.floor((jnp.cumsum(weight) - 0.5) * self.folds / total)
         held_out = weight * (fold == jnp.arange(self.folds + 1)[:, None])
         held = _moments(held_out, z, centered)
+        # A fold's training sums are the total less its own, so the rows are read only once.
         train = jax.tree.map(lambda moment: moment.sum(0) - moment, held)
         z_mean, target_mean = train.z / train.rows[:, None], train.y / train.rows[:, None]
         gram = train.zz / train.rows[:, None, None] - z_mean[:, :, None] * z_mean[:, None]
@@ -107,14 +108,22 @@ class Lasso:
         return matmul(x, fit.coefficients) + fit.intercept
 
     def _penalty(self, level: Float[Array, "q 1"], previous: Float[Array, "f q p"]) -> Array:
+        """Each coefficient's threshold at this `level` of λ. The plain Lasso treats all alike."""
         return level
 
     def _choose(self, errors: Float[Array, "l q"], held: _Moments) -> Int[Array, " q"]:
+        """For each target, the λ of least held-out error."""
         return errors.argmin(0)
 
     def _solve_path(
         self, gram: Float[Array, "f p p"], cross: Float[Array, "f q p"], mask: Bool[Array, " p"]
     ) -> Float[Array, "penalties f q p"]:
+        """β at each λ, which minimizes βᵀ gram β / 2 − crossᵀ β + λ‖β‖₁.
+
+        A step moves down the gradient and then soft-thresholds, as in FISTA (Beck and Teboulle,
+        2009). With κ the condition number, Nesterov's momentum (√κ − 1) / (√κ + 1) converges in
+        some √κ steps. An infinite threshold holds a column outside the `mask` at 0.
+        """
         spectrum = eigh(gram[-1])[0]
         # A fold's top eigenvalue exceeds the whole sample's by at most the rows it lacks.
         rate = divide(1 - 1.5 / self.folds, spectrum[-1])

@@ -33,6 +33,7 @@ _DISTANCES = {
 
 
 def methods(report: Findings) -> str:
+    """What was tested, how, and against which units, from the facts that the report stores."""
     settings, table, rows = report.settings, report.to_frame(), report.rows
     tested = list(table.index[table["pvalue"].notna()])
     sentences = [_question(report, tested, table["note"]), *_test_sentences(report)]

@@ -96,6 +96,7 @@ def error_rate(report: Findings) -> str:
 
 
 def conclusion(report: Findings) -> str:
+    """What is selected; or why nothing is, and that this shows no independence."""
     level = error_rate(report)
     if report.selected:
         return f"Selected at {level}: {', '.join(map(printable, report.selected))}."

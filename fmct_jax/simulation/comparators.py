@@ -113,6 +113,8 @@ def _knockoffs(
     if n <= p:
         raise ValueError(f"knockoffs need more rows than predictors; got {n} and {p}")
     values, vectors = eigh(matmul(z.T, z) / n)
+    # Given z, the copies are normal with mean z (I − s Σ⁻¹) and covariance 2s I − s² Σ⁻¹. That
+    # needs s ≤ 2 λ_min, and both are diagonal in the eigenvectors of Σ.
     s = jnp.minimum(2 * values[0], 1) * 0.999
     noise = jax.random.normal(key, z.shape, jnp.float32) * jnp.sqrt(2 * s - s**2 / values)
     copies = matmul(matmul(z, vectors) * (1 - s / values) + noise, vectors.T)
@@ -121,6 +123,10 @@ def _knockoffs(
 
 
 def knockoff_filter(w: Float[Array, " p"], alpha: float, offset: int) -> Bool[Array, " p"]:
+    """Select W ≥ t, for the least t with (offset + #{W ≤ −t}) / #{W ≥ t} ≤ alpha.
+
+    A null's W is as likely to be negative, so those below −t count the false ones above t.
+    """
     cuts = jnp.abs(w)[:, None]
     estimate = (offset + jnp.sum(w <= -cuts, 1)) / jnp.maximum(jnp.sum(w >= cuts, 1), 1)
     return w >= jnp.min(jnp.where((w != 0) & (estimate <= alpha * TIE), cuts[:, 0], jnp.inf))

@@ -79,6 +79,7 @@ def reproduce(
 
 
 def _families(table: int, example: int, columns: tuple[int, ...]) -> dict[str, Family]:
+    """The methods that the paper prints for this example, and the default test beside them."""
     options = {"space": EXAMPLE_SPACES[example], "coordinates": columns}
     families = {
         nuisance: Family(
@@ -109,6 +110,7 @@ def _outcomes(
 def _paper_and_centered(
     nuisance: str, options: dict[str, Any], key: PRNGKeyArray, sample: Sample
 ) -> Float[Array, "2 h"]:
+    """Both forms from one fit of the nuisance, which is most of the work."""
     test = partial(coordinate_test, key, sample.x, sample.y, **options)
     paper = test(method="paper", nuisance=nuisance, x_unlabeled=sample.x_unlabeled)
     return jnp.stack([paper.pvalue, test(method="centered", residuals=paper.residuals).pvalue])

@@ -25,6 +25,12 @@ class CellPlan(NamedTuple):
 
 
 def open_folder(folder: Path, settings: dict[str, Any], plans: Sequence[CellPlan]) -> None:
+    """Write the manifest of a new folder, or refuse one whose results this call would not give.
+
+    The stored settings must agree. Under the same toolchain, so must each cell's traced program,
+    which shows a change in any closure or global. Where a trace cannot tell, the first replications
+    are computed again. A method that a release has revised cannot be checked, and gets a warning.
+    """
     programs = [plan.trace.digest for plan in plans]
     x64 = bool(jax.dtypes.canonicalize_dtype(np.float64) == np.float64)
     computed = {"x64": x64, "toolchain": toolchain(), "programs": programs}
@@ -80,4 +86,5 @@ def _recomputes(runs: list[Any], plan: CellPlan, outdated: bool) -> bool:
         return True
     close = np.isclose(new.astype(float), old, rtol=0.01, atol=1e-30, equal_nan=True)
     # Rounding can tip a draw or a selected term, but only now and then.
-    return bool(((~close).sum(0) <= len(old) // 8 * (old.dtype != bool)).all())
+    allowed = 0 if old.dtype == bool else len(old) // 8
+    return bool(((~close).sum(0) <= allowed).all())

@@ -33,6 +33,7 @@ def rejections(cell: Cell, level: float) -> Bool[np.ndarray, "r h"]:
 
 
 def selection_rates(cell: Cell, alpha: float, rule: str) -> dict[str, Float[np.ndarray, " r"]]:
+    """Each replication's false discovery proportion, whose mean is the FDR, and its power."""
     selected = cell.outcomes
     if selected.dtype != bool:
         selected = np.asarray(jax.vmap(partial(select, alpha=alpha, rule=rule))(selected).selected)
@@ -43,6 +44,7 @@ def selection_rates(cell: Cell, alpha: float, rule: str) -> dict[str, Float[np.n
 
 
 def summarize(cell: Cell, level: float, alpha: float, rule: str) -> Iterator[dict[str, Any]]:
+    """The table's rows for one cell. A method that only selects has no level or power."""
     rates: list[tuple[str, int | None, np.ndarray]] = []
     if cell.outcomes.dtype != bool:
         rejected = rejections(cell, level)

@@ -177,6 +177,7 @@ def _plan(
     size: int,
     mesh: Mesh | None,
 ) -> resume.CellPlan:
+    """What `resume` needs to check the stored results of one cell."""
     draw = partial(_draw, partial(generator, **setting))
 
     def compute(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -225,6 +226,7 @@ def _draw(generate: Generator, key: PRNGKeyArray, index: Int[Array, ""]) -> tupl
 def _apply(
     procedure: Procedure, space: str | Space, _: None, drawn: tuple[Array, Sample]
 ) -> tuple[Array, Array]:
+    """One method on one sample: its outcomes, and which of its hypotheses are false."""
     method_key, sample = drawn
     active = jnp.asarray(sample.active, bool)
     if callable(procedure):
@@ -262,6 +264,7 @@ def _settings(grid: Grid) -> list[dict[str, Any]]:
 
 
 def _procedures(methods: Methods) -> dict[str, Procedure]:
+    """The `methods` option, checked, as options or a function for each label."""
     if not isinstance(methods, Mapping):
         names = [methods] if isinstance(methods, str) else methods
         if not all(isinstance(name, str) for name in names):

@@ -62,6 +62,7 @@ class _Sparse:
     def gaps(self, point: Any) -> Any:
         lesser, shared = np.minimum(self._beside(point), self.counts), np.zeros(len(self.totals))
         shared[self.filled] = np.add.reduceat(lesser, self.starts)
+        # |a − b| = a + b − 2 min(a, b).
         return self.totals + point.sum() - 2 * shared
 
     def not_above(self, point: Any, weights: Any) -> Any:
@@ -137,6 +138,7 @@ class Jaccard:
     ) -> Float[Array, "..."]:
         a, b = coordinates[i], coordinates[j]
         differing = abs(a - b).sum(-1)
+        # The union has (Σa + Σb + differing) / 2 kinds.
         return divide(2 * differing, a.sum(-1) + b.sum(-1) + differing)
 
     def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:

@@ -73,6 +73,11 @@ class AffineInvariant:
         return xp.where(equal, 0, 2 * length(xp.log(values)))
 
     def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
+        """Karcher's mean M = L Lᵀ, by descent along geodesics. A point is held as (L, L⁻¹).
+
+        Seen from M, a response is log(L⁻¹ Y L⁻ᵀ), whose norm is its distance. The weighted sum of
+        those is the step S, which leads to L exp(S) Lᵀ.
+        """
         xp = namespace(y)
         factors = lower_factors(checked_definite(y)[0])
 
@@ -137,6 +142,10 @@ class BuresWasserstein:
         return xp.where(equal, 0, length(a - _turned_towards(b, a), (-2, -1)))
 
     def mean(self, y: Float[Array, "n m m"], weights: Float[Array, " n"]) -> Float[Array, "m m"]:
+        """The barycenter, by generalized Procrustes analysis of the square roots.
+
+        Each root is turned to face the current one, which then moves toward their weighted mean.
+        """
         xp = namespace(y)
         roots, unit, _ = self.embed(y)
 

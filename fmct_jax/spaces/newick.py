@@ -36,6 +36,7 @@ class Branches(NamedTuple):
 
 
 def parse(newick: str) -> Tree:
+    """One pass over the tokens. Tips are numbered as they come, so a node's own are a range."""
     tips: list[str] = []
     nodes: list[list[float]] = []  # start, stop and length, each node after its children
     opened: list[int] = []  # the first tip of each node whose bracket is open

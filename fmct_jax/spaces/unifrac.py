@@ -65,6 +65,7 @@ class UniFrac:
         """Each branch's length, times the share or the presence of the tips below it."""
         xp, (order, starts, stops, lengths) = namespace(y), self._branches
         amounts = y if self.weighted else (y > 0).astype(y.dtype)
+        # In the tree's order a branch's tips are adjacent, so their sum is a difference of two.
         running = xp.pad(xp.cumsum(amounts[:, order], axis=1), [(0, 0), (1, 0)])
         below, totals = xp.maximum(running[:, stops] - running[:, starts], 0), running[:, -1:]
         below = below / xp.where(totals > 0, totals, 1) if self.weighted else xp.minimum(below, 1)

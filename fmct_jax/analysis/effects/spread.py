@@ -91,6 +91,7 @@ class _Regression:
     """The fit that correlates the lengths. None where the clusters' variance allows for that."""
 
     def pvalue(self, columns: Sequence[int]) -> float:
+        """The default test's first look, with the lengths as its response."""
         fit, own = self.fit, self.fit.own(columns)
         if not own.size or fit.freedom < 2 or not self._left.any():
             return math.nan

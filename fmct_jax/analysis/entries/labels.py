@@ -39,6 +39,7 @@ def why_no_entries(study: Study) -> str:
 
 
 def entries_of(study: Study) -> Entries:
+    """Counts as they were read, the edges of a matrix, or else each number of the response."""
     if reason := why_no_entries(study):
         raise ValueError(reason)
     values = study.response if study.amounts is None else study.amounts

@@ -137,6 +137,7 @@ def judge(
         return part, residuals
 
     def one_pass(before: Verdict, search: Bool[Array, ""]) -> tuple[Verdict, None]:
+        """The verdict from all chunks, or the one `before` if no search is wanted."""
         wanted, look = ~search | worth_a_search(before.looks, settings), before.looks.strongest
 
         def add(means: Totals, index: Int[Array, ""]) -> tuple[Totals, Array]:
@@ -149,6 +150,7 @@ def judge(
             copies=means.original == 0,
             freedom=means.freedom * count,
             interpolates=means.interpolates > 0,
+            # These two are in standard errors, which shrink with the root of the chunks' number.
             bias=means.bias * math.sqrt(count),
             association=jnp.sqrt(1 + jnp.maximum(means.association * count, 0)),
             residuals=jnp.hstack(residuals)[:, chunks.places],
