@@ -155,7 +155,7 @@ class MLP:
             return (parameters, moments), None
 
         def epoch(state: _Training) -> _Training:
-            """One pass. The running average of the weights is scored, and kept if it is the best."""
+            """One pass. The running average of the weights is scored, and the best one kept."""
             shuffled = jax.random.permutation(jax.random.fold_in(batch_key, state.epoch), training)
             batches = jnp.resize(shuffled, (steps, size))
             (parameters, moments), _ = lax.scan(step, (state.parameters, state.optimizer), batches)
