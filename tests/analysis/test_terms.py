@@ -45,6 +45,13 @@ def test_a_factor_is_tested_without_its_interaction(study, report):
     pd.testing.assert_frame_equal(crossed[figures][:2], additive[figures][:2])
 
 
+@pytest.mark.parametrize("term", ["diet:day", "diet:day:age"])
+def test_an_interaction_alone_is_tested_given_its_margins(study, term):
+    alone, crossed = (table(*study, formula=each) for each in (term, term.replace(":", "*")))
+    for figure in ("pvalue", "r2"):
+        assert alone.loc[term, figure] == pytest.approx(crossed.loc[term, figure], 1e-3, 0)
+
+
 def test_order_and_coding_change_nothing(study, report):
     x, y = study
     x = x.assign(diet=x["diet"].map({"a": "z", "b": "y", "c": "x"}), day=2000 - x["day"] / 7)
