@@ -56,11 +56,11 @@ def test_compiled_and_mapped_it_keeps_negative_eigenvalues():
 
 
 def test_the_two_directions_of_a_lopsided_metric_count_alike():
-    x, y = np.random.default_rng(0).normal(size=(2, 30, 2))
+    x, y = np.random.default_rng(0).normal(size=(2, 500, 2))  # enough rows for two bands
     metric = fmct.Metric(lambda a, b: jnp.abs(a - b).sum() * (2 + jnp.tanh(a[0])))
     one_way = squareform(pdist(y, "cityblock")) * (2 + np.tanh(y[:, :1]))
     both_ways = np.sqrt(one_way**2 + one_way.T**2)
-    result = fmct.coordinate_test(KEY, x, y, space=metric, method="permanova")
+    result = fmct.coordinate_test(KEY, x, y, space=metric, method="permanova", num_bootstrap=19)
     np.testing.assert_allclose(
         result.statistic, [pseudo_f(x, both_ways, [j]) for j in (0, 1)], 1e-3
     )
