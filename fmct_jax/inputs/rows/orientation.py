@@ -78,9 +78,8 @@ def _by_ending(y: Table, keys: Labels, account: Account) -> Table | None:
         )
     ending = counts[0] if len(endings) > 1 else next(iter(endings))
     account.remark(f"The samples are the response's columns that end in {ending!r}.")
-    kept = list(
-        dict.fromkeys([*range(y.index), *([] if row_labels(y) else y.data[:1]), *endings[ending]])
-    )
+    labels = range(y.index if row_labels(y) else y.index + 1)
+    kept = list(dict.fromkeys([*labels, *endings[ending]]))
     names = [endings[ending].get(k, y.names[k]) for k in kept]
     faults = {place: y.faults[k] for place, k in enumerate(kept) if k in y.faults}
     return replace(y, names=names, columns=[y.columns[k] for k in kept], faults=faults)

@@ -71,9 +71,8 @@ def _fineness(labels: Labels) -> int:
     """So that year sorts before month, in whatever order the key has them."""
     name = str(labels.name).lower()
     units = (k for k, unit in enumerate(_COARSE_TO_FINE) if unit in name)
-    return next(
-        units, len(_COARSE_TO_FINE) if labels.plain_times is None else _COARSE_TO_FINE.index("date")
-    )
+    dated = labels.plain_times is not None
+    return next(units, _COARSE_TO_FINE.index("date") if dated else len(_COARSE_TO_FINE))
 
 
 def _by_column(table: pd.DataFrame, account: Account) -> Int[np.ndarray, " n"] | None:
