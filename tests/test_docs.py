@@ -34,6 +34,7 @@ def test_every_public_function_has_an_example():
     assert [name for name in functions if not has_example(offered[name])] == []
 
 
+@pytest.mark.slow
 def test_docstrings():
     # The examples of a report's methods go on from the class's own.
     names = vars(importlib.import_module(fmct.Report.__module__)) | {"fmct": fmct}
@@ -64,7 +65,7 @@ def test_links(page):
 
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
-@pytest.mark.integration
+@pytest.mark.slow
 def test_manual(page):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
     exec(compile(code, page.name, "exec", dont_inherit=True), {})
@@ -76,7 +77,7 @@ def small_sweep(key, generator, grid=None, methods=None, *, replications, sweep=
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
-@pytest.mark.integration
+@pytest.mark.slow
 def test_notebook(path, monkeypatch):
     """Its code runs, on smaller sweeps. `scripts/refresh_examples.py` runs it as it stands."""
     cells = [c for c in json.loads(path.read_text("utf-8"))["cells"] if c["cell_type"] == "code"]

@@ -110,6 +110,7 @@ def test_a_pickled_report_has_the_two_directions_of_its_distances_averaged():
         np.testing.assert_allclose(points.coordinates * points.unit, (distances + distances.T) / 2)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_the_earlier_default_test_resumes_with_level_and_power(tmp_path):
     folder = shutil.copytree(FORMATS / "sweep-1-default", tmp_path / "sweep")
     methods = {"default": {"coordinates": (0, 1, 2, 9)}}

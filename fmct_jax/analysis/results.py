@@ -3,6 +3,7 @@
 import hashlib
 import platform
 from collections.abc import Hashable, Sequence
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -34,6 +35,8 @@ from fmct_jax.spaces import UniFrac
 from fmct_jax.status import Status
 
 _OUTLIER = "one extreme value hides the rest: check it, or transform the column"
+# Each lookup parses a file, and a loop of small analyses would feel that.
+_version = cache(version)
 _COLUMNS = (
     *("statistic", "pvalue", "adjusted", "evalue", "selected", "effect_size", "note"),
     *("r2", "r2_low", "r2_high", "kind", "permanova", "spread"),
@@ -190,7 +193,7 @@ def _provenance(data: Study) -> dict[str, Any]:
     libraries = ("jax", "jaxlib", "flax", "optax", "numpy", "pandas")
     versions = {"fmct-jax": __version__, "python": platform.python_version()}
     return {
-        "versions": versions | {name: version(name) for name in libraries},
+        "versions": versions | {name: _version(name) for name in libraries},
         "backend": jax.default_backend(),
         "x64": jax.dtypes.canonicalize_dtype(np.float64) == np.float64,
         "data_sha256": digest.hexdigest(),

@@ -76,6 +76,7 @@ def coordinate_test(**options):
         (lambda x, y: fmct.statistics.null_weights(y, x @ x.T), ()),
     ],
 )
+@pytest.mark.slow
 def test_every_lapack_call_takes_one_matrix(function, shape):
     x, y = jnp.zeros((2, 30, 4)), jnp.zeros((2, 30, *shape))
     program = jax.export.export(jax.jit(jax.vmap(function)), platforms=["cpu"])(x, y).mlir_module()
@@ -84,7 +85,7 @@ def test_every_lapack_call_takes_one_matrix(function, shape):
     assert {operand.count("x") for operand in operands} == {1}
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_crowded_cores_do_not_hang():
     output = finish(
         start_python(ROOT / "tests" / "support" / "crowded_run.py", JAX_PLATFORMS="cpu")

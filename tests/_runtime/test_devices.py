@@ -8,7 +8,7 @@ import pytest
 import sharded_run
 from helpers import ROOT, finish, start_python
 
-pytestmark = pytest.mark.integration
+pytestmark = pytest.mark.slow
 SCRIPT = ROOT / "tests" / "support" / "sharded_run.py"
 
 

@@ -25,7 +25,7 @@ def start(home):
     return start_python("-W", "error::UserWarning", "-c", PROGRAM, XDG_CACHE_HOME=str(home))
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_it_is_private_and_heals(tmp_path):
     folder = tmp_path / "fmct-jax"
     folder.mkdir(0o755)
@@ -39,7 +39,7 @@ def test_it_is_private_and_heals(tmp_path):
     assert finish(start(tmp_path)) == "off\n"
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_a_folder_that_cannot_be_made(tmp_path):
     (tmp_path / "file").touch()
     assert finish(start(tmp_path / "file")) == "off\n"

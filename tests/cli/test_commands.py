@@ -58,6 +58,7 @@ def test_help_lists_the_librarys_choices():
     assert [names.split() for names in CHOICES.values()] == [list(names) for names in actual]
 
 
+@pytest.mark.slow
 def test_the_device_check_can_pass_and_fail(capsys, monkeypatch):
     case = device.Case("orthogonal", "sphere", 60)
     exact, measured = device.in_float64(case), device.measure(case)
@@ -74,7 +75,7 @@ def test_the_device_check_can_pass_and_fail(capsys, monkeypatch):
 
 
 @pytest.mark.parametrize("case", [("paper", "sphere", 40, "lasso"), ("permanova", "sphere", 40)])
-@pytest.mark.integration
+@pytest.mark.slow
 def test_the_device_check_compares_an_accelerator_with_a_cpu_process(case, capsys, monkeypatch):
     assert {case.method for case in device.CASES} == set(METHODS)
     monkeypatch.setattr(device, "CASES", [device.Case(*case)])
@@ -167,6 +168,7 @@ def test_yellow_trips_from_parquet(tmp_path):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_taxi_rebuilds_the_reference(command, tmp_path):
     taxi = SHARED / "taxi"
     sources = ["--regions", taxi / "regions.csv", "--weather", taxi / "weather.csv"]
@@ -181,6 +183,7 @@ def test_taxi_rebuilds_the_reference(command, tmp_path):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_bike_from_raw_hours(command):
     files = [SHARED / "bike" / name for name in ("predictors.csv", "hour.csv")]
     options = ["--space=wasserstein", "--key=dteday", "--value=cnt", "--block-length=30"]

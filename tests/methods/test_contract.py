@@ -144,6 +144,7 @@ def test_the_default_lowers_to_a_small_program():
         {"method": "permanova", "clusters": np.arange(N) // 4},
     ],
 )
+@pytest.mark.slow
 def test_lowers_for_accelerators(options):
     x, y = jnp.ones((N, 150), jnp.float32), jnp.ones((N, 2, 2), jnp.float32)
     test = jax.jit(partial(fmct.coordinate_test, space="log_euclidean", **options))

@@ -73,6 +73,7 @@ def test_brought_residuals_lose_their_strata_and_the_key_moves_the_draws():
     assert abs(np.corrcoef(first.null_draws[0], second.null_draws[0])[0, 1]) < 0.2
 
 
+@pytest.mark.slow
 def test_transformations_find_a_square():
     def rejections(transforms):
         def one(key):
@@ -88,6 +89,7 @@ def test_transformations_find_a_square():
     assert polynomial[1] < 0.2
 
 
+@pytest.mark.slow
 def test_centered_has_the_power_of_the_papers_example_1():
     table = fmct.sweep(KEY, fmct.simulation.example1, methods=["centered"], replications=30)
     rates = table.set_index("quantity")["value"]

@@ -88,7 +88,7 @@ def test_analyze_compiles_what_is_too_large_for_numpy(monkeypatch):
     np.testing.assert_allclose(large.to_frame()["pvalue"], small.to_frame()["pvalue"], 0.03)
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_a_new_shape_compiles_nothing_and_no_setting_changes():
     code = """
 import jax, numpy as np, fmct_jax as fmct

@@ -37,6 +37,7 @@ def test_examples_follow_the_paper(number):
     assert np.corrcoef(sample.x_unlabeled.T)[7, 8] == pytest.approx(correlation, abs=0.06)
 
 
+@pytest.mark.slow
 def test_comparators_on_example_1():
     def score(test):
         return lambda key, sample: test(sample.x, sample.y)

@@ -53,7 +53,7 @@ def test_batch_size_and_resuming_change_nothing(tmp_path):
     assert len(np.unique(cell.outcomes[:, 0])) == len(cell.outcomes) == 50
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_a_killed_sweep_resumes(tmp_path):
     folders = [str(ROOT / "tests" / name) for name in ("support", "simulation")]
     code = (
@@ -120,6 +120,7 @@ def test_mistakes_leave_no_folder(arguments, message, tmp_path):
         (3, "knockoffs", "Knockoff", "fdr@0.2", 0.221),
     ],
 )
+@pytest.mark.slow
 def test_reproduction_stands_beside_the_paper(table, family, method, quantity, figure, monkeypatch):
     families = reproduce._families
     monkeypatch.setattr(reproduce, "_families", lambda *a: {family: families(*a)[family]})

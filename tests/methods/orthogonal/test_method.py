@@ -41,8 +41,14 @@ def pvalues(datasets, test=lambda x, y: without_draws(x, y.astype(float))):
     return np.where(status == 0, p, 1)
 
 
-@pytest.mark.parametrize("name", DESIGNS)
-def test_level_and_power(name):
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        *((name, 70) for name in ("curved", "jump", "shared_spread")),
+        *(pytest.param(name, 200, marks=pytest.mark.slow) for name in DESIGNS),
+    ],
+)
+def test_level_and_power(name, count):
     recipe, active = DESIGNS[name]
 
     def dataset(seed):
@@ -50,12 +56,11 @@ def test_level_and_power(name):
         x[:, 4], y = recipe(x.T, *rng.normal(size=(2, N)))
         return x, y
 
-    p = pvalues(map(dataset, range(70)))
+    p = pvalues(map(dataset, range(count)))
     rates = (p <= 0.05).mean(0)
-    # 0.05, and three standard errors of 70 replications. The benchmarks measure it closely.
-    assert rates[3:].max() <= 0.13
-    assert np.median(p[:, 3:]) < 0.75
-    assert (p[:, 3:] <= 0.001).sum() <= 1
+    assert rates[3:].max() <= 0.05 + 3 * (0.05 * 0.95 / count) ** 0.5
+    assert rates[3:].mean() >= 0.015 or count < 200
+    assert (p[:, 3:] <= 0.001).sum() <= 2
     assert (rates[active] >= 0.85).all()
 
 

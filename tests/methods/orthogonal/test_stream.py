@@ -78,6 +78,7 @@ def test_residuals_come_back_in_the_order_of_the_rows():
     assert np.abs(residuals - x.T[TESTED]).mean() < 0.1
 
 
+@pytest.mark.slow
 def test_a_learners_fit_goes_with_its_rows():
     x, y = weak(0)
     wave = np.sin(400 * x[:, 2])
@@ -94,6 +95,7 @@ def test_a_function_of_another_column_is_not_tested():
     assert status[-1] == fmct.Status.DETERMINED_PREDICTOR and status[0] == 0
 
 
+@pytest.mark.slow
 def test_strata_within_clusters():
     """Ignoring either would reject most of these nulls, or bury the effect."""
     order = np.random.default_rng(0).permutation(ROWS)
@@ -112,6 +114,7 @@ def test_strata_within_clusters():
     assert (p[:, 1:] <= 0.05).mean() <= 0.17 and np.median(p[:, 1:]) < 0.75
 
 
+@pytest.mark.slow
 def test_lowers_under_vmap_with_every_option():
     def test(x, y, unlabeled):
         options = {"groups": [(0, 1), (2,)], "block_length": 5, "nuisance": "mlp"}
