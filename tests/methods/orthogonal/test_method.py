@@ -41,14 +41,7 @@ def pvalues(datasets, test=lambda x, y: without_draws(x, y.astype(float))):
     return np.where(status == 0, p, 1)
 
 
-@pytest.mark.parametrize(
-    ("name", "count"),
-    [
-        *((name, 70) for name in ("curved", "jump", "shared_spread")),
-        *(pytest.param(name, 200, marks=pytest.mark.slow) for name in DESIGNS),
-    ],
-)
-def test_level_and_power(name, count):
+def null_pvalues_and_power(name, count):
     recipe, active = DESIGNS[name]
 
     def dataset(seed):
@@ -57,11 +50,30 @@ def test_level_and_power(name, count):
         return x, y
 
     p = pvalues(map(dataset, range(count)))
-    rates = (p <= 0.05).mean(0)
-    assert rates[3:].max() <= 0.05 + 3 * (0.05 * 0.95 / count) ** 0.5
-    assert rates[3:].mean() >= 0.015 or count < 200
-    assert (p[:, 3:] <= 0.001).sum() <= 2
-    assert (rates[active] >= 0.85).all()
+    return p[:, 3:], (p[:, active] <= 0.05).mean(0)
+
+
+def level_bound(count):
+    return 0.05 + 3 * (0.05 * 0.95 / count) ** 0.5
+
+
+@pytest.mark.parametrize("name", ["curved", "jump", "shared_spread"])
+def test_level_and_power_in_few_replications(name):
+    nulls, power = null_pvalues_and_power(name, 70)
+    assert (nulls <= 0.05).mean(0).max() <= level_bound(70)
+    assert np.median(nulls) < 0.75
+    assert (nulls <= 0.001).sum() <= 1
+    assert (power >= 0.85).all()
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.slow
+def test_level_and_power(name):
+    nulls, power = null_pvalues_and_power(name, 200)
+    assert (nulls <= 0.05).mean(0).max() <= level_bound(200)
+    assert (nulls <= 0.05).mean() >= 0.015
+    assert (nulls <= 0.001).sum() <= 2
+    assert (power >= 0.85).all()
 
 
 @pytest.mark.parametrize("space", SPACES)
