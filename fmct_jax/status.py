@@ -1,12 +1,10 @@
-"""Why a p-value is missing or in doubt. Compiled code cannot raise, so it reports a code."""
+"""Why a p-value is missing. Compiled code cannot raise, so it reports a code."""
 
 from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The values of `CoordinateTest.status`. Only `OK` marks a p-value that can be trusted.
-
-    `POSSIBLE_SHARED_CAUSE` keeps its p-value. Every other code comes with NaN.
+    """The values of `CoordinateTest.status`. Under every code but `OK`, the p-value is NaN.
 
     >>> Status(4).reason
     'constant'

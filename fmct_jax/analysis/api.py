@@ -11,7 +11,7 @@ from fmct_jax._runtime.checks import check_choice, check_count, check_fraction
 from fmct_jax._runtime.progress import show_progress
 from fmct_jax._runtime.ticks import listening
 from fmct_jax.analysis.further import Further
-from fmct_jax.analysis.notes.dependence import dependence_cautions
+from fmct_jax.analysis.notes.allowances import dependence_cautions
 from fmct_jax.analysis.planning.hypotheses import choose_hypotheses, columns_of, named_groups
 from fmct_jax.analysis.planning.nesting import nest_units
 from fmct_jax.analysis.planning.plans import Planner
@@ -71,6 +71,8 @@ def analyze(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
+    independent: bool = False,
+    equalize: bool = True,
 ) -> Report:
     """Test which predictors matter given the others, and select them at error rate `alpha`.
 
@@ -104,6 +106,10 @@ def analyze(
         tree: For UniFrac, the tree: Newick text, a file of it, or a QIIME 2 artifact.
         rank: Sum the counts to this rank of their taxonomy, such as `"genus"`.
         taxonomy: The taxa's lineages, if the response does not carry them: a file or a table.
+        independent: You vouch that the rows are independent, beyond any declared units, as after
+            a randomization. No dependence is then looked for, or allowed for.
+        equalize: Where the rows' read depths or sample sizes go with a predictor, even them out.
+            Give `False` if they are part of the response, as for counted animals.
 
     >>> weather, delays = fmct.datasets.flights()
     >>> analyze(0, weather, delays, space="wasserstein", block_length=7).selected
@@ -120,6 +126,7 @@ def analyze(
         name: v if given[name] is None else given[name] for name, v in DEFAULTS[method].items()
     }
     options |= {"space": space, "method": method, "block_length": block_length}
+    options |= {"independent": bool(independent), "equalize": bool(equalize)}
 
     # The inputs as one study.
     reading = {"on": on, "response_on": response_on, "value": value, "missing": missing}
@@ -147,10 +154,12 @@ def analyze(
         study.distances.measure()
     study = nest_units(study)
     planner = Planner(study, options)
-    plans = [planner.plan(names) for names in hypotheses]
-    cautions = study.warnings + dependence_cautions(planner.root, plans)
+    with show_progress("Looking for dependence", None, progress):
+        plans = [planner.plan(names) for names in hypotheses]
+    cautions = study.warnings + dependence_cautions(planner, plans)
     cautions += learner_cautions(method, nuisance) + strata_cautions(method, plans)
-    _warn(cautions)
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=2)
 
     # The tests, and then the figures that stand beside them.
     outcome = run_plans(prng_key, plans, options, progress, batch_size=batch_size, mesh=mesh)
@@ -166,10 +175,4 @@ def analyze(
         report = write_report(further, plans, outcome, permanova, settings, cautions)
     inputs = {"x_unlabeled": x_unlabeled, **files}
     report.provenance["further_inputs"] = [k for k, each in inputs.items() if each is not None]
-    _warn(report.warnings[len(cautions) :])
     return report
-
-
-def _warn(cautions: list[str]) -> None:
-    for caution in cautions:
-        warnings.warn(caution, stacklevel=3)

@@ -13,14 +13,16 @@ from fmct_jax.analysis.effects.explained import explained
 from fmct_jax.analysis.effects.linear import LinearModel, fit_linear
 from fmct_jax.analysis.effects.prediction import predict_effect, predict_interaction
 from fmct_jax.analysis.entries.labels import why_no_entries
-from fmct_jax.analysis.planning.plans import Plan, Planner
+from fmct_jax.analysis.planning.plans import Planner
 from fmct_jax.analysis.planning.recoding import blocks_of, split, with_blocks
+from fmct_jax.analysis.planning.views import LEVEL, Plan
 from fmct_jax.analysis.running.testing import key_and_seed, run_plans
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.predictors.terms import Block, is_factor, with_baseline
 from fmct_jax.inputs.rows.strata import distinct_rows
 from fmct_jax.inputs.study import Study
 from fmct_jax.methods import CoordinateTest
+from fmct_jax.methods.driver import was_tested
 from fmct_jax.report.findings import Effect, EntryTests
 from fmct_jax.selection import select_in_numpy
 from fmct_jax.spaces.base import embed_on_host
@@ -50,6 +52,12 @@ class Further:
             embedded = study.embedded._replace(points=embed_on_host(study.space, study.response))
             distances = Measured(study.space, embedded.points)
             state = state | {"study": study._replace(embedded=embedded, distances=distances)}
+        if "independent" not in state["options"]:
+            # Its tests allowed for nothing undeclared, so nor do the further ones.
+            options = state["options"] | {"independent": True, "equalize": False}
+            study = state["study"]._replace(markers=(), samples=None)
+            state = {name: part for name, part in state.items() if name != "planner"}
+            state |= {"study": study, "options": options, "planned": None}
         vars(self).update(state)
 
     @cached_property
@@ -81,6 +89,11 @@ class Further:
         from fmct_jax.analysis.entries.selection import select_entries
 
         self._check(name)
+        flags = zip(self.tested, self.result.status == Status.POSSIBLE_SHARED_CAUSE, strict=True)
+        if any(flagged and self.study.columns[name][0] in own for own, flagged in flags):
+            raise ValueError(
+                f"{name!r} {Status.POSSIBLE_SHARED_CAUSE.reason}, and so with its entries"
+            )
         options = self.options | {"method": "orthogonal", "nuisance": None, "transforms": None}
         plan = Planner(self.study, options, self.planner.root).outline((name,))
         return select_entries(key_and_seed(self.seed)[0], plan, alpha, rule)
@@ -113,14 +126,14 @@ class Further:
         pvalue, status = float(self.result.pvalue[0]), Status(int(self.result.status[0]))
         if len(self.tested) > 1:
             joint = self._joint(set(columns))
-            known = np.isfinite(self.result.pvalue)
+            known = was_tested(self.result.status)
             pvalues = np.append(joint[0], self.result.pvalue[known] * known.sum())
             codes = np.append(joint[1], self.result.status[known])
-            # A flagged p-value decides only where no trusted one makes a finding.
-            trusted = np.where(codes == Status.OK, pvalues, np.nan)
-            pvalues = trusted if (trusted < 0.025).any() else pvalues
             best = int(np.nan_to_num(pvalues, nan=np.inf).argmin())
             pvalue, status = float(np.minimum(2 * pvalues[best], 1)), Status(int(codes[best]))
+            # A flag leaves the question open, unless another predictor answers it.
+            if Status.POSSIBLE_SHARED_CAUSE in codes and not pvalue < LEVEL:
+                pvalue, status = np.nan, Status.POSSIBLE_SHARED_CAUSE
         lacking = "R² needs more rows than predictors" if np.isnan(figures["r2"]) else ""
         return {"pvalue": pvalue, **figures, "note": status.reason or lacking}
 
@@ -156,13 +169,13 @@ class Further:
                 raise ValueError(f"{name!r} is nested. For contrasts, cross its factors with *")
             raise ValueError(f"{name!r} holds numbers. For contrasts, declare it categorical")
         rows = [row for factor in compared for row in self._pairs(name, factor)]
-        pairs = pd.DataFrame(rows, columns=["factor", "first", "second", "pvalue", "status", "r2"])
-        adjusted, known = np.full(len(pairs), np.nan), pairs["pvalue"].notna().to_numpy()
+        pairs = pd.DataFrame(
+            rows, columns=["factor", "first", "second", "pvalue", "status", "r2", "note"]
+        )
+        adjusted, known = np.full(len(pairs), np.nan), was_tested(pairs["status"].to_numpy())
         if known.any():
-            trusted = np.where(pairs["status"] == Status.OK, pairs["pvalue"], 1)[known]
-            adjusted[known] = select_in_numpy(trusted, 0.05, "holm").adjusted
-        notes = [Status(code).reason for code in pairs["status"]]
-        pairs = pairs.assign(adjusted=adjusted, r2=pairs["r2"].where(known), note=notes)
+            adjusted[known] = select_in_numpy(pairs["pvalue"][known], 0.05, "holm").adjusted
+        pairs = pairs.assign(adjusted=adjusted, r2=pairs["r2"].where(known))
         columns = ["first", "second", "pvalue", "adjusted", "r2", "note"]
         return pairs[[*columns, "factor"] if name in self.study.terms else columns]
 
@@ -195,4 +208,5 @@ class Further:
             plan, result = self._test(split(self.study, factor, contrast, rest), name)
             figures = float(result.pvalue[0]), int(result.status[0])
             share = explained(plan.view.fit, plan.columns).r2
-            yield factor, firsts.iloc[first], firsts.iloc[second], *figures, share
+            note = plan.refusal or Status(figures[1]).reason
+            yield factor, firsts.iloc[first], firsts.iloc[second], *figures, share, note

@@ -17,17 +17,17 @@ from fmct_jax.analysis.effects.explained import Explained, explained
 from fmct_jax.analysis.effects.kinds import kind_of
 from fmct_jax.analysis.effects.linear import MIN_FREEDOM
 from fmct_jax.analysis.further import Further
-from fmct_jax.analysis.notes.dependence import replicate_cautions
-from fmct_jax.analysis.notes.depth import depth_cautions
+from fmct_jax.analysis.notes.allowances import allowed_for, only_through_totals, remark_on
 from fmct_jax.analysis.notes.design import design_note, independent_units, status_note
 from fmct_jax.analysis.notes.diagnostics import has_gross_outlier, nearest_twins
 from fmct_jax.analysis.notes.disagreement import compare, explain
-from fmct_jax.analysis.planning.plans import LEVEL, Plan
+from fmct_jax.analysis.planning.views import LEVEL, Plan
 from fmct_jax.analysis.running.permanova import TOO_SLOW
 from fmct_jax.analysis.running.testing import Outcome
 from fmct_jax.inputs.account import listing
 from fmct_jax.inputs.study import Study
 from fmct_jax.methods import CoordinateTest
+from fmct_jax.methods.driver import was_tested
 from fmct_jax.report.findings import PlotData
 from fmct_jax.report.report import Report
 from fmct_jax.selection import select_in_numpy
@@ -56,9 +56,14 @@ def write_report(
     figures = _selection(result, settings["alpha"], settings["rule"])
     # A predictor that is not selected may still have evidence to describe.
     found = figures["selected"] | (figures["pvalue"] <= LEVEL)
-    figures = figures.join(_effects(plans, figures, found & (result.status == Status.OK)))
+    figures = figures.join(_effects(plans, figures, found))
     figures["permanova"] = np.nan if permanova is None else permanova
-    remarks = [*data.remarks, *([TOO_SLOW] if permanova is None else [])]
+    allowances = allowed_for(plans)
+    remarks = [
+        *map(remark_on, allowances),
+        *data.remarks,
+        *([TOO_SLOW] if permanova is None else []),
+    ]
     if fit.freedom < MIN_FREEDOM:
         remarks.append("R² and kind are empty: they need more rows than predictor columns.")
     elif len(fit.rows) < len(data.x):
@@ -69,10 +74,9 @@ def write_report(
             "within units, needs each row's response."
         )
     provenance = _provenance(data) | _design(plans, outcome)
-    provenance["adjusted_for"] = _only_adjusted_for(data, plans, figures["pvalue"].notna())
+    provenance["adjusted_for"] = _only_adjusted_for(data, plans, figures["tested"])
+    provenance |= {"allowances": allowances} if allowances else {}
     provenance |= {"without_unlabeled": unaided} if unaided else {}
-    findings = [plan for plan, is_found in zip(plans, found, strict=True) if is_found]
-    cautions = cautions + depth_cautions(data, fit, [k for plan in findings for k in plan.names])
     draws_of = zip(plans, np.asarray(result.null_draws), strict=True)
     null_draws = {name: values for plan, values in draws_of for name in plan.names}
     return Report(
@@ -80,8 +84,8 @@ def write_report(
         seed=further.seed,
         settings=settings,
         rows=data.rows,
-        hypotheses=int(np.isfinite(result.pvalue).sum()),
-        warnings=cautions + replicate_cautions(findings),
+        hypotheses=int(figures["tested"].sum()),
+        warnings=cautions,
         remarks=remarks,
         provenance=provenance,
         _plot_data=PlotData(
@@ -97,27 +101,28 @@ def _selection(result: CoordinateTest, alpha: float, rule: str) -> pd.DataFrame:
     figures = pd.DataFrame(columns, dtype=float)
     figures = figures.assign(adjusted=np.nan, evalue=np.nan, selected=False)
     # Whether a predictor can be tested does not depend on its evidence, so only those count.
-    tested = np.isfinite(result.pvalue)
+    tested = was_tested(result.status)
     # A flag does depend on it, so a flagged predictor counts, and brings no evidence.
     trusted = np.where(result.status == Status.OK, result.pvalue, 1)
     if tested.any():
         selection = select_in_numpy(trusted[tested], alpha, rule)
         for name, values in selection._asdict().items():
             figures.loc[tested, name] = np.asarray(values).astype(figures[name].dtype)
-    return figures.assign(trusted=trusted)
+    figures.loc[figures["pvalue"].isna(), ["adjusted", "evalue"]] = np.nan
+    return figures.assign(trusted=trusted, tested=tested)
 
 
 def _effects(plans: Sequence[Plan], figures: pd.DataFrame, found: pd.Series) -> pd.DataFrame:
-    def describe(plan: Plan, tested: bool, is_found: bool) -> dict[str, Any]:
+    def describe(plan: Plan, tested: bool, pvalue: float, is_found: bool) -> dict[str, Any]:
         if not tested:
             return Explained()._asdict() | {"kind": "", "spread": np.nan}
         fit, columns, kind = plan.view.fit, plan.columns, ""
         if is_found:
             kind = "interaction" if plan.interaction else kind_of(fit, columns)
-        spread = plan.view.spread.pvalue(columns)
+        spread = np.nan if np.isnan(pvalue) else plan.view.spread.pvalue(columns)
         return explained(fit, columns)._asdict() | {"kind": kind, "spread": spread}
 
-    return pd.DataFrame(map(describe, plans, figures["pvalue"].notna(), found))
+    return pd.DataFrame(map(describe, plans, figures["tested"], figures["pvalue"], found))
 
 
 def _by_predictor(
@@ -128,10 +133,11 @@ def _by_predictor(
     place = {name: k for k, plan in enumerate(plans) for name in plan.names}
 
     def evidence_note(plan: Plan, row: pd.Series, permuted: Any) -> str:
-        if np.isnan(row["pvalue"]):
+        if not row["tested"]:
             return ""
         lost = further.is_default and not row["selected"] and not plan.permutes
-        reason = explain(plan, row["trusted"], row["permanova"]) if lost else ""
+        reason = "" if row["selected"] or row["trusted"] <= LEVEL else only_through_totals(plan)
+        reason = reason or (explain(plan, row["trusted"], row["permanova"]) if lost else "")
         reason = reason or compare(plan, row["trusted"], row["permanova"], row["kind"])
         return "; ".join(filter(None, [design_note(plan, permuted, further.is_default), reason]))
 

@@ -129,6 +129,10 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     add("--sheet", metavar="NAME", action="append", default=[], help=sheet)
     add("--block-length", type=int, metavar="L", help="rows are a time series, dependent over L")
     add("--clusters", metavar="A,B", help="rows that agree in these columns are dependent")
+    vouch = "the rows are independent, as after a randomization: look for no dependence"
+    add("--independent", action="store_true", help=vouch)
+    totals = "the rows' totals are part of the response, as for counted animals: do not even them"
+    add("--no-equalize", dest="equalize", action="store_false", help=totals)
 
     test = parser.add_argument_group("test")
     add = test.add_argument

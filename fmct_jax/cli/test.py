@@ -16,7 +16,7 @@ _PASSED_ON = (
     *("space", "alpha", "rule", "method", "nuisance", "transforms", "multipliers"),
     *("num_bootstrap", "block_length", "clusters", "form", "bins", "shrinkage"),
     *("categorical", "numeric", "value", "drop", "missing", "test", "adjust", "strata"),
-    *("formula", "units", "tree", "rank", "taxonomy"),
+    *("formula", "units", "tree", "rank", "taxonomy", "independent", "equalize"),
 )
 
 

@@ -30,7 +30,7 @@ from fmct_jax.inputs.responses.validity import embed_checked
 from fmct_jax.inputs.rows import grouping, strata, time_order
 from fmct_jax.inputs.rows.inclusion import sort_rows
 from fmct_jax.inputs.rows.keys import row_labels
-from fmct_jax.inputs.rows.labels import UNIT_NAME
+from fmct_jax.inputs.rows.markers import read_markers
 from fmct_jax.inputs.rows.matching import Matched, match
 from fmct_jax.inputs.study import Study, with_indicators
 from fmct_jax.methods.driver import MIN_PERMUTED_UNITS
@@ -85,7 +85,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     groups = grouping.Declared.of(x, request, account)
     if groups.strata is not None and extra is not None:
         raise ValueError("an unlabeled sample cannot be used with strata; leave it out")
-    table, notes, dropped = _predictors(x, extra, matched, groups, request, missing, account)
+    table, notes = _predictors(x, extra, matched, groups, request, missing, account)
 
     # The table has the rows of `x`, and then the unlabeled ones. All row numbers below are its own.
     labels = matched.labels
@@ -99,7 +99,8 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
 
     # Columns are left out before rows are, so that a gap in a useless column costs no row.
     tested, adjusted = ([name_of(x, j) for j in part] for part in roles.named(x, request))
-    declared = {*(name_of(x, j) for j in x.resolve(request.numeric, "numeric")), *tested}
+    numeric = {name_of(x, j) for j in x.resolve(request.numeric, "numeric")}
+    declared = {*numeric, *tested}
     labeled, asked = entry >= 0, ModelTerms({}, [], [])
     if formula is not None:
         table, asked = model.derive(table, x, formula, request), ModelTerms.of(formula)
@@ -114,17 +115,17 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     # Only now are the levels known that the rows in use have, and so the indicators.
     kept, n = table.iloc[np.append(used, spare)], len(used)
     encoded = encode(kept, notes)
-    notes |= _missing_codes(kept, encoded, account)
+    _refuse_missing_codes(kept, encoded, numeric, missing)
     values = matched.response.values[entry[used]]
     values = values[:, entry[used]] if form.space == "precomputed" else values
     values = np.ascontiguousarray(values)
 
-    # Columns that may name units which nobody declared. The analysis warns of those that matter.
-    repeating = [part.left for part in matched.key if not part.pairing.unique[0]]
-    suspects = [side.place for side in (repeating if matched.key else row_labels(x))] + dropped
-    groupings = grouping.unadjusted(x, suspects, kept, encoded.columns, used)
-    spent = {*groups.notes, *(matched.values if x is y else ())}
-    enclosures = grouping.enclosures(x, sorted({*range(len(x.names))} - spent), encoded, used)
+    # Any column may show dependence between the rows, also one that is dropped or not named.
+    places = sorted({*range(len(x.names))} - {*(matched.values if x is y else ())})
+    designed = {*(part.left.place for part in matched.key), *groups.notes}
+    designed |= {labels.place for labels in row_labels(x)}
+    places = [j for j in places if j >= x.index or j in designed]
+    markers = read_markers(x, places, designed, table, used, missing)
 
     if form.space == "sliced_wasserstein":
         space = clouds.space_for(values, account)
@@ -134,6 +135,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     table = kept.iloc[:n].set_axis(labels[used])
     table = model.with_cells(table, crossed, formula, notes)
     depth, amounts = matched.response.depth, matched.response.amounts
+    samples = matched.response.samples
     embedded = embed_checked(ResponseArray(values, labels[used]), space, form.space)
     study = Study(
         table=table,
@@ -149,7 +151,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
         space_name=form.space,
         clusters=None if groups.clusters is None else groups.clusters.of(used, labels),
         cluster_labels=None if groups.clusters is None else groups.clusters.stored,
-        groupings=groupings,
+        markers=markers,
         rows={
             "used": labels[used].tolist(),
             "unlabeled": labels[spare].tolist(),
@@ -168,7 +170,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
             grouping.Unit(name, unit.of(used, labels, repr(name)))
             for name, unit in groups.units.items()
         ],
-        enclosures=enclosures,
+        samples=None if samples is None else samples.of(entry[used]),
         amounts=None if amounts is None else amounts[entry[used]],
         lineages=matched.response.lineages,
     )
@@ -206,15 +208,12 @@ def _entry_of_each_row(matched: Matched, rows: int) -> Int[np.ndarray, " rows"]:
     return entry
 
 
-def _missing_codes(table: pd.DataFrame, encoded: Encoded, account: Account) -> dict[Hashable, str]:
-    """A note for each column of numbers that seems to hold a code such as −9999."""
-    notes = {}
+def _refuse_missing_codes(
+    table: pd.DataFrame, encoded: Encoded, numeric: set[Hashable], missing: Missing
+) -> None:
     for name, places in encoded.columns.items():
-        column = encoded.matrix[:, places[0]]
-        if table[name].dtype.kind == "f" and (doubt := suspect_values.missing_code(column)):
-            notes[name] = doubt
-            account.warn(f"In column {name!r}, {doubt}.")
-    return notes
+        if table[name].dtype.kind == "f" and name not in numeric:
+            suspect_values.refuse_codes(encoded.matrix[:, places[0]], f"column {name!r}", missing)
 
 
 def _name_of_space(space: Space) -> str:
@@ -232,9 +231,6 @@ def _stratified(
     # An interaction with what went to the strata can be tested against them, if they are enough.
     fixed = study.assigned_to if codes.max() + 1 < MIN_PERMUTED_UNITS else study.fixed_by
     return with_indicators(study, indicators)._replace(
-        groupings={
-            k: own for k, own in study.groupings.items() if strata.varies_within(own, codes)
-        },
         clusters=clusters,
         strata=within,
         blocks=codes,
@@ -250,8 +246,8 @@ def _predictors(
     request: Request,
     missing: Missing,
     account: Account,
-) -> tuple[pd.DataFrame, dict[Hashable, str], list[int]]:
-    """The typed table, the notes of columns that are listed but not used, and the dropped ones."""
+) -> tuple[pd.DataFrame, dict[Hashable, str]]:
+    """The typed table, and the notes of columns that are listed but not used."""
     categorical, numeric = (x.resolve(getattr(request, o), o) for o in ("categorical", "numeric"))
     dropped, (tested, adjusted) = x.resolve(request.drop, "--drop"), roles.named(x, request)
     why = groups.notes
@@ -275,7 +271,7 @@ def _predictors(
         if isinstance(table[name].dtype, pd.CategoricalDtype):
             raise ValueError(f"column {name!r} was declared numeric, but holds categories")
     notes = {name_of(x, j): why[j] for j in label if j in places}
-    return table, notes, dropped + [j for j in unread if UNIT_NAME.fullmatch(str(x.names[j]))]
+    return table, notes
 
 
 def _unusable(

@@ -9,7 +9,9 @@ from jaxtyping import Float, Int
 
 from fmct_jax.inputs.cells.lineages import Lineage
 from fmct_jax.inputs.predictors.terms import Term
+from fmct_jax.inputs.responses.alignment import Samples
 from fmct_jax.inputs.rows import grouping, strata
+from fmct_jax.inputs.rows.markers import Marker
 from fmct_jax.spaces import Space
 from fmct_jax.spaces.base import Embedded
 from fmct_jax.spaces.measured import Measured
@@ -31,8 +33,8 @@ class Study(NamedTuple):
     clusters: Int[np.ndarray, " n"] | None
     cluster_labels: Any
     """The `clusters` option, in a form that can be stored."""
-    groupings: dict[Hashable, Int[np.ndarray, " n"]]
-    """Columns that put rows in groups, and that are not adjusted for as categories."""
+    markers: Sequence[Marker]
+    """The columns along which rows may be dependent, in use or not."""
     rows: dict[str, list[str]]
     remarks: list[str]
     warnings: list[str]
@@ -44,6 +46,7 @@ class Study(NamedTuple):
     entries: Sequence[Hashable] | None
     """The labels of the response's last axis."""
     depth: Float[np.ndarray, " n"] | None
+    """How many reads or observations each row's response rests on, if that differs."""
     # Pickled reports hold the fields above by position, so a new one goes last, with a default.
     factors: Sequence[tuple[int, ...]] = ()
     """The indicators of each factor of three or more levels. Its baseline has none."""
@@ -57,11 +60,14 @@ class Study(NamedTuple):
     """The strata, however they are adjusted for."""
     untestable: Mapping[Hashable, str] = {}
     """Why the design allows no test of a predictor."""
-    enclosures: Sequence[grouping.Enclosure] = ()
+    samples: Samples | None = None
+    """The observations behind each distribution, if their numbers differ."""
     amounts: Float[np.ndarray, "n d"] | None = None
     """The abundances as read, where the response has their shares or no zeros."""
     lineages: Sequence[Lineage] | None = None
     """Of the entries, where the response has a taxonomy."""
+    time: Float[np.ndarray, "n 2"] | None = None
+    """Each row's series and its time, once serial dependence has been found."""
 
     @property
     def named_columns(self) -> int:
@@ -84,9 +90,13 @@ class Study(NamedTuple):
         return [name for name in self.columns if fixed & {name, *self.factors_of(name)}]
 
 
-def with_indicators(study: Study, indicators: Float[np.ndarray, "n k"]) -> Study:
+def with_covariates(study: Study, columns: Float[np.ndarray, "n k"]) -> Study:
     """As last columns without a name. An unlabeled sample has none, and so goes unused."""
+    x = np.concatenate([study.x, columns], axis=1)
+    return study._replace(x=x, x_unlabeled=x[:0])
+
+
+def with_indicators(study: Study, indicators: Float[np.ndarray, "n k"]) -> Study:
     places = tuple(range(study.x.shape[1], study.x.shape[1] + indicators.shape[1]))
-    x = np.concatenate([study.x, indicators], axis=1)
     factors = [*study.factors, places] if len(places) > 1 else study.factors
-    return study._replace(x=x, x_unlabeled=x[:0], factors=factors)
+    return with_covariates(study, indicators)._replace(factors=factors)

@@ -7,28 +7,52 @@ from jaxtyping import Float, Int
 
 from fmct_jax._math.numerics import spread_indices
 from fmct_jax.inputs.account import Account, count
+from fmct_jax.inputs.cells.conversion import Missing
 
 _CODE = re.compile(r"-?(99+[876]?|888+|777+|666+)(\.(9+|8+))?|-(9|88|77|32768|32767)|32767|65535")
+_LONG_CODES = (
+    -99,
+    -99.9,
+    -99.99,
+    -999,
+    -999.9,
+    -999.99,
+    -9999,
+    -99999,
+    -32768,
+    9999,
+    99999,
+    999999,
+)
 
 
-def missing_code(values: Float[np.ndarray, "..."]) -> str | None:
-    """What to say of a value such as −9999 that lies far from all the others."""
-    extremes = [np.fmin.reduce(values, None), np.fmax.reduce(values, None)] if values.size else []
+def refuse_codes(values: Float[np.ndarray, "..."], where: str, missing: Missing) -> None:
+    """Refuse a value such as −9999 that lies far from all the others.
+
+    Rows that lack one reading often lack another, and their codes alone would make a finding.
+    """
+    if missing.vouched or not values.size:
+        return
+    extremes = [np.fmin.reduce(values, None), np.fmax.reduce(values, None)]
     codes = [v for v in extremes if _CODE.fullmatch(f"{v:.7g}") or 1e20 <= abs(v) < np.inf]
     rest = values[np.isfinite(values) & ~np.isin(values, codes)] if codes else values[:0]
     for code in codes if rest.size else ():
         # A real 99 lies among the other values. A code is further from them than they span.
         if max(rest.min() - code, code - rest.max()) > np.ptp(rest):
-            return (
-                f"{code:.7g} in {count(int((values == code).sum()), 'cell')} looks like a code for "
-                f"missing; if so, give --missing={code:.7g}"
+            raise ValueError(
+                f"in {where}, {code:.7g} in {count(int((values == code).sum()), 'cell')} stands far "
+                f"from all other values, and looks like a code for missing. If it is, give "
+                f"--missing={code:.7g}; if no value is such a code, give an empty list, --missing="
             )
-    return None
 
 
-def missing_code_in_response(values: Float[np.ndarray, "..."], account: Account) -> None:
-    if text := missing_code(values):
-        account.warn(f"In the response, {text}.")
+def refuse_codes_in_response(values: Float[np.ndarray, "..."], missing: Missing) -> None:
+    """A long code is also looked for in each column, where larger columns cannot hide it."""
+    refuse_codes(values, "the response", missing)
+    if values.ndim == 2 and values.shape[1] > 1 and values.size:
+        lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
+        for k in np.flatnonzero(np.isin(lowest, _LONG_CODES) | np.isin(highest, _LONG_CODES[-3:])):
+            refuse_codes(values[:, k], "the response", missing)
 
 
 def angles_in_another_unit(values: Float[np.ndarray, "n k"], unit: str, account: Account) -> None:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, Shaped
 
+from fmct_jax._math import ops
 from fmct_jax._math.numerics import as_real, host_center
 from fmct_jax._runtime.checks import check_choice, check_count, check_key
 from fmct_jax._runtime.programs import call_compiled, call_in_threads, can_use_threads
@@ -28,7 +29,7 @@ METHODS = ("orthogonal", "centered", "paper", "permanova")
 KERNEL_METHODS = ("centered", "paper")
 MIN_ROWS = 10
 MIN_PERMUTED_ROWS = 6
-# With fewer independent rows or units than this, the default test permutes.
+# With fewer independent rows or units than this, the default test permutes where it can.
 SMALL_STUDY = 20
 _THREADED_INPUT = 2**16
 
@@ -68,6 +69,7 @@ def coordinate_test(
     block_length: int | None = None,
     clusters: Int[ArrayLike, " n"] | None = None,
     strata: Int[ArrayLike, " n"] | None = None,
+    time: Shaped[ArrayLike, " n *series"] | None = None,
     residuals: Float[ArrayLike, "h n *q"] | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
@@ -76,24 +78,28 @@ def coordinate_test(
 
     This is the Fréchet marginal coordinate test of Chen, Qiu, Wang and Yu. It is a pure
     function, and works under `jit` and `vmap`. A wrong shape or option raises `ValueError`; a
-    wrong value sets `status` and gives a NaN p-value. Trust a p-value only where `status` is 0.
+    wrong value sets `status` and gives a NaN p-value, as does a finding that may only share a cause.
 
     Args:
         space: The response's space: a name, a `Metric` or a `spaces.Precomputed`.
         x_unlabeled: More rows of predictors, from the same population, without a response.
         method: `"orthogonal"`, `"centered"`, `"paper"` or `"permanova"`. The first, the default,
-            tests by permutation in a study of under 20 rows.
+            permutes a study of under 20 rows wherever that is exact.
         nuisance: `"lasso"`, `"mlp"` or a `nuisance.Learner`, to regress Xⱼ on the others.
         transforms: `"identity"`, `"polynomial"`, `"slices"`, `"fourier"`, `"bspline"` or a family.
         coordinates: The columns to test; all by default.
         groups: Instead of `coordinates`: tuples of columns, each tested as one hypothesis.
         num_bootstrap: 500 for the paper's two methods, else 999. PERMANOVA's permutations.
         multipliers: `"rademacher"` for `"orthogonal"`, else `"normal"`; or `"mammen"`.
-        block_length: Rows are in time order, and dependent over about this many rows.
+        block_length: Rows are in time order, and dependent over about this many rows. The
+            default test also filters the series, so a length that is too short does no harm.
         clusters: Integer labels. Rows with one label are dependent.
         strata: Integer labels of 8 or more subjects, pairs or blocks, each with a level of its
             own. Rows are compared only within one. `clusters` must then hold whole strata.
             PERMANOVA takes any number, and permutes rows within each.
+        time: For the default test: each row's time, of which only the order counts. The rows are
+            one series, or one in each cluster or stratum. With shape (n, 2), a row holds the
+            label of its series and then its time.
         residuals: Instead of `nuisance`: held-out residuals from any outside model, in the
             units of `x`, one row for each hypothesis.
         batch_size: Hypotheses computed at once; by default chosen from the shapes.
@@ -112,10 +118,13 @@ def coordinate_test(
     dimension = space.dimension(responses.shape)
     if responses.shape[0] != n:
         raise ValueError(f"x has {n} rows but y has {responses.shape[0]}")
-    if block_length is not None and clusters is not None:
-        raise ValueError("give block_length or clusters, not both")
-    if strata is not None and (block_length is not None or unlabeled is not None):
-        raise ValueError("strata cannot be combined with block_length or x_unlabeled")
+    clustered = clusters is not None or strata is not None
+    if method != "orthogonal" and (time is not None or (block_length is not None and clustered)):
+        raise ValueError(
+            "only the default method takes time, or block_length together with clusters or strata"
+        )
+    if strata is not None and unlabeled is not None:
+        raise ValueError("strata cannot be combined with x_unlabeled")
     if residuals is not None and nuisance is not None:
         raise ValueError("give residuals or nuisance, not both")
     if residuals is not None and transforms is not None and method != "orthogonal":
@@ -131,8 +140,11 @@ def coordinate_test(
 
     fitted = {"nuisance": nuisance, "transforms": transforms, "residuals": residuals}
     check_permanova(method, fitted | {"multipliers": multipliers})
-    permuted = permutes(method, n, p, [*fitted.values(), block_length])
-    _check_rows(method, n, p, permuted)
+    planned_small = isinstance(y, Embedded) and y.small
+    permuted = not planned_small and permutes(method, n, p, [*fitted.values(), block_length, time])
+    _check_rows(method, n, p, permuted or planned_small)
+    if method == "orthogonal" and block_length is not None and time is None:
+        time = np.arange(n)
     nuisance, transforms = chosen("nuisance", nuisance), chosen("transforms", transforms)
     if method != "permanova":
         check_choice("multipliers", chosen("multipliers", multipliers), MULTIPLIERS)
@@ -152,6 +164,8 @@ def coordinate_test(
         mesh=mesh,
         heard=is_heard(),
         permutes=permuted,
+        small=permuted or planned_small,
+        clustered=clustered,
         related=related,
     )
     hypotheses = resolve_hypotheses(coordinates, groups, p)
@@ -162,6 +176,7 @@ def coordinate_test(
         None if clusters is None else _labels("clusters", clusters, n),
         None if residuals is None else _residuals(residuals, hypotheses, n, method),
         None if strata is None else _labels("strata", strata, n),
+        None if time is None else _times(time, n),
     )
     sizes, members = tuple(map(len, hypotheses)), padded(hypotheses)
     if isinstance(y, Embedded) and y.in_numpy:
@@ -260,6 +275,21 @@ def _labels(name: str, given: Any, n: int) -> Any:
         )
     # Renumbered here, since a cast to int32 could merge large labels.
     return np.unique(labels, return_inverse=True)[1] if isinstance(labels, np.ndarray) else labels
+
+
+def _times(given: Any, n: int) -> Any:
+    time = given if isinstance(given, jax.Array) else np.asarray(given)
+    if time.shape not in [(n,), (n, 2)] or time.dtype.kind not in "iufMm":
+        raise ValueError(
+            f"time must be {n} numbers or dates, or have shape ({n}, 2); got {time.dtype} of shape "
+            f"{time.shape}"
+        )
+    if isinstance(time, jax.Array):
+        return time
+    if np.isnan(time).any():
+        raise ValueError("time must be known in every row")
+    # Ranked here, since a cast to float32 would merge timestamps.
+    return np.apply_along_axis(ops.renumber, 0, time)
 
 
 def _residuals(residuals: Any, hypotheses: Sequence[Sequence[int]], n: int, method: str) -> Any:

@@ -1,12 +1,13 @@
 """One call: prepare the data, map a method over the hypotheses, set the status."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
@@ -22,15 +23,18 @@ from fmct_jax.methods.problem import (
     Settings,
     stage_key,
 )
+from fmct_jax.methods.series import Timeline
 from fmct_jax.methods.strata import Strata
 from fmct_jax.nuisance.crossfit import folds_if_needed
 from fmct_jax.spaces.base import on_device
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.status import Status
 
-# Fewer blocks or clusters than this cannot calibrate a test, unless it permutes them.
+# Fewer blocks or clusters than this cannot calibrate a test, unless it is a small study's.
 MIN_UNITS = 8
 MIN_PERMUTED_UNITS = 4
+# With fewer units than this, no flip of their signs reaches 0.05.
+MIN_FLIPPED = 6
 # What a trace or a profile calls the default test.
 DEFAULT_SCOPE = "fmct_orthogonal"
 
@@ -45,6 +49,7 @@ class Data(NamedTuple):
     clusters: Int[Any, " n"] | None
     residuals: Float[Any, "h n q"] | None
     strata: Int[Any, " n"] | None
+    time: Shaped[Any, " n *series"] | None
 
 
 def run(
@@ -81,45 +86,59 @@ def _run(
     xp = namespace(data.x)
     problem = _pose(key, data, settings)
     tick(0, problem.scale)
-    if settings.permutes:
-        with jax.named_scope(f"fmct_{settings.method}"):
-            result = permutation.permute_all(key, problem, settings, members)
-    else:
+    if not settings.permutes:
         prepare = orthogonal.prepare if settings.method == "orthogonal" else kcmd.prepare
         with jax.named_scope(f"fmct_{settings.method}"):
             method = prepare(key, problem, settings)
         brought = None if data.residuals is None else data.residuals.astype(problem.x.dtype)
         result = _test_all(method, sizes, members, brought, settings)
+        return _with_status(result, problem, members, settings)
 
+    with jax.named_scope(f"fmct_{settings.method}"):
+        result, exact = permutation.permute_all(key, problem, settings, members)
+    result = _with_status(result, problem, members, settings)
+    nothing_else = min(sizes) == problem.x.shape[1] and problem.units is None
+    if settings.method == "permanova" or nothing_else:
+        return result
+    by_formula = _run(sizes, replace(settings, permutes=False, heard=False), members, key, data)
+    return jax.tree.map(lambda a, b: xp.where(exact, a.T, b.T).T, result, by_formula)
+
+
+def _with_status(
+    result: CoordinateTest, problem: Problem, members: Int[Array, "h g"], settings: Settings
+) -> CoordinateTest:
+    """The causes that no method need look for, and NaN wherever the status calls for it."""
+    xp = namespace(problem.x)
     constant = problem.x.min(0) == problem.x.max(0)
     finite = xp.isfinite(result.pvalue) & xp.isfinite(result.statistic)
-    status = xp.where(has_pvalue(result.status) & ~finite, Status.NUMERICAL_FAILURE, result.status)
+    status = xp.where(was_tested(result.status) & ~finite, Status.NUMERICAL_FAILURE, result.status)
     units = xp.inf if problem.units is None else problem.units.max() + 1
+    least = MIN_PERMUTED_UNITS if settings.permutes or settings.small else MIN_UNITS
     # Later causes override earlier ones: they explain them.
     for happened, code in [
-        (units < (MIN_PERMUTED_UNITS if settings.permutes else MIN_UNITS), Status.TOO_FEW_UNITS),
+        (units < least, Status.TOO_FEW_UNITS),
         (xp.all(constant[members] | (members < 0), axis=1), Status.CONSTANT_PREDICTOR),
         (~problem.points.valid.all(), Status.INVALID_RESPONSE),
         (~xp.isfinite(problem.scale).all(), Status.NONFINITE_PREDICTOR),
     ]:
         status = xp.where(happened, code, status)
-    fine = has_pvalue(status)
     return result._replace(
-        statistic=xp.where(fine, result.statistic, xp.nan),
-        pvalue=xp.where(fine, result.pvalue, xp.nan),
-        effect_size=xp.where(fine, result.effect_size, xp.nan),
+        statistic=xp.where(was_tested(status), result.statistic, xp.nan),
+        pvalue=xp.where(status == Status.OK, result.pvalue, xp.nan),
+        effect_size=xp.where(was_tested(status), result.effect_size, xp.nan),
         status=status.astype(xp.int32),
         residuals=result.residuals[..., 0] if result.residuals.shape[2] == 1 else result.residuals,
     )
 
 
-def has_pvalue(status: Int[Array, " h"]) -> Bool[Array, " h"]:
+def was_tested(status: Int[Array, " h"]) -> Bool[Array, " h"]:
+    """A flagged hypothesis was, and so counts in a selection, although it has no p-value."""
     return (status == Status.OK) | (status == Status.POSSIBLE_SHARED_CAUSE)
 
 
 def _pose(key: PRNGKeyArray, data: Data, settings: Settings) -> Problem:
     """Standardize the predictors, and settle the independent units, the strata and the folds."""
-    x, points, x_unlabeled, clusters, _, strata = data
+    x, points, x_unlabeled, clusters, _, strata, time = data
     xp, n = namespace(x), len(x)
     pooled = x if x_unlabeled is None else xp.concatenate([x, x_unlabeled])
     dtype = xp.result_type(pooled, points.coordinates)
@@ -130,6 +149,12 @@ def _pose(key: PRNGKeyArray, data: Data, settings: Settings) -> Problem:
     units = None if units is None else xp.asarray(units)
     if strata is not None and clusters is not None and not settings.permutes:
         units = _unless_split(units, dependence_units(n, None, strata))
+    timeline = None
+    if time is not None:
+        groups = None if outermost is None else units
+        timeline = Timeline.within(time, groups) if time.ndim == 1 else Timeline(*time.T[::-1])
+        if units is not None and outermost is None:
+            units = ops.put(units, xp.lexsort(timeline), units)  # blocks run along the time
     folds = None
     if settings.learner is not None:
         folds = folds_if_needed(stage_key(key, "folds"), n, len(pooled) - n, units)
@@ -137,7 +162,7 @@ def _pose(key: PRNGKeyArray, data: Data, settings: Settings) -> Problem:
     within = Strata(dependence_units(n, None, strata))
     if isinstance(settings.space, FlatSpace) and not settings.permutes:
         points = points._replace(coordinates=within.center(points.coordinates.T).T)
-    return Problem(x.astype(dtype), z, scale, points, units, folds, within)
+    return Problem(x.astype(dtype), z, scale, points, units, folds, within, timeline)
 
 
 def _unless_split(units: Any, strata: Any) -> Int[Array, " n"]:

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from fmct_jax._math.arrays import namespace
+from fmct_jax.methods.series import Timeline
 from fmct_jax.methods.strata import Strata
 from fmct_jax.nuisance import MLP, Learner
 from fmct_jax.nuisance.crossfit import held_out_predictions
@@ -25,8 +26,8 @@ _STAGES = ("folds", "learner", "multipliers")
 class CoordinateTest(NamedTuple):
     """The result of `coordinate_test`, one row for each hypothesis.
 
-    Trust a p-value only where `status` is 0. It is NaN, as are the statistic and the effect size,
-    under every other code but `POSSIBLE_SHARED_CAUSE`.
+    The p-value is NaN under every `status` but 0, so it is always safe to select on. The statistic
+    and the effect size are NaN too, except under `POSSIBLE_SHARED_CAUSE`.
     """
 
     statistic: Float[Array, "*h"]
@@ -59,9 +60,18 @@ class Settings:
     heard: bool
     """Whether it reports its progress, which makes it another program."""
     permutes: bool = False
-    """Whether the p-values come from permutations."""
+    """Whether the p-values come from permutations; for the default test, where those are exact."""
+    small: bool = False
+    """Whether it is a study of few rows or units, which could have been permuted."""
+    clustered: bool = False
+    """Whether the units are clusters or strata, and not blocks of time."""
     related: tuple[int, ...] | None = None
     """Those of the `Interaction`, if that is what is tested."""
+
+    @property
+    def all_linear(self) -> bool:
+        """Whether the default test adjusts for every other column, however few the rows."""
+        return self.small or self.related is not None
 
 
 class Interaction(NamedTuple):
@@ -89,6 +99,7 @@ class Problem(NamedTuple):
     folds: Int[Array, " n"] | None
     """For cross-fitting. None where the unlabeled sample alone trains the learner."""
     strata: Strata
+    timeline: Timeline | None
 
 
 class Hypothesis(NamedTuple):

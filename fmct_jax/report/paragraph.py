@@ -65,6 +65,9 @@ def methods(report: Findings) -> str:
     if (settings["block_length"] or 1) > 1:
         length = settings["block_length"]
         sentences.append(f"Serial dependence was allowed for by blocks of {length} observations.")
+    for allowance in report.provenance.get("allowances", []):
+        names = listing(allowance["predictors"], 30)
+        sentences.append(f"The test of {names} allowed for {allowance['what']}.")
     sentences.append(f"Predictors were selected at {error_rate(report)}.")
     if table["r2"].notna().any():
         sentences.append(

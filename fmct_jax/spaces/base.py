@@ -29,6 +29,8 @@ class Embedded(NamedTuple):
     shape: tuple[int, ...]
     in_numpy: bool = False
     """Whether `coordinate_test` is to run at once in NumPy, in float64, and compile nothing."""
+    small: bool = False
+    """Whether `analyze` found few rows or units, and no exact permutation test for them."""
 
 
 class Space(Protocol):

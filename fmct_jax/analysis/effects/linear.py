@@ -13,7 +13,7 @@ from fmct_jax._math.numerics import spread_indices
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.rows.strata import centered
 from fmct_jax.inputs.study import Study
-from fmct_jax.methods.driver import dependence_units
+from fmct_jax.methods.driver import MIN_UNITS, dependence_units
 from fmct_jax.spaces.flat import FlatSpace
 
 LANDMARKS = 512
@@ -40,6 +40,24 @@ class LinearModel:
     squares: Float[np.ndarray, " n"]
     """Each row's share of the total Fréchet variance. The coordinates are on this scale."""
     total: float
+    time: Float[np.ndarray, "n 2"] | None = None
+    """Each row's series and its time."""
+
+    @cached_property
+    def previous(self) -> Int[np.ndarray, " n"] | None:
+        """The row before each in its series. The first is its own."""
+        if self.time is None:
+            return None
+        order, previous = np.lexsort(self.time.T[::-1]), np.arange(len(self.time))
+        follows = np.diff(self.time[order, 0]) == 0
+        previous[order[1:][follows]] = order[:-1][follows]
+        return previous
+
+    def of_response(self, coordinates: Float[np.ndarray, "n k"]) -> "LinearModel":
+        """With another response, and no second factorization of the design."""
+        other = replace(self, coordinates=coordinates, signs=np.ones(coordinates.shape[1]))
+        vars(other)["_factors"] = self._factors
+        return other
 
     def within(self, values: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n k"]:
         return centered(values, self.strata)
@@ -123,16 +141,29 @@ def off(values: Float[np.ndarray, "n k"], basis: Float[np.ndarray, "n r"]) -> np
     return values - basis @ (basis.T @ values)
 
 
+def span(columns: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n rank"]:
+    """An orthonormal basis of columns that had norm 1 before anything was projected off."""
+    vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors[:, values > 1e-6]
+
+
 def group_means(values: Float[np.ndarray, "n k"], codes: Int[np.ndarray, " n"]) -> np.ndarray:
     return pd.DataFrame(values).groupby(codes).mean().to_numpy()
 
 
 def refit(fit: LinearModel, study: Study) -> LinearModel:
-    """For a study with the same response, and with other columns, clusters or finer strata."""
+    """For a study with the same response, and with other columns, clusters, time or finer strata.
+
+    A series without clusters is cut into about √n blocks, for the intervals and the kinds.
+    """
     order, starts = np.arange(len(fit.rows)), fit.starts
     if study.clusters is not None:
         order = np.argsort(study.clusters[fit.rows], kind="stable")
         starts = np.flatnonzero(np.diff(study.clusters[fit.rows][order], prepend=-1))
+    elif study.time is not None:
+        order = np.lexsort(study.time[fit.rows].T[::-1])
+        blocks = max(math.isqrt(len(order)), MIN_UNITS) if starts is None else len(starts)
+        starts = np.unique(np.arange(blocks) * len(order) // blocks)
     rows = fit.rows[order]
     strata = None if study.strata is None else study.strata[rows]
     return replace(
@@ -143,6 +174,7 @@ def refit(fit: LinearModel, study: Study) -> LinearModel:
         starts=starts,
         coordinates=centered(fit.coordinates[order], strata),
         squares=fit.squares[order],
+        time=None if study.time is None else study.time[rows],
     )
 
 

@@ -107,7 +107,11 @@ class _Regression:
             tally = tally_looks(Blocks.of([features]), sides, (0,), None, units)
             tally = tally._replace(scores=[tally.scores[0] / correction**0.5])
             carriers = find_carriers(sides, others, np.ones_like(features), units)
-            return math.exp(take_looks(summarize(tally), (0,), carriers, units).log_pvalue[0])
+            return math.exp(
+                take_looks(summarize(tally), (0,), carriers, units, fit.starts is None).log_pvalue[
+                    0
+                ]
+            )
 
     @cached_property
     def _units(self) -> Units:

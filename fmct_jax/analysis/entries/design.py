@@ -6,14 +6,12 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax.analysis.effects.linear import off
+from fmct_jax.analysis.effects.linear import off, span
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.rows.strata import centered
 
 Codes = Int[np.ndarray, " n"]
 Columns = Float[np.ndarray, "n k"]
-# A direction this short, among columns of norm 1, is rounding.
-_NOTHING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +58,3 @@ class Design:
     def also_given(self, columns: Columns) -> "Design":
         others = np.hstack([self.others, unit_columns(columns)])
         return replace(self, others=others, related=np.pad(self.related, (0, columns.shape[1])))
-
-
-def span(columns: Columns) -> Float[np.ndarray, "n rank"]:
-    vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
-    return vectors[:, values > _NOTHING]

@@ -9,8 +9,9 @@ from jaxtyping import Float
 from scipy import special
 
 from fmct_jax._math.numerics import spread_indices
+from fmct_jax.analysis.effects.linear import span
 from fmct_jax.analysis.entries import depth, reference
-from fmct_jax.analysis.entries.design import Columns, Design, span
+from fmct_jax.analysis.entries.design import Columns, Design
 from fmct_jax.analysis.entries.propensity import with_curves
 from fmct_jax.analysis.entries.scores import ScoreTest, UnitMeans, goes_to_units, rank_scores
 from fmct_jax.analysis.entries.tail import Shape, Vector

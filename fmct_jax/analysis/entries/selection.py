@@ -11,8 +11,8 @@ from fmct_jax._runtime.memory import require_memory
 from fmct_jax.analysis.entries.design import Design
 from fmct_jax.analysis.entries.labels import entries_of, readable
 from fmct_jax.analysis.entries.method import of_abundances, of_measurements
-from fmct_jax.analysis.planning.plans import Plan
 from fmct_jax.analysis.planning.recoding import without_baselines
+from fmct_jax.analysis.planning.views import Plan
 from fmct_jax.inputs.cells.lineages import spelled
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.predictors.terms import Block, is_factor, products
@@ -25,8 +25,8 @@ from fmct_jax.selection import select_in_numpy
 def select_entries(key: PRNGKeyArray, plan: Plan, alpha: float, rule: str) -> EntryTests:
     """Test every entry under the `plan`, and select among those that have a p-value."""
     entries, name = entries_of(plan.study), plan.names[0]
-    if name in plan.study.untestable:
-        raise ValueError(f"{name!r} is not tested: {plan.study.untestable[name]}")
+    if reason := plan.study.untestable.get(name, plan.refusal):
+        raise ValueError(f"{name!r} is not tested: {reason}")
     require_memory(4 * entries.values.nbytes, "testing the entries", "use fewer rows or entries")
     # An empty sample has no ratios.
     rows = np.flatnonzero(entries.values.any(1) | (not entries.relative))

@@ -4,11 +4,12 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from fmct_jax.analysis.planning.plans import Plan
+from fmct_jax.analysis.planning.views import Plan
 from fmct_jax.analysis.running.permuting import Permuted
 from fmct_jax.inputs.account import listing
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.rows.strata import centered
+from fmct_jax.methods.api import SMALL_STUDY
 from fmct_jax.status import Status
 
 # A design that can reach this p-value is no limit worth a word.
@@ -27,7 +28,9 @@ def status_note(
         notes.append(f"{len(study.columns[name]) + 1} categories")
     if twin is not None and (twin[0] in plan.names or twin[0] in plan.view.hidden):
         twin = None
-    if status == Status.DETERMINED_PREDICTOR and twin is not None and twin[1] > 0.99999:
+    if plan.refusal:
+        notes.append(f"not tested: {plan.refusal}")
+    elif status == Status.DETERMINED_PREDICTOR and twin is not None and twin[1] > 0.99999:
         notes.append(f"not tested: a twin of {twin[0]}; test the two as a group")
     elif status == Status.DETERMINED_PREDICTOR:
         names = f" ({listing(fixing, 4)})" if (fixing := _fixing(plan)) else ""
@@ -38,7 +41,7 @@ def status_note(
             f"not selected: {status.reason}; add that cause (a season, site or threshold) as a "
             "predictor, or test it in a group with those it follows"
         )
-    elif status == Status.TOO_FEW_UNITS and plan.permutes:
+    elif status == Status.TOO_FEW_UNITS and plan.units < SMALL_STUDY:
         notes.append(f"not tested: {status.reason} for this many predictors; name fewer to test")
     elif status != Status.OK:
         notes.append(f"not tested: {status.reason}")

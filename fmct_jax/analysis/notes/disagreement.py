@@ -4,7 +4,7 @@ import math
 
 from fmct_jax.analysis.effects.linear import MIN_FREEDOM
 from fmct_jax.analysis.effects.rivals import linear_pvalue, rival_curves
-from fmct_jax.analysis.planning.plans import LEVEL, Plan
+from fmct_jax.analysis.planning.views import LEVEL, Plan
 from fmct_jax.analysis.running.permuting import permutes_rows
 from fmct_jax.inputs.account import listing
 
@@ -19,23 +19,24 @@ def explain(plan: Plan, trusted: float, permanova: float) -> str:
     if fit.freedom < MIN_FREEDOM or trusted <= LEVEL / 5 or plan.interaction:
         return ""
     bound = min(LEVEL, trusted / 2)
-    comparable = permanova <= bound and not _ignores_dependence(plan)
+    comparable = permanova <= bound and not _ignores_strata(plan)
+    rest = "dependence between the rows" if plan.view.allowances else _UNEQUAL
     if (linear := permanova if comparable else linear_pvalue(fit, columns)) > bound:
         return ""
     figure = f"p < {_SMALLEST}" if linear < _SMALLEST else f"p = {linear:.2g}"
     source = ", as in PERMANOVA" if comparable else ""
     owners = {j: name for name, own in study.columns.items() for j in own if j not in columns}
     if not owners:
-        return f"{figure} for a plain shift{source}, which {_UNEQUAL} could account for"
+        return f"{figure} for a plain shift{source}, which {rest} could account for"
     rivals = rival_curves(fit, columns, list(owners))
     names = list(dict.fromkeys(owners[j] for j in rivals.columns))
     opening = f"{figure} given only straight lines of the others{source}"
     if not names:
-        return f"{opening}; {_UNEQUAL} could account for that"
+        return f"{opening}; {rest} could account for that"
     curves = f"curves of {listing(names, 4)} could account for"
     if rivals.share > 0.5:
         return f"{opening}; {curves} that"
-    return f"{opening}; {curves} {rivals.share:.0%} of that, and {_UNEQUAL} for the rest"
+    return f"{opening}; {curves} {rivals.share:.0%} of that, and {rest} for the rest"
 
 
 def compare(plan: Plan, trusted: float, permanova: float, kind: str) -> str:
@@ -44,7 +45,9 @@ def compare(plan: Plan, trusted: float, permanova: float, kind: str) -> str:
         return ""
     if max(trusted, permanova) < 2 * min(trusted, permanova):
         reason = f"is on the other side of {LEVEL}, but hardly differs"
-    elif permanova < trusted and _ignores_dependence(plan):
+    elif plan.view.allowances:
+        reason = "takes the rows as independent and equally precise"
+    elif permanova < trusted and _ignores_strata(plan):
         reason = "takes a stratum's rows as independent, which replicates are not"
     elif plan.permutes:
         reason = "also permutes across the other predictors, so it is not exact"
@@ -57,5 +60,5 @@ def compare(plan: Plan, trusted: float, permanova: float, kind: str) -> str:
     return f"PERMANOVA (p = {permanova:.2g}) {reason}"
 
 
-def _ignores_dependence(plan: Plan) -> bool:
+def _ignores_strata(plan: Plan) -> bool:
     return plan.study.clusters is not None and permutes_rows(plan.study, plan.view.block_length)

@@ -1,11 +1,13 @@
-"""The same study with other columns: without some terms, with a factor split, or no baselines."""
+"""The same study with other columns: fewer terms, a factor split, no baselines, or curves."""
 
 from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 
-from fmct_jax.inputs.predictors.terms import Block, Term, assemble
+from fmct_jax.inputs.predictors.terms import Block, Term, assemble, standardized
 from fmct_jax.inputs.study import Study
+
+_FEW_VALUES, _ROWS_PER_VALUE = 12, 4
 
 
 def blocks_of(study: Study) -> dict[Hashable, Block]:
@@ -80,3 +82,23 @@ def without_baselines(
     added = list(enumerate(data.factors, data.x.shape[1]))
     groups = [(*group, *(j for j, factor in added if factor[0] in group)) for group in groups]
     return data._replace(x=x, x_unlabeled=unlabeled, factors=[]), groups
+
+
+def with_curves(study: Study, factors: Collection[Hashable]) -> tuple[Study, tuple[int, ...]]:
+    """With curves of an interaction's numeric factors as further columns, and their places.
+
+    Where its factors go together, or where groups are seen at different times, a factor's own
+    curve looks much like the product. So it is not left to a selection. A number with few values,
+    such as the day of a visit, gets an indicator for each, and any other its square.
+    """
+    blocks, n = blocks_of(study), len(study.x)
+    curves = []
+    for column in (blocks[name] for name in factors if name in blocks):
+        values = np.unique(column[:n])
+        if column.shape[1] > 1 or len(values) <= 2:
+            continue
+        few = len(values) <= min(_FEW_VALUES, n / _ROWS_PER_VALUE)
+        curves.append(column == values[1:-1] if few else standardized(column, n) ** 2)
+    matrix = np.hstack([np.concatenate([study.x, study.x_unlabeled]), *curves])
+    places = tuple(range(study.x.shape[1], matrix.shape[1]))
+    return study._replace(x=matrix[:n], x_unlabeled=matrix[n:]), places

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from fmct_jax.analysis.planning.plans import Plan, Planner
+from fmct_jax.analysis.planning.plans import Planner
+from fmct_jax.analysis.planning.views import Plan
 from fmct_jax.analysis.running.permuting import permutes_rows
 from fmct_jax.analysis.running.testing import run_plans
 from fmct_jax.analysis.running.workload import Workload

@@ -8,31 +8,31 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from fmct_jax._math.numerics import standardize
 from fmct_jax._runtime.memory import require_memory
 from fmct_jax.analysis.planning.hypotheses import Names
-from fmct_jax.analysis.planning.plans import MIN_FLIPPED, Plan
-from fmct_jax.inputs.predictors.terms import products
-from fmct_jax.inputs.rows.grouping import Codes
-from fmct_jax.inputs.rows.strata import combined, distinct_rows, nested, varies_within
+from fmct_jax.analysis.planning.schemes import (
+    COPIES,
+    Scheme,
+    reduced_model,
+    scheme_of,
+    standardized_rows,
+)
+from fmct_jax.analysis.planning.views import Plan
 from fmct_jax.inputs.study import Study
 from fmct_jax.methods import CoordinateTest
-from fmct_jax.methods.driver import dependence_units, padded
 from fmct_jax.methods.permutation.gram import Gram, basis_of, gram_of
 from fmct_jax.methods.permutation.method import arrangements_for, with_response_status
 from fmct_jax.methods.permutation.model import ReducedModel
 from fmct_jax.methods.permutation.reference import Reference
 from fmct_jax.methods.permutation.rows import permute_rows
-from fmct_jax.methods.permutation.units import Arranged, Membership, flip_units, shuffle_units
-from fmct_jax.methods.problem import Hypothesis
+from fmct_jax.methods.permutation.units import Arranged, flip_units, shuffle_units
 from fmct_jax.methods.strata import Strata
 from fmct_jax.spaces.flat import FlatSpace
+from fmct_jax.spaces.measured import Measured
 from fmct_jax.status import Status
 
 # Beyond these, the default test takes the response from landmarks, which is as valid.
 _EXACT_ROWS = 2048
-# Of the largest array, at the peak.
-_COPIES = 6
 # A p-value this small rests on few arrangements, and would depend on the seed. These list all ways
 # to split 19 units in two.
 _SMALL, _MANY_ARRANGEMENTS = 0.03, 99_999
@@ -47,17 +47,20 @@ class Permuted(NamedTuple):
 
 
 def permute(key: PRNGKeyArray, plans: Sequence[Plan], options: dict[str, Any]) -> list[Permuted]:
-    """Test these plans, in their order. They share the response, and so Gower's matrix."""
+    """Test these plans, in their order. Those that share a response share Gower's matrix."""
     kept, method = options["num_bootstrap"], options["method"]
     found: dict[Names, Permuted] = {}
     with np.errstate(all="ignore"):
-        gram = _gram(plans[0], exact=method == "permanova")
+        grams: dict[Measured, Gram] = {}
         for view in dict.fromkeys(plan.view for plan in plans):
             own = [plan for plan in plans if plan.view is view]
+            if view.study.distances not in grams:
+                grams[view.study.distances] = _gram(own[0], exact=method == "permanova")
+            gram = grams[view.study.distances]
             if method == "permanova" and permutes_rows(view.study, view.block_length):
                 results = _by_rows(key, gram, own, kept)
             else:
-                z = _standardized(view.study)
+                z = standardized_rows(view.study)
                 results = [_by_units(key, gram, z, plan, method, kept) for plan in own]
             found |= {plan.names: result for plan, result in zip(own, results, strict=True)}
     return [found[plan.names] for plan in plans]
@@ -74,18 +77,10 @@ def _gram(plan: Plan, exact: bool) -> Gram:
         points = study.embedded.points
         return gram_of(study.space, points._replace(coordinates=points.coordinates.astype(float)))
     if exact or n <= _EXACT_ROWS:
-        require_memory(8 * _COPIES * n**2, "PERMANOVA", "use the default method, or fewer rows")
+        require_memory(8 * COPIES * n**2, "PERMANOVA", "use the default method, or fewer rows")
         return gram_of(study.distances, study.embedded.points)
     fit: Any = (plan.view.source or plan.view).fit
     return Gram(fit.coordinates[np.argsort(fit.rows)].T, fit.signs)
-
-
-def _standardized(study: Study) -> Any:
-    return standardize(study.x - study.x[0])[0].T
-
-
-def _model(z: Any, plan: Plan, strata: Any) -> ReducedModel:
-    return ReducedModel.of(z, Hypothesis(padded([plan.columns])[0], None), Strata(strata))
 
 
 def _as_test(
@@ -100,11 +95,11 @@ def _as_test(
 def _by_rows(key: PRNGKeyArray, gram: Gram, plans: list[Plan], draws: int) -> list[Permuted]:
     """PERMANOVA's marginal tests of one view, all from the same permutations of its rows."""
     study, widest = plans[0].study, max(len(plan.columns) for plan in plans)
-    z: Any = _standardized(study)[: study.named_columns]
+    z: Any = standardized_rows(study)[: study.named_columns]
     blocks: Any = np.zeros(len(study.x), int) if study.blocks is None else study.blocks
     residuals: Any = np.zeros((len(plans), widest, len(study.x)))
     for own, plan in zip(residuals, plans, strict=True):
-        own[: len(plan.columns)] = _model(z, plan, None).residuals
+        own[: len(plan.columns)] = reduced_model(z, plan, None).residuals
     arrange = partial(permute_rows, key, z=z, blocks=blocks, draws=draws)
     references, results = arrange(gram, residuals=residuals), []
     for k, plan in enumerate(plans):
@@ -132,58 +127,22 @@ def _by_units(
 
     A small p-value from a sample of them is estimated again from a larger one.
     """
-    model, draws = _model(z, plan, plan.study.strata), arrangements_for(method, kept)
-    arrange = _scheme(key, plan, model, draws)
+    model, draws = reduced_model(z, plan, plan.study.strata), arrangements_for(method, kept)
+    scheme = scheme_of(plan)
+    arrange = _arranger(key, scheme, model, draws)
     reference, complete, exact = arrange(gram)
     smallest = float(arrange(_perfect(model.residuals)).reference.pvalue) if complete else np.nan
     more = min(_MANY_ARRANGEMENTS, 10 * _MANY_ARRANGEMENTS // len(plan.columns) ** 2)
     if method != "permanova" and not complete and reference.pvalue < _SMALL and more > draws:
-        reference = _scheme(key, plan, model, more)(gram).reference
+        reference = _arranger(key, scheme, model, more)(gram).reference
     test = _as_test(reference, plan, model.residuals, gram, model.strata, kept)
     return Permuted(test, bool(exact), smallest)
 
 
-def _scheme(
-    key: PRNGKeyArray, plan: Plan, model: ReducedModel, draws: int
+def _arranger(
+    key: PRNGKeyArray, scheme: Scheme, model: ReducedModel, draws: int
 ) -> Callable[[Gram], Arranged]:
-    """Shuffle what was assigned to the units. Where nothing was, flip their signs."""
-    study, n = plan.study, len(plan.study.x)
-    units: Any = dependence_units(n, plan.view.block_length, study.clusters)
-
-    def shuffled(labels: Any, blocks: Any) -> Callable[[Gram], Arranged]:
-        factors = plan.factors()
-        values = [block for block in factors if not varies_within(block, labels)]
-        course = [block for block in factors if varies_within(block, labels)]
-        parts: Any = (products(values).T, products(course).T) if course else None
-        members = _members(labels, len(parts[1]) if course else 1)
-        return lambda gram: shuffle_units(key, gram, model, members, Strata(blocks), draws, parts)
-
-    if units is None:
-        return shuffled(np.arange(n), study.strata)
-    if plan.assigned_to(units):
-        holds_units = study.strata is not None and not nested(study.strata, units)
-        return shuffled(units, study.strata if holds_units else None)
-    if units.max() + 1 < MIN_FLIPPED and (plots := _whole_plots(plan, units)) is not None:
-        return shuffled(plots, units)
-    members = _members(units, len(model.own))
-    return lambda gram: flip_units(key, gram, model, members, draws)
-
-
-def _members(labels: Any, width: int) -> Membership:
-    size = int(labels.max()) + 1
-    require_memory(8 * _COPIES * width * size * len(labels), "permuting", "use fewer rows")
-    return Membership(labels, size)
-
-
-def _whole_plots(plan: Plan, blocks: Codes) -> Codes | None:
-    """Where three or more levels went to inner units, the rows of each level in each block.
-
-    They can trade places in far more ways than a few blocks can flip their signs.
-    """
-    inner = plan.study.units[1:]
-    assigned = [f for f in plan.factors() if any(not varies_within(f, u.codes) for u in inner)]
-    if not assigned:
-        return None
-    plots = combined(blocks, distinct_rows(np.hstack(assigned)))
-    levels = sum(block.shape[1] for block in assigned)
-    return plots if levels > 1 and plots.max() + 1 > 2 * (blocks.max() + 1) else None
+    units, flips, blocks, factors = scheme
+    if flips:
+        return lambda gram: flip_units(key, gram, model, units, draws)
+    return lambda gram: shuffle_units(key, gram, model, units, blocks, draws, factors)

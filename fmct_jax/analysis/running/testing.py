@@ -15,21 +15,24 @@ from fmct_jax._runtime.memory import require_memory
 from fmct_jax._runtime.programs import checking_memory
 from fmct_jax._runtime.progress import show_progress
 from fmct_jax._runtime.ticks import listening
-from fmct_jax.analysis.planning.plans import Plan
-from fmct_jax.analysis.planning.recoding import without_baselines
+from fmct_jax.analysis.planning.recoding import with_curves, without_baselines
+from fmct_jax.analysis.planning.views import Plan
 from fmct_jax.analysis.running.permuting import Permuted, permute
 from fmct_jax.analysis.running.sklearn_models import outside_residuals
 from fmct_jax.analysis.running.workload import Workload
 from fmct_jax.inputs.rows.strata import centered
-from fmct_jax.inputs.study import Study
 from fmct_jax.methods import CoordinateTest, coordinate_test
-from fmct_jax.methods.api import KERNEL_METHODS
-from fmct_jax.methods.driver import has_pvalue
+from fmct_jax.methods.api import KERNEL_METHODS, SMALL_STUDY
+from fmct_jax.methods.driver import was_tested
 from fmct_jax.methods.problem import Interaction
 from fmct_jax.nuisance import LEARNERS, MLP, Lasso
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.status import Status
 from fmct_jax.transforms import Identity, resolve_family
+
+# Those of `analyze` that shape the plans, and that `coordinate_test` does not take.
+PLANNING_OPTIONS = {"independent": False, "equalize": True}
+_SUBSAMPLES, _NEAR_THE_LEVEL = 9, (1e-4, 0.2)
 
 
 def key_and_seed(key: Any) -> tuple[PRNGKeyArray, int | dict[str, Any]]:
@@ -88,7 +91,32 @@ def run_plans(
     progress: bool,
     **execution: Any,
 ) -> Outcome:
-    """Each plan by permutation or by `coordinate_test`, with the results in their order."""
+    """Each plan by permutation or by `coordinate_test`, with the results in their order.
+
+    Where a subsample could tip the verdict, the result is the median one of several.
+    """
+    run = partial(_run_once, key, options=options, progress=progress, **execution)
+    tests, permuted = run(plans)
+    low, high = _NEAR_THE_LEVEL
+    close = [
+        k for k, plan in enumerate(plans) if plan.view.evening and low < tests[k].pvalue < high
+    ]
+    draws = [[tests[k] for k in close]]
+    for draw in range(1, _SUBSAMPLES if close else 0):
+        views = {view: view.redrawn(draw) for view in {plans[k].view for k in close}}
+        draws.append(run([plans[k]._replace(view=views[plans[k].view]) for k in close])[0])
+    for k, each in zip(close, zip(*draws, strict=True), strict=True):
+        tests[k] = each[np.argsort([test.pvalue for test in each])[len(each) // 2]]
+    return Outcome(jax.tree.map(lambda *parts: np.stack(parts), *tests), permuted)
+
+
+def _run_once(
+    key: PRNGKeyArray,
+    plans: Sequence[Plan],
+    options: dict[str, Any],
+    progress: bool,
+    **execution: Any,
+) -> tuple[list[CoordinateTest], list[Permuted | None]]:
     permuted, rows = {}, {}
     if own := [plan for plan in plans if plan.permutes]:
         with show_progress("Permuting", None, progress):
@@ -101,13 +129,11 @@ def run_plans(
     for plan in (plan for plan in plans if not plan.permutes):
         batches.setdefault((plan.view, plan.names if plan.interaction else None), []).append(plan)
     for batch in batches.values():
-        study, groups = batch[0].study, [plan.columns for plan in batch]
-        result = run_test(key, study, groups, options, progress, batch[0].related, **execution)
+        result = run_test(key, batch, options, progress, **execution)
         for k, plan in enumerate(batch):
             rows[plan.names] = jax.tree.map(lambda part, k=k: part[k], result)
     tests = [_checked(rows[plan.names]._replace(residuals=None), plan) for plan in plans]  # type: ignore[arg-type]
-    result = jax.tree.map(lambda *parts: np.stack(parts), *tests)
-    return Outcome(result, [permuted.get(plan.names) for plan in plans])
+    return tests, [permuted.get(plan.names) for plan in plans]
 
 
 def _checked(test: Any, plan: Plan) -> CoordinateTest:
@@ -117,30 +143,35 @@ def _checked(test: Any, plan: Plan) -> CoordinateTest:
     if test.status == Status.CONSTANT_RESPONSE:
         where = "" if plan.study.strata is None else " within each stratum"
         raise ValueError(f"all responses{where} are at distance 0, so no predictor can matter")
+    if plan.refusal:
+        test = test._replace(status=np.int32(Status.TOO_FEW_UNITS))
     if set(plan.names) <= plan.study.untestable.keys():
         test = test._replace(status=np.int32(Status.DETERMINED_PREDICTOR))
-    if has_pvalue(test.status):
+    if was_tested(test.status):
         return test
     return test._replace(statistic=np.nan, pvalue=np.nan, effect_size=np.nan)
 
 
 def run_test(
     key: PRNGKeyArray,
-    data: Study,
-    groups: list[tuple[int, ...]],
+    plans: Sequence[Plan],
     options: dict[str, Any],
     progress: bool,
-    related: tuple[int, ...] | None = None,
     **execution: Any,
 ) -> CoordinateTest:
-    """With `related` columns, the one group is an `Interaction`."""
-    options, hypotheses = dict(options), None
-    if related is not None:
+    """Of plans that share a view, or of one interaction."""
+    options = {name: option for name, option in options.items() if name not in PLANNING_OPTIONS}
+    data, groups, hypotheses = plans[0].study, [plan.columns for plan in plans], None
+    if (related := plans[0].related) is not None:
+        data, curves = with_curves(data, plans[0].variables)
+        related = (*related, *curves)
         data, (own, related) = without_baselines(data, [groups[0], related])
         # A learner would predict the product from its factors, and leave nothing to test.
         groups, hypotheses, options["nuisance"] = [own], Interaction(own, related), None
     if orthogonal := options["method"] == "orthogonal":
         data, groups = without_baselines(data, groups)
+    elif data.clusters is not None:
+        options["block_length"] = None  # clusters that were found hold more than blocks would
     x, unlabeled = data.x, data.x_unlabeled
     workload, pooled = Workload.of(data, groups, options), np.concatenate([x, unlabeled])
     if orthogonal:
@@ -182,11 +213,14 @@ def run_test(
         result = coordinate_test(
             key,
             x,
-            data.embedded._replace(in_numpy=eager),
+            data.embedded._replace(
+                in_numpy=eager, small=orthogonal and plans[0].units < SMALL_STUDY
+            ),
             x_unlabeled=unlabeled,
             groups=hypotheses or groups,
             clusters=data.clusters,
             strata=data.strata,
+            time=data.time,
             **options,
             **execution,
         )

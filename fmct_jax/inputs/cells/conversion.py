@@ -38,6 +38,8 @@ class Missing(NamedTuple):
 
     words: tuple[str, ...] = ()
     codes: tuple[float, ...] = ()
+    vouched: bool = False
+    """The user gave an empty list, and so says that no value is a code."""
 
     @classmethod
     def of(cls, given: Any) -> "Missing":
@@ -46,7 +48,11 @@ class Missing(NamedTuple):
             raise ValueError(f"missing must list numbers or words; got {odd[0]!r}")
         words = as_text(np.array(listed, object)).drop_null()
         codes = words.filter(matches(words, r"[-+]?\d*\.?\d+(?:[eE][-+]?\d+)?"))
-        return cls(tuple(words.to_pylist()), tuple(map(float, codes.to_pylist())))
+        return cls(
+            tuple(words.to_pylist()),
+            tuple(map(float, codes.to_pylist())),
+            given is not None and not len(words),
+        )
 
     def found_in(self, values: np.ndarray) -> np.ndarray:
         """A code such as −999.9 may have been stored in single precision."""

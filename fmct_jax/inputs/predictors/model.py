@@ -16,7 +16,6 @@ from fmct_jax.inputs.predictors.terms import (
     assemble,
     cell_labels,
     empty_cells,
-    is_factor,
 )
 from fmct_jax.inputs.predictors.typed import name_of
 from fmct_jax.inputs.request import Request
@@ -69,12 +68,6 @@ def describe(model: ModelTerms, table: pd.DataFrame, account: Account) -> None:
         raise ValueError(f"{clash[0]!r} is a column and also an interaction; rename the column")
     if model.added:
         account.remark(f"An interaction is tested given its factors: added {listing(model.added)}.")
-    for name in (name for name in model.nested if is_factor(table[name])):
-        account.warn(
-            f"The formula's nested factor {name!r} is fixed, so what encloses it is tested against "
-            "single rows. If its levels are sampled units, that makes p-values too small: take it "
-            "out of the formula, and name it in --units."
-        )
 
 
 def with_interactions(

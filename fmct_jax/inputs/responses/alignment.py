@@ -17,6 +17,21 @@ from fmct_jax.inputs.cells.text import as_text, is_text
 from fmct_jax.inputs.predictors.columns import MAX_LEVELS, as_numbers, merge_spellings
 
 
+class Samples(NamedTuple):
+    """What distributions were made from: each row's observations, or its counts in bins."""
+
+    rows: Sequence[Float[np.ndarray, " _"]]
+    edges: Float[np.ndarray, " bins+1"] | None = None
+
+    def of(self, places: Sequence[int]) -> "Samples":
+        return self._replace(rows=[self.rows[k] for k in places])
+
+
+def unequal(sizes: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"] | None:
+    """None if all rows with a response have one size."""
+    return sizes.astype(float) if len(np.unique(sizes[sizes > 0])) > 1 else None
+
+
 class ResponseArray(NamedTuple):
     values: Float[np.ndarray, " n *shape"]
     """A row of NaN is a row without a response."""
@@ -24,10 +39,12 @@ class ResponseArray(NamedTuple):
     names: Sequence[Hashable] | None = None
     """The labels of the last axis."""
     depth: Float[np.ndarray, " n"] | None = None
-    """Each row's total count, if those are unequal."""
+    """Each row's number of reads or observations, if those are unequal."""
     amounts: Float[np.ndarray, "n d"] | None = None
     """The abundances as read, where `values` has their shares or no zeros."""
     lineages: Sequence[Lineage] | None = None
+    samples: Samples | None = None
+    """Only where `depth` is known."""
 
     @property
     def present(self) -> Bool[np.ndarray, " n"]:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from fmct_jax.inputs import limits, suspect_values
 from fmct_jax.inputs.account import Account, count, listing
 from fmct_jax.inputs.cells.conversion import Missing
-from fmct_jax.inputs.responses.alignment import ResponseArray, emptied, floats
+from fmct_jax.inputs.responses.alignment import ResponseArray, emptied, floats, unequal
 from fmct_jax.inputs.responses.quantiles import GRID, LARGEST_EXACT_SAMPLE
 from fmct_jax.spaces.sliced import SlicedWasserstein, directions
 
@@ -21,9 +21,9 @@ def read_clouds(
     response = _padded(objects, labels, names, account)
     if missing.codes and missing.found_in(response.values).any():
         points = list(emptied(response.values, missing, account))
-        return _padded(points, labels, response.names, account)
-    suspect_values.missing_code_in_response(response.values, account)
-    return response
+        response = _padded(points, labels, response.names, account)
+    suspect_values.refuse_codes(response.values, "the response", missing)
+    return response._replace(depth=unequal(np.sum(~np.isnan(response.values[..., 0]), axis=1)))
 
 
 def _padded(

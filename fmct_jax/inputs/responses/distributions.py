@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from fmct_jax.inputs import suspect_values
 from fmct_jax.inputs.account import Account
 from fmct_jax.inputs.responses.abundances import shares
-from fmct_jax.inputs.responses.alignment import ResponseArray
+from fmct_jax.inputs.responses.alignment import ResponseArray, Samples, unequal
 from fmct_jax.inputs.responses.quantiles import (
     histogram_edges,
     histogram_quantiles,
@@ -28,9 +27,12 @@ def read_samples(
     samples: Sequence[np.ndarray], labels: pd.Index, account: Account
 ) -> ResponseArray:
     quantiles = sample_quantiles(samples, labels)
-    suspect_values.missing_code_in_response(np.concatenate(samples), account)
     account.recode("the response", [f"each sample became {quantiles.shape[1]} quantiles"])
-    return ResponseArray(quantiles, labels)
+    observed = [sample[~np.isnan(sample)] for sample in samples]
+    depth = unequal(np.array(list(map(len, observed))))
+    return ResponseArray(
+        quantiles, labels, None, depth, samples=None if depth is None else Samples(observed)
+    )
 
 
 def read_distributions(
@@ -62,7 +64,13 @@ def read_distributions(
     edges = histogram_edges(bins, response.names if intervals else None, values.shape[1])
     quantiles = histogram_quantiles(shares(response).values, edges)
     account.recode("the response", [f"each histogram became {quantiles.shape[1]} quantiles"])
-    return ResponseArray(np.where(response.present[:, None], quantiles, np.nan), response.rows)
+    quantiles, counts = (
+        np.where(response.present[:, None], quantiles, np.nan),
+        np.nan_to_num(response.values),
+    )
+    depth = unequal(counts.sum(1)) if (counts % 1 == 0).all() else None
+    samples = None if depth is None else Samples(list(counts), edges)
+    return ResponseArray(quantiles, response.rows, None, depth, samples=samples)
 
 
 def _with_probabilities(response: ResponseArray, account: Account) -> ResponseArray:

@@ -95,6 +95,7 @@ def read_response(
         objects = y.columns[columns[0]][entries]
         if space == "wasserstein" and quantiles.are_samples(objects, form.form, form.bins):
             samples = [emptied(v, missing, account) for v in quantiles.flat(objects, labels)]
+            suspect_values.refuse_codes(np.concatenate(samples), "the response", missing)
             return read_samples(samples, labels, account)
         if space == "sliced_wasserstein":
             return read_clouds(objects, labels, None, missing, account)
@@ -113,6 +114,7 @@ def read_response(
             parts = quantiles.split(values, alignment.members, entries)
             if space == "sliced_wasserstein":
                 return read_clouds(parts, labels, names, missing, account)
+            suspect_values.refuse_codes(np.concatenate(parts), "the response", missing)
             return read_samples(parts, labels, account)
         values = values if space == "precomputed" else values[entries]
 
@@ -127,12 +129,12 @@ def read_response(
             )
         return read_clouds(list(values), labels, None, missing, account)
     response = ResponseArray(values, labels, names)
-    suspect_values.missing_code_in_response(values, account)
+    suspect_values.refuse_codes_in_response(values, missing)
     if space == "wasserstein":
         return read_distributions(response, form.form, form.bins, account)
     if space in MATRIX_SPACES:
         return read_matrices(response, space, form.form, form.shrinkage, account)
-    if space in ABUNDANCE_SPACES and missing == Missing():
+    if space in ABUNDANCE_SPACES and not missing.words:
         response = blanks_as_zeros(response, account)
     response.check_complete(" (with 0, if empty means absent)" if space in ABUNDANCE_SPACES else "")
     if space == "sphere":

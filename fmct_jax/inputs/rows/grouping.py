@@ -1,6 +1,6 @@
-"""Groups of rows: declared units, clusters and strata, and columns that might be such."""
+"""Groups of rows: declared units, clusters and strata."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,18 +10,15 @@ from jaxtyping import Int
 from fmct_jax.inputs.account import Account
 from fmct_jax.inputs.cells.containers import table_of_rows
 from fmct_jax.inputs.cells.table import Table
-from fmct_jax.inputs.predictors.columns import Encoded
 from fmct_jax.inputs.predictors.roles import columns_named
 from fmct_jax.inputs.predictors.typed import name_of
 from fmct_jax.inputs.request import Request
 from fmct_jax.inputs.rows.keys import find_key
-from fmct_jax.inputs.rows.labels import UNIT_NAME, Labels
+from fmct_jax.inputs.rows.labels import Labels
 from fmct_jax.inputs.rows.pairing import align
-from fmct_jax.inputs.rows.strata import combined, varies_within
+from fmct_jax.inputs.rows.strata import combined
 
 Codes = Int[np.ndarray, " n"]
-_MAX_SUSPECTS = 20
-_MAX_EXAMINED, _FIRST_ROWS = 500, 2000
 
 
 class Unit(NamedTuple):
@@ -64,8 +61,8 @@ class Declared(NamedTuple):
         places = columns_named(x, request.units, "--units")
         if request.units is not None and not places:
             raise ValueError("--units takes the names of one to five columns")
-        if places and (request.clusters is not None or request.block_length is not None):
-            raise ValueError("give --units without clusters or block_length")
+        if places and request.clusters is not None:
+            raise ValueError("give --units without clusters")
         return cls(
             {name_of(x, j): _from_columns(x, [j], None) for j in sorted(places)},
             _declared(x, request.clusters, "clusters", account),
@@ -106,56 +103,3 @@ def _declared(x: Table, given: Any, option: str, account: Account) -> Grouping |
     codes = np.append(Labels(table, table.data[0]).distinct[1], -1)[entries]
     labels = [*np.asarray(given).tolist(), None]
     return Grouping(codes, [], given if isinstance(given, list) else [labels[k] for k in entries])
-
-
-def unadjusted(
-    x: Table,
-    unused: Sequence[int],
-    table: pd.DataFrame,
-    adjusted: Collection[Hashable],
-    rows: Codes,
-) -> dict[Hashable, Codes]:
-    """Each row's group by columns that may name subjects, and that no indicators adjust for."""
-    found = {}
-    for labels in (Labels(x, j) for j in unused[:_MAX_SUSPECTS]):
-        if labels.name is not None and labels.kind != "numbers" and not labels.unique:
-            found[name_of(x, labels.place)] = labels.distinct[1][rows]
-    for name, dtype in table.dtypes.items():
-        factor = isinstance(dtype, pd.CategoricalDtype)
-        if name not in adjusted if factor else UNIT_NAME.fullmatch(str(name)):
-            found[name] = pd.factorize(table[name].iloc[: len(rows)])[0]
-    # A few large groups are a factor, and cannot serve as clusters.
-    many = {name: codes for name, codes in found.items() if len(np.unique(codes)) >= 8}
-    return dict(list(many.items())[:_MAX_SUSPECTS])
-
-
-class Enclosure(NamedTuple):
-    """A column of labels, in use or not, within whose groups some predictors are constant."""
-
-    unit: Unit
-    worded: bool
-    """Its labels are words. Whole numbers may as well be a measurement."""
-    constant: list[Hashable]
-
-
-def enclosures(x: Table, places: Sequence[int], encoded: Encoded, rows: Codes) -> list[Enclosure]:
-    """Among the columns at `places`: a treatment that went to whole cages shows up as one."""
-    found = []
-    for labels in (Labels(x, j) for j in places[:_MAX_EXAMINED]):
-        if labels.name is None or np.ndim(labels.cells[:1]) > 1 or labels.kind == "numbers":
-            continue
-        # A row without a label is a group by itself.
-        given = labels.distinct[1][rows]
-        unit = Unit(name_of(x, labels.place), combined(np.where(given < 0, -1 - rows, given)))
-        if np.mean(np.bincount(unit.codes)[unit.codes] > 1) < 0.5:
-            continue
-        constant = [name for name in encoded.columns if name != unit.name]
-        # The first rows rule most predictors out, at little cost.
-        for stop in (min(_FIRST_ROWS, len(rows)), len(rows)):
-            matrix, codes = encoded.matrix[:stop], unit.codes[:stop]
-            constant = [
-                n for n in constant if not varies_within(matrix[:, encoded.columns[n]], codes)
-            ]
-        if constant:
-            found.append(Enclosure(unit, labels.kind == "words", constant))
-    return found

@@ -85,9 +85,4 @@ def _by_column(table: pd.DataFrame, account: Account) -> Int[np.ndarray, " n"] |
     if _DATE_NAME.fullmatch(str(name)) and table[name].dropna().is_unique:
         account.remark(f"Rows were put in time order, by {name!r}.")
         return table[name].reset_index(drop=True).sort_values(kind="stable").index.to_numpy()
-    if all(0.2 < share < 0.8 for share in falls.values()):
-        account.warn(
-            f"Blocks need the rows in time order, and they are not in the order of {name!r}. If "
-            "that is when they were observed, sort by it, or make it the key with --key."
-        )
     return None

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import orthonormalize
@@ -31,7 +31,8 @@ def adjust(
     from_all: ForwardFit,
     hypothesis: Hypothesis,
     outside: Float[Array, "g n"] | None,
-    all_linear: bool = False,
+    clusters: Int[Array, " n"] | None,
+    all_linear: bool,
 ) -> Adjustment:
     """Span the terms selected for the response, those for the predictor, and the linear ones.
 
@@ -51,7 +52,11 @@ def adjust(
     target = center(target)
     # Rows of zeros change nothing, and let one compiled loop serve this and the response.
     padded = xp.pad(target, [(0, max(len(leading) - len(target), 0)), (0, 0)])
-    for_predictor = forward_select(terms, padded, visible, term_budget(target.shape[1]))
+    rows = target.shape[1]
+    if clusters is not None:
+        # An unlabeled row is a cluster by itself.
+        clusters = xp.concatenate([clusters, xp.arange(n, rows, dtype=clusters.dtype)])
+    for_predictor = forward_select(terms, padded, visible, term_budget(rows), clusters)
     residuals = for_predictor.residuals[: len(target), :n]
     fitted = own[:, :n] - residuals
 
@@ -78,7 +83,8 @@ def adjust(
 def span(*blocks: Float[Array, "_ n"]) -> Float[Array, "d n"]:
     """Gram–Schmidt on the constant and these centered terms."""
     xp = namespace(blocks)
-    constant = xp.full_like(blocks[0][:1], blocks[0].shape[1] ** -0.5)
+    n = blocks[0].shape[1]
+    constant = xp.full((1, n), n**-0.5, blocks[0].dtype)
     return orthonormalize(xp.concatenate([constant, *blocks]))
 
 

@@ -43,7 +43,8 @@ def build_basis(
     z: Float[Array, "p rows"],
     response: Float[Array, "k n"],
     strata: Strata,
-    related: tuple[int, ...] | None = None,
+    related: tuple[int, ...] | None,
+    all_linear: bool,
 ) -> Basis:
     """For each predictor z, z² and some polynomials of its rank; then products of pairs.
 
@@ -77,7 +78,7 @@ def build_basis(
     extreme = (doubled == doubled.min(1)[:, None]) | (doubled == doubled.max(1)[:, None])
     order = order if rows == n else ops.vmap(lambda row: _labeled_only(row, n))(order)
     tied = xp.diff(xp.take_along_axis(z[:, :n], order, axis=1)) == 0
-    many_valued, loadings = ~extreme.all(1), _loadings(z, n)
+    many_valued, loadings = ~extreme.all(1), _loadings(z, n, all_linear)
     return Basis(z, ranks[:, :n], order, tied, many_valued, labeled, pooled, loadings, strata)
 
 
@@ -100,11 +101,11 @@ def _pairs(z: Float[Array, "p n"], response: Float[Array, "k n"]) -> Int[Array, 
     return xp.stack(xp.divmod(ops.top_k(score.ravel(), TUNING.pairs)[1], p))
 
 
-def _loadings(z: Float[Array, "p rows"], n: int) -> Float[Array, "k p"] | None:
+def _loadings(z: Float[Array, "p rows"], n: int, all_linear: bool) -> Float[Array, "k p"] | None:
     """The leading principal components, by subspace iteration from a fixed start."""
     xp = namespace(z)
     p = len(z)
-    if p <= min(n - 8, TUNING.linear_terms):
+    if p <= TUNING.linear_terms and (all_linear or p <= n - 8):
         return None
     count = min(max(n // 20, 1), TUNING.components, p)
     start = xp.asarray(np.cos(np.outer(np.arange(count), np.arange(p) + 0.5) * np.pi / p), z.dtype)

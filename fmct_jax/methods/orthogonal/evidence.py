@@ -9,11 +9,13 @@ from jaxtyping import Bool, Float, Int
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import orthonormalize
-from fmct_jax._math.numerics import column_sums, normalized, project_off
-from fmct_jax.methods.orthogonal.adjust import Adjustment, adjust
+from fmct_jax._math.numerics import column_sums, normalized, project_off, unit_rows
+from fmct_jax.methods.orthogonal.adjust import Adjustment, adjust, span
+from fmct_jax.methods.orthogonal.autoregression import periodograms
 from fmct_jax.methods.orthogonal.basis import Basis, build_basis
 from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.carriers import Carriers, find_carriers, foretell, smearing
+from fmct_jax.methods.orthogonal.correlation import Correlation, Dependence, fit_correlation
 from fmct_jax.methods.orthogonal.features import (
     moderator_shapes,
     predictor_sides,
@@ -28,7 +30,6 @@ from fmct_jax.methods.orthogonal.scores import tally_looks
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.orthogonal.units import Units
 from fmct_jax.methods.problem import DETERMINED_SHARE, Hypothesis, Settings
-from fmct_jax.methods.strata import Strata
 
 
 class Shared(NamedTuple):
@@ -41,6 +42,7 @@ class Shared(NamedTuple):
     rows: Int[Array, " n"]
     """Sorted by their content, so that subsamples do not depend on their order."""
     units: Units
+    dependence: Dependence
 
 
 class Adjusted(NamedTuple):
@@ -51,21 +53,33 @@ class Adjusted(NamedTuple):
     searched: Inputs
     copies: Bool[Array, ""]
     """The column is a function of one other."""
+    correlation: Correlation | None
+    """None for independent rows."""
 
 
 def share(
     z: Float[Array, "p rows"],
     response: ResponseCoordinates,
-    strata: Strata,
+    dependence: Dependence,
     units: Units,
-    related: tuple[int, ...] | None = None,
+    settings: Settings,
 ) -> Shared:
     """The candidate terms, and the selection among them for the response."""
     xp = namespace(z)
-    basis = build_basis(z, response.leading, strata, related)
-    every, budget = xp.ones(len(z), bool), term_budget(basis.ranks.shape[1])
-    selection = forward_select(basis.labeled, response.leading, every, budget)
-    return Shared(basis, response, selection, xp.argsort(content(z, response), stable=True), units)
+    basis = build_basis(
+        z, response.leading, dependence.strata, settings.related, settings.all_linear
+    )
+    (p, n), terms, targets = basis.ranks.shape, basis.labeled, response.leading
+    if not dependence.is_absent:
+        # Slow noise can hide a curve that stands out once the rows are decorrelated.
+        linear = span(terms.functions[: p if p <= n // 3 else 0])
+        decorrelate = fit_correlation(targets, linear, dependence).decorrelate
+        terms = terms._replace(functions=unit_rows(decorrelate(terms.functions) * n**0.5))
+        targets = decorrelate(targets)
+    every = xp.ones(p, bool)
+    selection = forward_select(terms, targets, every, term_budget(n), dependence.clusters)
+    rows = xp.argsort(content(z, response), stable=True)
+    return Shared(basis, response, selection, rows, units, dependence)
 
 
 def content(z: Float[Array, "p rows"], response: ResponseCoordinates) -> Float[Array, " n"]:
@@ -82,14 +96,17 @@ def adjusted(
 ) -> Adjusted:
     """Step 2: the design of one hypothesis, and the inputs that later steps may search."""
     basis, response = shared.basis, shared.response
-    interaction = settings.related is not None
-    adjustment = adjust(basis, response, shared.selection, hypothesis, outside, interaction)
+    given = outside, shared.dependence.clusters, settings.all_linear
+    adjustment = adjust(basis, response, shared.selection, hypothesis, *given)
     columns = choose_columns(basis, response.leading, hypothesis, adjustment)
     inputs = inputs_of(basis, hypothesis, adjustment, columns)
     copies = follows_one_input(basis, hypothesis, columns)
     moderators = moderator_shapes(inputs.ranks, adjustment.fitted_response)
     sides = predictor_sides(basis, hypothesis, settings.family)
-    return Adjusted(sides, adjustment, moderators, inputs.affordable(), copies)
+    correlation = None
+    if not shared.dependence.is_absent:
+        correlation = fit_correlation(response.leading, adjustment.design, shared.dependence)
+    return Adjusted(sides, adjustment, moderators, inputs.affordable(), copies, correlation)
 
 
 def search_if(
@@ -122,19 +139,24 @@ def freedom(shared: Shared, fit: Adjusted, extension: Extension) -> Float[Array,
 def examine(shared: Shared, fit: Adjusted, extension: Extension, settings: Settings) -> Evidence:
     """The looks' sums, off the design and whatever the search added."""
     xp = namespace(shared.rows)
+    if fit.correlation is not None:
+        shared, fit, extension = _decorrelated(fit.correlation, shared, fit, extension)
     design, shapes, units = fit.adjustment.design, fit.moderators, shared.units
+    series = shared.dependence.series
 
     # Under these conditions, linear data does not pay for the rows of zeros that a search fills.
     def off_design(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
         left = project_off(shared.basis.strata.center(rows), design)
         return ops.cond(extension.used, lambda: project_off(left, extension.terms), lambda: left)
 
-    def leverages(whole: Float[Array, "d n"]) -> tuple[Float[Array, "2 n"], Carriers]:
-        return smearing(sides.split()[0], whole), find_carriers(sides, whole, foretold, units)
+    def leverages(whole: Float[Array, "d n"]) -> tuple[Float[Array, "2 n"], Carriers, Any]:
+        in_time = None if series is None else (series, periodograms(Blocks.of([whole]), series)[0])
+        carriers = find_carriers(sides, whole, foretold, units)
+        return smearing(sides.split()[0], whole), carriers, in_time
 
     sides = _residuals(fit.sides.holding(off_design(fit.sides.rows)))
     foretold = foretell(sides, shapes[:, :-1].reshape(-1, shapes.shape[2]))
-    smeared, carriers = ops.cond(
+    smeared, carriers, in_time = ops.cond(
         extension.used,
         lambda: leverages(xp.concatenate([design, extension.terms])),
         lambda: leverages(design),
@@ -145,8 +167,29 @@ def examine(shared: Shared, fit: Adjusted, extension: Extension, settings: Setti
     weights = features.weights
     if settings.related is not None:
         weights = weights * np.isin(LOOKS, ("location", "whitened"))
-    tally = tally_looks(features.by_look, sides, SIDES, smeared, units)
+    tally = tally_looks(features.by_look, sides, SIDES, smeared, units, in_time)
     return Evidence(tally, carriers, weights, features.moderators)
+
+
+def _decorrelated(
+    correlation: Correlation, shared: Shared, fit: Adjusted, extension: Extension
+) -> tuple[Shared, Adjusted, Extension]:
+    """With both sides, and all that they are adjusted for, as if the rows were independent."""
+    response, design = shared.response, correlation.basis(fit.adjustment.design)
+    both = Blocks.of([fit.sides.rows, response.coordinates, response.tamed, response.leading])
+    sides, coordinates, tamed, leading = both.holding(correlation.decorrelate(both.rows)).split()
+    response = response._replace(coordinates=coordinates, tamed=tamed, leading=leading)
+    fit = fit._replace(
+        sides=fit.sides.holding(normalized(sides) * sides.shape[1] ** 0.5),
+        adjustment=fit.adjustment._replace(design=design),
+    )
+
+    def further() -> Float[Array, "e n"]:
+        terms = project_off(correlation.basis(extension.terms), design)
+        return project_off(orthonormalize(terms), design)
+
+    terms = ops.cond(extension.used, further, lambda: extension.terms)
+    return shared._replace(response=response), fit, extension._replace(terms=terms)
 
 
 def _residuals(left: Blocks) -> Blocks:

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import (
+    centered,
     column_sums,
     divide,
     effective_rank,
@@ -78,7 +79,9 @@ def response_features(
     whitened = _bounded(whiten(tamed, response.ridge), TUNING.whitened_knee)
     products = (bounded[:directions, None] * moderators).reshape(-1, n)
     derived = Blocks.of([whitened, spread, products, bounded])
-    by_look = Blocks.of([plain, *derived.holding(off_design(derived.rows)).split(), leading])
+    # A decorrelated design does not hold the constant.
+    derived = derived.holding(off_design(centered(derived.rows)))
+    by_look = Blocks.of([plain, *derived.split(), leading])
 
     # Where a few outliers carry the plain residuals, the first look has no power.
     ordinary = divide(xp.sum(tamed**2), xp.sum(plain**2)).clip(TUNING.least_location, 1)

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import (
+    LEAST_FREE,
     centered,
     column_sums,
     divide,
@@ -32,11 +33,16 @@ def term_budget(rows: int) -> int:
 
 
 def forward_select(
-    terms: Terms, targets: Float[Array, "q rows"], visible: Bool[Array, " p"], steps: int
+    terms: Terms,
+    targets: Float[Array, "q rows"],
+    visible: Bool[Array, " p"],
+    steps: int,
+    clusters: Int[Array, " rows"] | None = None,
 ) -> ForwardFit:
     """Add the term that best explains the `targets`, while it passes its threshold.
 
     It must pass both by the usual variance and by the sandwich (HC3), which one row cannot fool.
+    With `clusters`, the sandwich sums over each.
     """
     xp = namespace(targets)
     functions, rows = terms.functions, targets.shape[1]
@@ -59,7 +65,7 @@ def forward_select(
         basis, left = ops.put_rows(basis, step, new), project_off(residuals, new)
         # Two estimates of the gain that noise alone would give the new term.
         usual = total / (rows - step - 1)
-        sandwich = xp.sum(column_sums(left**2) * (new[0] / free_share(basis)) ** 2)
+        sandwich = _sandwich(left, new, basis, clusters)
         going = (merit[best] > xp.maximum(usual, sandwich)) & (total > exact)
         chosen = ops.put_rows(chosen, step, xp.where(going, best, -1)[None])
         return step + 1, going, chosen, xp.where(going, left, residuals), basis, remaining
@@ -70,3 +76,19 @@ def forward_select(
     return ForwardFit(
         *ops.while_loop(lambda state: state[1] & (state[0] < steps), advance, start)[2:4]
     )
+
+
+def _sandwich(
+    left: Float[Array, "q rows"],
+    new: Float[Array, "1 rows"],
+    basis: Float[Array, "steps rows"],
+    clusters: Int[Array, " rows"] | None,
+) -> Float[Array, ""]:
+    xp = namespace(left)
+    if clusters is None:
+        return xp.sum(column_sums(left**2) * (new[0] / free_share(basis)) ** 2)
+    products = xp.concatenate([new, basis, left]) * new
+    sums = ops.segment_sum(products.T, clusters, len(clusters)).T
+    mass, fitted, scores = xp.split(sums, [1, 1 + len(basis)])
+    free = xp.maximum(1 - divide(column_sums(fitted**2), mass[0]), LEAST_FREE)
+    return xp.sum(column_sums(scores**2) / free**2)

@@ -17,7 +17,7 @@ from fmct_jax.methods.orthogonal.scores import Tally, summarize, take_looks
 from fmct_jax.methods.orthogonal.tail import Eigenvalues, log_tail
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.orthogonal.units import Units
-from fmct_jax.methods.problem import stage_key
+from fmct_jax.methods.problem import Settings, stage_key
 
 LOOKS = ("location", "whitened", "spread", "interaction", "bend", "waves")
 # Which of `features.predictor_sides` each look takes.
@@ -44,7 +44,7 @@ class Combined(NamedTuple):
     scores: Blocks
 
 
-def combine(evidence: Evidence, units: Units) -> Combined:
+def combine(evidence: Evidence, units: Units, settings: Settings) -> Combined:
     """Steps 4 and 5: calibrate each look, and combine their p-values.
 
     No weight depends on the association under test, so weighting them costs no level.
@@ -52,7 +52,9 @@ def combine(evidence: Evidence, units: Units) -> Combined:
     xp = namespace(evidence.weights)
     tally, carriers, weights, moderators = evidence
     summaries, ranks = summarize(tally), carriers.mass.sum(1)
-    logs, eigenvalues, effects = take_looks(summaries, SIDES, carriers, units)
+    # Clusters may differ in size, and effects that only add up leave the spreads free.
+    alike = units.labels is None and settings.related is None
+    logs, eigenvalues, effects = take_looks(summaries, SIDES, carriers, units, alike)
 
     # Few rows, or few values, leave few independent waves, and those are seldom what matters.
     waves = (ranks[-1] / (TUNING.cosines - 1)) ** 2

@@ -11,6 +11,7 @@ from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import divide, spread_indices
 from fmct_jax.methods.orthogonal import evidence, looks, stream
+from fmct_jax.methods.orthogonal.correlation import Dependence
 from fmct_jax.methods.orthogonal.flexible import Extension, no_extension
 from fmct_jax.methods.orthogonal.response import prepare_response
 from fmct_jax.methods.orthogonal.tuning import TUNING
@@ -38,18 +39,20 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
     response = prepare_response(settings.space, problem.points, z[:, :n], problem.strata)
     if (unlabeled := z.shape[1] - n) > stream.CHUNK_ROWS:
         z = xp.concatenate([z[:, :n], z[:, n + spread_indices(unlabeled, stream.CHUNK_ROWS)]], 1)
-    bound = n // (settings.block_length or 1)
+    bound = n if settings.clustered else n // (settings.block_length or 1)
     on_cpu = jax.default_backend() == "cpu"
     if streamed := n > stream.CHUNK_ROWS:
         bound = min(bound, TUNING.buckets)
-        data: Any = stream.deal(z, response, problem.strata, problem.units, bound)
+        data: Any = stream.deal(z, response, problem, bound)
         judge: Any = partial(stream.judge, settings)
         # Hypotheses in one batch share each chunk's terms, and hold little but their residuals.
         floats = min(n, 2**19)
     else:
         totals = Units(problem.units, None, bound).sums(evidence.content(z, response)[None])[0]
         units = in_pools(problem.units, xp.argsort(-totals, stable=True))
-        data = evidence.share(z, response, problem.strata, units, settings.related)
+        clusters = problem.units if settings.clustered else None
+        dependence = Dependence.of(problem.timeline, clusters, problem.strata)
+        data = evidence.share(z, response, dependence, units, settings)
         judge = partial(_judge, settings)
         if on_cpu:
             judge = ops.sequential_vmap(judge)  # each then takes only the steps that it needs
@@ -82,7 +85,7 @@ def _judge(
 
     def look(extension: Extension) -> looks.Combined:
         found = evidence.examine(shared, fit, extension, settings)
-        return looks.combine(found, shared.units)
+        return looks.combine(found, shared.units, settings)
 
     def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         """Look once, and again if the search added terms. A loop compiles the looks once."""

@@ -13,11 +13,13 @@ from jaxtyping import Float, Int
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import LEAST_FREE, column_sums, diagonal, divide, identity_like, matmul
+from fmct_jax.methods.orthogonal.autoregression import periodograms, variance_inflation
 from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.carriers import Carriers
 from fmct_jax.methods.orthogonal.tail import Eigenvalues, log_tail
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.orthogonal.units import Units
+from fmct_jax.methods.series import Series
 
 _POWER_ITERATIONS = 16
 _BY_FREEDOM, _BY_MASS, _BY_EXPECTED_MASS = range(3)
@@ -32,6 +34,8 @@ class Tally(NamedTuple):
     """In each unit, the scores of what e leaves of F."""
     correction: Float[Array, " looks"]
     """Of their variance, for the `smearing`."""
+    inflation: Float[Array, " looks"]
+    """Of their variance, by autocorrelation."""
 
 
 class Summary(NamedTuple):
@@ -41,6 +45,7 @@ class Summary(NamedTuple):
     gram: Float[Array, "*looks pools pools"]
     squares: Float[Array, "*looks units"]
     correction: Float[Array, "*looks"]
+    inflation: Float[Array, "*looks"]
 
 
 class Look(NamedTuple):
@@ -56,8 +61,12 @@ def tally_looks(
     sides: tuple[int, ...],
     smearing: Float[Array, "2 n"] | None,
     units: Units,
+    in_time: tuple[Series, Float[Array, " frequencies"]] | None = None,
 ) -> Tally:
-    """Look k pairs block k of the `features` with block `sides[k]` of the `residuals`."""
+    """Look k pairs block k of the `features` with block `sides[k]` of the `residuals`.
+
+    For a time series, `in_time` has its steps, and the periodogram of the design.
+    """
     xp = namespace(features.rows)
     side, dtype = np.array(sides), features.rows.dtype
     norms = matmul(features.norms(), features.membership)
@@ -76,8 +85,17 @@ def tally_looks(
     if smearing is not None:
         # The later sides are shapes, which are spread over all rows: smearing does nothing there.
         correction = xp.where(side == 0, divide(*matmul(smearing, left.squares().T)), 1)
+    inflation = xp.ones(len(sides), dtype)
+    if in_time is not None:
+        series, design = in_time
+        # The filter was fitted to the first look's features, any effect included. It has not seen
+        # the others', so for them the effect stays in here.
+        noise = features.holding(xp.where(features.owners[:, None] == 0, left.rows, features.rows))
+        spectra = periodograms(noise, series), periodograms(residuals, series)[side]
+        inflation = xp.where(series.crosses_units, variance_inflation(*spectra, design), 1)
     pairs = zip(features.split(), sides, strict=True)
-    return Tally([units.pooled_scores(rows, by_side[k]) for rows, k in pairs], refitted, correction)
+    scores = [units.pooled_scores(rows, by_side[k]) for rows, k in pairs]
+    return Tally(scores, refitted, correction, inflation)
 
 
 def summarize(tally: Tally) -> Summary:
@@ -86,23 +104,26 @@ def summarize(tally: Tally) -> Summary:
     scores = Blocks.of(tally.scores)
     statistics = matmul(scores.membership, scores.rows.sum(1) ** 2)
     grams = xp.stack([matmul(rows.T, rows) for rows in tally.scores])
-    return Summary(statistics, grams, tally.refitted.squares(), tally.correction)
+    return Summary(statistics, grams, tally.refitted.squares(), tally.correction, tally.inflation)
 
 
 def take_looks(
-    summaries: Summary, sides: tuple[int, ...], carriers: Carriers, units: Units
+    summaries: Summary, sides: tuple[int, ...], carriers: Carriers, units: Units, alike: bool
 ) -> Look:
-    """Look k is calibrated by the `carriers` of side `sides[k]`."""
+    """Look k is calibrated by the `carriers` of side `sides[k]`.
+
+    `alike` says whether the null hypothesis makes them as noisy as other units.
+    """
     xp = namespace(summaries.gram)
 
     def one(look: tuple[Summary, Int[Array, ""]]) -> Look:
         summary, side = look
-        return _take_look(summary, Carriers(*(part[side] for part in carriers)), units)
+        return _take_look(summary, Carriers(*(part[side] for part in carriers)), units, alike)
 
     return ops.map(one, (summaries, xp.asarray(sides)))
 
 
-def _take_look(summary: Summary, carriers: Carriers, units: Units) -> Look:
+def _take_look(summary: Summary, carriers: Carriers, units: Units, alike: bool) -> Look:
     """The variance is the carriers' own where they are many, and is moderated where they are few.
 
     That is a moderated t-test, on an HC2 variance with Satterthwaite's degrees of freedom.
@@ -129,13 +150,14 @@ def _take_look(summary: Summary, carriers: Carriers, units: Units) -> Look:
     pooled, _, prior = divide(variance_sums, counts)
     deviations = (divide(variances, pooled * present) - 1) ** 2
     scatter = divide(matmul(free * present, deviations), counts[_BY_FREEDOM])
-    # Equal variances would scatter by 2 / directions. Clusters are never taken to be alike.
-    trust = TUNING.variance_prior / (TUNING.variance_prior + freedom) * (units.labels is None)
+    # Equal variances would scatter by 2 / directions.
+    trust = TUNING.variance_prior / (TUNING.variance_prior + freedom) * alike
     trust = trust / xp.maximum(directions * scatter / 2, 1)
 
     own = summary.correction * variance_sums[_BY_MASS]
     variance = rank * xp.maximum((1 - trust) * own + trust * prior, TUNING.variance_floor * pooled)
     freedom = directions / ((1 - trust) / freedom + trust * per_prior_freedom)
+    variance, eigenvalues = variance * summary.inflation, eigenvalues.inflated(summary.inflation)
     log_pvalue = log_tail(summary.statistic / (variance + 1e-12), eigenvalues, freedom)
     return Look(log_pvalue, eigenvalues, summary.statistic - variance)
 

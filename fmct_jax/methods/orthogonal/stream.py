@@ -19,11 +19,13 @@ from jaxtyping import Bool, Float, Int
 from fmct_jax._math.ops import placeholder
 from fmct_jax._runtime.ticks import tick
 from fmct_jax.methods.orthogonal import evidence, looks
+from fmct_jax.methods.orthogonal.correlation import Dependence
 from fmct_jax.methods.orthogonal.flexible import no_extension
 from fmct_jax.methods.orthogonal.response import ResponseCoordinates
 from fmct_jax.methods.orthogonal.units import Units, fixed_shuffle, in_pools
 from fmct_jax.methods.orthogonal.verdict import Verdict, worth_a_search
-from fmct_jax.methods.problem import Hypothesis, Settings
+from fmct_jax.methods.problem import Hypothesis, Problem, Settings
+from fmct_jax.methods.series import Timeline
 from fmct_jax.methods.strata import Strata
 
 CHUNK_ROWS = 2**17
@@ -39,6 +41,7 @@ class Chunks(NamedTuple):
     units: Units
     """Buckets of rows, blocks or clusters, which run across the chunks."""
     strata: Strata
+    timeline: Timeline | None
 
 
 class Totals(NamedTuple):
@@ -60,26 +63,25 @@ def chunk_shape(n: int) -> tuple[int, int]:
 
 
 def deal(
-    z: Float[Array, "p rows"],
-    response: ResponseCoordinates,
-    strata: Strata,
-    labels: Int[Array, " n"] | None,
-    buckets: int,
+    z: Float[Array, "p rows"], response: ResponseCoordinates, problem: Problem, buckets: int
 ) -> Chunks:
-    """Rows go to chunks and buckets by a fixed shuffle."""
+    """Rows go to chunks and buckets by a fixed shuffle, but a series stays in its order."""
     n = response.coordinates.shape[1]
+    strata, labels, timeline = problem.strata, problem.units, problem.timeline
     shuffle = jnp.asarray(fixed_shuffle(n))
-    if strata.labels is None:
-        order = jnp.argsort(evidence.content(z, response), stable=True)[shuffle]
-    else:
+    if strata.labels is not None:
         order = jnp.argsort(shuffle[strata.labels])
+    elif timeline is not None:
+        order = jnp.lexsort(timeline)
+    else:
+        order = jnp.argsort(evidence.content(z, response), stable=True)[shuffle]
     count, size = chunk_shape(n)
     rows = order[np.minimum(np.arange(count * size), n - 1)].reshape(count, size)
     places = jnp.zeros(n, jnp.int32).at[order].set(jnp.arange(n, dtype=jnp.int32))
     if labels is not None:
         labels = jnp.where(labels.max() < buckets, labels, shuffle[labels] % buckets)
     units = in_pools(labels, jnp.arange(buckets, dtype=jnp.int32))
-    return Chunks(z, response, rows, places, units, strata)
+    return Chunks(z, response, rows, places, units, strata, timeline)
 
 
 def _chunk(chunks: Chunks, index: Int[Array, ""], settings: Settings) -> evidence.Shared:
@@ -93,7 +95,10 @@ def _chunk(chunks: Chunks, index: Int[Array, ""], settings: Settings) -> evidenc
     units = chunks.units
     units = units if units.labels is None else replace(units, labels=units.labels[rows])
     z = z[:, jnp.append(rows, unlabeled)]
-    return evidence.share(z, response, Strata(strata), units, settings.related)
+    timeline = jax.tree.map(lambda part: part[rows], chunks.timeline)
+    clusters = units.labels if settings.clustered else None
+    dependence = Dependence.of(timeline, clusters, Strata(strata))
+    return evidence.share(z, response, dependence, units, settings)
 
 
 def _tally(
@@ -146,7 +151,7 @@ def judge(
 
         means, residuals = lax.scan(add, nothing[0], jnp.arange(count))
         verdict = Verdict(
-            looks.combine(means.found, chunks.units),
+            looks.combine(means.found, chunks.units, settings),
             copies=means.original == 0,
             freedom=means.freedom * count,
             interpolates=means.interpolates > 0,
@@ -159,6 +164,8 @@ def judge(
 
     zero = nothing[0].bias
     residuals = jnp.zeros((len(hypothesis.members), len(chunks.places)), zero.dtype)
-    combined = placeholder(looks.combine, nothing[0].found, chunks.units)
+    combined = placeholder(
+        partial(looks.combine, settings=settings), nothing[0].found, chunks.units
+    )
     blank = Verdict(combined, no, zero, no, zero, zero, residuals)
     return lax.scan(one_pass, blank, jnp.array([False, True]))[0]

@@ -39,6 +39,12 @@ class Eigenvalues(NamedTuple):
         squares = xp.clip(sum_of_squares, 1e-5, 0.98)
         return cls(squares, xp.clip(largest, squares, 0.999 * xp.sqrt(squares)))
 
+    def inflated(self, factor: Float[Array, "..."]) -> "Eigenvalues":
+        """With their sum raised by this factor. At worst, all of the rise is the largest one's."""
+        largest = self.largest + factor - 1
+        squares = self.sum_of_squares - self.largest**2 + largest**2
+        return self.feasible(squares / factor**2, largest / factor)
+
 
 def log_tail(
     ratio: Float[Array, "..."], eigenvalues: Eigenvalues, freedom: Float[Array, "..."] | float

@@ -24,6 +24,11 @@ class Tuning:
     terms: int = 32  # that one selection may take, however many the rows
     dense_deviate: float = 3  # admits all linear terms at once; less costs small samples power
 
+    # The filter of a time series.
+    lags: int = 32  # at most; more reach longer cycles, and cost time
+    steps_per_lag: int = 10  # fewer follow more of a short series, and more of its noise
+    filter_rounds: int = 4  # more correct a random walk's bias further, and cost time
+
     # The looks. A weight moves power from the other looks to its own.
     location: float = 0.5
     whitened: float = 0.2

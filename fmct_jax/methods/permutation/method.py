@@ -3,7 +3,7 @@
 from functools import partial
 
 from jax import Array
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import Bool, Int, PRNGKeyArray
 
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
@@ -27,8 +27,11 @@ def arrangements_for(method: str, draws: int) -> int:
 
 def permute_all(
     key: PRNGKeyArray, problem: Problem, settings: Settings, members: Int[Array, "h g"]
-) -> CoordinateTest:
-    """Plain PERMANOVA permutes whole rows, as vegan does. Other tests rearrange the units."""
+) -> tuple[CoordinateTest, Bool[Array, " h"]]:
+    """Plain PERMANOVA permutes whole rows, as vegan does. Other tests rearrange the units.
+
+    The second result says where the test is exact.
+    """
     xp = namespace(problem.z)
     n, gram = len(problem.x), gram_of(settings.space, problem.points)
     z, draws = problem.z[:n].T, arrangements_for(settings.method, settings.num_bootstrap)
@@ -39,27 +42,30 @@ def permute_all(
     def model_of(columns: Int[Array, " g"]) -> ReducedModel:
         return ReducedModel.of(z, Hypothesis(columns, None), strata)
 
-    def by_units(columns: Int[Array, " g"]) -> Reference:
+    def by_units(columns: Int[Array, " g"]) -> tuple[Reference, Bool[Array, ""]]:
         model = model_of(columns)
         units = Membership(xp.arange(n) if problem.units is None else problem.units, n)
         shuffle = partial(shuffle_units, key, gram, model, units, strata, draws)
         flip = partial(flip_units, key, gram, model, units, draws)
         if problem.units is None:
-            return _filled(shuffle().reference, draws)
-        return _filled(ops.cond(units.constant(model.own).all(), shuffle, flip).reference, draws)
+            arranged = shuffle()
+        else:
+            arranged = ops.cond(units.constant(model.own).all(), shuffle, flip)
+        return _filled(arranged.reference, draws), arranged.exact
 
     residuals = ops.map(lambda columns: model_of(columns).residuals, members)
     if whole_rows:
         blocks = xp.zeros(n, xp.int32) if problem.strata.labels is None else problem.strata.labels
         references = permute_rows(key, gram, z, residuals, blocks, draws)
+        exact = xp.sum(members >= 0, axis=1) == len(z)
     else:
-        references = ops.map(by_units, members)
+        references, exact = ops.map(by_units, members)
     residuals = residuals * problem.scale[members][..., None]
     result = ops.vmap(partial(Reference.as_test, draws=settings.num_bootstrap))(
         references, residuals
     )
     tick(len(members), result.pvalue)
-    return with_response_status(result, gram, problem.strata)
+    return with_response_status(result, gram, problem.strata), exact
 
 
 def with_response_status(result: CoordinateTest, gram: Gram, strata: Strata) -> CoordinateTest:

@@ -29,6 +29,7 @@ from fmct_jax.methods.strata import Strata
 
 # A sum of squares below this share of its scale is rounding error in float32.
 _NOTHING = 1e-5
+Factors = tuple[Float[Array, "q n"], Float[Array, "k n"]]
 
 
 class Membership(NamedTuple):
@@ -39,6 +40,10 @@ class Membership(NamedTuple):
     @property
     def indicators(self) -> Bool[Array, "m n"]:
         return self.labels == namespace(self.labels).arange(self.size)[:, None]
+
+    @property
+    def sizes(self) -> Int[Array, " m"]:
+        return self.indicators.sum(1)
 
     def means(self, rows: Float[Array, "k n"]) -> Float[Array, "k m"]:
         xp = namespace(rows)
@@ -59,19 +64,23 @@ class Arranged(NamedTuple):
     """They are equally likely under the null hypothesis, with no model of the other terms."""
 
 
-def shuffle_units(
-    key: PRNGKeyArray,
-    gram: Gram,
-    model: ReducedModel,
-    units: Membership,
-    blocks: Strata,
-    draws: int,
-    factors: tuple[Float[Array, "q n"], Float[Array, "k n"]] | None = None,
-) -> Arranged:
+class Trades(NamedTuple):
+    """What the units exchange, and with whom."""
+
+    values: Float[Array, "q m"]
+    cells: Int[Array, " m"]
+    lifted: Float[Array, "k m n"]
+    exact: Bool[Array, ""]
+
+
+def plan_trades(
+    model: ReducedModel, units: Membership, blocks: Strata, factors: Factors | None
+) -> Trades:
     """For a term that is constant in each unit, or whose two `factors` are its values and course.
 
-    Units trade values only within `blocks`, and with those that agree in the other terms, which is
-    exact. Where few agree, they trade what a linear fit leaves of their values (ter Braak, 2022).
+    Units trade values only within `blocks`, and with those that agree in the other terms. Where
+    few agree, they trade what a linear fit leaves of their values (ter Braak, 2022). The first is
+    exact if those that trade were also observed alike: as often, and at the same times.
     """
     xp = namespace(model.own)
     own, course = factors or (model.own, xp.ones_like(model.own[:1]))
@@ -80,10 +89,29 @@ def shuffle_units(
     covariates = _fixed_covariates(lifted, units.means(model.others))
     cells = Strata(_agreeing(covariates, strata))
     left = project_off(strata.center(values), basis_of(strata.center(covariates)))
-    exact = xp.sum(cells.center(values) ** 2) > 0.6 * xp.sum(left**2)
-    values = xp.where(exact, values, left)
+    agree = xp.sum(cells.center(values) ** 2) > 0.6 * xp.sum(left**2)
     assert cells.labels is not None and strata.labels is not None
-    plan = arrangements.plan_shuffles(values, xp.where(exact, cells.labels, strata.labels), draws)
+
+    # The values themselves, as the margin of an interaction, are no part of a unit's layout.
+    observed = model.others * ~units.constant(model.others)[:, None]
+    layouts = xp.concatenate([units.sizes[None], units.means(observed), units.means(observed**2)])
+    alike = xp.abs(cells.center(layouts)).max() < 100 * _NOTHING
+    labels = xp.where(agree, cells.labels, strata.labels)
+    return Trades(xp.where(agree, values, left), labels, lifted, agree & alike)
+
+
+def shuffle_units(
+    key: PRNGKeyArray,
+    gram: Gram,
+    model: ReducedModel,
+    units: Membership,
+    blocks: Strata,
+    draws: int,
+    factors: Factors | None = None,
+) -> Arranged:
+    """Under the arrangements of `plan_trades`."""
+    values, cells, lifted, exact = plan_trades(model, units, blocks, factors)
+    plan = arrangements.plan_shuffles(values, cells, draws)
     numbers = arrangements.numbers_for(plan.census)
     draw = arrangements.independent_draws(key, plan)
     assigned = values.T[arrangements.shuffles(draw, plan, numbers)]

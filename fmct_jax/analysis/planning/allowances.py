@@ -1,0 +1,115 @@
+"""What a plan must allow for, although nobody declared it: unequal precision, and dependence."""
+
+from functools import cached_property
+
+from fmct_jax.analysis.dependence.remedies import INDEPENDENT, Refusal, on_units, remedy
+from fmct_jax.analysis.dependence.search import Evidence, Search, Tested
+from fmct_jax.analysis.dependence.structures import Kind, Structure
+from fmct_jax.analysis.planning.views import Plan, View
+from fmct_jax.analysis.precision.sizes import common_size
+from fmct_jax.analysis.precision.subsampling import Sampling
+from fmct_jax.inputs.predictors.terms import is_factor
+from fmct_jax.inputs.rows.strata import distinct_rows
+from fmct_jax.inputs.study import Study
+from fmct_jax.methods.driver import MIN_PERMUTED_UNITS, MIN_UNITS
+
+EQUALIZE = "equalize=False (--no-equalize)"
+# Such as subjects, then the days that they share, and then a series in each.
+_MOST_ALLOWANCES = 6
+
+
+class Allowances:
+    """For the plans of one study, which share the searches of their views."""
+
+    def __init__(self, study: Study, filters: bool) -> None:
+        """`filters` says whether the method can prewhiten a series."""
+        self._study, self._filters = study, filters
+        self._searches: dict[View, Search] = {}
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Allowances, (self._study, self._filters)
+
+    @cached_property
+    def _sampling(self) -> Sampling | None:
+        return Sampling.of(self._study)
+
+    def for_precision(self, plan: Plan) -> Plan:
+        if self._sampling is None:
+            return plan
+        size = common_size(self._sampling, plan.view.fit, plan.columns)
+        if size == 0:
+            return plan._replace(
+                refusal="the rows without any counts go with it; remove them if they are failed "
+                f"samples, or if the totals are part of the response, give {EQUALIZE}"
+            )
+        return plan if size is None else plan._replace(view=plan.view.evened(self._sampling, size))
+
+    def for_dependence(self, plan: Plan) -> Plan:
+        """Allow for the clearest structure, and look again at what that leaves."""
+        plan = self._without_enclosing_factor(plan)
+        for _ in range(_MOST_ALLOWANCES):
+            tested, view = _tested(plan), plan.view
+            found = _labels_first(self.search(view).evidence(tested))
+            remedies = (remedy(each, tested, view.whole, self._filters) for each in found)
+            new = (r for r in remedies if r is not None and r[0] not in view.allowances)
+            if (chosen := next(new, None)) is None:
+                return plan
+            if isinstance(chosen, Refusal):
+                return plan._replace(refusal=chosen.reason)
+            plan = plan._replace(view=view.allowing(chosen.words, chosen.study))
+        reason = f"its rows are dependent in too many ways; if they are not, give {INDEPENDENT}"
+        return plan._replace(refusal=reason)
+
+    def search(self, view: View) -> Search:
+        if view not in self._searches:
+            # Without a filter, declared blocks are all that allows for a series.
+            blocks = not self._filters and (view.block_length or 1) > 1
+            units = view.fit.units if view.study.clusters is not None or blocks else None
+            self._searches[view] = Search(view.study, view.fit, units)
+        return self._searches[view]
+
+    def _without_enclosing_factor(self, plan: Plan) -> Plan:
+        """Subjects that are among the predictors would determine what was assigned to them."""
+        if plan.study.clusters is not None:
+            return plan
+        for structure in self.search(plan.view).structures:
+            if _encloses(structure, plan):
+                found = on_units(plan.view.whole, structure.name, structure.groups, _tested(plan))
+                view = plan.view.allowing(found.words, found.study, (structure.source.name,))
+                return plan._replace(view=view)
+        return plan
+
+
+def _tested(plan: Plan) -> Tested:
+    return Tested(plan.variables, plan.columns, plan.factors())
+
+
+def _labels_first(found: list[Evidence]) -> list[Evidence]:
+    """Rows that are listed group by group look like a series too, but one with jumps."""
+
+    def is_label(evidence: Evidence) -> bool:
+        structure = evidence.structure
+        if structure.kind != Kind.GROUPS or structure.covariates is not None:
+            return False
+        return structure.groups.max() + 1 >= MIN_UNITS or any(
+            other.structure.kind == Kind.SERIES and other.structure.source is structure.source
+            for other in found
+        )
+
+    return sorted(found, key=is_label, reverse=True)
+
+
+def _encloses(structure: Structure, plan: Plan) -> bool:
+    study, source = plan.study, structure.source
+    if structure.kind != Kind.GROUPS or source.name not in study.columns:
+        return False
+    name, count = source.name, structure.groups.max() + 1
+    if name in plan.variables or any(name in term.factors for term in study.terms.values()):
+        return False
+    if not is_factor(study.table[name]) or (name in study.adjusted and not plan.interaction):
+        return False
+    if count < (MIN_PERMUTED_UNITS if source.by_design else MIN_UNITS):
+        return False
+    own = study.x[:, plan.columns]
+    twin = own.shape[1] + 1 >= count and distinct_rows(own).max() + 1 == count
+    return not twin and plan.assigned_to(structure.groups)

@@ -1,0 +1,126 @@
+"""A study's response as smaller samples would have given it: rarefied counts, or subsamples."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from fmct_jax.inputs.responses.abundances import ABUNDANCE_SPACES
+from fmct_jax.inputs.responses.alignment import ResponseArray
+from fmct_jax.inputs.responses.quantiles import grid, histogram_quantiles
+from fmct_jax.inputs.responses.validity import embed_checked
+from fmct_jax.inputs.study import Study
+from fmct_jax.spaces.measured import Measured
+
+Counts = Int[np.ndarray, "n d"]
+# Whole numbers up to this are presences or cover classes, where a space takes totals as given.
+_LARGEST_CLASS = 9
+# Shares with fewer zeros than this, or fewer implied reads, do not show their detection limit.
+_LEAST_ZEROS, _LEAST_READS = 0.05, 100
+# NumPy's limit for drawing without replacement is 10⁹.
+_MOST_READS = 5e8
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    study: Study
+    sizes: Float[np.ndarray, " n"]
+    """Each row's reads or observations."""
+    totals: Float[np.ndarray, " n"]
+    """The same, or what abundances add up to where they are not counts."""
+    reads: Counts | None = None
+
+    @classmethod
+    def of(cls, study: Study) -> "Sampling | None":
+        """None if the response shows no sizes, or if all are equal."""
+        if study.space_name not in ABUNDANCE_SPACES:
+            return None if study.depth is None else cls(study, study.depth, study.depth)
+        amounts = study.response if study.amounts is None else study.amounts
+        if (reads := _reads(amounts, study.space_name)) is None:
+            return None
+        sizes = reads.sum(1).astype(float)
+        totals = amounts.sum(1) if study.space_name == "bray_curtis" else sizes
+        unequal = any(np.ptp(each) > 1e-3 * each.max() for each in (sizes, totals))
+        return cls(study, sizes, totals, reads) if unequal else None
+
+    @property
+    def noun(self) -> str:
+        return "observations" if self.reads is None else "counts"
+
+    def subsampled(self, size: int, draw: int) -> dict[str, Any]:
+        """The fields of the study that change when no row is larger than `size`.
+
+        The draws are fixed, as nothing else in the default test depends on the seed either.
+        """
+        study, random = self.study, np.random.default_rng([size, draw])
+        values = self._response(size, random)
+        embedded = embed_checked(
+            ResponseArray(values, study.table.index), study.space, study.space_name
+        )
+        # The entries' test thins the reads in its own way.
+        amounts = (
+            study.response if study.amounts is None and self.reads is not None else study.amounts
+        )
+        distances = Measured(study.space, embedded.points)
+        return {
+            "response": values,
+            "embedded": embedded,
+            "distances": distances,
+            "amounts": amounts,
+        }
+
+    def _response(self, size: int, random: np.random.Generator) -> Float[np.ndarray, " n *shape"]:
+        study, samples = self.study, self.study.samples
+        if self.reads is not None:
+            shares = _shares(_rarefied(self.reads, size, random))
+            if study.space_name == "composition":
+                return shares
+            return np.maximum(size * shares, 0.5 if study.space_name == "aitchison" else 0)
+        if samples is None:
+            return _thinned_clouds(study.response, size, random)
+        if samples.edges is not None:
+            counts = np.array(samples.rows).astype(np.int64)
+            return histogram_quantiles(_shares(_rarefied(counts, size, random)), samples.edges)
+        levels = grid(study.response.shape[1])
+        kept = (np.sort(random.permutation(np.sort(row))[:size]) for row in samples.rows)
+        return np.stack([row[(levels * len(row)).astype(int)] for row in kept])
+
+
+def _reads(amounts: Float[np.ndarray, "n d"], space: str) -> Counts | None:
+    """Counts as they are. Of other abundances, a row's smallest is taken as one read."""
+    smallest = amounts.min(1, keepdims=True, where=amounts > 0, initial=np.inf)
+    if (amounts % 1 == 0).all():
+        if amounts.max() <= (1 if space in ("composition", "aitchison") else _LARGEST_CLASS):
+            return None
+        reads = amounts
+    elif (
+        np.mean(amounts == 0) >= _LEAST_ZEROS
+        and np.median(amounts.sum(1) / smallest[:, 0]) >= _LEAST_READS
+    ):
+        reads = amounts / smallest
+    elif space == "bray_curtis":
+        reads = _shares(amounts) * _MOST_READS  # only their totals can be evened out
+    else:
+        return None
+    excess = np.maximum(reads.sum(1, keepdims=True) / _MOST_READS, 1)
+    return (reads / excess).round().astype(np.int64)
+
+
+def _rarefied(counts: Counts, size: int, random: np.random.Generator) -> Counts:
+    rarefied = counts.copy()
+    for row in (row for row in rarefied if row.sum() > size):
+        row[row > 0] = random.multivariate_hypergeometric(row[row > 0], size)
+    return rarefied
+
+
+def _shares(amounts: np.ndarray) -> Float[np.ndarray, "n d"]:
+    return amounts / np.maximum(amounts.sum(1, keepdims=True), 1e-300)
+
+
+def _thinned_clouds(
+    clouds: Float[np.ndarray, "n m d"], size: int, random: np.random.Generator
+) -> Float[np.ndarray, "n size d"]:
+    """A smaller cloud keeps its padding, which comes last."""
+    order = np.argsort(random.random(clouds.shape[:2]) + np.isnan(clouds[..., 0]), axis=1)
+    return np.take_along_axis(clouds, order[:, :size, None], axis=1)
