@@ -24,6 +24,8 @@ INDEPENDENT = "independent=True (--independent)"
 _MAX_INDICATORS = 200
 # A term with less of its variance within the times or the phases of a cycle goes with those.
 _LEAST_WITHIN = 0.1
+# Normal deviates.
+_PERHAPS, _SURELY = 1.5, 3.1
 
 
 class Allowance(NamedTuple):
@@ -104,7 +106,10 @@ def _for_groups(evidence: Evidence, tested: Tested, study: Study) -> Allowance |
         # What follows a cycle alone, such as a weekend, is that cycle's effect.
         return None if structure.kind == Kind.CYCLE else _as_units(evidence, tested, study)
 
-    if structure.kind == Kind.GROUPS and not structure.source.by_design and _reverses(evidence):
+    unexplained = structure.kind == Kind.GROUPS and not structure.source.by_design
+    if (reversal := _reversal(evidence) if unexplained else 0) > _SURELY:
+        return None
+    if reversal > _PERHAPS:
         return Refusal(
             f"its association within the groups of {structure.name} is the opposite of that between "
             f"them; if {structure.name} is a cause, adjust for it, and if it is a consequence, give "
@@ -171,13 +176,15 @@ def _sides(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
     return evidence.own, evidence.level.fit.left_by_others(evidence.own)
 
 
-def _reverses(evidence: Evidence) -> bool:
-    """Simpson's paradox. Adjusting for a consequence of both sides would make a false finding."""
+def _reversal(evidence: Evidence) -> float:
+    """The deviate of the association within the groups, if it opposes that between them.
+
+    Adjusting for a consequence of both sides makes such a paradox, and with it a false finding.
+    Where the paradox is sure, the plain test is safe: either it is right, or there is an effect.
+    """
     own, response = _sides(evidence)
     means, count = Smoother(evidence.local.groups), evidence.local.groups.max() + 1
-    between = means(own), means(response)
-    within = own - between[0], response - between[1]
-    opposed = np.sum((between[0].T @ between[1]) * (within[0].T @ within[1])) < 0
-    freedoms = count - 1, evidence.level.fit.freedom - count
-    parts = zip((between, within), freedoms, strict=True)
-    return bool(opposed) and min(regression_deviate(span(e), r, f) for (e, r), f in parts) > 1.5
+    within = own - means(own), response - means(response)
+    if np.sum((means(own).T @ means(response)) * (within[0].T @ within[1])) >= 0:
+        return 0
+    return regression_deviate(span(within[0]), within[1], evidence.level.fit.freedom - count)

@@ -21,7 +21,7 @@ from fmct_jax.analysis.dependence.structures import (
     replicates,
     structures_of,
 )
-from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel
+from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel, off, span
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.rows.strata import combined, distinct_rows, indicators_of, nested
 from fmct_jax.inputs.study import Study
@@ -177,12 +177,12 @@ class Search:
         parts = [own, *(blocks if len(blocks) > 1 else [])]
         suspicion, scales = self._suspicion(structure, tested), len(smoothers)
 
-        def of_predictor(design: Columns, resemblances: list[Resemblance]) -> Deviates:
+        def of_predictor(added: Columns, resemblances: list[Resemblance]) -> Deviates:
+            design = np.hstack([level.design[:, :1], added])
             sides = (level.side(part, design) for part in parts)
             return np.max([deviates(side, resemblances) for side in sides], axis=0)
 
-        constant = level.design[:, :1]
-        if of_predictor(constant, resemblances).max() <= _critical(suspicion.each / scales):
+        if of_predictor(own[:, :0], resemblances).max() <= _critical(suspicion.each / scales):
             return None
 
         # Rows that were sorted, or graded, by one side are independent given that side.
@@ -194,9 +194,12 @@ class Search:
         if local.kind == Kind.REPLICATES and structure.source.name not in self._study.nested:
             given.append(indicators_of(combined(structure.source.groups[level.fit.rows])))
         entries = sorting_entries(self._study.response, structure)[level.fit.rows]
-        design = level.with_terms(given + level.curves(entries, _COVARIATE_COSINES))
-        added = np.hstack([constant, design[:, level.design.shape[1] :]])
-        predictor = of_predictor(added, level.resemblances(smoothers, design))
+        suspicion = GUESSED if entries.size else suspicion
+        others = span(off(level.design, own))
+        design = level.with_terms(others, given + level.curves(entries, _COVARIATE_COSINES))
+        predictor = of_predictor(
+            design[:, others.shape[1] :], level.resemblances(smoothers, design)
+        )
         # With its curves fitted, an effect of the term does not pass for dependence.
         curves = [
             c
@@ -204,7 +207,7 @@ class Search:
             if block.shape[1] <= 3
             for c in level.curves(block, TUNING.cosines)
         ]
-        design = level.with_terms(given + curves)
+        design = level.with_terms(level.design, given + curves)
         response = deviates(
             level.side(level.fit.coordinates, design), level.resemblances(smoothers, design)
         )

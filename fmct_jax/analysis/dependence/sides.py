@@ -118,13 +118,13 @@ class Level:
             return self.fit.own(columns)
         return span(self.fit.within(self.x[:, list(columns)]))
 
-    def with_terms(self, terms: Sequence[Columns]) -> Columns:
-        """The design, and these if it can afford them."""
+    def with_terms(self, design: Columns, terms: Sequence[Columns]) -> Columns:
+        """An orthonormal `design`, and after it these terms, if the rows can afford them."""
         if not terms:
-            return self.design
-        added = span(off(self.fit.within(unit_columns(np.hstack(terms))), self.design))
+            return design
+        added = span(off(self.fit.within(unit_columns(np.hstack(terms))), design))
         affordable = added.shape[1] <= self.fit.freedom - MIN_FREEDOM
-        return np.hstack([self.design, added]) if affordable else self.design
+        return np.hstack([design, added]) if affordable else design
 
     def resemblances(self, smoothers: Sequence[Smoother], design: Columns) -> list[Resemblance]:
         freedom = self.fit.freedom + self.design.shape[1] - design.shape[1]

@@ -123,7 +123,7 @@ def _cells(place: Columns, rows: int) -> Smoother:
 def structures_of(study: Study) -> list[Structure]:
     """All that do not depend on the term under test. Of those that agree, the first is kept."""
     markers = [m for m in study.markers if np.isfinite(m.values).mean() > 0.5 and _varies(m)]
-    markers.sort(key=lambda marker: not marker.by_design)
+    markers.sort(key=lambda m: (not m.by_design, not m.in_words, m.role == Role.MEASUREMENT))
     groupings = list(_groupings(markers))
     labels = [g for g in groupings if g.covariates is None]
     clocks = [m for m in markers if m.role == Role.CLOCK]

@@ -1,5 +1,7 @@
 """Products of jumps, grown as a regression tree grows. A smooth kernel cannot follow them."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
@@ -20,11 +22,13 @@ def grow_boxes(
     sides: Float[Array, "2 n"],
     linear: Float[Array, "l n"],
     sample: Int[Array, " m"],
+    distinct: Any,
 ) -> Float[Array, "boxes n"]:
     """Indicators of the boxes that explain both `sides` most on the `sample`; then rows of 0.
 
     Each new box is an earlier one cut along one input. All rows and the upper half of each input
-    are there to start from, since two jumps can show in their product alone.
+    are there to start from, since two jumps can show in their product alone. The sample holds
+    this many `distinct` observations.
     """
     xp = namespace(ranks)
     m, dtype = len(sample), ranks.dtype
@@ -47,7 +51,11 @@ def grow_boxes(
         # The sides count whatever their signs, and a box of a few rows would only fit outliers.
         gain = xp.abs(matmul((parents * left[:, None]).reshape(-1, m), above))
         gain = (gain[: len(parents)] + gain[len(parents) :]) ** 2 / 2
-        gain = gain * (m - xp.sum(basis**2)) * xp.where(remaining > 3, 1 / remaining, 0)
+        gain = (
+            gain
+            * (distinct - xp.sum(basis**2))
+            * xp.where(remaining > 3 * m / distinct, 1 / remaining, 0)
+        )
         parent, cut = xp.divmod(xp.argmax(gain).astype(xp.uint32), above.shape[1])
         going = gain.max() > TUNING.box_chi_square
         side = ranks[inputs[cut]] > heights[cut]

@@ -88,6 +88,15 @@ def fit_correlation(response: Rows, design: Rows, dependence: Dependence) -> Cor
     return correlation
 
 
+def carrying_units(residuals: Rows, correlation: Correlation) -> Int[Array, " n"]:
+    """Each row's cluster, if most of what the `residuals` can show lies between those; else the row."""
+    xp, clusters = namespace(residuals), correlation.dependence.clusters
+    assert clusters is not None
+    white = correlation.decorrelate(residuals)
+    between = 2 * xp.sum(_cluster_means(white, clusters)[0] ** 2) > xp.sum(white**2)
+    return xp.where(between, ops.renumber(clusters), xp.arange(len(clusters)))
+
+
 def _cluster_means(rows: Rows, clusters: Int[Array, " n"]) -> tuple[Rows, Float[Array, " n"]]:
     """The mean and the size of each row's cluster."""
     xp, n = namespace(rows), len(clusters)

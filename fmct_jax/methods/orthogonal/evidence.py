@@ -15,19 +15,25 @@ from fmct_jax.methods.orthogonal.autoregression import periodograms
 from fmct_jax.methods.orthogonal.basis import Basis, build_basis
 from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.carriers import Carriers, find_carriers, foretell, smearing
-from fmct_jax.methods.orthogonal.correlation import Correlation, Dependence, fit_correlation
+from fmct_jax.methods.orthogonal.correlation import (
+    Correlation,
+    Dependence,
+    carrying_units,
+    fit_correlation,
+)
 from fmct_jax.methods.orthogonal.features import (
     moderator_shapes,
     predictor_sides,
     response_features,
 )
-from fmct_jax.methods.orthogonal.flexible import Extension, extend
+from fmct_jax.methods.orthogonal.flexible import Extension, Sample
 from fmct_jax.methods.orthogonal.forward import ForwardFit, forward_select, term_budget
 from fmct_jax.methods.orthogonal.inputs import Inputs, choose_columns, follows_one_input, inputs_of
 from fmct_jax.methods.orthogonal.looks import LOOKS, SIDES, Evidence
 from fmct_jax.methods.orthogonal.response import ResponseCoordinates
 from fmct_jax.methods.orthogonal.scores import tally_looks
 from fmct_jax.methods.orthogonal.tuning import TUNING
+from fmct_jax.methods.orthogonal.unit_means import extend_on_units
 from fmct_jax.methods.orthogonal.units import Units
 from fmct_jax.methods.problem import DETERMINED_SHARE, Hypothesis, Settings
 
@@ -55,6 +61,8 @@ class Adjusted(NamedTuple):
     """The column is a function of one other."""
     correlation: Correlation | None
     """None for independent rows."""
+    carrying: Int[Array, " n"] | None
+    """With clusters, the `carrying_units` of the columns under test."""
 
 
 def share(
@@ -102,11 +110,16 @@ def adjusted(
     inputs = inputs_of(basis, hypothesis, adjustment, columns)
     copies = follows_one_input(basis, hypothesis, columns)
     moderators = moderator_shapes(inputs.ranks, adjustment.fitted_response)
-    sides = predictor_sides(basis, hypothesis, settings.family)
-    correlation = None
+    correlation, carrying = None, None
     if not shared.dependence.is_absent:
         correlation = fit_correlation(response.leading, adjustment.design, shared.dependence)
-    return Adjusted(sides, adjustment, moderators, inputs.affordable(), copies, correlation)
+    if correlation is not None and shared.dependence.clusters is not None:
+        own = basis.strata.center(hypothesis.take(basis.z)[:, : len(shared.rows)])
+        carrying = carrying_units(project_off(own, adjustment.design), correlation)
+    sides = predictor_sides(basis, hypothesis, settings.family, carrying)
+    return Adjusted(
+        sides, adjustment, moderators, inputs.affordable(), copies, correlation, carrying
+    )
 
 
 def search_if(
@@ -120,13 +133,20 @@ def search_if(
     xp = namespace(shared.rows)
 
     def search(wanted: Array, otherwise: Extension, *arguments: Any) -> Extension:
-        return ops.cond(wanted, lambda: extend(*arguments), lambda: otherwise)
+        return ops.cond(wanted, lambda: extend_on_units(*arguments), lambda: otherwise)
 
     taken = fit.sides.owners == xp.asarray(SIDES)[look]
-    own, whitened = fit.sides.rows * taken[:, None], look == LOOKS.index("whitened")
-    given = fit.searched, own, shared.response, whitened, fit.adjustment.design
+    sample = Sample(
+        inputs=fit.searched,
+        own=fit.sides.rows * taken[:, None],
+        response=shared.response.tamed,
+        design=fit.adjustment.design,
+        rows=shared.rows,
+        strata=shared.basis.strata,
+    )
+    ridge = xp.where(look == LOOKS.index("whitened"), shared.response.ridge, xp.inf)
     # Under a plain `vmap`, the condition would compute both branches.
-    return ops.sequential_vmap(search)(wanted, otherwise, *given, shared.rows, shared.basis.strata)
+    return ops.sequential_vmap(search)(wanted, otherwise, sample, ridge, fit.carrying)
 
 
 def freedom(shared: Shared, fit: Adjusted, extension: Extension) -> Float[Array, ""]:

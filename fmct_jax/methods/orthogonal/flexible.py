@@ -1,7 +1,7 @@
 """The flexible step: fit whatever the predictor shares with the response, and size up the rest."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 from jaxtyping import Bool, Float, Int
@@ -27,7 +27,7 @@ from fmct_jax.methods.orthogonal.adjust import span
 from fmct_jax.methods.orthogonal.boxes import box_budget, grow_boxes
 from fmct_jax.methods.orthogonal.inputs import Inputs
 from fmct_jax.methods.orthogonal.kernel import learn_geometry
-from fmct_jax.methods.orthogonal.response import ResponseCoordinates, whiten
+from fmct_jax.methods.orthogonal.response import whiten
 from fmct_jax.methods.orthogonal.screen import screen
 from fmct_jax.methods.orthogonal.spectrum import (
     Amplitudes,
@@ -53,30 +53,49 @@ class Extension(NamedTuple):
     """All that is left between the two sides, in the same units."""
 
 
-def extend(
-    inputs: Inputs,
-    own: Float[Array, "g n"],
-    response: ResponseCoordinates,
-    whitened: Bool[Array, ""],
-    design: Float[Array, "d n"],
-    rows: Int[Array, " n"],
-    strata: Strata,
-) -> Extension:
-    """More terms for the design, if the screen calls for them. Subsamples spread over `rows`.
+class Sample(NamedTuple):
+    """What the search sees."""
 
-    `own` and `whitened` are the two sides of the look that made the finding.
+    inputs: Inputs
+    own: Float[Array, "g n"]
+    """The predictor's side of the look that made the finding."""
+    response: Float[Array, "w n"]
+    design: Float[Array, "d n"]
+    rows: Int[Array, " n"]
+    """In the order that subsamples spread over."""
+    strata: Strata
+    count: Int[Array, ""] | None = None
+    """If given, only this many first rows are observations, and the others repeat them."""
+
+    def distinct(self, among: int) -> Any:
+        """How many observations a subsample of this size holds."""
+        if self.count is None:
+            return among
+        return namespace(self.count).minimum(self.count, among).astype(self.own.dtype)
+
+
+def extend(sample: Sample, ridge: Float[Array, ""]) -> Extension:
+    """More terms for the design, if the screen calls for them.
+
+    The response is whitened up to the `ridge`, unless that is infinite.
     """
-    values, own, n = strata.center(inputs.values), strata.center(own), own.shape[1]
+    xp, inputs, strata, n = namespace(ridge), sample.inputs, sample.strata, len(sample.rows)
+    values = strata.center(inputs.values)
     linear = span(unit_rows(values))
-    predictor, sides = _associated_sides(own, response, whitened, linear)
+    predictor, sides = _associated_sides(sample, ridge, linear)
     gram = matmul(values, values.T) / n
     slopes = solve_positive(gram + 0.01 * identity_like(gram), matmul(values, predictor) / n)
     slopes = divide(slopes, matmul(slopes, values).std())
     # The sides are correlated, so their sum shows a shared cause through less noise.
     pooled = standard_rows(sides[:1] + sides[1])[0]
-    ranks, landmarks = _with_index(inputs, slopes), evenly_spaced(rows, TUNING.screen_landmarks)
-    suspected, scales = screen(pooled, inputs.values, ranks, inputs.active, linear, landmarks)
-    fit = partial(_fit, inputs, scales, slopes, strata.unit(sides), linear, design, rows, strata)
+    if sample.count is not None:
+        pooled = pooled * (xp.arange(n) < sample.count)
+    ranks = _with_index(inputs, slopes)
+    landmarks = evenly_spaced(sample.rows, TUNING.screen_landmarks)
+    suspected, scales = screen(
+        pooled, inputs.values, ranks, inputs.active, linear, landmarks, sample.distinct(n)
+    )
+    fit = partial(_fit, sample, scales, slopes, strata.unit(sides), linear)
     return ops.cond(suspected, fit, partial(no_extension, inputs))
 
 
@@ -90,23 +109,22 @@ def no_extension(inputs: Inputs) -> Extension:
 
 
 def _associated_sides(
-    own: Float[Array, "g n"],
-    response: ResponseCoordinates,
-    whitened: Bool[Array, ""],
-    linear: Float[Array, "l n"],
+    sample: Sample, ridge: Float[Array, ""], linear: Float[Array, "l n"]
 ) -> tuple[Float[Array, " n"], Float[Array, "2 n"]]:
     """The combination of columns most tied to the response; its residual, and the response's.
 
     The response's is its prediction of the first. Each row is predicted from the other rows,
     since a wide response would otherwise just copy it.
     """
-    xp = namespace(own)
+    xp, own, n = namespace(ridge), sample.strata.center(sample.own), len(sample.rows)
     residuals = orthonormalize(normalized(project_off(own, linear)))
-    plain = project_off(response.tamed, linear)
-    features = ops.cond(whitened, lambda: whiten(plain, response.ridge), lambda: plain)
+    plain = project_off(sample.response, linear)
+    features = ops.cond(xp.isfinite(ridge), lambda: whiten(plain, ridge), lambda: plain)
     predictions = matmul(matmul(residuals, features.T), features)
     if len(features) > 1:
-        predictions = predictions - residuals * column_sums(features**2) / free_share(linear)
+        copies = n / sample.distinct(n)
+        free = free_share(linear * copies**0.5)
+        predictions = predictions - residuals * column_sums(features**2) * copies / free
     predictions = divide(predictions, xp.linalg.norm(predictions))
     # Adding the residuals themselves puts the rows of zeros last among the eigenvectors.
     weights = eigh(matmul(residuals, (predictions + 2 * residuals).T))[1][:, -1]
@@ -138,25 +156,24 @@ def _eigenvector_budget(n: int) -> int:
 
 
 def _fit(
-    inputs: Inputs,
+    sample: Sample,
     scales: Float[Array, " q+1"],
     slopes: Float[Array, " q"],
     sides: Float[Array, "2 n"],
     linear: Float[Array, "l n"],
-    design: Float[Array, "d n"],
-    rows: Int[Array, " n"],
-    strata: Strata,
 ) -> Extension:
     """Step 7: learn the kernel on a subsample, and add terms if the sides share something under it.
 
     The bias of step 3 is a product of both sides' misfits. So terms are added where the predictor
     bends, or where the two bend together, and never for the response alone.
     """
-    xp = namespace(scales)
+    xp, inputs, rows, strata = namespace(scales), sample.inputs, sample.rows, sample.strata
     n, few = len(rows), evenly_spaced(rows, TUNING.learning_rows)
-    freedom = n - strata.absorbed
+    freedom = sample.distinct(n) - strata.absorbed
     values, some = subsample(inputs.values, few), standard_rows(subsample(sides, few))
-    geometry = learn_geometry(scales, slopes, values, some, restrict(linear, few))
+    geometry = learn_geometry(
+        scales, slopes, values, some, restrict(linear, few), sample.distinct(len(few))
+    )
     landmarks = evenly_spaced(rows, _landmark_count(n))
     spectrum = kernel_spectrum(geometry, inputs.values, landmarks, linear, strata)
     fit = fit_amplitudes(sides, spectrum, freedom - xp.sum(linear**2))
@@ -167,15 +184,17 @@ def _fit(
     coupled = fit.deviate > TUNING.coupling_deviate * chance
     # A fit that failed goes on too, so that its NaN reaches the status.
     used = bends | coupled & (fit.gains.sum() > TUNING.gain * chance) | xp.isnan(fit.gains.sum())
-    ranks, sample = _with_index(inputs, geometry.slopes), evenly_spaced(rows, TUNING.box_rows)
+    ranks, picked = _with_index(inputs, geometry.slopes), evenly_spaced(rows, TUNING.box_rows)
 
     def extension() -> Extension:
         boxes = ops.cond(
             coupled,
-            lambda: strata.unit(grow_boxes(ranks, sides, linear, sample)),
+            lambda: strata.unit(
+                grow_boxes(ranks, sides, linear, picked, sample.distinct(len(picked)))
+            ),
             lambda: xp.zeros((box_budget(n), n), sides.dtype),
         )
-        return _add_terms(spectrum, fit, boxes, sides, linear, design, freedom)
+        return _add_terms(spectrum, fit, boxes, sides, linear, sample.design, freedom)
 
     return ops.cond(used, extension, partial(no_extension, inputs))
 
@@ -198,7 +217,8 @@ def _add_terms(
     (values, loadings, features, unresolved), n = spectrum, design.shape[1]
     # Undersmooth what is shared: there a misfit is a bias, and not only noise.
     wanted = fit.shared * values > TUNING.audible
-    afforded = xp.arange(len(values)) < _affordable_share(n) * (freedom - xp.sum(design**2))
+    spare = freedom - xp.sum(design**2)
+    afforded = xp.arange(len(values)) < _affordable_share(n) * spare
     eigenvectors = matmul(
         (loadings * (wanted & afforded)[:, None])[: _eigenvector_budget(n)], features
     )

@@ -1,7 +1,7 @@
 """A kernel on the other predictors, and the learning of its scales and its roughness."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 from jaxtyping import Float, Int
@@ -69,6 +69,7 @@ def learn_geometry(
     inputs: Float[Array, "q m"],
     sides: Float[Array, "2 m"],
     linear: Float[Array, "l m"],
+    distinct: Any,
 ) -> Geometry:
     """Climb the restricted likelihood of both `sides`, from these `scales` and `slopes`.
 
@@ -78,7 +79,7 @@ def learn_geometry(
     xp = namespace(scales)
     q, sides, deviation = len(inputs), project_off(sides, linear), TUNING.slope_deviation
     # Few rows cannot tell a rough cause from a true effect, and would lose their clearest ones.
-    roughest = 1 if inputs.shape[1] >= TUNING.ample_rows else 0
+    roughest = 1.0 * (distinct >= TUNING.ample_rows)
 
     def unpack(parameters: Float[Array, " 2*q+3"]) -> Geometry:
         """The log scales, the change in the slopes, and the logit of the roughness.
@@ -92,7 +93,9 @@ def learn_geometry(
         """A step of Adam, at a falling rate."""
         step, _, parameters, mean, square = state
         geometry = unpack(parameters)
-        gain, descent, by_amplitude = likelihood(geometry, parameters[-1], inputs, sides, linear)
+        gain, descent, by_amplitude = likelihood(
+            geometry, parameters[-1], inputs, sides, linear, distinct
+        )
         # The penalties switch off the inputs that do not earn their place.
         by_scale = descent.log_scales + TUNING.scale_penalty * xp.exp(geometry.log_scales)
         by_slope = deviation * descent.slopes + parameters[q + 1 : -2]
@@ -112,6 +115,8 @@ def learn_geometry(
 
     logit = math.log(TUNING.roughness / (1 - TUNING.roughness))
     parameters = xp.concatenate([xp.log(scales), xp.asarray([0] * q + [logit, 0], inputs.dtype)])
+    # Repeated observations multiply the kernel's eigenvalues.
+    parameters = ops.put(parameters, -1, xp.log(distinct / inputs.shape[1]))
     zero = xp.zeros((), inputs.dtype)
     initial: tuple[Array, ...] = zero, zero, parameters, 0 * parameters, 0 * parameters
     return unpack(ops.while_loop(worthwhile, climb, initial)[2])
@@ -123,18 +128,19 @@ def likelihood(
     inputs: Float[Array, "q m"],
     sides: Float[Array, "2 m"],
     linear: Float[Array, "l m"],
+    distinct: Any,
 ) -> tuple[Float[Array, ""], Geometry, Float[Array, ""]]:
     """The gain in log likelihood over noise, and minus its gradient in the first two arguments.
 
-    The `sides` are off the `linear` terms.
+    The `sides` are off the `linear` terms, and hold this many `distinct` observations.
 
     With V = R K R + I and P = V⁻¹ on the residual space, a side s has the restricted log likelihood
     −(log det V + freedom × log sᵀ P s) / 2 (Patterson and Thompson, 1971). The gradient is written
     out, since NumPy has no `grad`.
     """
     xp = namespace(inputs)
-    m, points, hat = inputs.shape[1], geometry.place(inputs), matmul(linear.T, linear)
-    distance, freedom = _distances(points, points), m - xp.sum(linear**2)
+    points, hat = geometry.place(inputs), matmul(linear.T, linear)
+    distance, freedom = _distances(points, points), distinct - xp.sum(linear**2)
     decay, roughness = xp.exp(log_amplitude - distance), geometry.roughness
     kernel = (1 + (1 - roughness) * distance) * decay
     restricted = project_off(project_off(kernel, linear).T, linear)

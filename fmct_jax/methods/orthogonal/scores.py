@@ -156,10 +156,16 @@ def _take_look(summary: Summary, carriers: Carriers, units: Units, alike: bool) 
 
     own = summary.correction * variance_sums[_BY_MASS]
     variance = rank * xp.maximum((1 - trust) * own + trust * prior, TUNING.variance_floor * pooled)
+    if not alike:
+        # Welch's degrees of freedom, where the noisiest units carry the variance.
+        parts = divide(share * variances, variance_sums[_BY_MASS]) ** 2 / free
+        freedom = xp.minimum(freedom, divide(1 + 2 / directions, parts.sum()))
+    # Terms that fit every unit leave nothing to measure the noise with.
+    exhausted = (trust == 0) & (own_terms[_BY_MASS] > 2)
     freedom = directions / ((1 - trust) / freedom + trust * per_prior_freedom)
     variance, eigenvalues = variance * summary.inflation, eigenvalues.inflated(summary.inflation)
     log_pvalue = log_tail(summary.statistic / (variance + 1e-12), eigenvalues, freedom)
-    return Look(log_pvalue, eigenvalues, summary.statistic - variance)
+    return Look(xp.where(exhausted, 0, log_pvalue), eigenvalues, summary.statistic - variance)
 
 
 def _eigenvalues(

@@ -4,6 +4,7 @@ Every statistic is on the scale of a normal deviate, less the value that chance 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -24,19 +25,21 @@ def screen(
     active: Bool[Array, " q"],
     linear: Float[Array, "l n"],
     landmarks: Int[Array, " m"],
+    count: Any,
 ) -> tuple[Bool[Array, ""], Float[Array, " q+1"]]:
     """Whether the standardized `target` is more than noise, and where a kernel's scales start.
 
     The last of the `ranks` is the index's. An `active` input is one that a fit already uses.
+    The target has this `count` of observations, and zeros in any other rows.
     """
     xp = namespace(target)
-    alone, bins = _cells_of_one(target, ranks)
+    alone, bins = _cells_of_one(target, ranks, count)
     # What one input shows alone, it shows in its grid with any other. That is no evidence on those.
     grids = _cells_of_two(target, ranks) - xp.maximum(alone[:, None], alone).clip(0)
     together = xp.maximum(grids.max(1), _products_of_three(target, ranks))
     weights = xp.where(active, 1, TUNING.idle_weight).astype(inputs.dtype) * inputs.any(1)
     points = inputs * divide(weights, xp.linalg.norm(weights))[:, None]
-    smooth = _kernel_score(target, points, linear, landmarks) > 0
+    smooth = _kernel_score(target, points, linear, landmarks, count) > 0
 
     suspected = (xp.maximum(alone, together) > 0) | xp.append(active & smooth, False)
     scales = xp.where(suspected, TUNING.suspect_scale, TUNING.idle_scale)
@@ -44,9 +47,9 @@ def screen(
     return suspected.any() | smooth, xp.where(alone > 0, bins * TUNING.scale_per_bin, scales)
 
 
-def _lowered(threshold: float, n: int) -> float:
+def _lowered(threshold: float, count: Any) -> Any:
     """Few rows show a cause only faintly, and a false alarm costs them little time."""
-    return threshold * min(n / TUNING.ample_rows, 1)
+    return threshold * namespace(count).minimum(count / TUNING.ample_rows, 1)
 
 
 def _deviate(ratio: Array, freedom: Array) -> Array:
@@ -64,7 +67,7 @@ def _agreement(target: Float[Array, " n"], totals: Float[Array, "2 ..."]) -> Arr
     signs. It is taken as a chi-square with one freedom for each cell that carries it.
     """
     xp = namespace(target)
-    n = float(len(target))
+    n = xp.sum(target**2)
     variance, freedom = xp.maximum(totals[1] - xp.sum(target**4), n / 4), n**2 / (totals[1] + 1)
     return _deviate(1 + (totals[0] - n) * ops.rsqrt(variance * freedom), freedom)
 
@@ -74,7 +77,9 @@ def _bins(ranks: Float[Array, "q n"], count: int) -> Int[Array, "q n"]:
     return ((0.9999 * ranks + 1) * (count / 2)).astype(namespace(ranks).int32)
 
 
-def _cells_of_one(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> tuple[Array, Array]:
+def _cells_of_one(
+    target: Float[Array, " n"], ranks: Float[Array, "q n"], count: Any
+) -> tuple[Array, Array]:
     """For each input, the evidence at its best number of bins, and that number."""
     xp = namespace(target)
     q, n = ranks.shape
@@ -83,9 +88,9 @@ def _cells_of_one(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> tup
     cells = (_bins(ranks, finest) + finest * np.arange(q, dtype=np.int32)[:, None]).ravel()
     powers = xp.tile(xp.stack([target, target**2], axis=1), (q, 1))
     sums = ops.segment_sum(powers, cells, q * finest).T
-    totals = [xp.sum(sums.reshape(2, q, count, -1).sum(3) ** 2, axis=2) for count in levels]
+    totals = [xp.sum(sums.reshape(2, q, bins, -1).sum(3) ** 2, axis=2) for bins in levels]
     evidence = _agreement(target, xp.stack(totals, axis=1))
-    chance = max(_lowered(TUNING.cell_deviate, n), TUNING.least_cell_deviate)
+    chance = xp.maximum(_lowered(TUNING.cell_deviate, count), TUNING.least_cell_deviate)
     return evidence.max(0) - chance, xp.asarray(levels, target.dtype)[evidence.argmax(0)]
 
 
@@ -125,6 +130,7 @@ def _kernel_score(
     points: Float[Array, "q n"],
     linear: Float[Array, "l n"],
     landmarks: Int[Array, " m"],
+    count: Any,
 ) -> Float[Array, ""]:
     """The score test for a smooth function of many inputs, too thinly spread for any cell.
 
@@ -132,9 +138,11 @@ def _kernel_score(
     chi-square with (tr K)² / tr K² degrees of freedom, as by Satterthwaite.
     """
     xp = namespace(target)
-    n, features = len(target), project_off(kernel_features(points, landmarks, 0), linear)
-    chance = xp.sum(features**2) * n / (n - xp.sum(linear**2))
+    features = project_off(kernel_features(points, landmarks, 0), linear)
+    chance = (
+        xp.sum(features**2) * count / len(target) * count / xp.maximum(count - xp.sum(linear**2), 1)
+    )
     ratio, freedom = divide(xp.sum(matmul(features, target) ** 2), chance), effective_rank(features)
     # A share of a fixed total varies less than a chi-square.
-    deviate = _deviate(ratio, freedom) * ops.rsqrt(xp.maximum(1 - freedom / n, 0.6))
-    return deviate - _lowered(TUNING.kernel_deviate, n)
+    deviate = _deviate(ratio, freedom) * ops.rsqrt(xp.maximum(1 - freedom / count, 0.6))
+    return deviate - _lowered(TUNING.kernel_deviate, count)
