@@ -24,9 +24,9 @@ from fmct_jax._math.numerics import (
 )
 from fmct_jax._runtime.batching import batch_size_for
 from fmct_jax.methods.orthogonal.adjust import span
-from fmct_jax.methods.orthogonal.boxes import box_budget, grow_boxes
 from fmct_jax.methods.orthogonal.inputs import Inputs
 from fmct_jax.methods.orthogonal.kernel import learn_geometry
+from fmct_jax.methods.orthogonal.pursuit import pursue, pursuit_budget
 from fmct_jax.methods.orthogonal.response import whiten
 from fmct_jax.methods.orthogonal.screen import screen
 from fmct_jax.methods.orthogonal.spectrum import (
@@ -95,6 +95,9 @@ def extend(sample: Sample, ridge: Float[Array, ""]) -> Extension:
     suspected, scales = screen(
         pooled, inputs.values, ranks, inputs.active, linear, landmarks, sample.distinct(n)
     )
+    # Few rows show even a dominant cause faintly, and searching them takes little time.
+    strong = matmul(sides[0], sides[1]) > TUNING.strong_correlation
+    suspected = suspected | (strong & (sample.distinct(n) < TUNING.ample_rows))
     fit = partial(_fit, sample, scales, slopes, strata.unit(sides), linear)
     return ops.cond(suspected, fit, partial(no_extension, inputs))
 
@@ -104,7 +107,7 @@ def no_extension(inputs: Inputs) -> Extension:
     xp = namespace(inputs.values)
     (q, n), dtype = inputs.values.shape, inputs.values.dtype
     no, zero = xp.array(False), xp.zeros((), dtype)
-    terms = xp.zeros((1 + q + box_budget(n) + _eigenvector_budget(n), n), dtype)
+    terms = xp.zeros((1 + q + pursuit_budget(n) + _eigenvector_budget(n), n), dtype)
     return Extension(terms, no, zero, no, zero, zero)
 
 
@@ -132,6 +135,28 @@ def _associated_sides(
     sides = xp.where(xp.sum(sides[1] ** 3) < 0, -sides, sides)  # an eigenvector has no sign
     predictor = matmul(matmul(own, sides[0]) / own.shape[1], own)
     return predictor, normalized(project_off(sides.clip(-TUNING.clip, TUNING.clip), linear))
+
+
+def _input_prior(sample: Sample, sides: Float[Array, "2 n"]) -> Float[Array, " q+1"]:
+    """The chance that a cause involves each input, or the index. Most have a linear part too.
+
+    The sides lie off the linear terms, so their slopes are evidence that the search has not used.
+    """
+    xp = namespace(sides)
+    values = unit_rows(sample.strata.center(sample.inputs.values))
+    gram = matmul(values, values.T)
+    duals = normalized(solve_positive(gram + 1e-3 * identity_like(gram), values), least=1e-30)
+    # Each side as it was before the linear fit, on the scale of what that fit leaves.
+    whole = []
+    for side, rows in zip(sides, (sample.own, sample.response), strict=True):
+        left = project_off(rows, span(values))
+        weights = matmul(left, side)
+        whole.append(divide(matmul(weights, rows), xp.linalg.norm(matmul(weights, left))))
+    pooled = (whole[0] + whole[1]) / xp.sqrt(2 + 2 * matmul(sides[0], sides[1]).clip(0))
+    squares = matmul(duals, pooled) ** 2 * xp.maximum(sample.distinct(len(pooled)) - len(values), 1)
+    odds = (1 + xp.minimum(squares, TUNING.linear_evidence)) * values.any(1)
+    odds = xp.append(odds, odds.max() / 2)
+    return divide(odds, odds.sum())
 
 
 def _with_index(inputs: Inputs, slopes: Float[Array, " q"]) -> Float[Array, "q+1 n"]:
@@ -186,17 +211,11 @@ def _fit(
     used = bends | coupled & (fit.gains.sum() > TUNING.gain * chance) | xp.isnan(fit.gains.sum())
     ranks, picked = _with_index(inputs, geometry.slopes), evenly_spaced(rows, TUNING.box_rows)
 
-    def extension() -> Extension:
-        boxes = ops.cond(
-            coupled,
-            lambda: strata.unit(
-                grow_boxes(ranks, sides, linear, picked, sample.distinct(len(picked)))
-            ),
-            lambda: xp.zeros((box_budget(n), n), sides.dtype),
-        )
-        return _add_terms(spectrum, fit, boxes, sides, linear, sample.design, freedom)
-
-    return ops.cond(used, extension, partial(no_extension, inputs))
+    values, prior = geometry.with_index(inputs.values), _input_prior(sample, sides)
+    found = pursue(ranks, values, prior, sides, linear, picked, sample.distinct(len(picked)))
+    boxes = strata.unit(found.terms * (found.explanatory | (found.clear & coupled))[:, None])
+    extension = partial(_add_terms, spectrum, fit, boxes, sides, linear, sample.design, freedom)
+    return ops.cond(used | found.explanatory[0], extension, partial(no_extension, inputs))
 
 
 def _add_terms(

@@ -28,10 +28,11 @@ class Geometry(NamedTuple):
     roughness: Float[Array, ""]
     """From 0, for a cause with a slope everywhere, to 1, for one with jumps or fine detail."""
 
+    def with_index(self, inputs: Float[Array, "q n"]) -> Float[Array, "q+1 n"]:
+        return namespace(inputs).concatenate([inputs, matmul(self.slopes, inputs)[None]])
+
     def place(self, inputs: Float[Array, "q n"]) -> Float[Array, "q+1 n"]:
-        xp = namespace(inputs)
-        with_index = xp.concatenate([inputs, matmul(self.slopes, inputs)[None]])
-        return with_index * xp.exp(self.log_scales)[:, None]
+        return self.with_index(inputs) * namespace(inputs).exp(self.log_scales)[:, None]
 
 
 def _distances(a: Float[Array, "q a"], b: Float[Array, "q b"]) -> Float[Array, "a b"]:

@@ -37,6 +37,7 @@ def screen(
     # What one input shows alone, it shows in its grid with any other. That is no evidence on those.
     grids = _cells_of_two(target, ranks) - xp.maximum(alone[:, None], alone).clip(0)
     together = xp.maximum(grids.max(1), _products_of_three(target, ranks))
+    together = xp.maximum(together, _cells_of_three(target, ranks) - alone.max().clip(0))
     weights = xp.where(active, 1, TUNING.idle_weight).astype(inputs.dtype) * inputs.any(1)
     points = inputs * divide(weights, xp.linalg.norm(weights))[:, None]
     smooth = _kernel_score(target, points, linear, landmarks, count) > 0
@@ -108,6 +109,23 @@ def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Flo
     sums = sum_over_rows(cell_sums, target, ranks)
     blocks = xp.asarray(np.repeat(np.eye(q), count, axis=0), target.dtype)
     return _agreement(target, matmul(matmul(sums**2, blocks).mT, blocks)) - TUNING.cell_deviate
+
+
+def _cells_of_three(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Float[Array, " q"]:
+    """For the inputs of the best grid of three, in thirds, its evidence. More rows need no such."""
+    xp, (q, n) = namespace(target), ranks.shape
+    if q < 3 or not TUNING.ample_rows <= n <= TUNING.box_rows:
+        return xp.full(q, -1, target.dtype)
+    first, second = np.triu_indices(q, 1)
+    member = (_bins(ranks, 3)[:, None] == np.arange(3, dtype=np.int32)[:, None]).astype(
+        target.dtype
+    )
+    pairs = (member[first][:, :, None] * member[second][:, None]).reshape(-1, n)
+    sums = matmul(pairs, (member.reshape(-1, n) * xp.stack([target, target**2])[:, None]).mT)
+    evidence = _agreement(target, xp.sum(sums.reshape(2, len(first), 9, q, 3) ** 2, axis=(2, 4)))
+    pair, third = xp.divmod(xp.argmax(evidence), q)
+    inputs = xp.stack([xp.asarray(first)[pair], xp.asarray(second)[pair], third])
+    return xp.where(xp.isin(xp.arange(q), inputs), evidence.max() - TUNING.triple_deviate, -1)
 
 
 def _products_of_three(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Array:

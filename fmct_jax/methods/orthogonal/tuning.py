@@ -64,6 +64,7 @@ class Tuning:
     clip: float = 3  # standard deviations; more let one row pass for a cause
     kernel_deviate: float = 2.3  # of the screen's one score
     cell_deviate: float = 3.3  # of its many grids
+    triple_deviate: float = 3.6  # of its still more grids of three inputs
     least_cell_deviate: float = 2  # for one input's bins in few rows; less costs surveys power
     idle_weight: float = 0.3  # in the screen's kernel, of an input that no fit uses
     screen_landmarks: int = 64
@@ -89,6 +90,14 @@ class Tuning:
     boxes: int = 12  # at most, and one for as many rows
     box_rows: int = 1024  # more place the cuts better, and cost time
     box_cuts: int = 128
+    box_starts: tuple[float, ...] = (-0.45, 0, 0.45)  # in ranks; more find more, and cost time
+    wave_half_cycles: int = 24  # more find faster waves, and raise each one's price
+    pursuit_knee: float = 1.5  # in standard deviations; more lets heavy tails pass for boxes
+    lookahead: int = 3  # terms that are taken before any is judged; more cost time
+    pursuit_margin: float = 2.5  # times log rows, beyond the prices; less costs power
+    undone_slope: float = 0.5  # of the slope may be left; more costs surveys power
+    linear_evidence: float = 8  # caps the chi-square that makes an input likelier to be involved
+    strong_correlation: float = 0.5  # between the sides; in few rows it skips the screen
     interpolated: float = 1e-3  # terms that leave less of the predictor only identify its rows
 
     # The verdict.

@@ -1,0 +1,199 @@
+"""A greedy search for what a smooth kernel misses: boxes, as in a regression tree, and waves.
+
+Each candidate has a price, 2 log of its prior odds against, which is what a search among its like
+gains from noise. A tree's first box can be fainter than its price. So a few terms are taken
+regardless, and then judged together, as in growing and pruning (Breiman et al., 1984).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
+from fmct_jax._math.linalg import restrict
+from fmct_jax._math.numerics import divide, matmul, normalized, project_off, subsample, unit_rows
+from fmct_jax.methods.orthogonal.tuning import TUNING
+
+_PHASES = 4
+
+
+class Pursuit(NamedTuple):
+    terms: Float[Array, "terms n"]
+    """In the order of their entry, and then rows of 0."""
+    clear: Bool[Array, " terms"]
+    """Those before the first that explains little."""
+    explanatory: Bool[Array, " terms"]
+    """Those that together are well worth their prices, if they also undo the association."""
+
+
+class _Cuts(NamedTuple):
+    inputs: Int[Array, " cuts"]
+    heights: Float[Array, " cuts"]
+    above: Float[Array, "m cuts"]
+
+    def outside(
+        self, boxes: Float[Array, "b m"], basis: Float[Array, "k m"]
+    ) -> Float[Array, "b cuts"]:
+        """The squared norm, outside the fit, of each cut of each box."""
+        inside = matmul((boxes[:, None] * basis).reshape(-1, len(self.above)), self.above) ** 2
+        return matmul(boxes, self.above) - inside.reshape(len(boxes), len(basis), -1).sum(1)
+
+
+class _Waves(NamedTuple):
+    inputs: Int[Array, " waves"]
+    rates: Float[Array, " waves"]
+    phases: Float[Array, " waves"]
+
+    def at(self, places: Float[Array, "q m"], which: Any = slice(None)) -> Float[Array, "_ m"]:
+        """For `places` between −1 and 1."""
+        inputs, rates, phases = (part[which] for part in self)
+        return namespace(places).cos(rates[:, None] * places[inputs] + phases[:, None])
+
+
+class _State(NamedTuple):
+    step: Int[Array, ""]
+    terms: Float[Array, "terms n"]
+    parents: Float[Array, "parents n"]
+    """The boxes that can be cut: first those grown so far, then all rows, then the seeds."""
+    basis: Float[Array, "k m"]
+    remaining: Float[Array, "parents cuts"]
+    """As `_Cuts.outside` gives it."""
+    waves: Float[Array, "waves m"]
+    """Outside the fit."""
+    clear: Bool[Array, " terms"]
+    profits: Float[Array, " terms"]
+    """Each term's chi-square, less its price."""
+    slopes: Float[Array, " terms"]
+    """Of the response on the predictor, once that term is fitted."""
+
+
+def pursuit_budget(rows: int) -> int:
+    return min(max(rows // TUNING.boxes, 1), TUNING.boxes)
+
+
+def pursue(
+    ranks: Float[Array, "q n"],
+    values: Float[Array, "q n"],
+    prior: Float[Array, " q"],
+    sides: Float[Array, "2 n"],
+    linear: Float[Array, "l n"],
+    sample: Int[Array, " m"],
+    distinct: Any,
+) -> Pursuit:
+    """The terms that explain both `sides` most on the `sample`, of this many `distinct` rows.
+
+    A new box is an earlier one cut along one input's `ranks`. The seeds are single cuts, since two
+    jumps can show in their product alone. A wave runs over one input's `values`. Each input has
+    its `prior` chance to be involved.
+    """
+    xp = namespace(ranks)
+    (q, n), m, dtype = ranks.shape, len(sample), ranks.dtype
+    count, sides = pursuit_budget(m), subsample(sides, sample)
+    cuts, waves = _cuts(subsample(ranks, sample)), _waves(ranks, m)
+    low, high = values.min(1, keepdims=True), values.max(1, keepdims=True)
+    places = divide(2 * values - low - high, high - low)
+    starts = TUNING.box_starts if m <= TUNING.learning_rows else (0,)
+    upper = (ranks > xp.asarray(starts, dtype)[:, None, None]).reshape(-1, n)
+    seeds = xp.concatenate([xp.ones_like(ranks[:1]), upper, ~upper])
+
+    prices = -2 * xp.log(prior + 1e-9)
+    seed_prices = xp.tile(prices, 2 * len(starts)) + 2 * math.log(len(starts))
+    parent_prices = xp.concatenate([xp.full(2 * count + 1, 2 * math.log(3), dtype), seed_prices])
+    # Neighbouring cuts are nearly one candidate.
+    cut_prices = prices[cuts.inputs] + 2 * math.log((len(cuts.inputs) / q + 1) / 2)
+    wave_prices = prices[waves.inputs] + 2 * math.log(len(waves.inputs) / q)
+
+    def grow(state: _State) -> _State:
+        step, parents = state.step, subsample(state.parents, sample)
+        left = normalized(project_off(sides, state.basis), least=1e-30)
+        # Bounded, or a box would only gather a few outliers.
+        pooled = xp.tanh(normalized(left[:1] + left[1], least=1e-30) * m**0.5 / TUNING.pursuit_knee)
+        pooled = normalized(project_off(pooled, state.basis), least=1e-30)[0]
+        freedom = distinct - xp.sum(state.basis**2)
+
+        def chi_square(shares: Float[Array, "..."]) -> Float[Array, "..."]:
+            return -freedom * xp.log1p(-shares.clip(0, 0.999))
+
+        inverse = xp.where(state.remaining > 3 * m / distinct, 1 / state.remaining, 0)
+        of_boxes = chi_square(matmul(parents * pooled, cuts.above) ** 2 * inverse)
+        of_boxes = of_boxes - parent_prices[:, None] - cut_prices
+        lengths = xp.sum(state.waves**2, axis=1) + 0.01 * m
+        of_waves = chi_square(matmul(state.waves, pooled) ** 2 / lengths) - wave_prices
+
+        is_box = of_boxes.max() > of_waves.max()
+        parent, cut = xp.divmod(xp.argmax(of_boxes).astype(xp.uint32), len(cuts.inputs))
+        side = ranks[cuts.inputs[cut]] > cuts.heights[cut]
+        halves = state.parents[parent] * xp.stack([side, ~side]) * is_box
+        term = xp.where(is_box, halves[:1], waves.at(places, xp.argmax(of_waves)[None]))
+        new = project_off(subsample(term, sample), state.basis)
+        new = divide(new, xp.linalg.norm(new))
+        basis = ops.put_rows(state.basis, step, new)
+
+        remaining = state.remaining - matmul(parents * new, cuts.above) ** 2
+        clear = freedom * xp.abs(matmul(left, new[0])).sum() ** 2 / 2 > TUNING.box_chi_square
+        return _State(
+            step=step + 1,
+            terms=ops.put_rows(state.terms, step, term),
+            parents=ops.put_rows(state.parents, 2 * step, halves),
+            basis=basis,
+            remaining=ops.put_rows(
+                remaining, 2 * step, cuts.outside(subsample(halves, sample), basis)
+            ),
+            waves=project_off(state.waves, new),
+            clear=ops.put(state.clear, step, clear & ((step == 0) | state.clear[step - 1])),
+            profits=ops.put(state.profits, step, xp.maximum(of_boxes.max(), of_waves.max())),
+            slopes=ops.put(state.slopes, step, _slope(project_off(sides, basis))),
+        )
+
+    def promising(state: _State) -> Bool[Array, ""]:
+        paying = state.clear[state.step - 1] | (state.profits[state.step - 1] > 0)
+        return (state.step < count) & ((state.step < TUNING.lookahead) | paying)
+
+    basis = restrict(linear, sample)
+    start = _State(
+        step=xp.int32(0),
+        terms=xp.zeros((count, n), dtype),
+        parents=xp.pad(seeds, [(2 * count, 0), (0, 0)]),
+        basis=xp.pad(basis, [(count, 0), (0, 0)]),
+        remaining=xp.pad(cuts.outside(subsample(seeds, sample), basis), [(2 * count, 0), (0, 0)]),
+        waves=project_off(waves.at(subsample(places, sample)), basis),
+        clear=xp.zeros(count, bool),
+        profits=xp.zeros(count, dtype),
+        slopes=xp.zeros(count, dtype),
+    )
+    found = ops.while_loop(promising, grow, start)
+    totals = xp.cumsum(found.profits)
+    last = xp.argmax(totals)
+    # An effect keeps its slope, whatever else is fitted.
+    undone = found.slopes[last] < TUNING.undone_slope * _slope(project_off(sides, basis))
+    explains = undone & (totals[last] > TUNING.pursuit_margin * xp.log(distinct))
+    return Pursuit(unit_rows(found.terms), found.clear, explains & (xp.arange(count) <= last))
+
+
+def _slope(sides: Float[Array, "2 m"]) -> Float[Array, ""]:
+    squares, products = matmul(sides, sides[0])
+    return divide(products, squares)
+
+
+def _cuts(ranks: Float[Array, "q m"]) -> _Cuts:
+    xp, (q, m) = namespace(ranks), ranks.shape
+    resolution = min(max(m // 3, 2), TUNING.box_cuts)
+    heights = np.linspace(-0.9999, 0.9999, resolution + 1)[1:-1].astype(ranks.dtype)
+    return _Cuts(
+        inputs=xp.asarray(np.repeat(np.arange(q, dtype=np.int32), len(heights))),
+        heights=xp.asarray(np.tile(heights, q)),
+        above=(ranks.T[..., None] > heights).astype(ranks.dtype).reshape(m, -1),
+    )
+
+
+def _waves(like: Float[Array, "q n"], rows: int) -> _Waves:
+    xp = namespace(like)
+    half_cycles = np.arange(1, min(max(rows // 4, 2), TUNING.wave_half_cycles) + 1)
+    phases = np.arange(_PHASES) * np.pi / _PHASES
+    inputs, rates, phases = np.meshgrid(np.arange(len(like)), half_cycles * np.pi / 2, phases)
+    angles = (xp.asarray(part.ravel(), like.dtype) for part in (rates, phases))
+    return _Waves(xp.asarray(inputs.ravel(), xp.int32), *angles)
