@@ -6,8 +6,8 @@ slope is fitted in each band of frequencies (Engle, 1974), and Cochran's Q compa
 
 import numpy as np
 
+from fmct_jax.analysis.dependence.evidence import Evidence
 from fmct_jax.analysis.dependence.resemblance import dimension, f_deviate
-from fmct_jax.analysis.dependence.search import Evidence
 from fmct_jax.analysis.effects.linear import off
 
 _FIRST_BAND = 4
@@ -19,9 +19,9 @@ _LEAST_TURNS = 10
 
 def slopes_differ(evidence: Evidence) -> bool:
     order, own = np.argsort(evidence.local.position[:, 0], kind="stable"), evidence.own
-    response = evidence.level.fit.left_by_others(own)[order]
+    response = evidence.response[order]
     predictor = own[order] @ np.linalg.svd(own[order].T @ response)[0][:, :1]
-    changes = np.diff(evidence.level.x[order][:, list(evidence.columns)].sum(1))
+    changes = np.diff(evidence.level.x[order][:, list(evidence.tested.columns)].sum(1))
     if np.count_nonzero(np.diff(np.sign(changes[changes != 0]))) < _LEAST_TURNS:
         return False
 

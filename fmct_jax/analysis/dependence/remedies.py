@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fmct_jax.analysis.dependence.bands import slopes_differ
+from fmct_jax.analysis.dependence.evidence import Evidence, Tested
 from fmct_jax.analysis.dependence.resemblance import (
     Codes,
     Smoother,
     regression_deviate,
 )
-from fmct_jax.analysis.dependence.search import Evidence, Tested
-from fmct_jax.analysis.dependence.structures import Kind
+from fmct_jax.analysis.dependence.structures import Kind, Structure
 from fmct_jax.analysis.effects.linear import span
 from fmct_jax.inputs.rows.grouping import Unit
 from fmct_jax.inputs.rows.markers import Role
@@ -40,121 +40,115 @@ class Refusal(NamedTuple):
     reason: str
 
 
-def remedy(
-    evidence: Evidence, tested: Tested, study: Study, filters: bool
-) -> Allowance | Refusal | None:
+def remedy(evidence: Evidence, study: Study, filters: bool) -> Allowance | Refusal | None:
     """None if the structure turns out to need none. `filters` says whether the method can."""
     structure = evidence.structure
     if structure.kind == Kind.PLACES:
+        lacking = [marker.name not in study.columns for marker in structure.markers]
         words = f"spatial dependence, by adjusting for {structure.name}"
-        return Allowance(words, with_covariates(study, structure.position))
+        return (
+            Allowance(words, with_covariates(study, structure.position[:, lacking]))
+            if any(lacking)
+            else None
+        )
     if structure.kind == Kind.SERIES:
         return _for_series(evidence, study, filters)
     if structure.kind == Kind.REPLICATES:
         if structure.source.name not in study.nested:
             study = with_indicators(study, indicators_of(structure.source.groups))
-        return _as_units(evidence, tested, study)
-    return _for_groups(evidence, tested, study)
+        return _between_groups(evidence, study)
+    if not _goes_to_groups(evidence):
+        return _within_groups(evidence, study)
+    # What follows a cycle alone, such as a weekend, is that cycle's effect.
+    return None if structure.kind == Kind.CYCLE else _between_groups(evidence, study)
 
 
 def _for_series(evidence: Evidence, study: Study, filters: bool) -> Allowance | Refusal:
-    structure, clusters = evidence.structure, study.clusters
-    time, labels = structure.position[:, 0], structure.groups
+    structure, clusters, time = evidence.structure, study.clusters, evidence.structure.position
     of_means = evidence.level.units is not None
-    if clusters is not None and not of_means and labels is None:
+    if clusters is not None and not of_means and structure.size == 1:
         # A filter across the units would tie them together.
         words = f"a drift along {structure.name}, by adjusting for its curves"
-        return Allowance(words, with_covariates(study, structure.position))
+        return Allowance(words, with_covariates(study, time))
     if not filters:
         return Refusal(
             f"both sides are serially dependent along {structure.name}, which only the default "
             "method can filter out; use that, or a long enough block_length (--block-length)"
         )
-    if of_means:
-        time = Smoother(clusters)(structure.position)[:, 0]
+    if clusters is not None and of_means:
+        time = Smoother(clusters)(time)
     words = f"serial dependence along {structure.name}, by prewhitening both sides"
-    if labels is None and slopes_differ(evidence):
-        words += " and by adjusting for slow curves of it"
-        study = with_covariates(study, time[:, None])
-    elif labels is not None and clusters is None and labels.max() + 1 >= SMALL_STUDY:
-        words += f" and by testing on those {labels.max() + 1:,} series"
-        study = _clustered(study, str(structure.source.name), labels)
-    labels = np.zeros(len(time)) if labels is None else labels
-    return Allowance(words, study._replace(time=np.column_stack([labels, time])))
+    if structure.size == 1 and slopes_differ(evidence):
+        words += " and adjusting for slow curves"
+        study = with_covariates(study, time)
+    elif clusters is None and structure.size >= SMALL_STUDY:
+        words += f" and taking only the {structure.size:,} series as independent"
+        study = _clustered(study, str(structure.source.name), structure.groups)
+    return Allowance(words, study._replace(time=np.column_stack([structure.groups, time])))
 
 
-def _for_groups(evidence: Evidence, tested: Tested, study: Study) -> Allowance | Refusal | None:
-    """Compare within the groups if most of the information lies there, and else between them.
+def _goes_to_groups(evidence: Evidence) -> bool:
+    """Whether most of the information on the term lies between the groups.
 
-    Times are no sample of independent groups, so within them wherever the term allows.
+    Times are no sample of independent groups, so there only if hardly any lies within.
     """
-    structure, groups = evidence.structure, evidence.structure.groups
-    own, response = _sides(evidence)
-    means = Smoother(evidence.local.groups)
-    count, between = evidence.local.groups.max() + 1, np.sum(means(own) ** 2) / own.shape[1]
-    if any(not varies_within(block, groups) for block in tested.blocks):
-        goes_to_groups = True
-    elif structure.kind == Kind.CYCLE or structure.position is not None:
-        goes_to_groups = between > 1 - _LEAST_WITHIN
-    else:
-        of_means = np.sum(means(response) ** 2)
-        ratio = (
-            of_means / (count - 1) * (len(own) - count) / (np.sum(response**2) - of_means + 1e-300)
-        )
-        goes_to_groups = between > (1 - between) * max(ratio, 1)
-    if goes_to_groups:
-        # What follows a cycle alone, such as a weekend, is that cycle's effect.
-        return None if structure.kind == Kind.CYCLE else _as_units(evidence, tested, study)
+    structure, own, response = evidence.structure, evidence.own, evidence.response
+    if any(not varies_within(block, structure.groups) for block in evidence.tested.blocks):
+        return True
+    means, count = Smoother(evidence.local.groups), evidence.local.size
+    between = np.sum(means(own) ** 2) / max(own.shape[1], 1)
+    if structure.kind == Kind.CYCLE or structure.position.size:
+        return between > 1 - _LEAST_WITHIN
+    of_means = np.sum(means(response) ** 2)
+    of_rows = max(np.sum(response**2) - of_means, 1e-300)
+    ratio = of_means / (count - 1) / of_rows * (len(own) - count)
+    return between > (1 - between) * max(ratio, 1)
 
-    unexplained = structure.kind == Kind.GROUPS and not structure.source.by_design
-    if (reversal := _reversal(evidence) if unexplained else 0) > _SURELY:
+
+def _within_groups(evidence: Evidence, study: Study) -> Allowance | Refusal | None:
+    structure = evidence.structure
+    name, groups, count = structure.name, structure.groups, structure.size
+    if structure.kind == Kind.CYCLE:
+        words = f"{name}, by adjusting for its phases"
+        return Allowance(words, with_indicators(study, indicators_of(groups)))
+    if (reversal := 0 if structure.source.by_design else _reversal(evidence)) > _SURELY:
         return None
     if reversal > _PERHAPS:
         return Refusal(
-            f"its association within the groups of {structure.name} is the opposite of that between "
-            f"them; if {structure.name} is a cause, adjust for it, and if it is a consequence, give "
-            f"{INDEPENDENT}"
+            f"its association within the groups of {name} is the opposite of that between them; "
+            f"adjust for {name} if that is a cause, and if it is a consequence, give {INDEPENDENT}"
         )
-    count, name = groups.max() + 1, structure.name
-    holds_units = study.clusters is None or nested(study.clusters, groups)
-    what = name if structure.kind == Kind.CYCLE else f"the {count:,} groups of {name}"
-    if count >= SMALL_STUDY and holds_units and structure.kind != Kind.CYCLE:
-        study = _clustered(study, name, groups)._replace(strata=groups, x_unlabeled=study.x[:0])
-        return Allowance(f"{what}, by comparing rows within each", study)
+    words = f"the {count:,} groups of {name}, by comparing rows within each"
+    if count >= SMALL_STUDY and (study.clusters is None or nested(study.clusters, groups)):
+        return Allowance(words, _centered(_clustered(study, name, groups)))
     if count > _MAX_INDICATORS:
         return _crossed(evidence)
-    study = with_indicators(study, indicators_of(groups))
-    return Allowance(
-        f"{what}, by adjusting for {'its phases' if structure.kind == Kind.CYCLE else 'them'}",
-        study,
-    )
+    return Allowance(words, with_indicators(study, indicators_of(groups)))
 
 
-def _as_units(evidence: Evidence, tested: Tested, study: Study) -> Allowance | Refusal | None:
-    structure, groups = evidence.structure, evidence.structure.groups
-    if study.clusters is not None and not nested(study.clusters, groups):
+def _between_groups(evidence: Evidence, study: Study) -> Allowance | Refusal | None:
+    structure = evidence.structure
+    if study.clusters is not None and not nested(study.clusters, structure.groups):
         return _crossed(evidence)
-    if (count := groups.max() + 1) >= MIN_PERMUTED_UNITS:
-        return on_units(study, structure.name, groups, tested)
+    if structure.size >= MIN_PERMUTED_UNITS:
+        return on_units(study, structure, evidence.tested)
     if structure.source.role == Role.CLOCK and not evidence.beyond_doubt:
         return None
     return Refusal(
-        f"it goes with {structure.name}, whose rows are alike, and {count} such groups are too few "
-        f"to test on; if the rows are independent all the same, give {INDEPENDENT}"
+        f"it goes with {structure.name}, whose rows are alike, and {structure.size} such groups are "
+        f"too few to test on; if the rows are independent all the same, give {INDEPENDENT}"
     )
 
 
-def on_units(study: Study, name: str, groups: Codes, tested: Tested) -> Allowance:
+def on_units(study: Study, structure: Structure, tested: Tested) -> Allowance:
     """An interaction with what went to the groups compares their courses, and not their levels."""
-    study = _clustered(study, name, groups)
-    if (
-        study.strata is None
-        and len(tested.blocks) > 1
-        and any(varies_within(b, groups) for b in tested.blocks)
-    ):
-        study = study._replace(strata=groups, x_unlabeled=study.x[:0])
-        name = f"{name}, centered in each"
-    words = f"the {groups.max() + 1:,} groups of {name}, by taking only those as independent"
+    study = _clustered(study, structure.name, structure.groups)
+    words = (
+        f"the {structure.size:,} groups of {structure.name}, by taking only those as independent"
+    )
+    varying = [varies_within(block, structure.groups) for block in tested.blocks]
+    if study.strata is None and len(varying) > 1 and any(varying):
+        return Allowance(f"{words} and comparing their courses", _centered(study))
     return Allowance(words, study)
 
 
@@ -162,18 +156,17 @@ def _clustered(study: Study, name: str, groups: Codes) -> Study:
     return study._replace(clusters=groups, units=[Unit(name, groups), *study.units])
 
 
+def _centered(study: Study) -> Study:
+    return study._replace(strata=study.clusters, x_unlabeled=study.x[:0])
+
+
 def _crossed(evidence: Evidence) -> Refusal | None:
-    name = evidence.structure.name
+    name = evidence.structure.source.name
     reason = (
         f"rows with the same {name} are alike on both sides, across the units; if those groups are "
         f"the independent ones, give units={name!r} (--units {name}) in their place"
     )
     return Refusal(reason) if evidence.beyond_doubt else None
-
-
-def _sides(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
-    """Both off the other predictors."""
-    return evidence.own, evidence.level.fit.left_by_others(evidence.own)
 
 
 def _reversal(evidence: Evidence) -> float:
@@ -182,9 +175,9 @@ def _reversal(evidence: Evidence) -> float:
     Adjusting for a consequence of both sides makes such a paradox, and with it a false finding.
     Where the paradox is sure, the plain test is safe: either it is right, or there is an effect.
     """
-    own, response = _sides(evidence)
-    means, count = Smoother(evidence.local.groups), evidence.local.groups.max() + 1
+    own, response, means = evidence.own, evidence.response, Smoother(evidence.local.groups)
     within = own - means(own), response - means(response)
     if np.sum((means(own).T @ means(response)) * (within[0].T @ within[1])) >= 0:
         return 0
-    return regression_deviate(span(within[0]), within[1], evidence.level.fit.freedom - count)
+    freedom = evidence.level.fit.freedom - evidence.local.size
+    return regression_deviate(span(within[0]), within[1], freedom)

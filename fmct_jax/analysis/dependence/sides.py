@@ -75,14 +75,17 @@ class Level:
     """The study's columns, also where the fit could not afford them."""
     units: Codes | None
     """Of the rows, if this is a model of their means."""
+    rows: Int[np.ndarray, " m"]
+    """Of the study, that this model is made from."""
     previous: Int[np.ndarray, " n"] | None
     """Each row's predecessor in a series that is already allowed for."""
 
     @classmethod
-    def of_rows(cls, fit: LinearModel, units: Codes | None, previous: Codes | None) -> "Level":
+    def of_rows(cls, fit: LinearModel, units: Codes | None) -> "Level":
+        previous = fit.previous
         if units is not None and fit.strata is None:
             fit = replace(fit, strata=units)
-        return cls(_with_squares(_leading(fit)), fit.x, None, previous)
+        return cls(_with_squares(_leading(fit)), fit.x, None, fit.rows, previous)
 
     @classmethod
     def of_units(cls, fit: LinearModel, units: Codes) -> "Level":
@@ -99,15 +102,24 @@ class Level:
             coordinates=coordinates - coordinates.mean(0),
             starts=None,
         )
-        return cls(_with_squares(means), x, units, None)
+        return cls(_with_squares(means), x, units, fit.rows, None)
 
     @cached_property
     def design(self) -> Columns:
         n = len(self.x)
         return np.column_stack([np.full(n, n**-0.5), self.fit.design])
 
+    @cached_property
+    def residuals(self) -> Side | None:
+        return self.side(self.fit.coordinates, self.design)
+
+    @cached_property
+    def response(self) -> Side | None:
+        return self.side(self.fit.coordinates, self.design[:, :1])
+
     def reduced(self, values: Columns) -> Columns:
-        """From the rows of the study's fit to those of this one, and centered likewise."""
+        """From the study's rows to those of this model, and centered likewise."""
+        values = values[self.rows]
         if self.units is not None:
             values = Smoother(self.units)(values)[np.unique(self.units, return_index=True)[1]]
         return self.fit.within(values)
@@ -135,18 +147,18 @@ class Level:
         left = off(values, design)
         if self.previous is None:
             return Side.of(left, design)
-        return Side.of(less_one_lag(left, self.previous), design[:, :1])
+        return Side.of(_less_one_lag(left, self.previous), design[:, :1])
 
     def curves(self, values: Columns, most: int) -> list[Columns]:
         """Of each column: its line, its square, and as many cosines as its values afford."""
         curves = []
-        for column in unit_columns(values).T[:, :, None]:
+        for column in (unit_columns(values) if values.size else values).T[:, :, None]:
             count = min(most, len(column) // TUNING.rows_per_cosine, len(np.unique(column)) // 3)
             curves += [column, column**2, cosines(column, count)] if count else [column]
         return curves
 
 
-def less_one_lag(values: Columns, previous: Int[np.ndarray, " n"]) -> Columns:
+def _less_one_lag(values: Columns, previous: Int[np.ndarray, " n"]) -> Columns:
     """Quasi-differences, by Cochrane and Orcutt. A row that is its own `previous` has none."""
     earlier = values[previous] * (previous != np.arange(len(previous)))[:, None]
     correlation = np.sum(values * earlier, axis=0) / (np.sum(earlier**2, axis=0) + 1e-300)

@@ -23,7 +23,7 @@ def sorting_entries(response: Float[np.ndarray, " n *shape"], structure: Structu
     ]
     entries = np.column_stack([flat, *summaries])
     entries = entries[:, np.ptp(entries, axis=0) > 1e-9 * np.abs(entries).max(0)]
-    if structure.kind == Kind.SERIES and structure.groups is None:
+    if structure.kind == Kind.SERIES and structure.size == 1:
         changes = np.diff(entries[np.argsort(structure.position[:, 0], kind="stable")], axis=0)
         return entries[:, (changes >= 0).all(0) | (changes <= 0).all(0)][:, :1]
     if structure.kind != Kind.GROUPS:

@@ -1,7 +1,7 @@
 """The ways in which a table's rows can be near one another: groups, series, cycles and places."""
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from enum import Enum, auto
 from itertools import combinations, pairwise
 from typing import NamedTuple
@@ -17,17 +17,17 @@ from fmct_jax.inputs.study import Study
 from fmct_jax.methods.api import SMALL_STUDY
 from fmct_jax.methods.driver import MIN_FLIPPED, MIN_PERMUTED_UNITS, MIN_UNITS
 
-ROW_ORDER = "the rows' order"
 # Days in a week, months in a year, hours and half hours in a day, and weeks in a year.
 _PERIODS = (7, 12, 24, 48, 52)
-_MAX_PANEL_LABELS, _MAX_PAIRED = 8, 6
+# Of the columns that are crossed with one another.
+_MAX_CROSSED = 6
 _SHORTEST_SERIES = 4
 
 
 class Kind(Enum):
     GROUPS = auto()
     REPLICATES = auto()
-    """Rows of one group that also share the value of the term under test."""
+    """Rows of one group that also share the level of the term under test."""
     SERIES = auto()
     CYCLE = auto()
     PLACES = auto()
@@ -44,21 +44,39 @@ class Suspicion(NamedTuple):
     both: float
 
 
-LIKELY, POSSIBLE, GUESSED = Suspicion(0.2, 0.05), Suspicion(0.1, 0.005), Suspicion(0.003, 0.001)
+LIKELY = Suspicion(0.2, 0.05)
+POSSIBLE = Suspicion(0.1, 0.005)
+GUESSED = Suspicion(0.003, 0.001)
 
 
 class Structure(NamedTuple):
     kind: Kind
     name: str
     suspicion: Suspicion
-    groups: Codes | None = None
-    """For a series, its labels, if there are several."""
-    position: Columns | None = None
-    """A time or a place. Groups have one if they are the values of a number."""
-    covariates: Columns | None = None
+    markers: tuple[Marker, ...]
+    """The columns that it is read from, that of the groups first."""
+    groups: Codes
+    """Counted from 0. For a series, its labels; all 0 where there are none."""
+    position: Columns
+    """A time or a place, if it has one."""
+    covariates: Columns
     """Measurements whose plain curves are no dependence, and so are fitted first."""
-    source: Marker | None = None
-    """The column that holds the groups, or else the times."""
+
+    @classmethod
+    def blank(
+        cls, kind: Kind, name: object, suspicion: Suspicion, n: int, *markers: Marker
+    ) -> "Structure":
+        nothing = np.zeros((n, 0))
+        return cls(kind, str(name), suspicion, markers, np.broadcast_to(0, n), nothing, nothing)
+
+    @property
+    def source(self) -> Marker:
+        return self.markers[0]
+
+    @property
+    def size(self) -> int:
+        """The number of groups."""
+        return int(self.groups.max()) + 1
 
     @property
     def dated(self) -> bool:
@@ -67,37 +85,31 @@ class Structure(NamedTuple):
 
     def smoothers(self) -> list[Smoother]:
         """From the finest scale to the coarsest. One is enough for a guess, which must be strong."""
-        guessed = self.covariates is not None
+        guessed = bool(self.covariates.size and self.markers)
         if self.kind == Kind.PLACES:
-            assert self.position is not None
             return [_cells(self.position, rows) for rows in ((5,) if guessed else (4, 16))]
         if self.kind == Kind.SERIES:
-            assert self.position is not None
-            labels = np.zeros(len(self.position), int) if self.groups is None else self.groups
-            steps = steps_within(self.position[:, 0], labels)
-            widths = (
-                [2]
-                if guessed and self.source is not None
-                else _widths(len(steps) / (labels.max() + 1))
-            )
-            return [_windows(steps, labels, width) for width in widths]
-        assert self.groups is not None
-        if self.position is None or (count := self.groups.max() + 1) < MIN_UNITS:
+            steps = _steps(self)
+            widths = [2] if guessed else _widths(len(steps) / self.size)
+            return [_windows(steps, self.groups, width) for width in widths]
+        if not self.position.size or self.size < MIN_UNITS:
             return [Smoother(self.groups)]
         # Times that many rows share may drift, too slowly for their own means to show it.
-        return [Smoother(self.groups), _windows(self.groups, 0 * self.groups, count // 2)]
+        return [Smoother(self.groups), _windows(self.groups, 0 * self.groups, self.size // 2)]
 
     def at(self, rows: Int[np.ndarray, " m"]) -> "Structure":
-        """In these rows, with the groups counted from 0 again."""
-        groups, position, covariates = (None if part is None else part[rows] for part in self[3:6])
-        groups = None if groups is None else np.unique(groups, return_inverse=True)[1]
-        return self._replace(groups=groups, position=position, covariates=covariates)
+        groups = self.groups[rows]
+        present = np.cumsum(np.bincount(groups) > 0) - 1
+        return self._replace(
+            groups=present[groups], position=self.position[rows], covariates=self.covariates[rows]
+        )
 
 
-def steps_within(time: Float[np.ndarray, " n"], labels: Codes) -> Codes:
+def _steps(series: Structure) -> Codes:
     """Each row's place in its own series."""
-    order, steps = np.lexsort((time, labels)), np.empty(len(time), int)
-    steps[order] = np.arange(len(time)) - np.searchsorted(labels[order], labels[order])
+    labels, n = series.groups, len(series.groups)
+    order, steps = np.lexsort((series.position[:, 0], labels)), np.empty(n, int)
+    steps[order] = np.arange(n) - np.searchsorted(labels[order], labels[order])
     return steps
 
 
@@ -121,49 +133,42 @@ def _cells(place: Columns, rows: int) -> Smoother:
 
 
 def structures_of(study: Study) -> list[Structure]:
-    """All that do not depend on the term under test. Of those that agree, the first is kept."""
-    markers = [m for m in study.markers if np.isfinite(m.values).mean() > 0.5 and _varies(m)]
-    markers.sort(key=lambda m: (not m.by_design, not m.in_words, m.role == Role.MEASUREMENT))
+    """All that do not depend on the term under test. Of those that agree, the likeliest is kept."""
+    varied = [marker for marker in study.markers if _is_usable(marker)]
+    markers = sorted(
+        varied, key=lambda m: (not m.by_design, not m.in_words, m.role == Role.MEASUREMENT)
+    )
     groupings = list(_groupings(markers))
-    labels = [g for g in groupings if g.covariates is None]
-    clocks = [m for m in markers if m.role == Role.CLOCK]
-    unused = [m for m in markers if m.role == Role.MEASUREMENT and m.name not in study.columns]
-    orders = [_order_by(m) for m in [*clocks, *unused] if np.mean(np.bincount(m.groups)) < 2]
-    orders.append(_row_order(study, markers))
-    timelines = [*map(_order_by, clocks), orders[-1]]
-    cycles = [cycle for order in timelines if order.dated for cycle in _cycles(order)]
+    timelines = [_order_by(marker) for marker in markers if marker.role == Role.CLOCK]
+    timelines.append(_row_order(study, markers))
+    unused = (m for m in markers if m.role == Role.MEASUREMENT and m.name not in study.columns)
+    orders = [order for order in [*timelines, *map(_order_by, unused)] if _few_ties(order)]
+    panels = _panels(timelines, [each for each in groupings if not each.covariates.size])
+    cycles = [
+        cycle for order in timelines if order.dated for cycle in _cycles(order.position, order.name)
+    ]
     if study.time is not None and not cycles:
-        cycles = list(
-            _cycles(Structure(Kind.SERIES, "the series", GUESSED, None, study.time[:, 1:]))
-        )
+        cycles = list(_cycles(study.time[:, 1:], "the series"))
     found: dict[tuple[object, ...], Structure] = {}
-    for each in [
-        *groupings,
-        *orders,
-        *_panels(timelines, labels),
-        *cycles,
-        *_places(study, markers),
-    ]:
-        found.setdefault(_identity(each), each)
-    return list(found.values())
+    for each in [*groupings, *orders, *panels, *cycles]:
+        steps = _steps(each).tobytes() if each.kind == Kind.SERIES else None
+        found.setdefault((each.kind, hash(combined(each.groups).tobytes()), hash(steps)), each)
+    return [*found.values(), *_places(study, varied)]
 
 
-def _varies(marker: Marker) -> bool:
-    return bool(np.nanmin(marker.values) < np.nanmax(marker.values))
-
-
-def _identity(structure: Structure) -> tuple[object, ...]:
-    kind, _, _, groups, position, *_ = structure
-    labels = None if groups is None else combined(groups)
-    if kind == Kind.SERIES:
-        assert position is not None
-        labels = np.zeros(len(position), int) if labels is None else labels
-        return kind, labels.tobytes(), steps_within(position[:, 0], labels).tobytes()
-    return (kind, structure.name) if labels is None else (kind, labels.tobytes())
+def _is_usable(marker: Marker) -> bool:
+    known = marker.values[~np.isnan(marker.values)]
+    return 2 * len(known) > len(marker.values) and bool(np.ptp(known) > 0)
 
 
 def _filled(*markers: Marker) -> Columns:
-    return np.column_stack([np.nan_to_num(m.values, nan=np.nanmedian(m.values)) for m in markers])
+    """With the median for an empty cell."""
+    columns = np.column_stack([marker.values for marker in markers])
+    return (
+        np.where(gaps, np.nanmedian(columns, axis=0), columns)
+        if (gaps := np.isnan(columns)).any()
+        else columns
+    )
 
 
 def _groupings(markers: Sequence[Marker]) -> Iterator[Structure]:
@@ -178,69 +183,71 @@ def _groupings(markers: Sequence[Marker]) -> Iterator[Structure]:
         least = MIN_UNITS if measured else 2 if marker.by_design else MIN_PERMUTED_UNITS
         if len(sizes) < least or np.mean(sizes[groups] > 1) < 0.3:
             continue
-        if not marker.by_design and _names_cells(marker, len(sizes), markers):
+        if not marker.by_design and _names_cells(groups, markers):
             continue
-        yield Structure(
-            Kind.GROUPS,
-            str(marker.name),
-            LIKELY if (marker.by_design or marker.in_words) and not measured else GUESSED,
-            groups,
-            position=_filled(marker) if marker.role == Role.CLOCK else None,
-            covariates=_filled(marker) if measured else None,
-            source=marker,
-        )
+        suspicion = LIKELY if (marker.by_design or marker.in_words) and not measured else GUESSED
+        found = Structure.blank(Kind.GROUPS, marker.name, suspicion, len(groups), marker)
+        numbers = {Role.CLOCK: "position", Role.MEASUREMENT: "covariates"}.get(marker.role)
+        yield found._replace(groups=groups, **({numbers: _filled(marker)} if numbers else {}))
 
 
-def _names_cells(marker: Marker, count: int, markers: Sequence[Marker]) -> bool:
-    """Whether it only spells out the combinations of a few factors, as a treatment's name does."""
-    if count >= SMALL_STUDY:
+def _names_cells(groups: Codes, markers: Sequence[Marker]) -> bool:
+    """Whether they only spell out the combinations of a few factors, as a treatment's name does."""
+    if (count := groups.max() + 1) >= SMALL_STUDY:
         return False
-    groups = marker.groups
     factors = (m for m in markers if not m.by_design and len(np.unique(m.values[:200])) < count)
-    fixed = [m.groups for m in factors if not varies_within(m.values, groups)]
+    fixed = (m.groups for m in factors if not varies_within(m.values, groups))
     small = [codes for codes in fixed if codes.max() < MIN_PERMUTED_UNITS]
     return bool(small) and combined(*small).max() + 1 == count
 
 
 def replicates(
     study: Study, structures: Sequence[Structure], blocks: Sequence[Columns]
-) -> list[Structure]:
+) -> Iterator[Structure]:
     """The rows of one group and one level of the term, such as a specimen's repeated readings.
 
     Among a few groups that are not units, such cells would only be an interaction.
     """
     labels = [s for s in structures if s.kind == Kind.GROUPS and s.source.role == Role.LABEL]
-    labels = [s for s in labels if s.source.by_design or s.groups.max() + 1 >= MIN_FLIPPED]
+    labels = [
+        s
+        for s in labels
+        if s.source.by_design or s.source.name in study.nested or s.size >= MIN_FLIPPED
+    ]
     if not labels or len(np.unique(blocks[0][:200, 0])) > MIN_UNITS:
-        return []
-    levels, found = distinct_rows(np.hstack(blocks)), []
-    for label in labels[:_MAX_PANEL_LABELS]:
-        cells, count = combined(label.groups, levels), label.groups.max() + 1
-        if count < cells.max() + 1 <= len(cells) / 2 and count <= MAX_LEVELS:
-            name, suspicion = f"{label.name} and its own level", GUESSED
-            if label.source.name in study.nested:
-                suspicion = LIKELY
-            elif label.source.by_design:
-                suspicion = Suspicion(0.02, LIKELY.both)
-            found.append(Structure(Kind.REPLICATES, name, suspicion, cells, source=label.source))
-    return found
+        return
+    levels = distinct_rows(np.hstack(blocks))
+    for label in labels[:_MAX_CROSSED]:
+        cells = combined(label.groups, levels)
+        if label.size < cells.max() + 1 <= len(cells) / 2 and label.size <= MAX_LEVELS:
+            # Its remedy costs much power, where the strata are few.
+            suspicion = POSSIBLE._replace(each=0.02) if label.source.by_design else GUESSED
+            yield label._replace(
+                kind=Kind.REPLICATES,
+                name=f"one {label.name} and one level",
+                suspicion=LIKELY if label.source.name in study.nested else suspicion,
+                groups=cells,
+            )
 
 
 def _order_by(marker: Marker) -> Structure:
-    position, name = _filled(marker), str(marker.name)
-    if marker.role == Role.MEASUREMENT:
-        return Structure(Kind.SERIES, name, GUESSED, None, position, position, marker)
-    suspicion = LIKELY if marker.by_design else POSSIBLE
-    return Structure(Kind.SERIES, name, suspicion, None, position, None, marker)
+    position, measured = _filled(marker), marker.role == Role.MEASUREMENT
+    suspicion = GUESSED if measured else LIKELY if marker.by_design else POSSIBLE
+    order = Structure.blank(Kind.SERIES, marker.name, suspicion, len(position), marker)
+    return order._replace(position=position, covariates=position if measured else order.covariates)
+
+
+def _few_ties(order: Structure) -> bool:
+    return 2 * len(np.unique(order.position)) > len(order.position)
 
 
 def _row_order(study: Study, markers: Sequence[Marker]) -> Structure:
     """Sorted by a measurement, the rows follow that, and are a series only beyond its curves."""
-    position = np.arange(len(study.x), dtype=float)[:, None]
+    n = len(study.x)
+    order = Structure.blank(Kind.SERIES, "the rows' order", POSSIBLE, n)
+    order = order._replace(position=np.arange(n, dtype=float)[:, None])
     sorting = [m for m in markers if m.role == Role.MEASUREMENT and is_sorted(m.values)]
-    if not sorting:
-        return Structure(Kind.SERIES, ROW_ORDER, POSSIBLE, None, position)
-    return Structure(Kind.SERIES, ROW_ORDER, GUESSED, None, position, _filled(*sorting[:3]))
+    return order._replace(suspicion=GUESSED, covariates=_filled(*sorting[:3])) if sorting else order
 
 
 def is_sorted(values: Float[np.ndarray, " n"]) -> bool:
@@ -250,40 +257,46 @@ def is_sorted(values: Float[np.ndarray, " n"]) -> bool:
 
 def _panels(timelines: Sequence[Structure], labels: Sequence[Structure]) -> Iterator[Structure]:
     """A series in each group. Beyond `MAX_LEVELS`, the groups are clusters, which is enough."""
-    for label in labels[:_MAX_PANEL_LABELS]:
-        assert label.groups is not None
-        count, n = label.groups.max() + 1, len(label.groups)
-        for order in timelines if count <= min(MAX_LEVELS, n / _SHORTEST_SERIES) else ():
-            assert order.position is not None
-            if combined(label.groups, order.position[:, 0]).max() + 1 > n / 2:
-                name = f"{order.name} within each {label.name}"
-                yield order._replace(name=name, groups=label.groups, source=label.source)
+    for label in labels[:_MAX_CROSSED]:
+        n = len(label.groups)
+        for order in timelines[-_MAX_CROSSED:]:
+            few = label.size <= min(MAX_LEVELS, n / _SHORTEST_SERIES)
+            if few and combined(label.groups, order.position[:, 0]).max() + 1 > n / 2:
+                yield order._replace(
+                    name=f"{order.name} within each {label.name}",
+                    markers=(label.source, *order.markers),
+                    groups=label.groups,
+                )
 
 
-def _cycles(order: Structure) -> Iterator[Structure]:
-    """Of a clock, or of the rows' order."""
-    assert order.position is not None
-    times, places = np.unique(order.position[:, 0], return_inverse=True)
+def _cycles(time: Columns, name: str) -> Iterator[Structure]:
+    times, places = np.unique(time[:, 0], return_inverse=True)
     gaps = np.diff(times)
     steps = np.append(0, np.cumsum(np.round(gaps / np.median(gaps)).clip(0, 1e9))).astype(int)
     for period in (period for period in _PERIODS if 3 * period <= len(times)):
-        groups = np.unique(steps[places] % period, return_inverse=True)[1]
-        yield Structure(Kind.CYCLE, f"a cycle of {period} steps of {order.name}", GUESSED, groups)
+        cycle = Structure.blank(
+            Kind.CYCLE, f"a cycle of {period} steps of {name}", GUESSED, len(time)
+        )
+        yield cycle._replace(groups=np.unique(steps[places] % period, return_inverse=True)[1])
 
 
 def _places(study: Study, markers: Sequence[Marker]) -> Iterator[Structure]:
-    """Pairs of columns that the test is not given: any two of a few, or else neighbours."""
-    place: dict[Hashable, int] = {marker.name: k for k, marker in enumerate(study.markers)}
+    """Pairs of numbers: any two of a few, or else neighbours in the table.
+
+    Among the predictors the flexible step looks for a place itself, unless two are named as one,
+    or are the only ones adjusted for.
+    """
     axes = [m for m in markers if not m.in_words and len(np.unique(m.values[:200])) > 3]
-    axes.sort(key=lambda marker: place[marker.name])
-    named = [m for m in axes if m.by_design and m.role == Role.MEASUREMENT][:_MAX_PAIRED]
+    named = [m for m in axes if m.by_design and m.role == Role.MEASUREMENT][:_MAX_CROSSED]
     unused = [m for m in axes if m.name not in study.columns]
-    pairs = combinations(unused, 2) if len(unused) <= _MAX_PAIRED else pairwise(unused)
-    for guessed, (first, second) in [
-        *((False, p) for p in combinations(named, 2)),
-        *((True, p) for p in pairs),
-    ]:
-        if not {first.name, second.name} <= study.columns.keys():
-            name, position = f"{first.name} and {second.name}", _filled(first, second)
-            suspicion, covariates = (GUESSED, position) if guessed else (LIKELY, None)
-            yield Structure(Kind.PLACES, name, suspicion, None, position, covariates)
+    used = [m for m in axes if m.name in study.adjusted and m.role == Role.MEASUREMENT]
+    guesses = list(combinations(unused, 2) if len(unused) <= _MAX_CROSSED else pairwise(unused))
+    guesses += combinations(used, 2) if len(used) == 2 else ()
+    pairs = {(a.name, b.name): (GUESSED, a, b) for a, b in guesses}
+    pairs |= {(a.name, b.name): (LIKELY, a, b) for a, b in combinations(named, 2)}
+    for suspicion, a, b in pairs.values():
+        place = Structure.blank(
+            Kind.PLACES, f"{a.name} and {b.name}", suspicion, len(study.x), a, b
+        )
+        place = place._replace(position=_filled(a, b))
+        yield place._replace(covariates=place.position) if suspicion == GUESSED else place

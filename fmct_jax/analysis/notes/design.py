@@ -15,6 +15,10 @@ from fmct_jax.status import Status
 # A design that can reach this p-value is no limit worth a word.
 _AMPLE = 0.01
 _MAX_CELLS = 1_000_000
+_ADD_THE_CAUSE = (
+    "add that cause (a season, site or threshold) as a predictor, or test it in a group with those "
+    "it follows"
+)
 
 
 def status_note(
@@ -37,10 +41,7 @@ def status_note(
         remedy = "" if plan.interaction else "; test it in a group with them"
         notes.append(f"not tested: {status.reason}{names}{remedy}")
     elif status == Status.POSSIBLE_SHARED_CAUSE:
-        notes.append(
-            f"not selected: {status.reason}; add that cause (a season, site or threshold) as a "
-            "predictor, or test it in a group with those it follows"
-        )
+        notes.append(f"not selected: {status.reason}; {plan.doubt or _ADD_THE_CAUSE}")
     elif status == Status.TOO_FEW_UNITS and plan.units < SMALL_STUDY:
         notes.append(f"not tested: {status.reason} for this many predictors; name fewer to test")
     elif status != Status.OK:

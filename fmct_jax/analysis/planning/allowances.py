@@ -2,8 +2,10 @@
 
 from functools import cached_property
 
+from fmct_jax.analysis.dependence.evidence import Candidate, Evidence, Tested
+from fmct_jax.analysis.dependence.fields import could_be_one_field
 from fmct_jax.analysis.dependence.remedies import INDEPENDENT, Refusal, on_units, remedy
-from fmct_jax.analysis.dependence.search import Evidence, Search, Tested
+from fmct_jax.analysis.dependence.search import Search
 from fmct_jax.analysis.dependence.structures import Kind, Structure
 from fmct_jax.analysis.planning.views import Plan, View
 from fmct_jax.analysis.precision.sizes import common_size
@@ -16,6 +18,7 @@ from fmct_jax.methods.driver import MIN_PERMUTED_UNITS, MIN_UNITS
 EQUALIZE = "equalize=False (--no-equalize)"
 # Such as subjects, then the days that they share, and then a series in each.
 _MOST_ALLOWANCES = 6
+_MOST_PLACES = 3
 
 
 class Allowances:
@@ -50,7 +53,9 @@ class Allowances:
         for _ in range(_MOST_ALLOWANCES):
             tested, view = _tested(plan), plan.view
             found = _labels_first(self.search(view).evidence(tested))
-            remedies = (remedy(each, tested, view.whole, self._filters) for each in found)
+            places = self.search(view).places(tested, found)
+            plan = plan._replace(doubt=plan.doubt or _shared_field(places, tested))
+            remedies = (remedy(each, view.whole, self._filters) for each in found)
             new = (r for r in remedies if r is not None and r[0] not in view.allowances)
             if (chosen := next(new, None)) is None:
                 return plan
@@ -74,7 +79,7 @@ class Allowances:
             return plan
         for structure in self.search(plan.view).structures:
             if _encloses(structure, plan):
-                found = on_units(plan.view.whole, structure.name, structure.groups, _tested(plan))
+                found = on_units(plan.view.whole, structure, _tested(plan))
                 view = plan.view.allowing(found.words, found.study, (structure.source.name,))
                 return plan._replace(view=view)
         return plan
@@ -84,15 +89,27 @@ def _tested(plan: Plan) -> Tested:
     return Tested(plan.variables, plan.columns, plan.factors())
 
 
+def _shared_field(places: list[Candidate], tested: Tested) -> str:
+    shared = (each for each in places[:_MOST_PLACES] if could_be_one_field(each, tested))
+    if (first := next(shared, None)) is None:
+        return ""
+    return (
+        f"one rough field over {first.structure.name} could account for it; if neighbours are "
+        f"independent all the same, give {INDEPENDENT}"
+    )
+
+
 def _labels_first(found: list[Evidence]) -> list[Evidence]:
     """Rows that are listed group by group look like a series too, but one with jumps."""
 
     def is_label(evidence: Evidence) -> bool:
         structure = evidence.structure
-        if structure.kind != Kind.GROUPS or structure.covariates is not None:
+        if structure.kind != Kind.GROUPS or structure.covariates.size:
             return False
-        return structure.groups.max() + 1 >= MIN_UNITS or any(
-            other.structure.kind == Kind.SERIES and other.structure.source is structure.source
+        return structure.size >= MIN_UNITS or any(
+            other.structure.kind == Kind.SERIES
+            and other.structure.size > 1
+            and other.structure.source is structure.source
             for other in found
         )
 
@@ -100,15 +117,15 @@ def _labels_first(found: list[Evidence]) -> list[Evidence]:
 
 
 def _encloses(structure: Structure, plan: Plan) -> bool:
-    study, source = plan.study, structure.source
-    if structure.kind != Kind.GROUPS or source.name not in study.columns:
+    study = plan.study
+    if structure.kind != Kind.GROUPS or structure.source.name not in study.columns:
         return False
-    name, count = source.name, structure.groups.max() + 1
+    name, count = structure.source.name, structure.size
     if name in plan.variables or any(name in term.factors for term in study.terms.values()):
         return False
     if not is_factor(study.table[name]) or (name in study.adjusted and not plan.interaction):
         return False
-    if count < (MIN_PERMUTED_UNITS if source.by_design else MIN_UNITS):
+    if count < (MIN_PERMUTED_UNITS if structure.source.by_design else MIN_UNITS):
         return False
     own = study.x[:, plan.columns]
     twin = own.shape[1] + 1 >= count and distinct_rows(own).max() + 1 == count

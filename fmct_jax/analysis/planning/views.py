@@ -93,6 +93,8 @@ class Plan(NamedTuple):
     permutes: bool = False
     refusal: str = ""
     """Why it gets no p-value, if the table leaves the question open."""
+    doubt: str = ""
+    """Why a small p-value would be no finding."""
 
     @property
     def study(self) -> Study:

@@ -24,6 +24,7 @@ from fmct_jax.inputs.rows.strata import centered
 from fmct_jax.methods import CoordinateTest, coordinate_test
 from fmct_jax.methods.api import KERNEL_METHODS, SMALL_STUDY
 from fmct_jax.methods.driver import was_tested
+from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.problem import Interaction
 from fmct_jax.nuisance import LEARNERS, MLP, Lasso
 from fmct_jax.spaces.flat import FlatSpace
@@ -143,6 +144,8 @@ def _checked(test: Any, plan: Plan) -> CoordinateTest:
     if test.status == Status.CONSTANT_RESPONSE:
         where = "" if plan.study.strata is None else " within each stratum"
         raise ValueError(f"all responses{where} are at distance 0, so no predictor can matter")
+    if plan.doubt and test.pvalue < TUNING.worth_a_search:
+        test = test._replace(status=np.int32(Status.POSSIBLE_SHARED_CAUSE), pvalue=np.nan)
     if plan.refusal:
         test = test._replace(status=np.int32(Status.TOO_FEW_UNITS))
     if set(plan.names) <= plan.study.untestable.keys():

@@ -1,0 +1,152 @@
+"""Whether both sides of one hypothesis are correlated along one structure."""
+
+import math
+from collections.abc import Hashable
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from fmct_jax.analysis.dependence.resemblance import NO_EVIDENCE, Columns, Resemblance, Smoother
+from fmct_jax.analysis.dependence.sides import Level, deviates
+from fmct_jax.analysis.dependence.sorting import sorting_entries
+from fmct_jax.analysis.dependence.structures import GUESSED, Kind, Structure, Suspicion, is_sorted
+from fmct_jax.analysis.effects.linear import off, span
+from fmct_jax.inputs.rows.strata import combined, indicators_of
+from fmct_jax.inputs.study import Study
+from fmct_jax.methods.driver import MIN_UNITS
+from fmct_jax.methods.orthogonal.tuning import TUNING
+
+Deviates = Float[np.ndarray, " scales"]
+# Of a measurement that is fitted before the search looks along it.
+_COVARIATE_COSINES = 3
+# In standard errors, since a steeper slope is a second try for the response's side.
+_HANDICAP = 0.5
+
+
+class Tested(NamedTuple):
+    """The term under test."""
+
+    variables: tuple[Hashable, ...]
+    columns: tuple[int, ...]
+    blocks: list[Columns]
+    """Of its factors, in the study's rows."""
+
+
+class Candidate(NamedTuple):
+    """What all hypotheses share of one structure."""
+
+    structure: Structure
+    """In the study's rows."""
+    local: Structure
+    """In those of the `level`."""
+    level: Level
+    smoothers: list[Smoother]
+    resemblances: list[Resemblance]
+    """Under the level's design."""
+
+
+class Evidence(NamedTuple):
+    """Both sides are correlated along this structure."""
+
+    structure: Structure
+    local: Structure
+    level: Level
+    tested: Tested
+    own: Columns
+    """What the term adds to the others, in the level's rows."""
+    strength: float
+    beyond_doubt: bool
+
+    @property
+    def response(self) -> Columns:
+        """Off the others."""
+        return self.level.fit.left_by_others(self.own)
+
+
+def critical(level: float, tries: int) -> float:
+    return -NormalDist().inv_cdf(level / tries)
+
+
+def weigh(candidate: Candidate, tested: Tested, study: Study) -> Evidence | None:
+    structure, local, level, smoothers, resemblances = candidate
+    own, blocks = level.own(tested.columns), [level.reduced(block) for block in tested.blocks]
+    # An interaction is as dependent as any of its factors.
+    parts = [own, *(blocks if len(blocks) > 1 else [])]
+    suspicion = _suspicion(structure, tested)
+
+    def of_predictor(given: Columns, resemblances: list[Resemblance]) -> Deviates:
+        design = np.hstack([level.design[:, :1], given])
+        return np.max([deviates(level.side(e, design), resemblances) for e in parts], axis=0)
+
+    if of_predictor(own[:, :0], resemblances).max() <= critical(suspicion.each, len(smoothers)):
+        return None
+
+    # Rows that were sorted or graded by the response are independent given that.
+    given, entries = _given(candidate, study), sorting_entries(study.response, structure)
+    suspicion = GUESSED if entries.size else suspicion
+    others = span(off(level.design, own))
+    design = level.with_terms(
+        others, given + level.curves(entries[level.fit.rows], _COVARIATE_COSINES)
+    )
+    predictor = of_predictor(design[:, others.shape[1] :], level.resemblances(smoothers, design))
+
+    # With its curves fitted, an effect of the term does not pass for dependence.
+    narrow = (block for block in blocks if block.shape[1] <= 3)
+    curves = [curve for block in narrow for curve in level.curves(block, TUNING.cosines)]
+    design = level.with_terms(level.design, given + curves)
+    alike = deviates(
+        level.side(level.fit.coordinates, design), level.resemblances(smoothers, design)
+    )
+    steeper = np.array([_steeper(level, smoother, own, design) for smoother in smoothers])
+    response = np.maximum(alike, steeper - _HANDICAP)
+
+    def shown(suspicion: Suspicion) -> bool:
+        """At one scale, each side must show something, and their sum must pass Stouffer's test."""
+        each = critical(suspicion.each, len(smoothers))
+        both = critical(suspicion.both, len(smoothers) * len(study.columns))
+        passing = np.minimum(predictor, response) > each
+        return bool(np.any(passing & (predictor + response > math.sqrt(2) * both)))
+
+    if not shown(suspicion):
+        return None
+    strength = float(np.max(predictor + response))
+    return Evidence(structure, local, level, tested, own, strength, shown(GUESSED))
+
+
+def _suspicion(structure: Structure, tested: Tested) -> Suspicion:
+    """An experiment lists its rows by treatment, which makes no series of them."""
+    if structure.kind != Kind.SERIES or structure.dated:
+        return structure.suspicion
+    values = tested.blocks[0][np.argsort(structure.position[:, 0]), 0]
+    listed = is_sorted(values) or len(np.unique(values[:200])) <= MIN_UNITS
+    return Suspicion(GUESSED.each / 3, GUESSED.both) if listed else structure.suspicion
+
+
+def _given(candidate: Candidate, study: Study) -> list[Columns]:
+    """What is no part of the structure: a measurement's plain curves, or the means of its series."""
+    local, level = candidate.local, candidate.level
+    given = level.curves(local.covariates, _COVARIATE_COSINES)
+    if local.kind == Kind.SERIES and local.size > 1:
+        given.append(indicators_of(local.groups))
+    if local.kind == Kind.REPLICATES and local.source.name not in study.nested:
+        given.append(indicators_of(combined(local.source.groups[level.fit.rows])))
+    return given
+
+
+def _steeper(level: Level, smoother: Smoother, own: Columns, design: Columns) -> float:
+    """Mundlak's (1978) test: do the predictor's local means add to its own values?
+
+    A cause that both sides share is mostly fitted by the predictor, and so hides in the residuals.
+    """
+    if not own.size or level.previous is not None:
+        return NO_EVIDENCE
+    combinations, _, directions = np.linalg.svd(own.T @ level.fit.coordinates, full_matrices=False)
+    means = off(level.fit.within(smoother(own @ combinations[:, :1])), design)[:, 0]
+    left = off(level.fit.coordinates @ directions[0][:, None], design)[:, 0]
+    if means @ means < 1e-8 or not left.any():
+        return NO_EVIDENCE
+    # By the sandwich: a predictor with a few large values, or spreads that follow it, fool it not.
+    free = np.maximum(1 - np.sum(design**2, axis=1), 0.05)
+    return float(means @ left / np.sqrt(np.sum((means * left) ** 2 / free)))
