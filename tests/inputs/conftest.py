@@ -16,8 +16,9 @@ from fmct_jax.cli import main
 def seen(monkeypatch):
     seen = SimpleNamespace()
 
-    def record(key, study, hypotheses, *_, **__):
-        seen.study, ones = study, np.ones(len(hypotheses))
+    def record(key, plans, *_, **__):
+        view, ones = plans[0].view, np.ones(len(plans))
+        seen.study = (view.evening.uneven if view.evening else view).study
         return fmct.CoordinateTest(ones, ones / 2, 0 * ones, None, ones, ones[:, None])
 
     monkeypatch.setattr(testing, "run_test", record)

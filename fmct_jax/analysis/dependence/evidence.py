@@ -6,10 +6,9 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from fmct_jax.analysis.dependence.resemblance import NO_EVIDENCE, Columns, Resemblance, Smoother
-from fmct_jax.analysis.dependence.sides import Level, deviates
+from fmct_jax.analysis.dependence.sides import Level, Likeness
 from fmct_jax.analysis.dependence.sorting import sorting_entries
 from fmct_jax.analysis.dependence.structures import GUESSED, Kind, Structure, Suspicion, is_sorted
 from fmct_jax.analysis.effects.linear import off, span
@@ -18,11 +17,12 @@ from fmct_jax.inputs.study import Study
 from fmct_jax.methods.driver import MIN_UNITS
 from fmct_jax.methods.orthogonal.tuning import TUNING
 
-Deviates = Float[np.ndarray, " scales"]
 # Of a measurement that is fitted before the search looks along it.
 _COVARIATE_COSINES = 3
 # In standard errors, since a steeper slope is a second try for the response's side.
 _HANDICAP = 0.5
+# A variance that is too small by less than this share moves a level of 0.05 to under 0.056.
+_NEGLIGIBLE = 0.05
 
 
 class Tested(NamedTuple):
@@ -76,11 +76,13 @@ def weigh(candidate: Candidate, tested: Tested, study: Study) -> Evidence | None
     parts = [own, *(blocks if len(blocks) > 1 else [])]
     suspicion = _suspicion(structure, tested)
 
-    def of_predictor(given: Columns, resemblances: list[Resemblance]) -> Deviates:
+    def of_predictor(given: Columns, resemblances: list[Resemblance]) -> Likeness:
         design = np.hstack([level.design[:, :1], given])
-        return np.max([deviates(level.side(e, design), resemblances) for e in parts], axis=0)
+        return Likeness.of((level.side(part, design) for part in parts), resemblances)
 
-    if of_predictor(own[:, :0], resemblances).max() <= critical(suspicion.each, len(smoothers)):
+    if of_predictor(own[:, :0], resemblances).deviates.max() <= critical(
+        suspicion.each, len(smoothers)
+    ):
         return None
 
     # Rows that were sorted or graded by the response are independent given that.
@@ -96,23 +98,21 @@ def weigh(candidate: Candidate, tested: Tested, study: Study) -> Evidence | None
     narrow = (block for block in blocks if block.shape[1] <= 3)
     curves = [curve for block in narrow for curve in level.curves(block, TUNING.cosines)]
     design = level.with_terms(level.design, given + curves)
-    alike = deviates(
-        level.side(level.fit.coordinates, design), level.resemblances(smoothers, design)
-    )
+    residuals = level.side(level.fit.coordinates, design)
+    response = Likeness.of([residuals], level.resemblances(smoothers, design))
     steeper = np.array([_steeper(level, smoother, own, design) for smoother in smoothers])
-    response = np.maximum(alike, steeper - _HANDICAP)
+    matters = predictor.excesses * response.excesses > _NEGLIGIBLE
+    deviates = np.maximum(np.where(matters, response.deviates, NO_EVIDENCE), steeper - _HANDICAP)
+    weaker, sums = np.minimum(predictor.deviates, deviates), predictor.deviates + deviates
 
     def shown(suspicion: Suspicion) -> bool:
         """At one scale, each side must show something, and their sum must pass Stouffer's test."""
         each = critical(suspicion.each, len(smoothers))
         both = critical(suspicion.both, len(smoothers) * len(study.columns))
-        passing = np.minimum(predictor, response) > each
-        return bool(np.any(passing & (predictor + response > math.sqrt(2) * both)))
+        return bool(np.any((weaker > each) & (sums > math.sqrt(2) * both)))
 
-    if not shown(suspicion):
-        return None
-    strength = float(np.max(predictor + response))
-    return Evidence(structure, local, level, tested, own, strength, shown(GUESSED))
+    evidence = Evidence(structure, local, level, tested, own, sums.max(), shown(GUESSED))
+    return evidence if shown(suspicion) else None
 
 
 def _suspicion(structure: Structure, tested: Tested) -> Suspicion:

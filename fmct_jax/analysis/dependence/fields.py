@@ -14,7 +14,6 @@ from jaxtyping import Float, Int
 
 from fmct_jax.analysis.dependence.evidence import Candidate, Tested
 from fmct_jax.analysis.dependence.resemblance import Columns
-from fmct_jax.analysis.dependence.structures import GUESSED
 from fmct_jax.analysis.effects.linear import off, span
 from fmct_jax.inputs.predictors.columns import unit_columns
 
@@ -23,7 +22,7 @@ _TILE_ROWS, _MOST_TILES, _LEAST_FREEDOM = 256, 8, 10
 # In log likelihood over noise: for a field over named coordinates, and over any two numbers.
 _FIELD, _GUESSED_FIELD = 1.5, 4
 # Normal deviates: of the steeper slope, and of the nugget that settles it.
-_STEEPER, _NUGGET = 1.2, 2.5
+_STEEPER, _NUGGET = 1.1, 2.8
 _RATIOS = np.geomspace(1e-3, 1e4, 57)
 
 
@@ -57,7 +56,7 @@ def could_be_one_field(places: Candidate, tested: Tested) -> bool:
     # The coordinates' squares would take the very scales that tell a field from an effect.
     others = span(off(span(level.fit.within(level.x)), own))
     given = unit_columns(places.local.position), others, sides
-    rough, guessed = _spectrum(*given, power=1), places.structure.suspicion == GUESSED
+    rough, guessed = _spectrum(*given, power=1), bool(places.local.covariates.size)
     if len(rough.values) < _LEAST_FREEDOM or not rough.values.any():
         return False
     variances, likelihood = rough.fit(rough.pooled)

@@ -12,7 +12,7 @@ from fmct_jax.analysis.dependence.resemblance import (
     regression_deviate,
 )
 from fmct_jax.analysis.dependence.structures import Kind, Structure
-from fmct_jax.analysis.effects.linear import span
+from fmct_jax.analysis.effects.linear import off, span
 from fmct_jax.inputs.rows.grouping import Unit
 from fmct_jax.inputs.rows.markers import Role
 from fmct_jax.inputs.rows.strata import indicators_of, nested, varies_within
@@ -98,6 +98,11 @@ def _goes_to_groups(evidence: Evidence) -> bool:
     means, count = Smoother(evidence.local.groups), evidence.local.size
     between = np.sum(means(own) ** 2) / max(own.shape[1], 1)
     if structure.kind == Kind.CYCLE or structure.position.size:
+        if count <= _MAX_INDICATORS:
+            # With the other predictors, the groups may determine what they alone do not.
+            level, indicators = evidence.level, indicators_of(evidence.local.groups)
+            design = level.with_terms(span(off(level.design, own)), [indicators])
+            between = np.sum((design.T @ own) ** 2) / max(own.shape[1], 1)
         return between > 1 - _LEAST_WITHIN
     of_means = np.sum(means(response) ** 2)
     of_rows = max(np.sum(response**2) - of_means, 1e-300)

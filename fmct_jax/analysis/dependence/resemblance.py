@@ -6,7 +6,6 @@ cells, Moran's. As they did, we match its exact mean and variance under white no
 """
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -51,17 +50,21 @@ class Resemblance:
         inner, (trace, of_square) = design.T @ smoothed, smoother.traces
         trace -= np.trace(inner)
         of_square += np.sum(inner**2) - 2 * np.sum(smoothed**2)
-        self._smoother, self._mean = smoother, trace / freedom
+        self._smoother, self._freedom, self._mean = smoother, freedom, trace / freedom
         self._variance = 2 * (of_square - trace * self._mean) / (freedom * (freedom + 2))
 
-    def deviates(
-        self, residuals: Columns, weightings: Sequence[tuple[Float[np.ndarray, " k"], float]]
-    ) -> list[float]:
-        """For each weighting of the columns, of norm 1, and the `dimension` that it has."""
-        shares = np.sum(residuals * self._smoother(residuals), axis=0)
-        return [self._deviate(shares @ weights, dimension) for weights, dimension in weightings]
+    def shares(self, residuals: Columns) -> Float[np.ndarray, " k"]:
+        """Of columns of norm 1."""
+        return np.sum(residuals * self._smoother(residuals), axis=0)
 
-    def _deviate(self, share: float, dimension: float) -> float:
+    def excess(self, share: float) -> float:
+        """The two sides' multiply to Moulton's estimate of the variance that the plain test omits."""
+        return max(share - self._mean, 0) * math.sqrt(
+            2 / self._freedom / max(self._variance, 1e-14)
+        )
+
+    def deviate(self, share: float, dimension: float) -> float:
+        """For a mean over columns of this `dimension`."""
         mean, variance = self._mean, self._variance / dimension
         if not (1e-9 < mean < 1 - 1e-9 and 1e-14 < variance < mean * (1 - mean)):
             return NO_EVIDENCE

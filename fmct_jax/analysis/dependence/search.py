@@ -7,7 +7,7 @@ import numpy as np
 
 from fmct_jax.analysis.dependence.evidence import Candidate, Evidence, Tested, critical, weigh
 from fmct_jax.analysis.dependence.resemblance import Codes, Smoother
-from fmct_jax.analysis.dependence.sides import Level, deviates
+from fmct_jax.analysis.dependence.sides import Level, Likeness
 from fmct_jax.analysis.dependence.structures import (
     LIKELY,
     Kind,
@@ -17,7 +17,7 @@ from fmct_jax.analysis.dependence.structures import (
 )
 from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel
 from fmct_jax.inputs.predictors.columns import unit_columns
-from fmct_jax.inputs.rows.strata import combined, distinct_rows, nested
+from fmct_jax.inputs.rows.strata import combined, distinct_rows, nested, varies_within
 from fmct_jax.inputs.study import Study
 from fmct_jax.methods.api import SMALL_STUDY
 from fmct_jax.methods.driver import MIN_UNITS
@@ -59,7 +59,7 @@ class Search:
             if structure.kind == Kind.GROUPS
             and structure.source.in_words
             and structure.size >= SMALL_STUDY
-            and deviates(level.residuals, resemblances).max() > _SURE
+            and Likeness.of([level.residuals], resemblances).deviates.max() > _SURE
         ]
 
     @cached_property
@@ -86,8 +86,7 @@ class Search:
             smoothers = local.smoothers()
             resemblances = level.resemblances(smoothers, level.design)
             least = critical(structure.suspicion.each, len(smoothers))
-            sides = level.residuals, level.response
-            if any(deviates(side, resemblances).max() > least for side in sides):
+            if Likeness.of([level.residuals, level.response], resemblances).deviates.max() > least:
                 yield Candidate(structure, local, level, smoothers, resemblances)
 
     def _level_of(self, structure: Structure) -> Level | None:
@@ -122,6 +121,10 @@ class Search:
         named = any(marker.name in tested.variables for marker in structure.markers)
         if structure.kind != Kind.GROUPS:
             return named and structure.kind == Kind.PLACES
+        if structure.covariates.size and structure.source.name in self._study.columns:
+            # What varies within a predictor's ties may follow a curve of it, which the test fits.
+            if all(varies_within(block, structure.groups) for block in tested.blocks):
+                return True
         values = map(distinct_rows, tested.blocks)
         count = structure.size - 1
         if not any(v.max() == count == combined(v, structure.groups).max() for v in values):

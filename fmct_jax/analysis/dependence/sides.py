@@ -1,6 +1,6 @@
 """The residuals of both sides, in rows or in units, as the search for dependence sees them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -55,15 +55,26 @@ class Side(NamedTuple):
         ]
         return cls(columns, weightings)
 
-    def deviate(self, resemblance: Resemblance) -> float:
-        deviates = resemblance.deviates(self.columns, self.weightings)
-        return max(np.subtract(deviates, _HANDICAPS))
+    def measure(self, resemblance: Resemblance) -> tuple[float, float]:
+        shares = resemblance.shares(self.columns)
+        means = [(shares @ weights, dimension) for weights, dimension in self.weightings]
+        deviates = np.subtract([resemblance.deviate(*each) for each in means], _HANDICAPS)
+        return deviates.max(), resemblance.excess(means[deviates.argmax()][0])
 
 
-def deviates(
-    side: Side | None, resemblances: Sequence[Resemblance]
-) -> Float[np.ndarray, " scales"]:
-    return np.array([NO_EVIDENCE if side is None else side.deviate(each) for each in resemblances])
+class Likeness(NamedTuple):
+    """Of one side's rows, at each scale."""
+
+    deviates: Float[np.ndarray, " scales"]
+    excesses: Float[np.ndarray, " scales"]
+
+    @classmethod
+    def of(cls, sides: Iterable[Side | None], resemblances: Sequence[Resemblance]) -> "Likeness":
+        """The largest among these `sides`."""
+        found = [
+            [side.measure(each) for each in resemblances] for side in sides if side is not None
+        ]
+        return cls(*np.max([[(NO_EVIDENCE, 0)] * len(resemblances), *found], axis=0).T)
 
 
 @dataclass(frozen=True, eq=False)

@@ -292,11 +292,12 @@ def _places(study: Study, markers: Sequence[Marker]) -> Iterator[Structure]:
     used = [m for m in axes if m.name in study.adjusted and m.role == Role.MEASUREMENT]
     guesses = list(combinations(unused, 2) if len(unused) <= _MAX_CROSSED else pairwise(unused))
     guesses += combinations(used, 2) if len(used) == 2 else ()
-    pairs = {(a.name, b.name): (GUESSED, a, b) for a, b in guesses}
+    guessed = GUESSED._replace(each=max(GUESSED.each, POSSIBLE.each / 2 / max(len(guesses), 1)))
+    pairs = {(a.name, b.name): (guessed, a, b) for a, b in guesses}
     pairs |= {(a.name, b.name): (LIKELY, a, b) for a, b in combinations(named, 2)}
     for suspicion, a, b in pairs.values():
         place = Structure.blank(
             Kind.PLACES, f"{a.name} and {b.name}", suspicion, len(study.x), a, b
         )
         place = place._replace(position=_filled(a, b))
-        yield place._replace(covariates=place.position) if suspicion == GUESSED else place
+        yield place._replace(covariates=place.position) if suspicion != LIKELY else place

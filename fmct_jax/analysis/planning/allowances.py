@@ -17,7 +17,7 @@ from fmct_jax.methods.driver import MIN_PERMUTED_UNITS, MIN_UNITS
 
 EQUALIZE = "equalize=False (--no-equalize)"
 # Such as subjects, then the days that they share, and then a series in each.
-_MOST_ALLOWANCES = 6
+_MOST_ALLOWANCES = 8
 _MOST_PLACES = 3
 
 
@@ -50,15 +50,20 @@ class Allowances:
     def for_dependence(self, plan: Plan) -> Plan:
         """Allow for the clearest structure, and look again at what that leaves."""
         plan = self._without_enclosing_factor(plan)
+        cycled = False
         for _ in range(_MOST_ALLOWANCES):
             tested, view = _tested(plan), plan.view
             found = _labels_first(self.search(view).evidence(tested))
             places = self.search(view).places(tested, found)
             plan = plan._replace(doubt=plan.doubt or _shared_field(places, tested))
-            remedies = (remedy(each, view.whole, self._filters) for each in found)
-            new = (r for r in remedies if r is not None and r[0] not in view.allowances)
-            if (chosen := next(new, None)) is None:
+            # The periods are mostly multiples of one another, so one cycle is enough.
+            found = [each for each in found if not (cycled and each.structure.kind == Kind.CYCLE)]
+            remedies = ((each, remedy(each, view.whole, self._filters)) for each in found)
+            new = ((e, r) for e, r in remedies if r is not None and r[0] not in view.allowances)
+            evidence, chosen = next(new, (None, None))
+            if evidence is None or chosen is None:
                 return plan
+            cycled |= evidence.structure.kind == Kind.CYCLE
             if isinstance(chosen, Refusal):
                 return plan._replace(refusal=chosen.reason)
             plan = plan._replace(view=view.allowing(chosen.words, chosen.study))

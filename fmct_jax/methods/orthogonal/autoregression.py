@@ -5,6 +5,7 @@ one white. Both get the same filter, which leaves an effect as it is, and is gen
 squares. The autoregression is held as its partial autocorrelations, one for each lag.
 """
 
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -107,8 +108,14 @@ def variance_inflation(
 
     One filter cannot whiten every direction of the response, nor its volatility. The factor is
     taken relative to white noise off the `design`, whose gaps the leverages allow for already.
+
+    The predictor's periodogram is averaged over thirds of an octave. Noise is smooth at that scale,
+    and the sharp line of a weekly effect is then not taken for it.
     """
-    xp = namespace(features)
+    xp, count = namespace(features), len(design)
+    bands = np.unique(np.floor(3 * np.log2(np.arange(count) + 1)), return_inverse=True)[1]
+    sums = ops.segment_sum(residuals.T, xp.asarray(bands), bands[-1] + 1).T
+    residuals = (sums / np.bincount(bands).astype(sums.dtype))[:, bands]
     white = xp.maximum(1 - design, LEAST_FREE)
     observed = divide(xp.sum(features * residuals, axis=1), features.sum(1))
     return xp.maximum(divide(observed, matmul(residuals, white) / white.sum()), 1)
