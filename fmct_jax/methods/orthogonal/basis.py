@@ -70,12 +70,15 @@ def build_basis(
     thresholds = 2 * np.log(max(p, 5) * np.array([1, 5, max(p, 5)]))
     counts = [p, (TERMS_EACH - 1) * p, pairs.shape[1]]
     threshold = xp.asarray(np.repeat(thresholds, counts), z.dtype)
+    # Two categories can bend only together, so their cells are a kind of their own.
+    extreme = (doubled == doubled.min(1)[:, None]) | (doubled == doubled.max(1)[:, None])
+    cells = extreme.all(1)[parents].all(0) & (parents[0] != parents[1])
+    threshold = xp.where(cells, 2 * xp.log(cells.sum().clip(5).astype(z.dtype)), threshold)
     if strata.labels is not None:
         # Selection counts rows, and the strata leave fewer degrees of freedom than that.
         threshold = threshold * n / xp.maximum(n - strata.absorbed, 1).astype(z.dtype)
     pooled = Terms(unit_rows(strata.center(functions)), parents, threshold)
     labeled = pooled if rows == n else pooled._replace(functions=unit_rows(functions[:, :n]))
-    extreme = (doubled == doubled.min(1)[:, None]) | (doubled == doubled.max(1)[:, None])
     order = order if rows == n else ops.vmap(lambda row: _labeled_only(row, n))(order)
     tied = xp.diff(xp.take_along_axis(z[:, :n], order, axis=1)) == 0
     many_valued, loadings = ~extreme.all(1), _loadings(z, n, all_linear)

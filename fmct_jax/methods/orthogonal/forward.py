@@ -64,7 +64,7 @@ def forward_select(
         new = divide(new, xp.linalg.norm(new))
         basis, left = ops.put_rows(basis, step, new), project_off(residuals, new)
         # Two estimates of the gain that noise alone would give the new term.
-        usual = xp.sum(left**2) / (rows - step - 2)
+        usual = total / (rows - step - 1)
         sandwich = _sandwich(left, new, basis, clusters)
         going = (merit[best] > xp.maximum(usual, sandwich)) & (total > exact)
         chosen = ops.put_rows(chosen, step, xp.where(going, best, -1)[None])

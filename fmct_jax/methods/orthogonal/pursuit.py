@@ -101,10 +101,12 @@ def pursue(
     seeds = xp.concatenate([xp.ones_like(ranks[:1]), upper, ~upper])
 
     prices = -2 * xp.log(prior + 1e-9)
-    seed_prices = xp.tile(prices, 2 * len(starts)) + 2 * math.log(len(starts))
+    # A category has few places to cut. Elsewhere, neighbouring cuts are nearly one candidate.
+    sizes = cuts.above.sum(0).reshape(q, -1)
+    choices = ((xp.sum(xp.diff(sizes) != 0, axis=1) + 1) / 2).clip(1).astype(dtype)
+    seed_prices = xp.tile(prices + 2 * xp.log(choices.clip(max=len(starts))), 2 * len(starts))
     parent_prices = xp.concatenate([xp.full(2 * count + 1, 2 * math.log(3), dtype), seed_prices])
-    # Neighbouring cuts are nearly one candidate.
-    cut_prices = prices[cuts.inputs] + 2 * math.log((len(cuts.inputs) / q + 1) / 2)
+    cut_prices = (prices + 2 * xp.log(choices))[cuts.inputs]
     wave_prices = prices[waves.inputs] + 2 * math.log(len(waves.inputs) / q)
 
     def grow(state: _State) -> _State:

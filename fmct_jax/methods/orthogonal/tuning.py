@@ -86,7 +86,7 @@ class Tuning:
     audible: float = 0.4  # shared variance over noise that admits an eigenvector; less is more bias
     kernel_share: tuple[float, float] = (0.2, 0.35)  # of the freedom: more fit, and less power
     rows_per_share: int = 500  # the share is the rows over this, between those bounds
-    box_chi_square: float = 22  # admits a box, among the thousands that are tried
+    box_chi_square: float = 26  # admits a box, among the thousands that are tried
     boxes: int = 12  # at most, and one for as many rows
     box_rows: int = 1024  # more place the cuts better, and cost time
     box_cuts: int = 128
@@ -95,7 +95,7 @@ class Tuning:
     pursuit_knee: float = 1.5  # in standard deviations; more lets heavy tails pass for boxes
     lookahead: int = 3  # terms that are taken before any is judged; more cost time
     pursuit_margin: float = 2.5  # times log rows, beyond the prices; less costs power
-    undone_slope: float = 0.5  # of the slope may be left; more costs surveys power
+    undone_slope: float = 0.55  # of the slope may be left; more costs surveys power
     linear_evidence: float = 8  # caps the chi-square that makes an input likelier to be involved
     strong_correlation: float = 0.5  # between the sides; in few rows it skips the screen
     interpolated: float = 1e-3  # terms that leave less of the predictor only identify its rows
