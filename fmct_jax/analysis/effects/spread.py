@@ -1,7 +1,7 @@
 """Whether the spread around the prediction depends on a predictor, given the others.
 
 It is Levene's test, as `betadisper` makes it: each row's distance from its prediction is regressed
-on the predictors. The variance is the default test's own, and allows for blocks and clusters.
+on the predictors. The variance is the default test's own, and allows for series and clusters.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel, off
+from fmct_jax.analysis.effects.prewhitening import prewhitening, series_of
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.methods.orthogonal.blocks import Blocks
 from fmct_jax.methods.orthogonal.carriers import find_carriers
@@ -72,15 +73,27 @@ class Spread:
     @cached_property
     def _by_rows(self) -> "_Regression":
         independent = self.fit.starts is None
-        return _Regression(self.fit, self._lengths, self._prediction if independent else None)
+        prediction = self._prediction if independent else None
+        return _Regression(*_prewhitened(self.fit, self._lengths), prediction)
 
     @cached_property
     def _between_units(self) -> "_Regression":
         """Of one mean length for each unit."""
         sizes = self.fit.by_unit(np.ones((len(self.fit.x), 1)))
         x, lengths = (self.fit.by_unit(v) / sizes for v in (self.fit.x, self._lengths[:, None]))
-        units = replace(self.fit, x=x, strata=None, starts=None)
-        return _Regression(units, lengths[:, 0], units)
+        time = None if self.fit.time is None else self.fit.time[self.fit.starts]
+        units = replace(self.fit, x=x, strata=None, starts=None, time=time)
+        return _Regression(*_prewhitened(units, lengths[:, 0]), units)
+
+
+def _prewhitened(fit: LinearModel, lengths: Vector) -> tuple[LinearModel, Vector]:
+    """Calm and stormy spells persist. The filter is fitted as if no predictor caused them."""
+    if fit.time is None:
+        return fit, lengths
+    noise = fit.within(lengths[:, None])
+    whiten = prewhitening(noise, noise[:, :0], series_of(fit.time))
+    x = whiten(np.column_stack([fit.x, np.ones(len(noise))]))
+    return replace(fit, x=unit_columns(x)), whiten(noise)[:, 0]
 
 
 @dataclass(frozen=True, eq=False)

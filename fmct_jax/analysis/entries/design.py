@@ -7,8 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from fmct_jax.analysis.effects.linear import off, span
+from fmct_jax.analysis.effects.prewhitening import series_of
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.rows.strata import centered
+from fmct_jax.methods.series import Series
 
 Codes = Int[np.ndarray, " n"]
 Columns = Float[np.ndarray, "n k"]
@@ -28,9 +30,15 @@ class Design:
     """The groups that a permutation would keep, however they are adjusted for."""
     starts: Int[np.ndarray, " units"] | None
     """The first row of each independent unit. None where each row is one."""
+    time: Float[np.ndarray, "n 2"] | None = None
+    """Each row's series and its time."""
 
     def __len__(self) -> int:
         return len(self.tested)
+
+    @cached_property
+    def series(self) -> Series | None:
+        return None if self.time is None else series_of(self.time)
 
     @cached_property
     def given(self) -> Float[np.ndarray, "n r"]:

@@ -14,6 +14,7 @@ from fmct_jax.analysis.entries import depth, reference
 from fmct_jax.analysis.entries.design import Columns, Design
 from fmct_jax.analysis.entries.propensity import with_curves
 from fmct_jax.analysis.entries.scores import ScoreTest, UnitMeans, goes_to_units, rank_scores
+from fmct_jax.analysis.entries.serial import prewhitened_pvalues
 from fmct_jax.analysis.entries.tail import Shape, Vector
 from fmct_jax.inputs.predictors.columns import unit_columns
 
@@ -55,7 +56,10 @@ class _Tester:
         self._test = ScoreTest(curved, inverse_sizes)
 
     def pvalues(self, scores: Values) -> Vector:
-        return self._test.pvalues(self._summary(scores.T).T)
+        scores, test = self._summary(scores.T).T, self._test
+        if test.design.time is None:
+            return test.pvalues(scores)
+        return prewhitened_pvalues(scores, test.design, test.extra)
 
     def changes(self, values: Values) -> Vector:
         """Of several coefficients, the largest."""

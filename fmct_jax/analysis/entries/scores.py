@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -13,6 +14,7 @@ from fmct_jax.analysis.entries.propensity import variance_profile
 from fmct_jax.analysis.entries.tail import Shape, Vector, flipped_shape, permuted_shape, pvalue
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.rows.strata import combined, distinct_rows
+from fmct_jax.methods.orthogonal.autoregression import variance_inflation
 
 # Of an entry's length. What the others leave of it below this is rounding.
 _NOTHING = 1e-7
@@ -68,8 +70,19 @@ class ScoreTest:
             inflation = noise @ self._profile / (noise.sum(1) + 1e-300)
             by_chance = np.sqrt(2 * self._profile.var() / freedom)
             z /= np.sqrt(np.maximum(inflation - by_chance, 1))
+        z /= np.sqrt(self._serial_inflation(left))
         shape = permuted_shape(Shape.of(fitted), Shape.of(left), max(freedom + 1, 4))
         return _with_own(pvalue(z, shape, own.shape[1], freedom), self._one_arrangement)
+
+    def _serial_inflation(self, left: Float[np.ndarray, "d n"]) -> Any:
+        """For what a filter that the entry shares with others has left of its own persistence."""
+        if (series := self.design.series) is None or not len(left):
+            return 1
+        sides: Any = left, self.design.own.T, self.design.given.T
+        entries, own, given = (
+            np.abs(np.fft.rfft(series.means(rows), norm="ortho")) ** 2 for rows in sides
+        )
+        return variance_inflation(entries, own.sum(0, keepdims=True), given.sum(0))
 
     def _by_flipping(self, left: Float[np.ndarray, "d n"]) -> Vector:
         """Each unit's part of the score is as likely to have either sign."""
@@ -144,9 +157,9 @@ class UnitMeans:
         self._within, self._slopes = means[:, within], np.linalg.pinv(deviations[:, within], 1e-6)
         # Means that differ by rounding alone must not be scaled up to a covariate.
         between = ~within & (means.std(0) > 1e-9)
-        strata, blocks = (
-            None if codes is None else codes[design.starts]
-            for codes in (design.strata, design.blocks)
+        strata, blocks, time = (
+            None if labels is None else labels[design.starts]
+            for labels in (design.strata, design.blocks, design.time)
         )
         self.design = replace(
             design,
@@ -156,6 +169,7 @@ class UnitMeans:
             strata=strata,
             blocks=blocks,
             starts=None,
+            time=time,
         )
 
     def of(self, values: Columns) -> Float[np.ndarray, "units k"]:

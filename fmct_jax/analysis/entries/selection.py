@@ -84,6 +84,7 @@ def _design(plan: Plan, rows: Int[np.ndarray, " m"]) -> tuple[Int[np.ndarray, " 
         strata=None if study.strata is None else study.strata[rows],
         blocks=None if blocks is None else blocks[rows],
         starts=starts,
+        time=None if study.time is None else study.time[rows],
     )
 
 

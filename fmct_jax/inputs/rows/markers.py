@@ -17,6 +17,7 @@ from fmct_jax.inputs.predictors.typed import name_of
 from fmct_jax.inputs.rows.labels import TIME_NAME, UNIT_NAME, Labels
 
 _MAX_COLUMNS, _MAX_CELLS = 500, 40_000_000
+_UNNAMED = "the row labels"
 _HOUSING = re.compile(
     r"(?i)(cage|tank|pen|litter|dam|sow|mother|family|household|donor|mouse|colony|nest|site|block"
     r"|batch|plate|transect|farm|herd|school|clinic|cluster|unit)([_. -]?(id|no|nr|number|code))?"
@@ -71,7 +72,7 @@ def read_markers(
         if column is None or column.dtype.kind != "f":
             column = _read(Labels(x, j), missing)
         if column is not None:
-            name = "the row labels" if name is None else name
+            name = _UNNAMED if name is None else name
             markers.append(_marker(name, column.iloc[rows], by_design(j), j in key))
     return markers
 
@@ -105,7 +106,7 @@ def _marker(name: Hashable, column: pd.Series, by_design: bool, in_key: bool) ->
     timely = bool(TIME_NAME.fullmatch(str(name)))
     if role == Role.MEASUREMENT:
         by_design = in_key or bool(_COORDINATE.fullmatch(str(name)))
-    elif role == Role.CLOCK and UNIT_NAME.fullmatch(str(name)) and not timely:
+    elif role == Role.CLOCK and (name == _UNNAMED or UNIT_NAME.fullmatch(str(name))) and not timely:
         by_design = False  # a running number is no more than the rows' order
     return Marker(name, values, role, False, by_design)
 
