@@ -112,8 +112,8 @@ def analyze(
             Give `False` if they are part of the response, as for counted animals.
 
     >>> weather, delays = fmct.datasets.flights()
-    >>> analyze(0, weather, delays, space="wasserstein", block_length=7).selected
-    ['humidity', 'weekend', 'day_of_year']
+    >>> analyze(0, weather, delays, space="wasserstein").selected
+    ['humidity', 'weekend']
     """
     prng_key, seed = key_and_seed(key)
     check_fraction("alpha", alpha)

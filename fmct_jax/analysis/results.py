@@ -71,7 +71,7 @@ def write_report(
     if unaided := _unaided(data, plans):
         remarks.append(
             f"The unlabeled rows were not used for {listing(unaided)}: a test by permutation, or "
-            "within units, needs each row's response."
+            "one that allows for dependence, needs each row's response."
         )
     provenance = _provenance(data) | _design(plans, outcome)
     provenance["adjusted_for"] = _only_adjusted_for(data, plans, figures["tested"])

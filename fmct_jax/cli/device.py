@@ -20,6 +20,7 @@ from fmct_jax.report.render import text_table
 from fmct_jax.spaces import resolve_space
 from fmct_jax.spaces.base import Embedded
 from fmct_jax.spaces.measured import Measured
+from fmct_jax.status import Status
 
 PREDICTORS = 20
 # Rounding can tip one of the default test's choices, or one that ends a network's training.
@@ -71,13 +72,14 @@ def run(_: argparse.Namespace) -> int:
 
 
 def agreement(case: Case, found: Results, reference: Results) -> Bool[np.ndarray, " predictors"]:
-    """For each predictor. A NaN agrees with nothing."""
+    """For each predictor. A NaN agrees only where a status explains it."""
     ours, theirs = np.array(found["residuals"]), np.array(reference["residuals"])
     gap = np.linalg.norm(ours - theirs, axis=1) / np.linalg.norm(theirs, axis=1)
     logs = np.log(found["pvalue"]), np.log(reference["pvalue"])
     # An accelerator trains the networks in reduced precision.
     room = 10 if case.nuisance == "mlp" else 1
     close = np.abs(logs[0] - logs[1]) <= 0.05 * room * np.maximum(-logs[1], 1)
+    close |= np.not_equal(reference["status"], Status.OK) & np.isnan(logs).all(0)
     return close & (gap <= 0.01 * room) & np.equal(found["status"], reference["status"])
 
 

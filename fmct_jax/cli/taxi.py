@@ -14,7 +14,6 @@ from fmct_jax.inputs.cells.table import Dialect
 from fmct_jax.report.render import messages, text_table
 from fmct_jax.selection import select
 from fmct_jax.simulation.reproduce import decision_stars
-from fmct_jax.status import Status
 
 LABELED_SHARE = 3 / 20
 _LEGEND = """\
@@ -58,10 +57,8 @@ def _analyses(data: TaxiData, seed: int, block_length: int) -> tuple[pd.DataFram
     for line in messages(default):
         say(line)
     labeled = data.response.sample(frac=LABELED_SHARE, random_state=seed)
-    paper = test(labeled, method="paper", rule="paper")
+    paper = test(labeled, method="paper", rule="paper", independent=True)
     pvalue, default_pvalue = (report.to_frame()["pvalue"].to_numpy() for report in (paper, default))
-    flagged = default.to_frame()["note"].str.contains(Status.POSSIBLE_SHARED_CAUSE.reason)
-    trusted = np.where(flagged, 1, default_pvalue)
     table = pd.DataFrame(
         {
             "pvalue": pvalue,
@@ -71,7 +68,7 @@ def _analyses(data: TaxiData, seed: int, block_length: int) -> tuple[pd.DataFram
             },
             "decision": ["*" * stars for stars in decision_stars(pvalue, "paper")],
             "default_pvalue": default_pvalue,
-            "default_decision": ["*" * stars for stars in decision_stars(trusted, "by")],
+            "default_decision": ["*" * stars for stars in decision_stars(default_pvalue, "by")],
         },
         paper.to_frame().index,
     )

@@ -35,7 +35,7 @@ _DISTANCES = {
 def methods(report: Findings) -> str:
     """What was tested, how, and against which units, from the facts that the report stores."""
     settings, table, rows = report.settings, report.to_frame(), report.rows
-    tested = list(table.index[table["pvalue"].notna()])
+    tested = list(table.index[table["statistic"].notna()])
     sentences = [_question(report, tested, table["note"]), *_test_sentences(report)]
     if settings.get("rank") is not None:
         sentences.append(f"Counts were summed by {settings['rank']}.")

@@ -57,7 +57,7 @@ def evidence(report: Findings) -> Figure:
     axes = figure.subplots()
     axes.barh(rows, lengths, color=np.where(table["selected"], SELECTED, OTHER).tolist())
     for row, length, value in zip(rows, lengths, table["pvalue"], strict=True):
-        text = "not tested" if np.isnan(value) else render.pvalue_text(report, value)
+        text = "no p-value" if np.isnan(value) else render.pvalue_text(report, value)
         box = {"facecolor": axes.get_facecolor(), "edgecolor": "none", "pad": 1}
         axes.annotate(
             text, (length, row), (4, 0), textcoords="offset points", va="center", size=8, bbox=box

@@ -102,7 +102,10 @@ def conclusion(report: Findings) -> str:
         return f"Selected at {level}: {', '.join(map(printable, report.selected))}."
     why = "no predictor could be tested"
     pvalues = report.to_frame()["pvalue"]
-    if report.hypotheses and pvalues.min() < threshold(report):
+    if report.hypotheses and pvalues.isna().all():
+        why = "no predictor has a p-value, as the notes say"
+    elif report.hypotheses and pvalues.min() < threshold(report):
+        # Stored reports may hold a flagged p-value.
         why = "the smallest p-value cannot be trusted, as its note says"
     elif report.hypotheses:
         smallest = pvalue_text(report, pvalues.min())

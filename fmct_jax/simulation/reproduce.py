@@ -20,7 +20,7 @@ from fmct_jax.simulation.comparators import decorrelated_score, knockoffs, splin
 from fmct_jax.simulation.designs import EXAMPLE_SPACES, EXAMPLES, PREDICTORS, Sample
 from fmct_jax.simulation.store import Cell
 from fmct_jax.simulation.summary import mean_and_error, rejections, selection_rates
-from fmct_jax.simulation.sweeps import simulate, trusted_pvalues
+from fmct_jax.simulation.sweeps import simulate
 
 PAPER_REPLICATIONS = {1: 500, 2: 500, 3: 100}
 LEVEL, FDR_LEVELS = 0.05, (0.1, 0.2)
@@ -118,7 +118,7 @@ def _paper_and_centered(
 
 def _default(options: dict[str, Any], key: PRNGKeyArray, sample: Sample) -> Float[Array, "1 h"]:
     result = coordinate_test(key, sample.x, sample.y, x_unlabeled=sample.x_unlabeled, **options)
-    return trusted_pvalues(result)[None]
+    return result.pvalue[None]
 
 
 def _score(

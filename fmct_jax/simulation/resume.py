@@ -1,7 +1,5 @@
 """Start a sweep's folder, or make sure that what it holds is what this call would compute."""
 
-import json
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from fmct_jax.simulation import legacy, store
+from fmct_jax.simulation import store
 from fmct_jax.simulation.fingerprint import Trace, agrees, describe, toolchain
 
 _RECOMPUTED = 16
@@ -29,7 +27,7 @@ def open_folder(folder: Path, settings: dict[str, Any], plans: Sequence[CellPlan
 
     The stored settings must agree. Under the same toolchain, so must each cell's traced program,
     which shows a change in any closure or global. Where a trace cannot tell, the first replications
-    are computed again. A method that a release has revised cannot be checked, and gets a warning.
+    are computed again. What an earlier revision of a method computed is never continued.
     """
     programs = [plan.trace.digest for plan in plans]
     x64 = bool(jax.dtypes.canonicalize_dtype(np.float64) == np.float64)
@@ -45,26 +43,19 @@ def open_folder(folder: Path, settings: dict[str, Any], plans: Sequence[CellPlan
             _refuse(folder, f"its {name} is {stored[name]}, and now it is {describe(value)}")
     comparable = stored.get("toolchain") == toolchain()
     revised = {part for part, number in store.REVISIONS.items() if stored.get(part, 1) != number}
+    if used := sorted({part for plan in plans for part in revised & plan.trace.parts}):
+        raise ValueError(
+            f"{folder} was computed with an earlier {' and '.join(used).replace('_', ' ')}, and "
+            "results of the two must not mix. Use another folder; fmct.simulation.load_sweep "
+            "still reads this one"
+        )
     for cell, plan in enumerate(plans):
         changed = f"its generator or methods computed something else for {plan.name}"
         if comparable and stored["programs"][cell] != plan.trace.digest:
             _refuse(folder, changed)
-        outdated = bool(revised & plan.trace.parts)
         unseen = not comparable or plan.trace.calls_host
-        if unseen and not _recomputes(store.load_runs(folder, cell), plan, outdated):
+        if unseen and not _recomputes(store.load_runs(folder, cell), plan):
             _refuse(folder, changed)
-    if used := sorted({part for plan in plans for part in revised & plan.trace.parts}):
-        for name in ("generator", "space", "options") if "programs" not in stored else ():
-            if describe(stored[name]) != describe(
-                json.loads(json.dumps(legacy.describe(settings[name])))
-            ):
-                _refuse(folder, f"its {name} is {stored[name]}, which has changed")
-        warnings.warn(
-            f"{folder} was started by a release with another {' and '.join(used).replace('_', ' ')}"
-            ". Its results are kept unchecked, and mix with new ones; use another folder to "
-            "compute them again",
-            stacklevel=4,
-        )
 
 
 def _refuse(folder: Path, difference: str) -> None:
@@ -74,7 +65,7 @@ def _refuse(folder: Path, difference: str) -> None:
     )
 
 
-def _recomputes(runs: list[Any], plan: CellPlan, outdated: bool) -> bool:
+def _recomputes(runs: list[Any], plan: CellPlan) -> bool:
     """Whether the first stored replications come out again, but for rounding."""
     if not runs:
         return True
@@ -82,8 +73,6 @@ def _recomputes(runs: list[Any], plan: CellPlan, outdated: bool) -> bool:
     new, active = plan.compute(len(old))
     if (old.shape, old.dtype) != (new.shape, new.dtype) or not np.array_equal(active, was_active):
         return False
-    if outdated:
-        return True
     close = np.isclose(new.astype(float), old, rtol=0.01, atol=1e-30, equal_nan=True)
     # Rounding can tip a draw or a selected term, but only now and then.
     allowed = 0 if old.dtype == bool else len(old) // 8

@@ -22,14 +22,12 @@ from fmct_jax._runtime.checks import check_choice, check_count, check_fraction, 
 from fmct_jax._runtime.programs import call_compiled
 from fmct_jax._runtime.progress import show_progress
 from fmct_jax.methods.api import coordinate_test, resolve_hypotheses
-from fmct_jax.methods.problem import CoordinateTest
 from fmct_jax.selection import RULES
 from fmct_jax.simulation import resume, store
 from fmct_jax.simulation.designs import Sample
 from fmct_jax.simulation.fingerprint import describe, trace
 from fmct_jax.simulation.summary import COLUMNS, summarize
 from fmct_jax.spaces import Space
-from fmct_jax.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -241,12 +239,7 @@ def _apply(
     result = coordinate_test(method_key, sample.x, sample.y, **options)
     hypotheses = resolve_hypotheses(options.get("coordinates"), options.get("groups"), len(active))
     members = np.array([np.isin(np.arange(len(active)), group) for group in hypotheses])
-    return trusted_pvalues(result), jnp.any(active & members, axis=1)
-
-
-def trusted_pvalues(result: CoordinateTest) -> Array:
-    """NaN where the test raised a flag, so that it counts as untested and never as rejected."""
-    return jnp.where(result.status == Status.OK, result.pvalue, jnp.nan)
+    return result.pvalue, jnp.any(active & members, axis=1)
 
 
 def _settings(grid: Grid) -> list[dict[str, Any]]:

@@ -1,6 +1,6 @@
 """Which of the declared units hold which, and so which are independent of one another."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel, fit_linear, group_means
 from fmct_jax.analysis.effects.rivals import linear_pvalue
-from fmct_jax.inputs.account import Account, listing
+from fmct_jax.inputs.account import Account
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.rows.grouping import Codes, Unit
 from fmct_jax.inputs.rows.strata import centered, combined, indicators_of, share_inside
@@ -34,7 +34,9 @@ def nest_units(study: Study) -> Study:
     left = sorted(study.units, key=lambda unit: (unit.size, str(unit.name)))
     while left:
         inside = [Unit(unit.name, combined(parent, unit.codes)) for unit in left]
-        chain.append(_outermost(study, inside, parent, account))
+        outer, doubtful = _outermost(study, inside, parent, account)
+        study = study._replace(untestable={**doubtful, **study.untestable})
+        chain.append(outer)
         left, parent = [unit for unit in left if unit.name != chain[-1].name], chain[-1].codes
     account.remark(_described(chain, study.units))
 
@@ -54,7 +56,6 @@ def nest_units(study: Study) -> Study:
         units=units,
         clusters=units[0].codes if units else None,
         remarks=[*study.remarks, *account.remarks],
-        warnings=[*study.warnings, *account.warnings],
     )
 
 
@@ -69,11 +70,14 @@ def _described(chain: Sequence[Unit], declared: Sequence[Unit]) -> str:
     return f"Units: {', which hold '.join(parts)}."
 
 
-def _outermost(study: Study, units: list[Unit], parent: Codes, account: Account) -> Unit:
+def _outermost(
+    study: Study, units: list[Unit], parent: Codes, account: Account
+) -> tuple[Unit, dict[Hashable, str]]:
     """Of `units`, which all lie within the `parent` and come with the fewest labels first.
 
     Labels that restart in each outer unit look just like crossed ones. But they have no effect of
-    their own on the response, and seldom fix a predictor.
+    their own on the response, and seldom fix a predictor. Where that leaves a doubt, the terms
+    whose tests depend on it are returned too, each with the reason.
     """
     # A unit whose labels mostly lie within another's cannot be the outermost.
     rivals = [
@@ -95,20 +99,36 @@ def _outermost(study: Study, units: list[Unit], parent: Codes, account: Account)
 
     claims = [claim(k) for k in range(len(rivals))]
     outer = rivals[claims.index(max(claims))]
-    if not settled and min(pvalues) > _SEEMS and sum(fixes for _, fixes, _ in claims) > 1:
-        account.warn(
-            f"The data do not show how {listing([unit.name for unit in rivals])} are nested. "
-            f"{outer.name!r} was taken as the outermost, for having most labels. If it is not, "
-            "p-values can be too small: give each inner unit a label of its own."
-        )
-    # An inner label that has an effect across the outer units, or strays into a second one, is
-    # crossed with them, and links units that will be taken as independent.
-    crossed = {unit.name: pvalue for unit, pvalue in zip(rivals, pvalues, strict=True)}
-    for unit in (unit for unit in units if unit is not outer and not settled):
-        strays = 0.5 < share_inside(unit.codes, outer.codes) < 1
-        if strays or crossed.get(unit.name, 1) <= _SEEMS:
-            _object(outer, unit, crossed.get(unit.name, 1) <= _SURELY, account)
-    return outer
+    if settled:
+        return outer, {}
+    named_first = next(u.name for u in study.units if u.name in [rival.name for rival in rivals])
+    guessed = min(pvalues) > _SEEMS and outer.name != named_first
+    guessed &= sum(fixes for _, fixes, _ in claims) > 1
+    own_effects = {unit.name: pvalue for unit, pvalue in zip(rivals, pvalues, strict=True)}
+    doubtful: dict[Hashable, str] = {}
+    for unit in (unit for unit in units if unit is not outer):
+        # A label that has an effect across the outer units links what will count as independent.
+        pvalue = own_effects.get(unit.name, 1)
+        if pvalue <= _SURELY:
+            raise ValueError(
+                f"the units {outer.name!r} and {unit.name!r} are crossed: each has an effect of its "
+                "own, and neither holds the other. Give the one that the treatment went to as the "
+                f"units, and the other as strata (--strata). If {unit.name!r} does lie within "
+                f"{outer.name!r}, give each of its units a label of its own"
+            )
+        if pvalue <= _SEEMS or (guessed and unit.name in own_effects):
+            reason = (
+                f"it goes with the labels of {unit.name}, and the data do not show how those and "
+                f"{outer.name} are nested; give each inner unit a label of its own"
+            )
+            terms = set(study.assigned_to(unit.codes)) - set(study.assigned_to(parent))
+            doubtful |= dict.fromkeys(terms, reason)
+        elif 0.5 < share_inside(unit.codes, outer.codes) < 1:
+            account.remark(
+                f"Labels of {unit.name!r} that occur in several of {outer.name!r} were taken as "
+                "different units."
+            )
+    return outer, doubtful
 
 
 def _own_effects(fit: LinearModel, rivals: list[Unit], parent: Codes) -> list[float]:
@@ -128,21 +148,3 @@ def _own_effects(fit: LinearModel, rivals: list[Unit], parent: Codes) -> list[fl
         return [1.0] * len(rivals)
     ends = fit.x.shape[1] + np.cumsum([block.shape[1] for block in blocks])
     return [linear_pvalue(means, range(start, end)) for start, end in pairwise(ends)]
-
-
-def _object(outer: Unit, inner: Unit, surely: bool, account: Account) -> None:
-    """Refuse units that are `surely` crossed, and warn of those that may be."""
-    remedy = (
-        "Give the one that the treatment went to as the units, and the other as strata "
-        f"(--strata). If {inner.name!r} does lie within {outer.name!r}, give each of its units a "
-        "label of its own"
-    )
-    if surely:
-        raise ValueError(
-            f"the units {outer.name!r} and {inner.name!r} are crossed: each has an effect of its "
-            f"own, and neither holds the other. {remedy}"
-        )
-    account.warn(
-        f"Labels of {inner.name!r} that occur in several of {outer.name!r} were taken as different "
-        f"units. If the two are crossed, p-values can be too small. {remedy}."
-    )

@@ -112,9 +112,7 @@ def _unequal_depth(
     counted = (response.values[response.present][:100] % 1 == 0).all()
     if high < _LEAST_DEPTH or high <= _UNEQUAL * low or not (counted or space == "bray_curtis"):
         return None
-    feels_depth = space in ("bray_curtis", "jaccard", "unifrac")
-    as_given = ", and were not rescaled or rarefied" if feels_depth else ""
-    account.remark(f"The response's row totals run from {low:,.0f} to {high:,.0f}{as_given}.")
+    account.remark(f"The response's row totals run from {low:,.0f} to {high:,.0f}.")
     if counted and (shallow := (totals > 0) & (totals < _SHALLOW * np.nanmedian(totals))).any():
         account.warn(
             f"The totals of {listing(response.rows[shallow], 5)} are under {_SHALLOW:.0%} of the "
