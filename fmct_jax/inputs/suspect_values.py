@@ -40,8 +40,8 @@ def refuse_codes(values: Float[np.ndarray, "..."], where: str, missing: Missing)
         # A real 99 lies among the other values. A code is further from them than they span.
         if max(rest.min() - code, code - rest.max()) > np.ptp(rest):
             raise ValueError(
-                f"in {where}, {code:.7g} in {count(int((values == code).sum()), 'cell')} stands far "
-                f"from all other values, and looks like a code for missing. If it is, give "
+                f"in {where}, {code:.7g} in {count(int((values == code).sum()), 'cell')} stands "
+                f"far from all other values, and looks like a code for missing. If it is, give "
                 f"--missing={code:.7g}; if no value is such a code, give an empty list, --missing="
             )
 

@@ -78,7 +78,7 @@ def coordinate_test(
 
     This is the Fréchet marginal coordinate test of Chen, Qiu, Wang and Yu. It is a pure
     function, and works under `jit` and `vmap`. A wrong shape or option raises `ValueError`; a
-    wrong value sets `status` and gives a NaN p-value, as does a finding that may only share a cause.
+    wrong value sets `status` and gives a NaN p-value, as does a possible shared cause.
 
     Args:
         space: The response's space: a name, a `Metric` or a `spaces.Precomputed`.

@@ -3,7 +3,7 @@
 The columns under test are columns of zeros in `z` and `ranks`.
 """
 
-from itertools import combinations_with_replacement, product
+from itertools import combinations, combinations_with_replacement, product
 
 import numpy as np
 from scipy.linalg import null_space, orth
@@ -37,7 +37,7 @@ def agreement(t, ranks, bins):
 
 
 def screen(t, z, ranks, active, linear, order):
-    """Step 6: where the kernel's scales start, or None if nothing is suspected."""
+    """Step 6: whether anything is suspected, and where the kernel's scales start."""
     (n, q), finest = ranks.shape, 2 ** max(round(np.log2(len(t) / 3)), 3)
     weights = np.where(active, 1, 0.3) * z.any(0)
     landmarks = order[np.arange(64) * (n - 1) // 63]
@@ -50,6 +50,9 @@ def screen(t, z, ranks, active, linear, order):
     levels, needed = [b for b in (finest, finest // 4) if b >= 8], np.clip(0.033 * n, 2, 3.3)
     singles = [max((agreement(t, ranks[:, [k]], b) - needed, b) for b in levels) for k in range(q)]
     chance = np.sqrt(2 * np.log(len(list(combinations_with_replacement(range(q), 3)))))
+    grids = [(*pair, third) for pair in combinations(range(q), 2) for third in range(q)]
+    evidence, trio = max((agreement(t, ranks[:, list(each)], 3), each) for each in grids)
+    trio = trio if n >= 100 and evidence - 3.6 > max(max(singles)[0], 0) else ()
     for k, (alone, bins) in enumerate(singles):
         pairs = any(
             agreement(t, ranks[:, [k, m]], grid) - 3.3 > max(alone, singles[m][0], 0)
@@ -61,9 +64,9 @@ def screen(t, z, ranks, active, linear, order):
         triples = max(abs(term.sum()) / (np.linalg.norm(term) + 1e-300) for term in terms)
         if alone > 0:
             scales[k] = bins / 10
-        elif pairs or triples > chance or (smooth and k < q - 1 and active[k]):
+        elif pairs or k in trio or triples > chance or (smooth and k < q - 1 and active[k]):
             scales[k] = 0.5
-    return scales if smooth or (scales != 0.12).any() else None
+    return smooth or (scales != 0.12).any(), scales
 
 
 def learn(z, sides, contrasts, scales, slopes):
@@ -113,25 +116,68 @@ def amplitude(loadings, values, unresolved):
     return max(fits)[0] - fits[0][0], *max(fits)[1:]
 
 
-def boxes(ranks, sides, linear):
-    """Indicators that explain both sides, each an earlier box or a half cut along one input."""
-    n, found = len(ranks), []
-    cuts = np.linspace(-0.9999, 0.9999, n // 3 + 1)[1:-1]
-    upper = [column > cut for column in ranks.T for cut in cuts]
-    grown, seeds = [], [np.ones(n, bool), *(ranks > 0).T]
-    for _ in range(min(n // 12, 12)):
-        pairs = list(product(grown + seeds, upper))
-        terms = linear @ np.array([parent & side for parent, side in pairs], float).T
-        left, norms = linear @ sides, np.sum(terms**2, axis=0)
-        gains = np.abs(terms.T @ left / np.linalg.norm(left, axis=0)).sum(1) ** 2 / 2
-        gains = np.trace(linear) * gains / np.where(norms > 3, norms, np.inf)
-        if gains.max() <= 22:
+def involvement(z, sides, originals, linear):
+    """Each input's prior chance, from its slope's chi-square; the index's comes last."""
+    whole = 0
+    for side, columns in zip(sides.T, originals, strict=True):
+        combination = columns @ (linear @ columns).T @ side
+        whole = whole + combination / np.linalg.norm(linear @ combination)
+    duals = standard(z) @ np.linalg.inv(z.T @ z / len(z) + 1e-3 * np.eye(z.shape[1]))
+    squares = (duals.T @ whole) ** 2 / (np.sum(duals**2, axis=0) + 1e-300)
+    squares *= (len(z) - z.shape[1]) / (2 + 2 * max(sides[:, 0] @ sides[:, 1], 0))
+    odds = (1 + np.minimum(squares, 8)) * z.any(0)
+    return np.append(odds, odds.max() / 2) / (odds.sum() + odds.max() / 2)
+
+
+def pursue(ranks, inputs, prior, sides, linear):
+    """Boxes and waves in their order of entry; how many are clear; and how many explain."""
+    n, prices = len(ranks), -2 * np.log(prior + 1e-9)
+    heights, cuts, parents = np.linspace(-0.9999, 0.9999, n // 3 + 1)[1:-1], [], []
+    for column, price in zip(ranks.T, prices, strict=True):
+        choices = max(len({np.sum(column > height) for height in heights}) / 2, 1)
+        cuts += [(column > height, price + 2 * np.log(choices)) for height in heights]
+        for start, upper in product((-0.45, 0, 0.45), (True, False)):
+            parents.append(((column > start) == upper, price + 2 * np.log(min(choices, 3))))
+    parents.append((np.ones(n, bool), 2 * np.log(3)))
+    places = 2 * (inputs - inputs.min(0)) / (np.ptp(inputs, axis=0) + 1e-300) - 1
+    shapes = list(product(range(1, min(n // 4, 24) + 1), range(4)))
+    waves = [np.cos(np.pi * (u * k / 2 + phase / 4)) for u in places.T for k, phase in shapes]
+    wave_prices = np.repeat(prices + 2 * np.log(len(shapes)), len(shapes))
+
+    def slope():
+        a, b = (linear @ sides).T
+        return a @ b / (a @ a)
+
+    found, clear, profits, slopes = [], 0, [], [slope()]
+    for step in range(min(n // 12, 12)):
+        left, freedom = linear @ sides / np.linalg.norm(linear @ sides, axis=0), np.trace(linear)
+        pooled = linear @ np.tanh(standard(left.sum(1)) / 1.5)
+        boxes = list(product(parents, cuts))
+        candidates = np.array([parent & side for (parent, _), (side, _) in boxes] + waves)
+        terms = candidates @ linear
+        norms = np.sum(terms**2, axis=1)
+        norms = np.append(
+            np.where(norms > 3, norms, np.inf)[: len(boxes)], norms[len(boxes) :] + n / 100
+        )
+        shares = (terms @ pooled) ** 2 / norms / (pooled @ pooled)
+        gains = -freedom * np.log(1 - shares) - [*(a + b for (_, a), (_, b) in boxes), *wave_prices]
+        best = gains.argmax()
+        if best < len(boxes):
+            (parent, _), (side, _) = boxes[best]
+            parents += [(parent & half, 2 * np.log(3)) for half in (side, ~side)]
+        term = terms[best] / np.linalg.norm(terms[best])
+        linear = linear - np.outer(term, term)
+        clear += clear == step and freedom * np.abs(term @ left).sum() ** 2 / 2 > 26
+        found, profits, slopes = (
+            [*found, candidates[best]],
+            [*profits, gains[best]],
+            [*slopes, slope()],
+        )
+        if step >= 2 and clear <= step and gains[best] <= 0:
             break
-        (parent, side), term = pairs[gains.argmax()], terms[:, gains.argmax()]
-        grown += [parent & side, parent & ~side]
-        found.append(1.0 * (parent & side))
-        linear = linear - np.outer(term, term) / (term @ term)
-    return found
+    count = np.cumsum(profits).argmax() + 1
+    explains = sum(profits[:count]) > 2.5 * np.log(n) and slopes[count] < 0.55 * slopes[0]
+    return found, clear, count * explains
 
 
 def two_sides(own, tamed, ridge, linear):
@@ -159,8 +205,9 @@ def search(z, ranks, active, own, tamed, ridge, r, order):
     def with_index(index):
         return np.column_stack([ranks, np.tanh(0.85 * standard(index))])
 
-    scales = screen(standard(sides.sum(1)), z, with_index(z @ slopes), active, linear, order)
-    if scales is None:
+    pooled = standard(sides.sum(1))
+    suspected, scales = screen(pooled, z, with_index(z @ slopes), active, linear, order)
+    if not (suspected or (n < 100 and sides[:, 0] @ sides[:, 1] > 0.5)):
         return None
     kernel, index = learn(z, sides, contrasts, scales, slopes)
     kernel = nystroem(kernel, np.arange(n))
@@ -181,13 +228,15 @@ def search(z, ranks, active, own, tamed, ridge, r, order):
     )
     chance = 1 + 3 * min((intercept / noise) ** 2, 1)
     coupled = abs(slope) / noise * np.sqrt(information) > 1.5 * chance
-    if not (gains[0] > 10 or (coupled and gains.sum() > 10 * chance)):
+    prior, inputs = involvement(z, sides, [own, tamed], linear), np.column_stack([z, index])
+    pursued, clear, explanatory = pursue(with_index(index), inputs, prior, sides, linear)
+    if not (gains[0] > 10 or (coupled and gains.sum() > 10 * chance) or explanatory):
         return None
 
     share = np.clip(n / 500, 0.2, 0.35)
     wanted = min(abs(slope) / noise, np.sqrt(ratios.prod())) * values > 0.4
     wanted &= np.arange(len(values)) < min(share * np.trace(r), round(share * n))
-    found = boxes(with_index(index), sides, linear) if coupled else []
+    found = pursued[: max(clear * coupled, explanatory)]
     r = annihilator(null_space(r, 1e-8), vectors[:, wanted], *found)
     a, b = (r @ sides).T
     beta, missed = a @ b / (a @ a), np.trace(r @ kernel) + unresolved

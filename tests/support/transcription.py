@@ -1,8 +1,8 @@
 """The default test of docs/methods.md in float64, with n × n matrices and no shortcut.
 
 It holds for a Euclidean response, at most 12 predictors, and 60 to 256 rows. Observations are rows
-here. The search for a shared cause is in `transcribed_search.py`. Neither shares code or constants
-with the package.
+here. The search for a shared cause is in `transcribed_search.py`, and the filters of dependent rows
+in `transcribed_dependence.py`. None shares code or constants with the package.
 """
 
 from itertools import combinations
@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm, rankdata
 
 from dense import annihilator, squared_lengths, standard, whitened
+from transcribed_dependence import cluster_filter, filtered, inflation, serial_filter
 from transcribed_search import search
 
 
@@ -48,11 +49,13 @@ def candidates(z, ranks, hidden=()):
         yield z[:, k] * z[:, m], {k, m}, 2 * np.log(size**2)
 
 
-def select(terms, targets):
-    """Step 2: the chosen terms, each with its columns."""
-    n, terms, chosen = len(targets), list(terms), []
+def select(terms, targets, clusters, root=None):
+    """Step 2: the chosen terms, each with its columns. They are judged after the filter `root`."""
+    n, plain, chosen = len(targets), list(terms), []
+    root = np.eye(n) if root is None else root
+    terms, targets = [(root @ standard(term), *rest) for term, *rest in plain], root @ targets
     for step in range(min(n // 5, round(2 * n ** (1 / 3)), 32)):
-        r = annihilator(np.ones(n), *(term for term, _ in chosen))
+        r = annihilator(np.ones(n), *(terms[k][0] for k in chosen))
         left = r @ targets
         total = np.sum(left**2)
         spread = np.sum((left.T @ left) ** 2) / total**2
@@ -62,15 +65,16 @@ def select(terms, targets):
             fresh = new @ new > 2e-4 * n * term.var()
             gain = np.sum((new @ left) ** 2) / (new @ new) if fresh else 0
             merits.append(gain / (1 + (threshold - 1) * (spread**0.5 + spread) / 2))
-        term, columns, _ = terms[np.argmax(merits)]
+        term = terms[np.argmax(merits)][0]
         new = r @ term / np.linalg.norm(r @ term)
         r = r - np.outer(new, new)
-        free = np.maximum(np.diag(r) + 1 / n, 0.02)
-        sandwich = (new / free) ** 2 @ squared_lengths(r @ targets)[:, 0]
+        sums = clusters.T * new
+        free = np.maximum(np.diag(sums @ (r + 1 / n) @ sums.T) / np.diag(sums @ sums.T), 0.02)
+        sandwich = free**-2 @ squared_lengths(sums @ r @ targets)[:, 0]
         if max(merits) <= max(total / (n - step - 1), sandwich):
             break
-        chosen.append((term, columns))
-    return chosen
+        chosen.append(np.argmax(merits))
+    return [plain[k][:2] for k in chosen]
 
 
 def tail(ratio, squares, largest, m):
@@ -110,8 +114,11 @@ def eigenvalues(gram, covariance, weights):
     return squares, np.clip(largest, squares, 0.999 * np.sqrt(squares))
 
 
-def look(features, e, r, units, ranks, smeared):
-    """Step 4 for one look. `units` has a column of indicators for each independent unit."""
+def look(features, e, r, units, ranks, smeared, serial):
+    """Step 4 for one look. `units` has a column of indicators for each independent unit.
+
+    In a series, `serial` says whether the variance's inflation is judged with the effect taken out.
+    """
     f, p, rank = r @ features / np.linalg.norm(r @ features), e @ e.T, e.shape[1]
     full = r - p
     left, h = full @ f, np.maximum(np.diag(full), 0.02)
@@ -140,15 +147,25 @@ def look(features, e, r, units, ranks, smeared):
         own *= hc2 @ lengths / (full**2 @ hc2 / h @ lengths)
     prior = np.average(variances, weights=expected * present)
     variance = rank * max((1 - trust) * own + trust * prior, 0.7 * pooled)
+    if len(mass) < len(e):
+        parts = share * variances * present / (share @ (variances * present))
+        nu = min(nu, (1 + 2 / directions) / np.sum(parts**2 / free))
     m = directions / ((1 - trust) / nu + trust * np.sum(expected**2 / free))
+    if serial is not None:
+        factor = inflation(left if serial else f, e, r)
+        raised, variance = largest + factor - 1, variance * factor
+        squares = np.clip((squares - largest**2 + raised**2) / factor**2, 1e-5, 0.98)
+        largest = np.clip(raised / factor, squares, 0.999 * np.sqrt(squares))
     return tail(np.sum((f.T @ e) ** 2) / variance, squares, largest, m)
 
 
-def six_looks(response, sides, ranks, fitted, r, units):
-    """Steps 3 to 5: the combined p-value, and the strongest look."""
-    (phi, tamed, leading, ridge), n = response, len(r)
-    own, bends, waves = (r @ side for side in sides)
-    own, bends, waves = orth(own), *(orth(e[:, e.var(0) > 0.1]) for e in (bends, waves))
+def six_looks(response, sides, ranks, fitted, r, units, root, serial):
+    """Steps 3 to 5, after the filter `root`: the combined p-value, and the strongest look."""
+    (*response, ridge), n, r = response, len(r), filtered(root, r)
+    phi, tamed, leading = (root @ each for each in response)
+    sides = [root @ side for side in sides]
+    own, bends, waves = (r @ side / np.sqrt(np.mean(side**2, 0) + 1e-300) for side in sides)
+    own, bends, waves = orth(own), *(orth(e[:, np.mean(e**2, 0) > 0.1]) for e in (bends, waves))
     spread = np.sqrt(squared_lengths(bounded(r @ tamed, 3)))
     moderators = standard(np.column_stack([ranks, np.tanh(2 * standard(fitted))]))
     follows = [n * np.mean(standard(moderators**k) * standard(spread), 0) ** 2 for k in (1, 2)]
@@ -167,9 +184,11 @@ def six_looks(response, sides, ranks, fitted, r, units):
         (0.19 * (waves.shape[1] / 11) ** 2, leading, waves),
     ]
     weights = np.array([weight if e.size else 0 for weight, _, e in looks])
-    pvalues = np.array(
-        [look(f, e, r, units, ranks, e is own) if e.size else 1 for _, f, e in looks]
-    )
+    pvalues = np.ones(6)
+    for k, (_, f, e) in enumerate(looks):
+        f = f - f.mean(0) if 0 < k < 5 else f
+        if e.size:
+            pvalues[k] = look(f, e, r, units, ranks, e is own, k == 0 if serial else None)
     strongest = np.argmax(weights / pvalues)
 
     pvalues = np.append(weights[:2].sum() / np.sum(weights[:2] / pvalues[:2]), pvalues[2:])
@@ -177,19 +196,27 @@ def six_looks(response, sides, ranks, fitted, r, units):
     return min(p / weights[pvalues <= p].sum() for p in pvalues), strongest
 
 
-def default_test(x, y, j, labels=None):
+def default_test(x, y, j, labels=None, serial=False):
     """The p-value, whether it is flagged, and the terms that the search added.
 
-    `j` is a column, or a list of them.
+    `j` is a column, or a list of them. The `labels` are clusters, or blocks if `serial`.
     """
     z, n, j = standard(x), len(x), np.ravel(j)
     phi, tamed, leading, ridge = response = coordinates(z, y)
     ranks = (2 * rankdata(z, axis=0) - 1 - n) / n
     ranks = ranks * np.sign(squared_lengths(leading).T @ ranks)
 
-    from_all = select(candidates(z, ranks), leading)
+    units = np.eye(n) if labels is None else 1.0 * (labels[:, None] == np.unique(labels))
+    clusters = np.eye(n) if serial else units
+
+    def filter_off(r):
+        if labels is None:
+            return np.eye(n)
+        return serial_filter(leading, r) if serial else cluster_filter(leading, r, units)
+
+    from_all = select(candidates(z, ranks), leading, clusters, filter_off(annihilator(z)))
     for_response = [(term, columns) for term, columns in from_all if columns.isdisjoint(j)]
-    chosen = for_response + select(candidates(z, ranks, j), z[:, j])
+    chosen = for_response + select(candidates(z, ranks, j), z[:, j], clusters)
     r = annihilator(np.delete(z, j, axis=1), *(term for term, _ in chosen))
     fitted = leading[:, 0] - annihilator(np.ones(n), *(t for t, _ in for_response)) @ leading[:, 0]
 
@@ -197,9 +224,8 @@ def default_test(x, y, j, labels=None):
     half_cycles = np.arange(2, min(12, n // 12) + 1)
     waves = np.cos(angles * half_cycles) if len(j) == 1 else np.zeros((n, 1))
     sides = [standard(side) for side in (z[:, j], np.cos(2 * angles), waves)]
-    units = np.eye(n) if labels is None else 1.0 * (labels[:, None] == np.unique(labels))
-    others = np.delete(ranks, j, axis=1)
-    pvalue, strongest = six_looks(response, sides, others, fitted, r, units)
+    others, dependence = np.delete(ranks, j, axis=1), (units, filter_off(r), serial)
+    pvalue, strongest = six_looks(response, sides, others, fitted, r, *dependence)
 
     visible, found = ~np.isin(np.arange(z.shape[1]), j), None
     if pvalue < 0.2:
@@ -210,7 +236,7 @@ def default_test(x, y, j, labels=None):
     if found is None:
         return pvalue, False, 0
     after, bias, association = found
-    pvalue, _ = six_looks(response, sides, others, fitted, after, units)
+    pvalue, _ = six_looks(response, sides, others, fitted, after, *dependence)
     return *allow_for_misfit(pvalue, bias, association), round(np.trace(r - after))
 
 

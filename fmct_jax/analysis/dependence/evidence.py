@@ -125,7 +125,7 @@ def _suspicion(structure: Structure, tested: Tested) -> Suspicion:
 
 
 def _given(candidate: Candidate, study: Study) -> list[Columns]:
-    """What is no part of the structure: a measurement's plain curves, or the means of its series."""
+    """What is no part of the structure: a measurement's plain curves, or each series' mean."""
     local, level = candidate.local, candidate.level
     given = level.curves(local.covariates, _COVARIATE_COSINES)
     if local.kind == Kind.SERIES and local.size > 1:

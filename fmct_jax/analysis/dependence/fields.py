@@ -93,7 +93,7 @@ def _tiles(place: Columns, rows: Int[np.ndarray, " m"]) -> Iterator[Int[np.ndarr
 
 
 def _steeper(spectrum: _Spectrum, variances: Vector) -> float:
-    """Hausman's test, by generalized least squares: does the field's part have a slope of its own?"""
+    """Hausman's test, by generalized least squares: has the field's part a slope of its own?"""
     _, predictor, response = spectrum
     weights = np.ones(len(predictor))
     for _ in range(3):

@@ -140,8 +140,8 @@ def _between_groups(evidence: Evidence, study: Study) -> Allowance | Refusal | N
     if structure.source.role == Role.CLOCK and not evidence.beyond_doubt:
         return None
     return Refusal(
-        f"it goes with {structure.name}, whose rows are alike, and {structure.size} such groups are "
-        f"too few to test on; if the rows are independent all the same, give {INDEPENDENT}"
+        f"it goes with {structure.name}, whose rows are alike, and {structure.size} such groups "
+        f"are too few to test on; if the rows are independent all the same, give {INDEPENDENT}"
     )
 
 

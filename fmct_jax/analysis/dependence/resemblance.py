@@ -34,7 +34,7 @@ class Smoother:
     @cached_property
     def traces(self) -> tuple[float, float]:
         """Of B and of B²."""
-        count = np.mean([np.count_nonzero(sizes) for _, sizes in self._labelings])
+        count = float(np.mean([np.count_nonzero(sizes) for _, sizes in self._labelings]))
         if len(self._labelings) == 1:
             return count, count
         (first, a), (second, b) = self._labelings
@@ -58,7 +58,7 @@ class Resemblance:
         return np.sum(residuals * self._smoother(residuals), axis=0)
 
     def excess(self, share: float) -> float:
-        """The two sides' multiply to Moulton's estimate of the variance that the plain test omits."""
+        """The two sides' multiply to Moulton's estimate of the variance that a plain test omits."""
         return max(share - self._mean, 0) * math.sqrt(
             2 / self._freedom / max(self._variance, 1e-14)
         )

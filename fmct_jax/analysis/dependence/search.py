@@ -1,6 +1,6 @@
 """The structures along which both sides of a hypothesis are correlated, in one view of a study."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -75,7 +75,7 @@ class Search:
         assert self._units is not None
         return Level.of_units(self._fit, self._units)
 
-    def _screened(self, structures: Sequence[Structure]) -> Iterator[Candidate]:
+    def _screened(self, structures: Iterable[Structure]) -> Iterator[Candidate]:
         """Those along which the response is correlated, before or after the predictors' fit."""
         for structure in structures:
             local = structure.at(self._fit.rows)
@@ -121,10 +121,10 @@ class Search:
         named = any(marker.name in tested.variables for marker in structure.markers)
         if structure.kind != Kind.GROUPS:
             return named and structure.kind == Kind.PLACES
-        if structure.covariates.size and structure.source.name in self._study.columns:
-            # What varies within a predictor's ties may follow a curve of it, which the test fits.
-            if all(varies_within(block, structure.groups) for block in tested.blocks):
-                return True
+        # What varies within a predictor's ties may follow a curve of it, which the test fits.
+        ties = structure.covariates.size and structure.source.name in self._study.columns
+        if ties and all(varies_within(block, structure.groups) for block in tested.blocks):
+            return True
         values = map(distinct_rows, tested.blocks)
         count = structure.size - 1
         if not any(v.max() == count == combined(v, structure.groups).max() for v in values):

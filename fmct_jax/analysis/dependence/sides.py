@@ -74,7 +74,8 @@ class Likeness(NamedTuple):
         found = [
             [side.measure(each) for each in resemblances] for side in sides if side is not None
         ]
-        return cls(*np.max([[(NO_EVIDENCE, 0)] * len(resemblances), *found], axis=0).T)
+        nothing = [(NO_EVIDENCE, 0.0)] * len(resemblances)
+        return cls(*np.max([nothing, *found], axis=0).T)
 
 
 @dataclass(frozen=True, eq=False)

@@ -84,7 +84,7 @@ class Structure(NamedTuple):
         return self.kind == Kind.SERIES and self.suspicion == LIKELY
 
     def smoothers(self) -> list[Smoother]:
-        """From the finest scale to the coarsest. One is enough for a guess, which must be strong."""
+        """From the finest scale to the coarsest. A guess must be strong, so one is enough."""
         guessed = bool(self.covariates.size and self.markers)
         if self.kind == Kind.PLACES:
             return [_cells(self.position, rows) for rows in ((5,) if guessed else (4, 16))]
@@ -187,8 +187,11 @@ def _groupings(markers: Sequence[Marker]) -> Iterator[Structure]:
             continue
         suspicion = LIKELY if (marker.by_design or marker.in_words) and not measured else GUESSED
         found = Structure.blank(Kind.GROUPS, marker.name, suspicion, len(groups), marker)
-        numbers = {Role.CLOCK: "position", Role.MEASUREMENT: "covariates"}.get(marker.role)
-        yield found._replace(groups=groups, **({numbers: _filled(marker)} if numbers else {}))
+        yield found._replace(
+            groups=groups,
+            position=_filled(marker) if marker.role == Role.CLOCK else found.position,
+            covariates=_filled(marker) if measured else found.covariates,
+        )
 
 
 def _names_cells(groups: Codes, markers: Sequence[Marker]) -> bool:

@@ -18,10 +18,10 @@ def series_of(time: Float[np.ndarray, "n 2"]) -> Series:
 
 
 def prewhitening(noise: Columns, given: Columns, series: Series) -> Callable[[Columns], Columns]:
-    """The filter that makes `noise` white. That lies off the constant and the orthonormal `given`."""
+    """The filter that makes `noise` white. That lies off 1 and the orthonormal `given`."""
     design = np.column_stack([np.full(len(noise), len(noise) ** -0.5), given])
-    ordered: Any = [series.means(part.T) for part in (noise, design)]
-    partials = fit_autoregression(*ordered, series)
+    rows: Any = noise.T, design.T
+    partials = fit_autoregression(series.means(rows[0]), series.means(rows[1]), series)
 
     def whiten(columns: Any) -> Any:
         return innovations(series.means(columns.T), partials, series)[:, series.steps].T

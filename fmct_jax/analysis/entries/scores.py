@@ -79,9 +79,8 @@ class ScoreTest:
         if (series := self.design.series) is None or not len(left):
             return 1
         sides: Any = left, self.design.own.T, self.design.given.T
-        entries, own, given = (
-            np.abs(np.fft.rfft(series.means(rows), norm="ortho")) ** 2 for rows in sides
-        )
+        spectra: Any = [np.abs(np.fft.rfft(series.means(k), norm="ortho")) ** 2 for k in sides]
+        entries, own, given = spectra
         return variance_inflation(entries, own.sum(0, keepdims=True), given.sum(0))
 
     def _by_flipping(self, left: Float[np.ndarray, "d n"]) -> Vector:

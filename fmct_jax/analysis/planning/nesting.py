@@ -111,9 +111,9 @@ def _outermost(
         pvalue = own_effects.get(unit.name, 1)
         if pvalue <= _SURELY:
             raise ValueError(
-                f"the units {outer.name!r} and {unit.name!r} are crossed: each has an effect of its "
-                "own, and neither holds the other. Give the one that the treatment went to as the "
-                f"units, and the other as strata (--strata). If {unit.name!r} does lie within "
+                f"the units {outer.name!r} and {unit.name!r} are crossed: each has an effect of "
+                "its own, and neither holds the other. Give the one that the treatment went to as "
+                f"the units, and the other as strata (--strata). If {unit.name!r} does lie within "
                 f"{outer.name!r}, give each of its units a label of its own"
             )
         if pvalue <= _SEEMS or (guessed and unit.name in own_effects):

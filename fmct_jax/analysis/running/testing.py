@@ -96,7 +96,10 @@ def run_plans(
 
     Where a subsample could tip the verdict, the result is the median one of several.
     """
-    run = partial(_run_once, key, options=options, progress=progress, **execution)
+
+    def run(plans: Sequence[Plan]) -> tuple[list[CoordinateTest], list[Permuted | None]]:
+        return _run_once(key, plans, options, progress, **execution)
+
     tests, permuted = run(plans)
     low, high = _NEAR_THE_LEVEL
     close = [

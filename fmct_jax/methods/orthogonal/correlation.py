@@ -41,7 +41,7 @@ class Dependence(NamedTuple):
 
 
 class Correlation(NamedTuple):
-    """An autoregression along the series, and then one correlation for any two rows of a cluster."""
+    """An autoregression along the series, then one correlation for any two rows of a cluster."""
 
     dependence: Dependence
     partials: Float[Array, " lags"] | None = None
@@ -89,7 +89,7 @@ def fit_correlation(response: Rows, design: Rows, dependence: Dependence) -> Cor
 
 
 def carrying_units(residuals: Rows, correlation: Correlation) -> Int[Array, " n"]:
-    """Each row's cluster, if most of what the `residuals` can show lies between those; else the row."""
+    """Each row's cluster, if the `residuals` show most between those; else the row itself."""
     xp, clusters = namespace(residuals), correlation.dependence.clusters
     assert clusters is not None
     white = correlation.decorrelate(residuals)

@@ -64,14 +64,14 @@ class Sample(NamedTuple):
     rows: Int[Array, " n"]
     """In the order that subsamples spread over."""
     strata: Strata
-    count: Int[Array, ""] | None = None
+    observations: Int[Array, ""] | None = None
     """If given, only this many first rows are observations, and the others repeat them."""
 
     def distinct(self, among: int) -> Any:
         """How many observations a subsample of this size holds."""
-        if self.count is None:
+        if self.observations is None:
             return among
-        return namespace(self.count).minimum(self.count, among).astype(self.own.dtype)
+        return namespace(self.observations).minimum(self.observations, among).astype(self.own.dtype)
 
 
 def extend(sample: Sample, ridge: Float[Array, ""]) -> Extension:
@@ -88,8 +88,8 @@ def extend(sample: Sample, ridge: Float[Array, ""]) -> Extension:
     slopes = divide(slopes, matmul(slopes, values).std())
     # The sides are correlated, so their sum shows a shared cause through less noise.
     pooled = standard_rows(sides[:1] + sides[1])[0]
-    if sample.count is not None:
-        pooled = pooled * (xp.arange(n) < sample.count)
+    if sample.observations is not None:
+        pooled = pooled * (xp.arange(n) < sample.observations)
     ranks = _with_index(inputs, slopes)
     landmarks = evenly_spaced(sample.rows, TUNING.screen_landmarks)
     suspected, scales = screen(

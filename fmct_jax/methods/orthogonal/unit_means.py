@@ -1,7 +1,7 @@
 """The flexible step on the clusters' means, for a predictor that lies between the clusters.
 
 A cluster's rows repeat its values, so on rows any function of them would seem to fit both sides.
-Shapes must not depend on the number of clusters, so their means are repeated in turn to fill n rows.
+Shapes must not depend on the number of clusters, so their means repeat in turn to fill n rows.
 """
 
 from jax import Array
@@ -40,7 +40,7 @@ def extend_on_units(
         response=means(sample.response),
         design=orthonormalize(normalized(design)),
         rows=xp.where(count < n, xp.argsort(places % count, stable=True), sample.rows),
-        count=count,
+        observations=count,
     )
     extension = extend(on_units, ridge)
 

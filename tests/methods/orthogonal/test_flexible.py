@@ -6,7 +6,7 @@ from scipy.special import ndtr
 from scipy.stats import rankdata
 
 from dense import standard
-from fmct_jax.methods.orthogonal import boxes, flexible, kernel, screen, spectrum
+from fmct_jax.methods.orthogonal import flexible, kernel, pursuit, screen, spectrum
 from fmct_jax.methods.strata import Strata
 from helpers import in_numpy, predictors
 from transcribed_search import matern
@@ -39,7 +39,7 @@ def test_the_screen(name):
         linear, noisy = linear_terms(x), HIDDEN[name](x.T) + rng.normal(size=400)
         ranks = np.pad((2 * rankdata(x.T, axis=1) - 401) / 400, [(0, 1), (0, 0)])
         target = standard(noisy - linear.T @ (linear @ noisy))
-        return screen.screen(target, x.T, ranks, np.ones(10, bool), linear, np.arange(64))[0]
+        return screen.screen(target, x.T, ranks, np.ones(10, bool), linear, np.arange(64), 400)[0]
 
     share = np.mean([suspected(seed) for seed in range(30)])
     assert share < 0.2 if name == "nothing" else share > 0.75
@@ -66,18 +66,26 @@ def test_amplitudes_tell_a_shared_process_from_a_true_effect(sign, correlation):
     assert between == pytest.approx(correlation, abs=0.03)
 
 
-@pytest.mark.parametrize("height", [0, 3])
-def test_boxes_stop_when_only_noise_is_left(height):
+SHAPES = {
+    "nothing": lambda x: 0 * x[0],
+    "a box": lambda x: 3.0 * (x[0] > 0) * (x[1] > 0),
+    "a wave": lambda x: 1.5 * np.sin(5 * x[2]),
+}
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_the_pursuit_stops_when_only_noise_is_left(name):
     x, rng = predictors(0, 240, 4, 0.0)
-    linear, box = linear_terms(x), (x[:, 0] > 0) & (x[:, 1] > 0)
-    sides, ranks = height * box + rng.normal(size=(2, 240)), (2 * rankdata(x.T, axis=1) - 241) / 240
-    found = boxes.grow_boxes(ranks, sides - sides @ linear.T @ linear, linear, np.arange(240))
-    assert len(found) == 12
-    if height:
-        assert 1 <= found.any(1).sum() <= 3
-        assert max(abs(np.corrcoef(row, box)[0, 1]) for row in found if row.any()) > 0.85
+    linear, shape = linear_terms(x), SHAPES[name](x.T)
+    sides, ranks = shape + rng.normal(size=(2, 240)), (2 * rankdata(x.T, axis=1) - 241) / 240
+    sides -= sides @ linear.T @ linear
+    found = pursuit.pursue(ranks, x.T, np.full(4, 0.25), sides, linear, np.arange(240), 240)
+    kept = found.terms[found.clear | found.explanatory]
+    if name == "nothing":
+        assert not len(kept)
     else:
-        assert not found.any()
+        assert 1 <= len(kept) <= 3 and found.explanatory[0]
+        assert max(abs(np.corrcoef(row, shape)[0, 1]) for row in kept) > 0.85
 
 
 def confounded(seed, cause, p=5, share=1.0, n=200):
@@ -116,13 +124,13 @@ def test_the_kernel_grows_rough_for_jumps_alone(monkeypatch):
     assert roughness(lambda x: 1.4 * np.sin(4 * x[0])) < 0.1
 
 
-def test_seventy_rows_mostly_show_a_season():
+def test_seventy_rows_show_a_season():
     def fooled(seed):
         x, y = confounded(seed, lambda x: 1.4 * np.sin(10 * np.pi * ndtr(x[0])), p=12, n=70)
         result = in_numpy(x, y, coordinates=[11])
         return result.status[0] == 0 and result.pvalue[0] <= 0.05
 
-    assert np.mean([fooled(seed) for seed in range(30)]) < 0.5
+    assert np.mean([fooled(seed) for seed in range(30)]) <= 0.2
 
 
 def test_a_wide_response_does_not_copy_the_predictor(monkeypatch):

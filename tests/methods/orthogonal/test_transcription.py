@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import fmct_jax as fmct
 from helpers import KEY, N, P, in_numpy, predictors
@@ -34,10 +35,11 @@ def sample(name, seed):
 def compare(x, y, groups, dependence="rows", test=in_numpy, tolerance=0.01):
     """Returns whether each group was flagged, and how many terms its search added."""
     options, labels = DEPENDENCE[dependence]
-    pvalues, flags, terms = np.array([default_test(x, y, group, labels) for group in groups]).T
+    serial = dependence == "blocks"
+    pvalues, flags, terms = np.array([default_test(x, y, j, labels, serial) for j in groups]).T
     found = test(x, y, groups=groups, **options)
     count = len(x) if labels is None else labels.max() + 1
-    expected = np.log(np.maximum(pvalues, 2.0 ** (1 - count)))
+    expected = np.where(flags, np.nan, np.log(np.maximum(pvalues, 2.0 ** (1 - count))))
     np.testing.assert_allclose(np.log(found.pvalue), expected, tolerance, tolerance)
     np.testing.assert_array_equal(found.status, flags * fmct.Status.POSSIBLE_SHARED_CAUSE)
     return flags, terms
@@ -53,6 +55,18 @@ def test_single_columns(name, dependence):
 @pytest.mark.parametrize("name", ["quiet", "interaction", "square"])
 def test_groups(name, dependence):
     compare(*sample(name, 1), [(1, 0), (2, 3, 4)], dependence)
+
+
+@pytest.mark.parametrize("dependence", ["clusters", "blocks"])
+@pytest.mark.parametrize("name", ["linear", "quiet", "square"])
+def test_rows_that_are_dependent(name, dependence):
+    x, rng = predictors(3)
+    noise = rng.normal(size=(4, N))
+    if dependence == "blocks":
+        x, noise = lfilter([0.6], [1, -0.8], x, axis=0), lfilter([0.6], [1, -0.8], noise)
+    else:
+        noise += rng.normal(size=(4, 23))[:, np.arange(N) % 23]
+    compare(x, RESPONSES[name](x.T, noise), [(0,), (3,)], dependence)
 
 
 def test_a_small_sample():
