@@ -89,7 +89,7 @@ def test_the_classes_in_a_pickled_report_are_found_by_their_released_names():
 def test_the_study_in_a_pickled_report_keeps_its_places():
     released = (
         "table x x_unlabeled columns notes response embedded distances space space_name clusters "
-        "cluster_labels groupings rows remarks warnings adjusted strata strata_labels entries depth"
+        "cluster_labels markers rows remarks warnings adjusted strata strata_labels entries depth"
     )
     study = Study(*released.split())
     assert all(getattr(study, name) == name for name in released.split())
@@ -110,38 +110,31 @@ def test_a_pickled_report_has_the_two_directions_of_its_distances_averaged():
         np.testing.assert_allclose(points.coordinates * points.unit, (distances + distances.T) / 2)
 
 
-@pytest.mark.slow
-def test_a_sweep_of_the_earlier_default_test_resumes_with_level_and_power(tmp_path):
-    folder = shutil.copytree(FORMATS / "sweep-1-default", tmp_path / "sweep")
-    methods = {"default": {"coordinates": (0, 1, 2, 9)}}
-    options = {"replications": 40, "space": "log_cholesky", "out": folder}
-    with pytest.warns(UserWarning, match="another default test"):
-        table = fmct.sweep(KEY, fmct.simulation.example4, {"n": [40]}, methods, **options)
-    rates = table.query("quantity == 'rejection'")["value"].to_numpy()
-    assert rates[0] > 0.8 and rates[1] > 0.6 and rates[2:].mean() < 0.125
-    (old,), (new,) = map(fmct.simulation.load_sweep, (FORMATS / "sweep-1-default", folder))
-    assert len(new.outcomes) == 40
-    np.testing.assert_array_equal(new.outcomes[:4], old.outcomes)
-
-    def doubled(key, n):
-        sample = fmct.simulation.example4(key, n)
-        return sample._replace(y=sample.y @ sample.y)
-
-    with pytest.raises(ValueError, match="its generator"):
-        fmct.sweep(KEY, doubled, {"n": [40]}, methods, **options)
-
-
-def test_a_sweep_of_the_earlier_network_resumes(tmp_path):
-    folder = shutil.copytree(FORMATS / "sweep-1-network", tmp_path / "sweep")
-
-    def resume(learner):
-        methods = {"nn": {"method": "centered", "nuisance": learner, "coordinates": (0, 9)}}
-        fmct.sweep(KEY, fmct.simulation.example1, {"n": [30]}, methods, replications=4, out=folder)
-
-    with pytest.warns(UserWarning, match="another network"):
-        resume(fmct.MLP(width=8))
-    with pytest.raises(ValueError, match="its options"):
-        resume(fmct.MLP(width=9))
+@pytest.mark.parametrize(
+    ("name", "generator", "n", "methods", "space"),
+    [
+        ("default", "example4", 40, {"default": {"coordinates": (0, 1, 2, 9)}}, "log_cholesky"),
+        (
+            "network",
+            "example1",
+            30,
+            {"nn": {"method": "centered", "nuisance": fmct.MLP(width=8), "coordinates": (0, 9)}},
+            "euclidean",
+        ),
+    ],
+)
+def test_a_sweep_of_an_earlier_test_opens_whole_and_is_not_continued(
+    name, generator, n, methods, space, tmp_path
+):
+    released = FORMATS / f"sweep-1-{name}"
+    folder, generator = shutil.copytree(released, tmp_path / "a"), vars(fmct.simulation)[generator]
+    with pytest.raises(ValueError, match=f"an earlier {name}.*load_sweep"):
+        fmct.sweep(KEY, generator, {"n": [n]}, methods, replications=9, space=space, out=folder)
+    files = [{path.name: path.read_bytes() for path in k.iterdir()} for k in (released, folder)]
+    assert files[0] == files[1]
+    (cell,) = fmct.simulation.load_sweep(folder)
+    stored = [np.load(path)["outcomes"] for path in sorted(released.glob("*.npz"))]
+    np.testing.assert_array_equal(cell.outcomes, np.concatenate(stored))
 
 
 def test_writing_over_a_file_keeps_its_permissions_and_links(tmp_path):

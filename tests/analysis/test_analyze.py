@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.signal import lfilter
 from sklearn.ensemble import RandomForestRegressor
 
 import fmct_jax as fmct
@@ -86,8 +85,9 @@ def test_untestable_columns_get_notes(data):
 def test_a_gross_outlier_is_pointed_out(data):
     x, y = data
     x.iloc[3, 2] = 99999
-    with pytest.warns(UserWarning, match="code for missing"):
-        notes = fmct.analyze(0, x, y).to_frame()["note"]
+    with pytest.raises(ValueError, match="code for missing"):
+        fmct.analyze(0, x, y)
+    notes = fmct.analyze(0, x, y, missing=[]).to_frame()["note"]
     assert notes.str.contains("extreme value").tolist() == [False, False, True, False, False]
 
 
@@ -117,14 +117,6 @@ def test_a_mostly_tied_response(method):
     assert np.isfinite(pvalues).all()
     assert (pvalues[:, :2] <= 0.05).mean() > 0.6
     assert (pvalues[:, 2:] <= 0.05).mean() < 0.16
-
-
-def test_serial_dependence_is_pointed_out(data):
-    x, y = data
-    series = x.apply(lambda column: lfilter([1], [1, -0.8], column))
-    with pytest.warns(UserWarning, match=r"block_length=6"):
-        report = fmct.analyze(0, series, series["a"] + y)
-    assert "serially dependent" in str(report)
 
 
 @pytest.mark.parametrize("method", ["orthogonal", "paper"])

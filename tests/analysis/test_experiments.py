@@ -86,8 +86,8 @@ def test_cages_hold_the_level_that_rows_lose(cages):
     pvalues = pd.concat(table(*caged(cages, seed), **options)["pvalue"] for seed in range(5))
     assert pvalues.count() == 20 and (pvalues <= 0.05).sum() <= 3
     x, y = caged(cages)
-    with pytest.warns(UserWarning, match="groups of 'cage' has one value of arm.*units='cage'"):
-        assert table(x, y, formula="arm * day")["pvalue"].min() < 0.01
+    assert table(x, y, formula="arm * day")["pvalue"].min() > 0.05
+    assert table(x, y, formula="arm * day", independent=True)["pvalue"].min() < 0.01
 
 
 def test_labels_may_restart_and_come_in_any_order():
@@ -124,8 +124,7 @@ def test_crossed_units_are_refused_with_a_remedy_that_works():
 def test_what_went_to_two_units_is_not_tested():
     x, y = caged(2)
     options = {"formula": "arm * day + gene", "units": ["cage", "mouse"]}
-    with pytest.warns(UserWarning, match="do not show how cage, mouse are nested"):
-        table(x, y, **options)
+    assert np.isnan(table(x, y, **options).loc["arm", "pvalue"])
     found = table(x.assign(mouse=4 * x["cage"] + x["mouse"]), y, **options)
     assert found["pvalue"].dropna().index.tolist() == ["day", "gene"]
     assert "goes with cage, and 2 units are too few" in found.loc["arm:day", "note"]
@@ -163,9 +162,9 @@ def test_replicates_within_strata_hold_the_level(subjects):
     assert rows["note"].str.contains("which replicates are not").any()
 
 
-def test_replicates_in_too_few_strata_bring_a_warning():
-    with pytest.warns(UserWarning, match="replicates of one specimen"):
-        table(*replicated(4, 0), strata="subject")
+def test_replicates_in_few_strata_count_once():
+    row = table(*replicated(4, 0), strata="subject").loc["after"]
+    assert "8 units of one subject and one level" in row["note"]
 
 
 def test_an_interaction_with_what_went_to_the_strata():
@@ -177,13 +176,13 @@ def test_an_interaction_with_what_went_to_the_strata():
 
 
 @pytest.mark.parametrize("labels", [lambda k: f"L{k}", int])
-def test_units_larger_than_the_clusters_are_named_although_unread(labels):
+def test_units_larger_than_the_clusters_are_found_although_unread(labels):
     rng, pig = np.random.default_rng(0), np.repeat(np.arange(42), 3)
     x = pd.DataFrame({"pig": pig, "brood": map(labels, pig // 3), "diet": pig // 3 % 2})
     y = effects(rng, pig // 3) + rng.normal(size=(126, 5))
-    with pytest.warns(UserWarning, match="14 groups of 'brood' has one value of diet"):
-        table(x, y, test="diet", clusters="pig")
-    table(x, y, test="diet", units=["pig", "brood"])
+    found = table(x, y, test="diet", clusters="pig").loc["diet"]
+    declared = table(x, y, test="diet", units=["pig", "brood"]).loc["diet"]
+    assert "14 units of brood" in found["note"] and found["pvalue"] == declared["pvalue"]
 
 
 def test_other_names_for_a_predictor_are_no_units():
@@ -199,7 +198,7 @@ def test_other_names_for_a_predictor_are_no_units():
 
 def test_two_columns_name_a_cluster():
     x, y = caged(6)
-    options = {"test": "gene", "clusters": ["cage", "mouse"]}
+    options = {"test": "gene", "clusters": ["cage", "mouse"], "independent": True}
     report = fmct.analyze(0, x, y, **options)
     expected = table(x[["gene"]], y, clusters=4 * x["cage"] + x["mouse"])
     assert report.to_frame().loc["gene", "pvalue"] == expected.loc["gene", "pvalue"]
@@ -267,6 +266,7 @@ def test_permanova_is_not_run_beside_a_long_test():
     rng = np.random.default_rng(0)
     study = build_study(rng.normal(size=(200_000, 5)), rng.normal(size=200_000), None, Request())
     options = DEFAULTS["orthogonal"] | {"method": "orthogonal", "block_length": None}
+    options |= {"independent": True, "equalize": False}
     plans = [Planner(study, options).plan((name,)) for name in study.columns]
     assert permanova.permanova_beside(None, study, plans, options) is None
 
@@ -300,12 +300,12 @@ def test_the_spread_is_empty_where_residuals_mirror_each_other():
 
 
 @pytest.mark.parametrize(
-    ("cages", "unaided", "claim"),
-    [(24, "day", "adjustment, except for day."), (6, "arm, day", None)],
+    ("cages", "missing", "unaided", "claim"),
+    [(24, [3, 20], "day", "adjustment, except for day."), (6, range(0, 72, 12), "arm, day", None)],
 )
-def test_a_report_says_where_unlabeled_rows_went_unused(cages, unaided, claim):
+def test_a_report_says_where_unlabeled_rows_went_unused(cages, missing, unaided, claim):
     x, y = caged(cages)
-    y[[3, 20]] = np.nan
+    y[missing] = np.nan
     report = fmct.analyze(0, x, y, formula="arm + day", units="cage")
     assert f"The unlabeled rows were not used for {unaided}:" in " ".join(report.remarks)
     page = fmct.Report.from_json(report.to_json()).to_html()

@@ -75,11 +75,13 @@ def test_overall_and_contrasts_are_the_pure_tests_that_they_claim():
 def test_a_flagged_contrast_is_no_finding(study, monkeypatch):
     def flagged(*arguments, run=testing.run_test, **options):
         result = run(*arguments, **options)
-        return result._replace(status=result.status + fmct.Status.POSSIBLE_SHARED_CAUSE)
+        status = result.status + fmct.Status.POSSIBLE_SHARED_CAUSE
+        return result._replace(status=status, pvalue=np.nan * result.pvalue)
 
     monkeypatch.setattr(testing, "run_test", flagged)
     pairs = fmct.analyze(0, *study).contrasts(FACTOR)
-    assert pairs["pvalue"].min() < 0.001 and (pairs["adjusted"] == 1).all()
+    assert pairs[["pvalue", "adjusted"]].isna().all(axis=None)
+    assert pairs["note"].str.contains("share a cause").all()
 
 
 def test_a_stored_report_keeps_its_effects(report):

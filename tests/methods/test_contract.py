@@ -115,7 +115,10 @@ def test_an_indefinite_matrix_under_jit_and_too_few_clusters():
         ({"num_bootstrap": 0}, "num_bootstrap"),
         ({"block_length": 500}, "block_length"),
         ({"clusters": np.ones(N)}, "integer"),
-        ({"block_length": 2, "clusters": np.arange(N)}, "not both"),
+        ({"block_length": 2, "clusters": np.arange(N), "method": "paper"}, "only the default"),
+        ({"time": np.arange(N), "method": "permanova"}, "only the default"),
+        ({"time": np.arange(N - 1)}, "time must be"),
+        ({"time": np.full(N, np.nan)}, "known in every row"),
         ({"residuals": np.ones((N, P))}, "residuals"),
     ],
 )
@@ -126,11 +129,11 @@ def test_wrong_arguments(change, message):
 
 
 def test_the_default_lowers_to_a_small_program():
-    """Compiling takes as long as the program is, which is about 6,000 operations."""
+    """Compiling takes as long as the program is, which is about 6,900 operations."""
     x, y = jnp.ones((200, 20), jnp.float32), jnp.ones((200, 3), jnp.float32)
     with jax.enable_x64(False):
         module = jax.jit(fmct.coordinate_test).lower(KEY, x, y).as_text()
-    assert module.count(" = stablehlo.") < 6500
+    assert module.count(" = stablehlo.") < 7200
 
 
 @pytest.mark.parametrize(

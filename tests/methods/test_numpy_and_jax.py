@@ -43,6 +43,7 @@ OPTIONS = {
         "clusters": np.arange(N) // 6 * 7,
     },
     "blocks and unlabeled rows": {"block_length": 3, "x_unlabeled": waves(9)[0]},
+    "series in clusters": {"time": np.arange(N) % 10, "clusters": np.arange(N) // 10},
 }
 
 
@@ -68,7 +69,8 @@ def test_analyze_agrees_with_the_compiled_program_in_every_space(space):
     y = response_in(space, 0.15 * x[:, 0], rng)
     distances = distances64(space, y)
     expected = fmct.coordinate_test(KEY, x, distances, space="precomputed").pvalue
-    found = fmct.analyze(0, x, y, space=space, num_bootstrap=19).to_frame()["pvalue"]
+    options = {"space": space, "num_bootstrap": 19, "equalize": False}
+    found = fmct.analyze(0, x, y, **options).to_frame()["pvalue"]
     # A matrix of distances keeps more of the smallest coordinates than a narrow response does.
     np.testing.assert_allclose(np.log(found), np.log(expected), 0.15, 0.15)
 
@@ -153,7 +155,7 @@ def test_the_likelihoods_gradient_against_differences():
 
     def likelihood(at):
         geometry = kernel.Geometry(at[:4], at[4:7], 0.5 + at[7] / 4)
-        return kernel.likelihood(geometry, at[8], inputs, sides, linear)
+        return kernel.likelihood(geometry, at[8], inputs, sides, linear, 40)
 
     _, descent, by_amplitude = likelihood(point)
     slopes = [

@@ -89,11 +89,9 @@ def test_too_few_units_or_rows_give_no_pvalue():
     assert (in_numpy(x, y, strata=rows // 2, clusters=rows // 4).status == 0).all()
     x, rng = predictors(0, 16, 7)
     y, pairs = rng.normal(size=16), np.arange(16) // 2
-    # With an option, the test does not permute, and needs more freedom.
-    assert (in_numpy(x, y, transforms="identity").status == 0).all()
-    assert (in_numpy(x, y, transforms="identity", strata=pairs).status == few).all()
-    assert (in_numpy(x, y, strata=pairs).status == 0).all()
-    assert (in_numpy(np.column_stack([x, x[:, 0] ** 2]), y, strata=pairs).status == few).all()
+    assert (in_numpy(x, y).status == 0).all()
+    assert (in_numpy(x[:, :3], y, strata=pairs).status == 0).all()
+    assert (in_numpy(x, y, strata=pairs).status == few).all()
 
 
 def test_no_pvalue_is_below_the_chance_that_all_signs_agree():

@@ -81,10 +81,9 @@ def test_the_response_is_drawn_in_every_space(space):
 def test_the_methods_paragraph_names_groups_and_every_adjustment():
     rng = np.random.default_rng(0)
     x = pd.DataFrame(rng.normal(size=(60, 6)), columns=list("abcdef"))
-    x = x.assign(twin=2 * x["d"], f=x["f"].mask(x.index < 4, -9999))
+    x = x.assign(twin=2 * x["d"])
     options = {"groups": [("a", "b")], "adjust": ["e", "f"], "test": [*"abcd", "twin"]}
-    with pytest.warns(UserWarning, match="9999"):
-        fresh = fmct.analyze(0, x, rng.normal(size=60), x_unlabeled=x[4:], **options)
+    fresh = fmct.analyze(0, x, rng.normal(size=60), x_unlabeled=x[4:], **options)
     for report in (fresh, fmct.Report.from_json(fresh.to_json())):
         expected = "each of the group (a, b), c, given the rest of these and d, e, f, twin, in 60"
         assert expected in paragraph.methods(report)

@@ -243,7 +243,7 @@ def test_each_row_of_the_tables_runs_its_own_learner(family, traces):
 
 def test_a_flag_is_never_a_rejection(monkeypatch):
     status = jnp.array([0, fmct.Status.POSSIBLE_SHARED_CAUSE, 0, 0])
-    result = fmct.CoordinateTest(None, jnp.full(4, 1e-9), status, None, None, None)
+    result = fmct.CoordinateTest(None, jnp.where(status, jnp.nan, 1e-9), status, None, None, None)
     monkeypatch.setattr(sweeps, "coordinate_test", lambda *_, **__: result)
     monkeypatch.setattr(sweeps, "_procedures", lambda _: {"flagging": {}})
     table = fmct.sweep(KEY, shifted, replications=3)

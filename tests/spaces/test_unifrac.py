@@ -135,7 +135,7 @@ def test_analyze_finds_tips_by_name(study, name, tmp_path):
         {"space": name, "tree": newick},
         {"space": name, "tree": tmp_path / "tree.nwk"},
     ]:
-        report = fmct.analyze(0, x, mixed, **options)
+        report = fmct.analyze(0, x, mixed, equalize=False, **options)
         for column in ("pvalue", "r2", "permanova"):
             np.testing.assert_allclose(report.to_frame()[column], expected.to_frame()[column], 1e-3)
     assert report.effect("a")["t0"].diff().iloc[1] > 0.5

@@ -199,7 +199,7 @@ def six_looks(response, sides, ranks, fitted, r, units, root, serial):
 def default_test(x, y, j, labels=None, serial=False):
     """The p-value, whether it is flagged, and the terms that the search added.
 
-    `j` is a column, or a list of them. The `labels` are clusters, or blocks if `serial`.
+    `j` is a column, or a list of them. The rows have the `labels` of clusters, or are `serial`.
     """
     z, n, j = standard(x), len(x), np.ravel(j)
     phi, tamed, leading, ridge = response = coordinates(z, y)
@@ -207,16 +207,15 @@ def default_test(x, y, j, labels=None, serial=False):
     ranks = ranks * np.sign(squared_lengths(leading).T @ ranks)
 
     units = np.eye(n) if labels is None else 1.0 * (labels[:, None] == np.unique(labels))
-    clusters = np.eye(n) if serial else units
 
     def filter_off(r):
-        if labels is None:
-            return np.eye(n)
-        return serial_filter(leading, r) if serial else cluster_filter(leading, r, units)
+        if serial:
+            return serial_filter(leading, r)
+        return np.eye(n) if labels is None else cluster_filter(leading, r, units)
 
-    from_all = select(candidates(z, ranks), leading, clusters, filter_off(annihilator(z)))
+    from_all = select(candidates(z, ranks), leading, units, filter_off(annihilator(z)))
     for_response = [(term, columns) for term, columns in from_all if columns.isdisjoint(j)]
-    chosen = for_response + select(candidates(z, ranks, j), z[:, j], clusters)
+    chosen = for_response + select(candidates(z, ranks, j), z[:, j], units)
     r = annihilator(np.delete(z, j, axis=1), *(term for term, _ in chosen))
     fitted = leading[:, 0] - annihilator(np.ones(n), *(t for t, _ in for_response)) @ leading[:, 0]
 

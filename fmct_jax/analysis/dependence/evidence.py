@@ -12,6 +12,7 @@ from fmct_jax.analysis.dependence.sides import Level, Likeness
 from fmct_jax.analysis.dependence.sorting import sorting_entries
 from fmct_jax.analysis.dependence.structures import GUESSED, Kind, Structure, Suspicion, is_sorted
 from fmct_jax.analysis.effects.linear import off, span
+from fmct_jax.inputs.predictors.terms import products
 from fmct_jax.inputs.rows.strata import combined, indicators_of
 from fmct_jax.inputs.study import Study
 from fmct_jax.methods.driver import MIN_UNITS
@@ -23,6 +24,7 @@ _COVARIATE_COSINES = 3
 _HANDICAP = 0.5
 # A variance that is too small by less than this share moves a level of 0.05 to under 0.056.
 _NEGLIGIBLE = 0.05
+_MOST_CELLS = 30
 
 
 class Tested(NamedTuple):
@@ -89,15 +91,16 @@ def weigh(candidate: Candidate, tested: Tested, study: Study) -> Evidence | None
     given, entries = _given(candidate, study), sorting_entries(study.response, structure)
     suspicion = GUESSED if entries.size else suspicion
     others = span(off(level.design, own))
+    fitted = [] if _repeats_own_readings(structure, tested) else given
     design = level.with_terms(
-        others, given + level.curves(entries[level.fit.rows], _COVARIATE_COSINES)
+        others, fitted + level.curves(entries[level.fit.rows], _COVARIATE_COSINES)
     )
     predictor = of_predictor(design[:, others.shape[1] :], level.resemblances(smoothers, design))
 
     # With its curves fitted, an effect of the term does not pass for dependence.
     narrow = (block for block in blocks if block.shape[1] <= 3)
     curves = [curve for block in narrow for curve in level.curves(block, TUNING.cosines)]
-    design = level.with_terms(level.design, given + curves)
+    design = level.with_terms(level.design, given + curves + _cell_terms(level, blocks))
     residuals = level.side(level.fit.coordinates, design)
     response = Likeness.of([residuals], level.resemblances(smoothers, design))
     steeper = np.array([_steeper(level, smoother, own, design) for smoother in smoothers])
@@ -122,6 +125,29 @@ def _suspicion(structure: Structure, tested: Tested) -> Suspicion:
     values = tested.blocks[0][np.argsort(structure.position[:, 0]), 0]
     listed = is_sorted(values) or len(np.unique(values[:200])) <= MIN_UNITS
     return Suspicion(GUESSED.each / 3, GUESSED.both) if listed else structure.suspicion
+
+
+def _repeats_own_readings(structure: Structure, tested: Tested) -> bool:
+    """Whether the groups are ties among the term's own values, which lie on no grid.
+
+    Hours or doses repeat by design. Scattered readings repeat because their subjects do.
+    """
+    if structure.kind != Kind.GROUPS or structure.source.name not in tested.variables:
+        return False
+    gaps = np.diff(np.unique(structure.covariates))
+    repeated = np.median(np.bincount(structure.groups)) > 1
+    return bool(gaps.size and repeated and np.median(gaps) > 1.5 * gaps.min())
+
+
+def _cell_terms(level: Level, blocks: list[Columns]) -> list[Columns]:
+    """A factor's products with the other factors, since rows are often listed cell by cell."""
+
+    def indicators(columns: Columns) -> Columns:
+        return columns[:, ((columns == columns.min(0)) | (columns == columns.max(0))).all(0)]
+
+    own, others = indicators(np.hstack(blocks)), indicators(level.x)
+    affordable = 0 < own.shape[1] * others.shape[1] <= min(level.fit.freedom / 4, _MOST_CELLS)
+    return [products([own, others])] if affordable else []
 
 
 def _given(candidate: Candidate, study: Study) -> list[Columns]:

@@ -22,7 +22,9 @@ _TILE_ROWS, _MOST_TILES, _LEAST_FREEDOM = 256, 8, 10
 # In log likelihood over noise: for a field over named coordinates, and over any two numbers.
 _FIELD, _GUESSED_FIELD = 1.5, 4
 # Normal deviates: of the steeper slope, and of the nugget that settles it.
-_STEEPER, _NUGGET = 1.1, 2.8
+_STEEPER, _NUGGET = 1.1, 1.96
+# A variogram levels off at the largest scales, where a line through it would lift the intercept.
+_FINER_SCALES = 0.8
 _RATIOS = np.geomspace(1e-3, 1e4, 57)
 
 
@@ -35,7 +37,7 @@ class _Spectrum(NamedTuple):
 
     def fit(self, side: Vector) -> tuple[Vector, float]:
         """The variances of a field plus noise, and their log likelihood but for a constant."""
-        shapes = 1 + _RATIOS[:, None] * self.values / self.values.mean()
+        shapes = 1 + _RATIOS[:, None] * self.values / (self.values.mean() + 1e-300)
         scales = (1 / shapes) @ side**2 / len(side) + 1e-300
         likelihoods = -(len(side) * np.log(scales) + np.log(shapes).sum(1)) / 2
         best = likelihoods.argmax()
@@ -107,8 +109,9 @@ def _steeper(spectrum: _Spectrum, variances: Vector) -> float:
 
 def _nugget(spectrum: _Spectrum) -> float:
     """The intercept's deviate, in the weighted regression of the sides' products on the values."""
-    values, predictor, response = spectrum
-    values, products = values / values.mean(), predictor * response * len(values)
+    finer = spectrum.values <= np.quantile(spectrum.values, _FINER_SCALES)
+    values, predictor, response = spectrum = _Spectrum(*(part[finer] for part in spectrum))
+    values, products = values / (values.mean() + 1e-300), predictor * response * len(values)
     variances = spectrum.fit(predictor)[0] * spectrum.fit(response)[0] * len(values) ** 2
     # A product varies more where the field alone already correlates the sides.
     field = values * np.sum(values * products / variances) / np.sum(values**2 / variances)

@@ -108,7 +108,7 @@ class Search:
             if between and units.max() + 1 < MIN_UNITS:
                 return None
         if not between:
-            return self._rows
+            return None if _dwells_in_units(structure, units) else self._rows
         # A term that is centered in the units has nothing between them.
         return self._means if self._fit.strata is None else None
 
@@ -133,3 +133,11 @@ class Search:
         crosses_units = self._units is not None and candidate.level.units is None
         sampled = structure.size >= MIN_UNITS or (structure.source.by_design and not is_time)
         return crosses_units or (named and is_time) or not sampled
+
+
+def _dwells_in_units(structure: Structure, units: Codes) -> bool:
+    """Whether it is a series whose neighbours mostly share a unit, and so are alike."""
+    if structure.kind != Kind.SERIES:
+        return False
+    order = np.lexsort((structure.position[:, 0], structure.groups))
+    return bool(np.mean(np.diff(units[order]) == 0) > 0.5)

@@ -209,14 +209,19 @@ def replicates(
 ) -> Iterator[Structure]:
     """The rows of one group and one level of the term, such as a specimen's repeated readings.
 
-    Among a few groups that are not units, such cells would only be an interaction.
+    Among a few groups that are not units, or that are a predictor's levels, such cells would only
+    be an interaction.
     """
+
+    def may_be_units(label: Structure) -> bool:
+        source = label.source
+        least = MIN_PERMUTED_UNITS if source.name in study.columns else 2
+        return source.name in study.nested or label.size >= (
+            least if source.by_design else MIN_FLIPPED
+        )
+
     labels = [s for s in structures if s.kind == Kind.GROUPS and s.source.role == Role.LABEL]
-    labels = [
-        s
-        for s in labels
-        if s.source.by_design or s.source.name in study.nested or s.size >= MIN_FLIPPED
-    ]
+    labels = list(filter(may_be_units, labels))
     if not labels or len(np.unique(blocks[0][:200, 0])) > MIN_UNITS:
         return
     levels = distinct_rows(np.hstack(blocks))

@@ -40,7 +40,7 @@ class Allowances:
         if self._sampling is None:
             return plan
         size = common_size(self._sampling, plan.view.fit, plan.columns)
-        if size == 0:
+        if size is not None and size.kept == 0:
             return plan._replace(
                 refusal="the rows without any counts go with it; remove them if they are failed "
                 f"samples, or if the totals are part of the response, give {EQUALIZE}"
@@ -50,11 +50,14 @@ class Allowances:
     def for_dependence(self, plan: Plan) -> Plan:
         """Allow for the clearest structure, and look again at what that leaves."""
         plan = self._without_enclosing_factor(plan)
-        cycled = False
+        cycled, mapped = False, set[str]()
         for _ in range(_MOST_ALLOWANCES):
             tested, view = _tested(plan), plan.view
             found = _labels_first(self.search(view).evidence(tested))
+            # A map is judged once, before any allowance merges its closest neighbours.
             places = self.search(view).places(tested, found)
+            places = [each for each in places if each.structure.name not in mapped]
+            mapped |= {each.structure.name for each in places}
             plan = plan._replace(doubt=plan.doubt or _shared_field(places, tested))
             # The periods are mostly multiples of one another, so one cycle is enough.
             found = [each for each in found if not (cycled and each.structure.kind == Kind.CYCLE)]
@@ -126,7 +129,8 @@ def _encloses(structure: Structure, plan: Plan) -> bool:
     if structure.kind != Kind.GROUPS or structure.source.name not in study.columns:
         return False
     name, count = structure.source.name, structure.size
-    if name in plan.variables or any(name in term.factors for term in study.terms.values()):
+    in_terms = any(name in (key, *term.factors) for key, term in study.terms.items())
+    if name in plan.variables or in_terms:
         return False
     if not is_factor(study.table[name]) or (name in study.adjusted and not plan.interaction):
         return False

@@ -5,15 +5,19 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fmct_jax.analysis.effects.linear import LinearModel, fit_linear, refit
 from fmct_jax.analysis.effects.spread import Spread
 from fmct_jax.analysis.planning.hypotheses import Names, columns_of
 from fmct_jax.analysis.planning.recoding import without
+from fmct_jax.analysis.precision.sizes import CommonSize
 from fmct_jax.analysis.precision.subsampling import Sampling
+from fmct_jax.inputs.account import count
 from fmct_jax.inputs.predictors.terms import Block, standardized
 from fmct_jax.inputs.rows.grouping import Codes
 from fmct_jax.inputs.rows.strata import varies_within
-from fmct_jax.inputs.study import Study
+from fmct_jax.inputs.study import Study, with_covariates
 
 LEVEL = 0.05
 
@@ -69,10 +73,18 @@ class View:
             )
         return self._next[words]
 
-    def evened(self, sampling: Sampling, size: int) -> "View":
-        words = f"unequal numbers of {sampling.noun}, by subsampling each row to at most {size:,}"
+    def evened(self, sampling: Sampling, size: CommonSize) -> "View":
+        """An indicator of its own takes a row out of the test."""
+        words, whole = f"unequal numbers of {sampling.noun}, by subsampling each row to", self.whole
+        if size.sets_aside:
+            smaller = np.flatnonzero(sampling.sizes < size.kept)
+            whole = with_covariates(whole, 1.0 * (np.arange(len(whole.x))[:, None] == smaller))
+            words += f" {size.kept:,} and setting aside the {count(len(smaller), 'row')} with fewer"
+        else:
+            words += f" at most {size.kept:,}"
         if words not in self._next:
-            view = replace(self, evening=Evening(sampling, size, self), allowances=(words,))
+            evening = Evening(sampling, size.kept, self)
+            view = replace(self, whole=whole, evening=evening, allowances=(words,))
             self._next[words] = view.redrawn(0)
         return self._next[words]
 

@@ -1,6 +1,7 @@
 """Whether the rows' sizes go with a term, and the largest size at which they no longer do."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -13,20 +14,31 @@ from fmct_jax.inputs.predictors.columns import unit_columns
 # One-sided p-values of 0.05 and 0.2. Sizes that do not show the term cannot make a finding of it.
 _GOES_WITH, _EVEN = 1.64, 0.84
 _QUANTILES = (1, 0.5, 0.25, 0.1, 0.05, 0.02, 0)
+# Each row that is set aside costs a column.
+_MOST_SET_ASIDE, _ROWS_PER_SET_ASIDE = 40, 20
 
 
-def common_size(sampling: Sampling, fit: LinearModel, columns: Sequence[int]) -> int | None:
-    """To cut the larger rows down to. None if there is no need.
+class CommonSize(NamedTuple):
+    kept: int
+    """Larger rows are cut down to this."""
+    sets_aside: bool = False
+    """Whether the smaller rows are not to count."""
 
-    A few failed samples then stay as they are, and do not drag all others down with them.
+
+def common_size(sampling: Sampling, fit: LinearModel, columns: Sequence[int]) -> CommonSize | None:
+    """None if there is no need for one.
+
+    A few failed samples must not drag all others down with them. They stay as they are, or are set
+    aside if they go with the term.
     """
     sizes, totals = sampling.sizes[fit.rows], sampling.totals[fit.rows]
     if max(_association(each, fit, columns) for each in (sizes, totals)) < _GOES_WITH:
         return None
     caps = np.quantile(sizes, _QUANTILES, method="lower")
-    return next(
-        int(cap) for cap in caps if _association(np.minimum(sizes, cap), fit, columns) < _EVEN
-    )
+    even = next(cap for cap in caps if _association(np.minimum(sizes, cap), fit, columns) < _EVEN)
+    few = min(len(sampling.sizes) // _ROWS_PER_SET_ASIDE, _MOST_SET_ASIDE)
+    ordinary = np.sort(sampling.sizes)[few]
+    return CommonSize(int(ordinary), True) if 2 * even < ordinary else CommonSize(int(even))
 
 
 def _association(sizes: Float[np.ndarray, " n"], fit: LinearModel, columns: Sequence[int]) -> float:

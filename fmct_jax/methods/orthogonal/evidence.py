@@ -187,7 +187,8 @@ def examine(shared: Shared, fit: Adjusted, extension: Extension, settings: Setti
     weights = features.weights
     if settings.related is not None:
         weights = weights * np.isin(LOOKS, ("location", "whitened"))
-    tally = tally_looks(features.by_look, sides, SIDES, smeared, units, in_time)
+    block_length = None if settings.clustered else settings.block_length
+    tally = tally_looks(features.by_look, sides, SIDES, smeared, units, in_time, block_length)
     return Evidence(tally, carriers, weights, features.moderators)
 
 

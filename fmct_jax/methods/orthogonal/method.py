@@ -39,18 +39,18 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
     response = prepare_response(settings.space, problem.points, z[:, :n], problem.strata)
     if (unlabeled := z.shape[1] - n) > stream.CHUNK_ROWS:
         z = xp.concatenate([z[:, :n], z[:, n + spread_indices(unlabeled, stream.CHUNK_ROWS)]], 1)
-    bound = n if settings.clustered else n // (settings.block_length or 1)
-    on_cpu = jax.default_backend() == "cpu"
+    # Blocks of time are no units here, since a step or a rare event would lie in only one.
+    clusters = problem.units if settings.clustered else None
+    on_cpu, bound = jax.default_backend() == "cpu", n
     if streamed := n > stream.CHUNK_ROWS:
-        bound = min(bound, TUNING.buckets)
-        data: Any = stream.deal(z, response, problem, bound)
+        bound = min(n, TUNING.buckets)
+        data: Any = stream.deal(z, response, problem._replace(units=clusters), bound)
         judge: Any = partial(stream.judge, settings)
         # Hypotheses in one batch share each chunk's terms, and hold little but their residuals.
         floats = min(n, 2**19)
     else:
-        totals = Units(problem.units, None, bound).sums(evidence.content(z, response)[None])[0]
-        units = in_pools(problem.units, xp.argsort(-totals, stable=True))
-        clusters = problem.units if settings.clustered else None
+        totals = Units(clusters, None, bound).sums(evidence.content(z, response)[None])[0]
+        units = in_pools(clusters, xp.argsort(-totals, stable=True))
         dependence = Dependence.of(problem.timeline, clusters, problem.strata)
         data = evidence.share(z, response, dependence, units, settings)
         judge = partial(_judge, settings)
@@ -65,7 +65,7 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
 
     def test(hypothesis: Hypothesis) -> CoordinateTest:
         verdict = judge(data, hypothesis, _outside_fit(key, problem, settings, hypothesis))
-        result = conclude(verdict, multipliers, response, problem.units)
+        result = conclude(verdict, multipliers, response, clusters)
         return result._replace(residuals=result.residuals * hypothesis.take(problem.scale))
 
     floats += 0 if settings.learner is None else 200 * len(problem.z)

@@ -62,10 +62,12 @@ def tally_looks(
     smearing: Float[Array, "2 n"] | None,
     units: Units,
     in_time: tuple[Series, Float[Array, " frequencies"]] | None = None,
+    block_length: int | None = None,
 ) -> Tally:
     """Look k pairs block k of the `features` with block `sides[k]` of the `residuals`.
 
-    For a time series, `in_time` has its steps, and the periodogram of the design.
+    For a time series, `in_time` has its steps, and the periodogram of the design. A declared
+    `block_length` can only raise the variance.
     """
     xp = namespace(features.rows)
     side, dtype = np.array(sides), features.rows.dtype
@@ -93,9 +95,34 @@ def tally_looks(
         noise = features.holding(xp.where(features.owners[:, None] == 0, left.rows, features.rows))
         spectra = periodograms(noise, series), periodograms(residuals, series)[side]
         inflation = xp.where(series.crosses_units, variance_inflation(*spectra, design), 1)
+        if block_length is not None:
+            effects = _design_effects(left, residuals, sides, series, block_length)
+            inflation = xp.maximum(inflation, effects)
     pairs = zip(features.split(), sides, strict=True)
     scores = [units.pooled_scores(rows, by_side[k]) for rows, k in pairs]
     return Tally(scores, refitted, correction, inflation)
+
+
+def _design_effects(
+    left: Blocks, residuals: Blocks, sides: tuple[int, ...], series: Series, block_length: int
+) -> Float[Array, " looks"]:
+    """Kish's ratio: the scores' variance from their sums in blocks of time, over that from rows.
+
+    It sees what no stationary filter removes, such as rows that come in runs of one subject.
+    Where few blocks carry the predictor it is mostly noise, and is drawn towards 1.
+    """
+    xp, n = namespace(left.rows), len(series.steps)
+    count, by_side = max(n // block_length, 2), residuals.split()
+    of_steps = xp.asarray((np.arange(n) * count // n).astype(np.int32))
+    blocks, pairs = (
+        Units(of_steps[series.steps], None, count),
+        zip(left.split(), sides, strict=True),
+    )
+    of_blocks = xp.stack([blocks.squares(rows, by_side[k]).sum() for rows, k in pairs])
+    mass = residuals.squares()[np.array(sides)]
+    ratios = divide(of_blocks * (count / (count - 1)), xp.sum(left.squares() * mass, axis=1))
+    carriers = divide(mass.sum(1) ** 2, xp.sum(blocks.sums(mass) ** 2, axis=1))
+    return 1 + (ratios - 1) * carriers / (carriers + TUNING.design_effect_prior)
 
 
 def summarize(tally: Tally) -> Summary:

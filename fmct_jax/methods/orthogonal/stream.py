@@ -39,7 +39,7 @@ class Chunks(NamedTuple):
     places: Int[Array, " n"]
     """Where each row is, among those."""
     units: Units
-    """Buckets of rows, blocks or clusters, which run across the chunks."""
+    """Buckets of rows or clusters, which run across the chunks."""
     strata: Strata
     timeline: Timeline | None
 
@@ -96,8 +96,7 @@ def _chunk(chunks: Chunks, index: Int[Array, ""], settings: Settings) -> evidenc
     units = units if units.labels is None else replace(units, labels=units.labels[rows])
     z = z[:, jnp.append(rows, unlabeled)]
     timeline = jax.tree.map(lambda part: part[rows], chunks.timeline)
-    clusters = units.labels if settings.clustered else None
-    dependence = Dependence.of(timeline, clusters, Strata(strata))
+    dependence = Dependence.of(timeline, units.labels, Strata(strata))
     return evidence.share(z, response, dependence, units, settings)
 
 

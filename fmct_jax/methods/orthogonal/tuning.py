@@ -28,6 +28,7 @@ class Tuning:
     lags: int = 32  # at most; more reach longer cycles, and cost time
     steps_per_lag: int = 10  # fewer follow more of a short series, and more of its noise
     filter_rounds: int = 4  # more correct a random walk's bias further, and cost time
+    design_effect_prior: float = 2  # in blocks; more keeps a step's power, and costs level
 
     # The looks. A weight moves power from the other looks to its own.
     location: float = 0.5

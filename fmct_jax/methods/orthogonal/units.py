@@ -1,4 +1,4 @@
-"""The independent units, which are rows, blocks or clusters, and the sums of scores over them.
+"""The independent units, which are rows or clusters, and the sums of scores over them.
 
 A score is the product of a feature of the response and a residual of the predictor, in one row.
 """

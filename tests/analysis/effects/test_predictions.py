@@ -27,7 +27,7 @@ def x():
 @pytest.mark.parametrize("space", SPACES)
 def test_an_effect_is_a_regression_at_the_others_means(space, x):
     y = response_in(space, (0.3 * x["dose"] + 0.3 * x["age"]).to_numpy(), np.random.default_rng(1))
-    report = fmct.analyze(0, x, y, space=space)
+    report = fmct.analyze(0, x, y, space=space, equalize=False)
     effect = report.effect("dose")
     assert effect.index.is_monotonic_increasing and len(effect) == 7
     assert report.plot_effect("dose")._repr_png_().startswith(b"\x89PNG")
@@ -74,17 +74,6 @@ def test_what_has_no_prediction_says_why(x):
             report.effect(name)
     with pytest.raises(ValueError, match="declare it categorical"):
         report.contrasts("age")
-
-
-def test_depth_is_blamed_only_where_it_follows_a_finding(x):
-    rng = np.random.default_rng(1)
-    depth = 3000 * np.exp(0.5 * x["dose"] + 0.2 * rng.normal(size=N))
-    counts = rng.poisson(depth.to_numpy()[:, None] * rng.dirichlet(np.ones(20), N))
-    with pytest.warns(UserWarning, match="Read depth .* differs with dose, and"):
-        fmct.analyze(0, x, counts, space="bray_curtis")
-    held = x.assign(reads=np.log(counts.sum(1)))
-    assert not fmct.analyze(0, held, counts, space="bray_curtis", adjust="reads").warnings
-    assert not fmct.analyze(0, x, rng.permutation(counts), space="bray_curtis").warnings
 
 
 def test_orientations_are_drawn_at_their_own_angles():

@@ -133,7 +133,9 @@ def test_terms_are_tested_against_their_units(term):
     assert chosen(report, term) == MOVED
     size = 4 if term == "arm" else 4 / 7
     np.testing.assert_allclose(report.entries(term)["change"][:3], size, rtol=0.25)
-    assert term != "arm" or len(chosen(analyze(x, y, formula="arm * day"))) > 2 * len(MOVED)
+    if term == "arm":
+        assert chosen(analyze(x, y, formula="arm * day")) == MOVED
+        assert len(chosen(analyze(x, y, formula="arm * day", independent=True))) > 2 * len(MOVED)
 
 
 def test_two_fold_changes_of_a_rare_taxon_are_no_interaction():
@@ -154,14 +156,15 @@ def test_strata_take_their_own_levels_out(pairs):
     assert chosen(analyze(x[["arm", "pair"]], y[:, :50], strata="pair")) == MOVED
 
 
-def test_blocks_allow_for_a_time_series():
+def test_a_time_series_is_allowed_for():
     series = np.random.default_rng(0).normal(size=(900, 101))
     for t in range(1, 900):
         series[t] += 0.8 * series[t - 1]
     x, y = pd.DataFrame({"arm": series[:, 0]}), series[:, 1:]
     y[:, MOVED] += x.to_numpy()
     assert chosen(analyze(x, y, block_length=25, num_bootstrap=19)) == MOVED
-    assert len(chosen(analyze(x, y, num_bootstrap=19))) > 8
+    assert chosen(analyze(x, y, num_bootstrap=19)) == MOVED
+    assert len(chosen(analyze(x, y, num_bootstrap=19, independent=True))) > 8
 
 
 def test_a_tiny_study_has_no_pvalue_below_what_its_design_allows():

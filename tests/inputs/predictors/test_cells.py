@@ -51,12 +51,15 @@ def test_columns_mean_the_same_in_every_container(call, command):
 @pytest.mark.parametrize("code", [-999, 9999, -999.9])
 def test_codes_for_missing(call, command, code):
     x, kept = X.assign(ph=X["ph"].mask(X.index % 12 == 0, code)), np.arange(N) % 12 > 0
-    assert f"--missing={code}" in call(x, Y).report.to_frame().loc["ph", "note"]
+    with pytest.raises(ValueError, match=f"column 'ph'.*--missing={code};"):
+        call(x, Y)
+    assert len(call(x, Y, missing=[]).x) == len(command(x, Y, options="--missing=").x) == N
     assert_clean(call(x, Y, missing=[code]), kept)
     assert_clean(command(x, Y, options=f"--missing -1000,{code}"), kept)
     assert len(call(x.astype("float32"), Y, missing=code).x) == kept.sum()
     y = Y.mask(pd.Series(~kept), code, axis=0)
-    assert "In the response" in call(X, y).text
+    with pytest.raises(ValueError, match=f"response.*--missing={code};"):
+        call(X, y)
     assert_clean(call(X, y, missing=[code]), kept)
 
 
@@ -223,9 +226,10 @@ def test_shrinkage_across_units(call):
 @pytest.mark.parametrize("labels", [lambda k: f"m{k}", lambda k: 100 + 37 * k % 97])
 @pytest.mark.parametrize("options", [{}, {"drop": "mouse_id"}])
 def test_repeated_measures(call, labels, options):
-    mouse = np.arange(N) % 24
-    x, y = X.assign(mouse_id=list(map(labels, mouse))), Y + 2 * X.to_numpy()[::-1][mouse]
-    assert "--clusters mouse_id" in call(x, y, **options).text
+    mouse, levels = np.arange(N) % 24, np.random.default_rng(0).normal(size=(24, 4))
+    x = X.assign(mouse_id=list(map(labels, mouse)), weight=levels[mouse, 3])
+    y = Y + 2 * levels[mouse, :3]
+    assert "weight allows for the 24 groups of mouse_id" in call(x, y, **options).text
     assert not call(x, Y, **options).report.warnings
     assert not call(x, y, clusters="mouse_id").report.warnings
 

@@ -75,4 +75,4 @@ def test_few_strata_are_indicators_and_raise_no_alarm(call):
     study = call(x, y, strata="site")
     np.testing.assert_array_equal(study.x[:, 3:], np.eye(6)[blocks, 1:])
     assert not study.report.warnings
-    assert "serially dependent" in call(x, y, drop="site").report.warnings[0]
+    assert "allowances" not in study.report.provenance

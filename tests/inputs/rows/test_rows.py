@@ -242,7 +242,7 @@ def test_time_order_from_parts_and_from_a_column(call):
     assert_clean(call(mixed(keyed(X, **parts)), keyed(Y, **parts), block_length=3))
     study = call(mixed(X.assign(date=DAYS)), mixed(Y), block_length=3)
     np.testing.assert_array_equal(study.response, Y)
-    assert "not in the order of 'born'" in call(X.assign(born=DAYS[MIX]), Y, block_length=3).text
+    np.testing.assert_array_equal(call(X.assign(born=DAYS[MIX]), Y, block_length=3).response, Y)
 
 
 def test_blocks_need_to_know_day_from_month(command):

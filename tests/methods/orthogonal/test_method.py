@@ -37,7 +37,7 @@ def pvalues(datasets, test=lambda x, y: without_draws(x, y.astype(float))):
     results = (test(x, y) for x, y in datasets)
     p, status = np.array([(result.pvalue, result.status) for result in results]).swapaxes(0, 1)
     # A flag is no rejection, but a test that gave up must not pass for one that held its level.
-    assert np.isfinite(p).mean() > 0.98
+    assert np.isin(status, (0, fmct.Status.POSSIBLE_SHARED_CAUSE)).mean() > 0.98
     return np.where(status == 0, p, 1)
 
 
@@ -142,12 +142,13 @@ def test_a_cause_too_fine_to_fit_is_flagged():
     results = [fmct.coordinate_test(KEY, *data) for data in datasets]
     flagged = [k for k, r in enumerate(results) if r.status[4] == fmct.Status.POSSIBLE_SHARED_CAUSE]
     assert len(flagged) >= 3
-    assert all(0 < results[k].pvalue[4] <= 1 for k in flagged)
+    assert all(np.isnan(results[k].pvalue[4]) for k in flagged)
+    assert not any(fmct.select(results[k].pvalue, 0.999, rule="bh").selected[4] for k in flagged)
     assert sum(r.status[4] == 0 and r.pvalue[4] <= 0.05 for r in results) <= 3
 
     report = fmct.analyze(0, *datasets[flagged[0]], alpha=0.999, rule="bh")
     row = report.to_frame().iloc[4]
-    assert row["pvalue"] < 0.999 and not row["selected"]
+    assert row[["pvalue", "adjusted", "spread"]].isna().all() and not row["selected"]
     assert "add that cause" in row["note"]
     assert report.hypotheses == 5
 

@@ -31,7 +31,7 @@ def run(datasets, **options):
     test = partial(with_options, **options) if options else streamed
     results = [test(x, y) for x, y in datasets]
     pvalue, status = np.array([(r.pvalue, r.status) for r in results]).swapaxes(0, 1)
-    assert np.isfinite(pvalue).all()
+    assert np.isin(status, (0, fmct.Status.POSSIBLE_SHARED_CAUSE)).all()
     return np.where(status == 0, pvalue, 1)
 
 

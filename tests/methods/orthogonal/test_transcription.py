@@ -23,7 +23,7 @@ RESPONSES = {
 DEPENDENCE = {
     "rows": ({}, None),
     "clusters": ({"clusters": np.arange(N) % 23 * 5}, np.arange(N) % 23),
-    "blocks": ({"block_length": 4}, np.arange(N) // 4),
+    "series": ({"time": np.arange(N)}, None),
 }
 
 
@@ -35,7 +35,7 @@ def sample(name, seed):
 def compare(x, y, groups, dependence="rows", test=in_numpy, tolerance=0.01):
     """Returns whether each group was flagged, and how many terms its search added."""
     options, labels = DEPENDENCE[dependence]
-    serial = dependence == "blocks"
+    serial = dependence == "series"
     pvalues, flags, terms = np.array([default_test(x, y, j, labels, serial) for j in groups]).T
     found = test(x, y, groups=groups, **options)
     count = len(x) if labels is None else labels.max() + 1
@@ -57,12 +57,12 @@ def test_groups(name, dependence):
     compare(*sample(name, 1), [(1, 0), (2, 3, 4)], dependence)
 
 
-@pytest.mark.parametrize("dependence", ["clusters", "blocks"])
+@pytest.mark.parametrize("dependence", ["clusters", "series"])
 @pytest.mark.parametrize("name", ["linear", "quiet", "square"])
 def test_rows_that_are_dependent(name, dependence):
     x, rng = predictors(3)
     noise = rng.normal(size=(4, N))
-    if dependence == "blocks":
+    if dependence == "series":
         x, noise = lfilter([0.6], [1, -0.8], x, axis=0), lfilter([0.6], [1, -0.8], noise)
     else:
         noise += rng.normal(size=(4, 23))[:, np.arange(N) % 23]

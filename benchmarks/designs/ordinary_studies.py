@@ -22,7 +22,7 @@ class Tables(NamedTuple):
     term: str = "dose"
 
 
-Design = Callable[[Generator, int], Tables]
+Design = Callable[[Generator, int], Tables | None]
 
 
 def autoregressive(rng: Generator, steps: int, persistence: float, *shape: int) -> np.ndarray:
