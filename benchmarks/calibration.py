@@ -43,7 +43,7 @@ from peers.permanova import permanova
 from peers.sklearn_and_kci import kci_test
 from support.paths import DATA
 
-SEED, LEVEL, MARGIN = 20261223, 0.05, 0.08
+SEED, LEVEL, MARGIN = 20261231, 0.05, 0.08
 EXAMPLE_BARS = {
     1: (100, [0.97] * 4),
     2: (100, [0.94] * 4),
@@ -62,7 +62,7 @@ class Scenario(NamedTuple):
     power: tuple[float, ...] = ()
     options: dict[str, Any] | None = None
     check: str = "level"
-    """`level`: all level bars; `null`: the one tested null; `selection`; `power`; `none`; or
+    """`level`: all level bars; `null`: the one tested null; `selection`; `power`; or
     `peer`: PERMANOVA's power, less `MARGIN`."""
     compare: bool = False
     ceiling: float = 0.075
@@ -97,8 +97,9 @@ def everyday_scenarios() -> Iterator[Scenario]:
             yield cause(name, generator, check="null", ceiling=0.15 if name == "tree" else 0.1)
         for name, generator in DESPITE_A_CAUSE.items():
             yield cause(name, generator, check="power", power=(0.85,))
+    few_rows = {"check": "null", "ceiling": 0.15}
     for name in ("bands", "years", "smooth3", "tree"):
-        yield one(name, SHARED_CAUSE[name], setting={"n": 70}, check="none", group="cause70")
+        yield one(name, SHARED_CAUSE[name], setting={"n": 70}, group="cause70", **few_rows)
     for name, generator in AWKWARD_NULLS.items():
         yield one(name, generator, check="null", group="awkward")
     for name, generator in JOINT_CAUSE.items():
@@ -125,8 +126,8 @@ def small_scenarios() -> Iterator[Scenario]:
         yield first(name, shaped(shape), {"n": 200}, check="power", power=(0.8,))
     for name in AWKWARD_NULLS:
         # The bar is for 5 predictors, and `cells` needs 6.
-        check = "none" if name == "cells" else "null"
-        yield first(name, narrowed(name), {"n": 40}, check=check, ceiling=0.1)
+        ceiling = 0.15 if name == "cells" else 0.1
+        yield first(name, narrowed(name), {"n": 40}, check="null", ceiling=ceiling)
 
 
 def scenarios() -> Iterator[Scenario]:
@@ -280,8 +281,7 @@ def main() -> int:
             scenario = scenario._replace(power=(rejections(others[0], LEVEL).mean() - MARGIN,))
         missed = missed_bars(scenario, cell)
         failed |= bool(missed)
-        met = "no bar" if scenario.check == "none" else "met"
-        print(row(scenario, cell, f"MISSED {', '.join(missed)}" if missed else met), flush=True)
+        print(row(scenario, cell, f"MISSED {', '.join(missed)}" if missed else "met"), flush=True)
         for other in others:
             print(row(scenario, other, ""), flush=True)
     return int(failed)

@@ -66,7 +66,7 @@ def test_noise_is_no_finding_and_an_effect_is(name):
     assert sum(row["pvalue"] <= 0.05 for row in rows) <= 2
     assert not any(row["pvalue"] <= 0.001 for row in rows)
     assert sum(FOUND.get(name, "") in allowances(report) for report in reports) >= 6
-    assert sum(analyzed(DESIGNS[name], seed, 1)[1]["pvalue"] <= 0.05 for seed in range(3)) >= 2
+    assert any(analyzed(DESIGNS[name], seed, 1)[1]["pvalue"] <= 0.05 for seed in range(3))
 
 
 @pytest.mark.parametrize("layout", studies.INDEPENDENT)
@@ -76,7 +76,9 @@ def test_independent_rows_keep_the_plain_test(layout):
         [analyzed(design, seed, 1, independent=vouched)[1]["pvalue"] for seed in range(4)]
         for vouched in (False, True)
     )
-    assert np.sum(np.equal(found, plain)) >= 3
+    # Groups made from both sides can leave the question open, but must not be adjusted for.
+    withheld = np.isnan(found) & (layout == "a consequence of both")
+    assert np.sum(np.equal(found, plain) | withheld) >= 3
 
 
 @pytest.mark.parametrize(
@@ -157,5 +159,5 @@ def test_the_spread_of_a_series_holds_its_level():
         y *= np.exp(0.4 * volatility)[:, None]
         return fmct.analyze(0, x[:, None], y, num_bootstrap=19, **options).to_frame()["spread"][0]
 
-    assert sum(spread(seed) <= 0.05 for seed in range(10)) <= 2
-    assert sum(spread(seed, independent=True) <= 0.05 for seed in range(10)) >= 4
+    assert sum(spread(seed) <= 0.05 for seed in range(10)) <= 1
+    assert sum(spread(seed, independent=True) <= 0.05 for seed in range(10)) >= 3

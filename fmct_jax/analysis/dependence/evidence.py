@@ -100,7 +100,8 @@ def weigh(candidate: Candidate, tested: Tested, study: Study) -> Evidence | None
     # With its curves fitted, an effect of the term does not pass for dependence.
     narrow = (block for block in blocks if block.shape[1] <= 3)
     curves = [curve for block in narrow for curve in level.curves(block, TUNING.cosines)]
-    design = level.with_terms(level.design, given + curves + _cell_terms(level, blocks))
+    cells = _cell_terms(level, blocks) if structure.kind == Kind.SERIES else []
+    design = level.with_terms(level.design, given + curves + cells)
     residuals = level.side(level.fit.coordinates, design)
     response = Likeness.of([residuals], level.resemblances(smoothers, design))
     steeper = np.array([_steeper(level, smoother, own, design) for smoother in smoothers])

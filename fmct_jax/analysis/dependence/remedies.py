@@ -139,9 +139,13 @@ def _between_groups(evidence: Evidence, study: Study) -> Allowance | Refusal | N
         return on_units(study, structure, evidence.tested)
     if structure.source.role == Role.CLOCK and not evidence.beyond_doubt:
         return None
+    return too_few_groups(structure)
+
+
+def too_few_groups(structure: Structure) -> Refusal:
     return Refusal(
-        f"it goes with {structure.name}, whose rows are alike, and {structure.size} such groups "
-        f"are too few to test on; if the rows are independent all the same, give {INDEPENDENT}"
+        f"it goes with {structure.name}, and {structure.size} such groups are too few to test on; "
+        f"if the rows are independent all the same, give {INDEPENDENT}"
     )
 
 

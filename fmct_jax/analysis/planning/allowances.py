@@ -4,13 +4,20 @@ from functools import cached_property
 
 from fmct_jax.analysis.dependence.evidence import Candidate, Evidence, Tested
 from fmct_jax.analysis.dependence.fields import could_be_one_field
-from fmct_jax.analysis.dependence.remedies import INDEPENDENT, Refusal, on_units, remedy
+from fmct_jax.analysis.dependence.remedies import (
+    INDEPENDENT,
+    Refusal,
+    on_units,
+    remedy,
+    too_few_groups,
+)
 from fmct_jax.analysis.dependence.search import Search
 from fmct_jax.analysis.dependence.structures import Kind, Structure
 from fmct_jax.analysis.planning.views import Plan, View
 from fmct_jax.analysis.precision.sizes import common_size
 from fmct_jax.analysis.precision.subsampling import Sampling
 from fmct_jax.inputs.predictors.terms import is_factor
+from fmct_jax.inputs.rows.markers import Role
 from fmct_jax.inputs.rows.strata import distinct_rows
 from fmct_jax.inputs.study import Study
 from fmct_jax.methods.driver import MIN_PERMUTED_UNITS, MIN_UNITS
@@ -49,7 +56,9 @@ class Allowances:
 
     def for_dependence(self, plan: Plan) -> Plan:
         """Allow for the clearest structure, and look again at what that leaves."""
-        plan = self._without_enclosing_factor(plan)
+        plan = self._on_enclosing_units(plan)
+        if plan.refusal:
+            return plan
         cycled, mapped = False, set[str]()
         for _ in range(_MOST_ALLOWANCES):
             tested, view = _tested(plan), plan.view
@@ -81,15 +90,22 @@ class Allowances:
             self._searches[view] = Search(view.study, view.fit, units)
         return self._searches[view]
 
-    def _without_enclosing_factor(self, plan: Plan) -> Plan:
-        """Subjects that are among the predictors would determine what was assigned to them."""
+    def _on_enclosing_units(self, plan: Plan) -> Plan:
+        """Units whose own effects no residual can show.
+
+        Subjects that are among the predictors would determine what was assigned to them. And a
+        term with another value in each of a few tanks fits whatever the tanks do.
+        """
         if plan.study.clusters is not None:
             return plan
         for structure in self.search(plan.view).structures:
-            if _encloses(structure, plan):
+            unreplicated = _is_unreplicated(structure, plan)
+            if unreplicated and structure.size < max(MIN_PERMUTED_UNITS, len(plan.columns) + 3):
+                return plan._replace(refusal=too_few_groups(structure).reason)
+            if unreplicated or _encloses(structure, plan):
                 found = on_units(plan.view.whole, structure, _tested(plan))
-                view = plan.view.allowing(found.words, found.study, (structure.source.name,))
-                return plan._replace(view=view)
+                hidden = () if unreplicated else (structure.source.name,)
+                return plan._replace(view=plan.view.allowing(found.words, found.study, hidden))
         return plan
 
 
@@ -122,6 +138,17 @@ def _labels_first(found: list[Evidence]) -> list[Evidence]:
         )
 
     return sorted(found, key=is_label, reverse=True)
+
+
+def _is_unreplicated(structure: Structure, plan: Plan) -> bool:
+    """Whether each of a few groups, named like units and not in use, has a value of its own."""
+    if structure.kind != Kind.GROUPS or structure.size >= MIN_UNITS:
+        return False
+    source, study = structure.source, plan.study
+    if not source.by_design or source.role != Role.LABEL or source.name in study.table:
+        return False
+    values = distinct_rows(study.x[:, plan.columns])
+    return values.max() + 1 == structure.size and plan.assigned_to(structure.groups)
 
 
 def _encloses(structure: Structure, plan: Plan) -> bool:

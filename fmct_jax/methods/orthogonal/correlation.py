@@ -68,9 +68,12 @@ class Correlation(NamedTuple):
 
     def basis(self, design: Rows) -> Rows:
         """Orthonormal or 0, as the `design` is."""
-        xp = namespace(design)
-        present = xp.sum(design**2, axis=1, keepdims=True) > 0.25
-        return orthonormalize(normalized(self.decorrelate(design * present), 1e-30))
+        return orthonormalize(normalized(self.decorrelate(_present(design)), 1e-30))
+
+
+def _present(design: Rows) -> Rows:
+    """With exact zeros where rounding is all that is left of a term."""
+    return design * (namespace(design).sum(design**2, axis=1, keepdims=True) > 0.25)
 
 
 def fit_correlation(response: Rows, design: Rows, dependence: Dependence) -> Correlation:
@@ -78,7 +81,7 @@ def fit_correlation(response: Rows, design: Rows, dependence: Dependence) -> Cor
     series, clusters, strata = dependence
     correlation, left = Correlation(dependence), project_off(strata.center(response), design)
     if series is not None:
-        partials = fit_autoregression(series.means(left), series.means(design), series)
+        partials = fit_autoregression(series.means(left), series.means(_present(design)), series)
         correlation = correlation._replace(partials=partials)
         if clusters is not None:
             design = correlation.basis(design)
