@@ -13,7 +13,7 @@ from fmct_jax.inputs.cells.containers import is_anndata, table_of_columns, table
 from fmct_jax.inputs.cells.conversion import Missing
 from fmct_jax.inputs.cells.table import Table
 from fmct_jax.inputs.predictors import model, roles
-from fmct_jax.inputs.predictors.columns import Encoded, encode, reason_to_leave_out
+from fmct_jax.inputs.predictors.columns import encode, reason_to_leave_out
 from fmct_jax.inputs.predictors.terms import ModelTerms
 from fmct_jax.inputs.predictors.typed import (
     name_of,
@@ -101,6 +101,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     tested, adjusted = ([name_of(x, j) for j in part] for part in roles.named(x, request))
     numeric = {name_of(x, j) for j in x.resolve(request.numeric, "numeric")}
     declared = {*numeric, *tested}
+    table, doubts = suspect_values.without_codes(table, {*notes, *numeric}, missing, account)
     labeled, asked = entry >= 0, ModelTerms({}, [], [])
     if formula is not None:
         table, asked = model.derive(table, x, formula, request), ModelTerms.of(formula)
@@ -115,7 +116,6 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     # Only now are the levels known that the rows in use have, and so the indicators.
     kept, n = table.iloc[np.append(used, spare)], len(used)
     encoded = encode(kept, notes)
-    _refuse_missing_codes(kept, encoded, numeric, missing)
     values = matched.response.values[entry[used]]
     values = values[:, entry[used]] if form.space == "precomputed" else values
     values = np.ascontiguousarray(values)
@@ -174,6 +174,8 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
         amounts=None if amounts is None else amounts[entry[used]],
         lineages=matched.response.lineages,
     )
+    doubted = {k: doubts[f] for k in columns for f in study.factors_of(k) if f in doubts}
+    study = study._replace(untestable=doubted)
     if groups.strata is not None:
         crossed_with = "units" if study.units else "blocks" if request.block_length else None
         study = _stratified(study, groups.strata.of(used, labels), crossed_with, account)
@@ -208,14 +210,6 @@ def _entry_of_each_row(matched: Matched, rows: int) -> Int[np.ndarray, " rows"]:
     return entry
 
 
-def _refuse_missing_codes(
-    table: pd.DataFrame, encoded: Encoded, numeric: set[Hashable], missing: Missing
-) -> None:
-    for name, places in encoded.columns.items():
-        if table[name].dtype.kind == "f" and name not in numeric:
-            suspect_values.refuse_codes(encoded.matrix[:, places[0]], f"column {name!r}", missing)
-
-
 def _name_of_space(space: Space) -> str:
     """Empty for a user's own."""
     if isinstance(space, UniFrac):
@@ -234,7 +228,7 @@ def _stratified(
         clusters=clusters,
         strata=within,
         blocks=codes,
-        untestable=dict.fromkeys(fixed(codes), strata.CONSTANT_WITHIN),
+        untestable={**study.untestable, **dict.fromkeys(fixed(codes), strata.CONSTANT_WITHIN)},
     )
 
 

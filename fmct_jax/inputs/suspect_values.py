@@ -1,8 +1,10 @@
 """Values that are valid, but are probably not what the user meant."""
 
 import re
+from collections.abc import Collection, Hashable
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
 from fmct_jax._math.numerics import spread_indices
@@ -26,33 +28,57 @@ _LONG_CODES = (
 )
 
 
-def refuse_codes(values: Float[np.ndarray, "..."], where: str, missing: Missing) -> None:
-    """Refuse a value such as −9999 that lies far from all the others.
+def codes_in(values: Float[np.ndarray, "..."], missing: Missing) -> list[float]:
+    """Values such as −9999 that lie far from all the others.
 
     Rows that lack one reading often lack another, and their codes alone would make a finding.
     """
     if missing.vouched or not values.size:
-        return
+        return []
     extremes = [np.fmin.reduce(values, None), np.fmax.reduce(values, None)]
     codes = [v for v in extremes if _CODE.fullmatch(f"{v:.7g}") or 1e20 <= abs(v) < np.inf]
     rest = values[np.isfinite(values) & ~np.isin(values, codes)] if codes else values[:0]
-    for code in codes if rest.size else ():
-        # A real 99 lies among the other values. A code is further from them than they span.
-        if max(rest.min() - code, code - rest.max()) > np.ptp(rest):
-            raise ValueError(
-                f"in {where}, {code:.7g} in {count(int((values == code).sum()), 'cell')} stands "
-                f"far from all other values, and looks like a code for missing. If it is, give "
-                f"--missing={code:.7g}; if no value is such a code, give an empty list, --missing="
-            )
+    # A real 99 lies among the other values. A code is further from them than they span.
+    return [c for c in codes if rest.size and max(rest.min() - c, c - rest.max()) > np.ptp(rest)]
+
+
+def _question(code: float, values: Float[np.ndarray, "..."]) -> str:
+    return (
+        f"{code:.7g} in {count(int((values == code).sum()), 'cell')} stands far from all other "
+        f"values, and looks like a code for missing. If it is, give --missing={code:.7g}; if no "
+        "value is such a code, give an empty list, --missing="
+    )
+
+
+def without_codes(
+    table: pd.DataFrame, settled: Collection[Hashable], missing: Missing, account: Account
+) -> tuple[pd.DataFrame, dict[Hashable, str]]:
+    """With gaps for the codes, and for each column that held one, why it gets no p-value.
+
+    Without those rows, the tests of the other columns are right whatever the value means.
+    """
+    doubts: dict[Hashable, str] = {}
+    table = table.copy(deep=False)
+    for name in (k for k, dtype in table.dtypes.items() if dtype.kind == "f" and k not in settled):
+        if codes := codes_in(values := table[name].to_numpy(), missing):
+            doubts[name] = _question(codes[0], values)
+            account.warn(f"Rows were left out, since in column {name!r}, {doubts[name]}")
+            table[name] = np.where(np.isin(values, codes), np.nan, values)
+    return table, doubts
+
+
+def _refuse_codes(values: Float[np.ndarray, "..."], missing: Missing) -> None:
+    if codes := codes_in(values, missing):
+        raise ValueError(f"in the response, {_question(codes[0], values)}")
 
 
 def refuse_codes_in_response(values: Float[np.ndarray, "..."], missing: Missing) -> None:
     """A long code is also looked for in each column, where larger columns cannot hide it."""
-    refuse_codes(values, "the response", missing)
+    _refuse_codes(values, missing)
     if values.ndim == 2 and values.shape[1] > 1 and values.size:
         lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
         for k in np.flatnonzero(np.isin(lowest, _LONG_CODES) | np.isin(highest, _LONG_CODES[-3:])):
-            refuse_codes(values[:, k], "the response", missing)
+            _refuse_codes(values[:, k], missing)
 
 
 def angles_in_another_unit(values: Float[np.ndarray, "n k"], unit: str, account: Account) -> None:

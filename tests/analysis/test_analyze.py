@@ -85,8 +85,8 @@ def test_untestable_columns_get_notes(data):
 def test_a_gross_outlier_is_pointed_out(data):
     x, y = data
     x.iloc[3, 2] = 99999
-    with pytest.raises(ValueError, match="code for missing"):
-        fmct.analyze(0, x, y)
+    with pytest.warns(UserWarning, match="code for missing"):
+        assert fmct.analyze(0, x, y).to_frame()["pvalue"].isna().tolist() == [0, 0, 1, 0, 0]
     notes = fmct.analyze(0, x, y, missing=[]).to_frame()["note"]
     assert notes.str.contains("extreme value").tolist() == [False, False, True, False, False]
 

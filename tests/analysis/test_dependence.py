@@ -104,9 +104,13 @@ def test_a_finding_through_the_totals_alone_is_named():
     assert not row["selected"] and "only through the rows' unequal totals" in row["note"]
 
 
-def test_evening_out_does_not_depend_on_the_seed():
-    x, y, options, _ = DESIGNS["samples of 15 to 150"](np.random.default_rng(0), 0)
-    assert len({fmct.analyze(k, x, y, **options).to_frame()["pvalue"].item() for k in (0, 1)}) == 1
+@pytest.mark.parametrize("name", ["samples of 15 to 150", "four times the depth, Aitchison"])
+def test_evening_out_depends_on_no_seed_and_no_order(name):
+    x, y, options, _ = DESIGNS[name](np.random.default_rng(0), 0)
+    first = fmct.analyze(0, x, y, **options)
+    second = fmct.analyze(1, x.iloc[::-1].to_numpy(), [row[::-1] for row in y[::-1]], **options)
+    assert "subsampling" in allowances(first)
+    np.testing.assert_allclose(first.to_frame()["pvalue"], second.to_frame()["pvalue"], 1e-4)
 
 
 def test_a_few_failed_samples_are_set_aside():

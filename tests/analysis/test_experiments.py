@@ -220,6 +220,16 @@ def test_a_small_study_reaches_its_smallest_pvalue(groups, size, smallest):
         np.testing.assert_allclose(report.contrasts("group")["pvalue"], 2 / 924)
 
 
+def test_a_formula_claims_no_more_than_three_cages_against_three_can_show():
+    x, y = caged(6)
+    x["weight"] = np.random.default_rng(0).normal(size=len(x))
+    row = table(x, y + 50 * x[["arm"]].to_numpy(), test="arm", adjust="weight", units="cage")
+    assert row.loc["arm", "pvalue"] == pytest.approx(0.1)
+    assert row.loc["arm", "note"].startswith(
+        "tested between 6 units of cage; the smallest p-value possible is 0.1"
+    )
+
+
 def test_too_little_is_refused():
     x, y = caged(3)
     with pytest.raises(ValueError, match="too few rows: 5"):

@@ -63,13 +63,15 @@ def dependence_cautions(planner: Planner, plans: Sequence[Plan]) -> list[str]:
                 f"allow for {' or '.join(causes) or 'how the rows were sampled'}. The default "
                 "method does."
             )
-    elif not planner.options["independent"] and not any(
-        plan.view.allowances or plan.refusal for plan in plans
-    ):
+    elif not planner.options["independent"]:
+        plain = [plan for plan in plans if not (plan.view.allowances or plan.refusal)]
+        names = [name for plan in plain for name in plan.names]
         cautions += [
-            f"Rows with the same {name!r} have similar responses. No tested predictor is alike in "
-            f"those rows, so the p-values hold, but units={name!r} (--units {name}) may add power."
-            for name in planner.allowances.search(plans[0].view).alike_responses()
+            f"Rows with the same {name!r} have similar responses, but are not alike in "
+            f"{listing(names)}. Those p-values hold, and units={name!r} (--units {name}) may add "
+            "power."
+            for plan in plain[:1]
+            for name in planner.allowances.search(plan.view).alike_responses()
         ]
     return cautions
 

@@ -87,7 +87,8 @@ def design_note(plan: Plan, permuted: Permuted | None, by_default: bool) -> str:
     elif permuted is not None and by_default:
         parts.append(f"tested against {against[1]} {against[0]}" if against else "tested")
     if permuted is None:
-        return " ".join(parts)
+        limit = f"the smallest p-value possible is {plan.smallest:.2g}" * (plan.smallest > _AMPLE)
+        return "; ".join(filter(None, [" ".join(parts), limit]))
     if by_default:
         parts.append(f"by {'exact' if permuted.exact else 'approximate'} permutation")
     floor = f"the smallest p-value possible is {permuted.smallest:.2g}"

@@ -145,7 +145,8 @@ def _is_unreplicated(structure: Structure, plan: Plan) -> bool:
     if structure.kind != Kind.GROUPS or structure.size >= MIN_UNITS:
         return False
     source, study = structure.source, plan.study
-    if not source.by_design or source.role != Role.LABEL or source.name in study.table:
+    in_use = any(name == source.name or f"({source.name})" in str(name) for name in study.table)
+    if not source.by_design or source.role != Role.LABEL or in_use:
         return False
     values = distinct_rows(study.x[:, plan.columns])
     return values.max() + 1 == structure.size and plan.assigned_to(structure.groups)

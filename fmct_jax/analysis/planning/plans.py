@@ -11,7 +11,7 @@ import numpy as np
 from fmct_jax.analysis.effects.rivals import added_pvalue
 from fmct_jax.analysis.planning.allowances import Allowances
 from fmct_jax.analysis.planning.hypotheses import Names
-from fmct_jax.analysis.planning.schemes import is_exact
+from fmct_jax.analysis.planning.schemes import is_exact, smallest_pvalue
 from fmct_jax.analysis.planning.views import LEVEL, Plan, View
 from fmct_jax.inputs.predictors.terms import products, standardized
 from fmct_jax.inputs.rows.grouping import Codes
@@ -35,7 +35,9 @@ class Planner:
     def plan(self, names: Names) -> Plan:
         """The `outline`, and whether its p-value comes from permuting or from the tail formula."""
         plan = self.outline(names)
-        return plan._replace(permutes=self._permutes(plan))
+        if self._permutes(plan):
+            return plan._replace(permutes=True)
+        return plan._replace(smallest=smallest_pvalue(plan)) if plan.units < SMALL_STUDY else plan
 
     def outline(self, names: Names) -> Plan:
         """Its terms, its units, and what else it allows for.

@@ -1,5 +1,6 @@
 """How a term would be permuted, and whether that test is exact."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,6 +80,25 @@ def is_exact(plan: Plan) -> bool:
     # Effects that only add up leave the spreads free. Groups of one size are robust to that.
     lengths = np.sum(Strata(trades.cells).center(trades.values) ** 2, axis=0)
     return bool(np.ptp(lengths) < 1e-6 * lengths.max())
+
+
+def smallest_pvalue(plan: Plan) -> float:
+    """Of any test that assumes no distribution: the chance of the best way to assign the term.
+
+    For three cages against three it is 2 of 20, whatever a formula says. It is 0 for a term that
+    was not assigned to the units.
+    """
+    study = plan.study
+    units = np.arange(len(study.x)) if study.clusters is None else study.clusters
+    assigned = [block for block in plan.factors() if not varies_within(block, units)]
+    if not assigned:
+        return 0
+    values = distinct_rows(np.hstack(assigned))[np.unique(units, return_index=True)[1]]
+    sizes = np.bincount(values)
+    ways = math.factorial(sizes.sum()) // math.prod(map(math.factorial, sizes))
+    # Levels of one size can trade their names. A number can only be reversed.
+    renamings = math.prod(map(math.factorial, np.bincount(sizes)[1:]))
+    return (renamings if sum(b.shape[1] for b in assigned) > 1 else min(renamings, 2)) / ways
 
 
 def _balanced(plan: Plan) -> bool:

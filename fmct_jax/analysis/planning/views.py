@@ -103,6 +103,8 @@ class Plan(NamedTuple):
     interaction: bool
     """Whether the hypothesis is that effects add up, and not one of independence."""
     permutes: bool = False
+    smallest: float = 0
+    """The smallest p-value that a small design allows, where it is not permuted."""
     refusal: str = ""
     """Why it gets no p-value, if the table leaves the question open."""
     doubt: str = ""

@@ -51,7 +51,8 @@ class Sampling:
     def subsampled(self, size: int, draw: int) -> dict[str, Any]:
         """The fields of the study that change when no row is larger than `size`.
 
-        The draws are fixed, as nothing else in the default test depends on the seed either.
+        The draws are fixed, as nothing else in the default test depends on the seed either. They
+        go to rows and taxa in the order of their content, and not of the file.
         """
         study, random = self.study, np.random.default_rng([size, draw])
         values = self._response(size, random)
@@ -83,8 +84,11 @@ class Sampling:
             counts = np.array(samples.rows).astype(np.int64)
             return histogram_quantiles(_shares(_rarefied(counts, size, random)), samples.edges)
         levels = grid(study.response.shape[1])
-        kept = (np.sort(random.permutation(np.sort(row))[:size]) for row in samples.rows)
-        return np.stack([row[(levels * len(row)).astype(int)] for row in kept])
+        quantiles = np.empty(study.response.shape)
+        for k in _by_content(study.response):
+            kept = np.sort(random.permutation(np.sort(samples.rows[k]))[:size])
+            quantiles[k] = kept[(levels * len(kept)).astype(int)]
+        return quantiles
 
 
 def _reads(amounts: Float[np.ndarray, "n d"], space: str) -> Counts | None:
@@ -108,10 +112,18 @@ def _reads(amounts: Float[np.ndarray, "n d"], space: str) -> Counts | None:
 
 
 def _rarefied(counts: Counts, size: int, random: np.random.Generator) -> Counts:
-    rarefied = counts.copy()
-    for row in (row for row in rarefied if row.sum() > size):
-        row[row > 0] = random.multivariate_hypergeometric(row[row > 0], size)
+    rarefied, taxa = counts.copy(), _by_content(counts.T)
+    for row in (rarefied[k] for k in _by_content(counts)):
+        if row.sum() > size:
+            seen = taxa[row[taxa] > 0]
+            row[seen] = random.multivariate_hypergeometric(row[seen], size)
     return rarefied
+
+
+def _by_content(table: np.ndarray) -> Int[np.ndarray, " rows"]:
+    """An order of its rows that hardly depends on how they, or the columns, were listed."""
+    sums = table.sum(0, dtype=float)
+    return np.lexsort((table @ sums, table.max(1), table.sum(1)))
 
 
 def _shares(amounts: np.ndarray) -> Float[np.ndarray, "n d"]:

@@ -147,6 +147,8 @@ def _checked(test: Any, plan: Plan) -> CoordinateTest:
     if test.status == Status.CONSTANT_RESPONSE:
         where = "" if plan.study.strata is None else " within each stratum"
         raise ValueError(f"all responses{where} are at distance 0, so no predictor can matter")
+    if plan.smallest > test.pvalue:
+        test = test._replace(pvalue=np.float64(plan.smallest))
     if plan.doubt and test.pvalue < TUNING.worth_a_search:
         test = test._replace(status=np.int32(Status.POSSIBLE_SHARED_CAUSE), pvalue=np.nan)
     if plan.refusal:

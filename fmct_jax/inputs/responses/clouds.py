@@ -22,7 +22,7 @@ def read_clouds(
     if missing.codes and missing.found_in(response.values).any():
         points = list(emptied(response.values, missing, account))
         response = _padded(points, labels, response.names, account)
-    suspect_values.refuse_codes(response.values, "the response", missing)
+    suspect_values.refuse_codes_in_response(response.values, missing)
     return response._replace(depth=unequal(np.sum(~np.isnan(response.values[..., 0]), axis=1)))
 
 

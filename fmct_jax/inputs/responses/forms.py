@@ -95,7 +95,7 @@ def read_response(
         objects = y.columns[columns[0]][entries]
         if space == "wasserstein" and quantiles.are_samples(objects, form.form, form.bins):
             samples = [emptied(v, missing, account) for v in quantiles.flat(objects, labels)]
-            suspect_values.refuse_codes(np.concatenate(samples), "the response", missing)
+            suspect_values.refuse_codes_in_response(np.concatenate(samples), missing)
             return read_samples(samples, labels, account)
         if space == "sliced_wasserstein":
             return read_clouds(objects, labels, None, missing, account)
@@ -114,7 +114,7 @@ def read_response(
             parts = quantiles.split(values, alignment.members, entries)
             if space == "sliced_wasserstein":
                 return read_clouds(parts, labels, names, missing, account)
-            suspect_values.refuse_codes(np.concatenate(parts), "the response", missing)
+            suspect_values.refuse_codes_in_response(np.concatenate(parts), missing)
             return read_samples(parts, labels, account)
         values = values if space == "precomputed" else values[entries]
 

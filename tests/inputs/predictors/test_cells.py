@@ -51,8 +51,10 @@ def test_columns_mean_the_same_in_every_container(call, command):
 @pytest.mark.parametrize("code", [-999, 9999, -999.9])
 def test_codes_for_missing(call, command, code):
     x, kept = X.assign(ph=X["ph"].mask(X.index % 12 == 0, code)), np.arange(N) % 12 > 0
-    with pytest.raises(ValueError, match=f"column 'ph'.*--missing={code};"):
-        call(x, Y)
+    doubted = call(x, Y)
+    row = doubted.report.to_frame().loc["ph"]
+    assert np.isnan(row["pvalue"]) and f"--missing={code};" in row["note"]
+    assert_clean(doubted, kept)
     assert len(call(x, Y, missing=[]).x) == len(command(x, Y, options="--missing=").x) == N
     assert_clean(call(x, Y, missing=[code]), kept)
     assert_clean(command(x, Y, options=f"--missing -1000,{code}"), kept)
