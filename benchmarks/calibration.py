@@ -43,7 +43,7 @@ from peers.permanova import permanova
 from peers.sklearn_and_kci import kci_test
 from support.paths import DATA
 
-SEED, LEVEL, MARGIN = 20261231, 0.05, 0.08
+SEED, LEVEL, MARGIN = 20261223, 0.05, 0.08
 EXAMPLE_BARS = {
     1: (100, [0.97] * 4),
     2: (100, [0.94] * 4),
