@@ -6,7 +6,6 @@ import nbformat
 from nbclient import NotebookClient
 
 import fmct_jax as fmct
-from fmct_jax.cli.demo import BLOCK_LENGTH
 
 ROOT = Path(__file__).parents[1]
 
@@ -24,5 +23,5 @@ if __name__ == "__main__":
     for path in sorted(ROOT.glob("notebooks/*.ipynb")):
         rerun(path)
     weather, delays = fmct.datasets.flights()
-    report = fmct.analyze(0, weather, delays, space="wasserstein", block_length=BLOCK_LENGTH)
+    report = fmct.analyze(0, weather, delays, space="wasserstein")
     report.plot_effect("humidity").savefig(ROOT / "docs" / "demo.png", dpi=100)

@@ -97,7 +97,7 @@ def analyze(
         on: The key's column or columns; `response_on`, if the response names them otherwise.
         value: The response's columns. Without `response`, they are among the predictors'.
         drop: Columns that are not predictors.
-        missing: More values that mean missing, such as −9999.
+        missing: More values that mean missing, such as −9999. An empty list says there is none.
         test: The columns to test. Those that no option names are then not read.
         adjust: Columns to adjust for, but not to test.
         strata: A column's name, or a label for each row: subjects, pairs or blocks to adjust for.

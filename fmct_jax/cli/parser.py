@@ -39,7 +39,7 @@ _TEST_EXAMPLES = """examples:
   each subject before and after, with a connectivity matrix's upper triangle in each row:
     fmct test visits.csv edges.csv --space frobenius --form triangle --strata subject
   covariance matrices, row by row, for hours in time order:
-    fmct test predictors.csv response.csv --space log_cholesky --block-length 48
+    fmct test predictors.csv response.csv --space log_cholesky
   raw samples in a long table, with the day in 'dteday' and the value in 'cnt':
     fmct test days.csv hours.csv --space wasserstein --key dteday --value cnt
   category codes, and two near twins as one hypothesis, saved for a spreadsheet:
@@ -124,7 +124,8 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     add("--adjust", **names, help="predictors to adjust for, but not to test")
     add("--strata", metavar="COLUMN", help="subjects, pairs or blocks: compare rows within each")
     add("--drop", **names, help="columns that are not predictors")
-    add("--missing", **names, help="more values that mean missing, such as -9999")
+    codes = "more values that mean missing, such as -9999; --missing= says that there is none"
+    add("--missing", **names, help=codes)
     sheet = "a workbook's sheet; repeat it for the response's, if that differs"
     add("--sheet", metavar="NAME", action="append", default=[], help=sheet)
     add("--block-length", type=int, metavar="L", help="rows are a time series, dependent over L")
