@@ -22,7 +22,9 @@ Lines = Iterator[tuple[str, ...]]
 
 def pvalue(tables: Tables) -> float:
     predictors, response, options, term = tables
-    report = fmct.analyze(0, predictors, response, coordinates=[term], progress=False, **options)
+    # The default test's p-values do not use the draws.
+    options = options | {"coordinates": [term], "num_bootstrap": 19, "progress": False}
+    report = fmct.analyze(0, predictors, response, **options)
     return report.to_frame().loc[term, "pvalue"]
 
 
