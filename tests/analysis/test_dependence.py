@@ -161,7 +161,8 @@ def test_the_spread_of_a_series_holds_its_level():
         x, volatility = studies.autoregressive(np.random.default_rng(seed), 200, 0.95, 2).T
         y = studies.autoregressive(np.random.default_rng([seed, 1]), 200, 0.9, 3)
         y *= np.exp(0.4 * volatility)[:, None]
-        return fmct.analyze(0, x[:, None], y, num_bootstrap=19, **options).to_frame()["spread"][0]
+        report = fmct.analyze(0, x[:, None], y, num_bootstrap=19, **options)
+        return report.to_frame()["spread"].item()
 
     assert sum(spread(seed) <= 0.05 for seed in range(10)) <= 1
     assert sum(spread(seed, independent=True) <= 0.05 for seed in range(10)) >= 3

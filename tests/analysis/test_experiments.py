@@ -230,6 +230,13 @@ def test_a_formula_claims_no_more_than_three_cages_against_three_can_show():
     )
 
 
+def test_the_floor_of_a_small_design_spares_numbers():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(18, 3)), columns=list("abc"))
+    y = rng.normal(size=(18, 4)) + 9 * x[["a"]].to_numpy()
+    assert table(x, y, groups=[("a", "b")]).loc["a", "pvalue"] < 0.01
+
+
 def test_too_little_is_refused():
     x, y = caged(3)
     with pytest.raises(ValueError, match="too few rows: 5"):

@@ -31,7 +31,9 @@ def test_the_papers_draws_follow_their_options(options, kind, units):
 
 def test_the_default_draws_follow_their_options():
     """Eight signs have 128 patterns, up to a flip of all. Normal multipliers never repeat."""
-    run = partial(in_numpy, *linear(), block_length=15, num_bootstrap=700, coordinates=[2])
+    run = partial(
+        in_numpy, *linear(), clusters=np.arange(N) // 15, num_bootstrap=700, coordinates=[2]
+    )
     assert len(np.unique(run().null_draws.round(9))) <= 128
     assert len(np.unique(run(multipliers="normal").null_draws.round(9))) > 500
     assert 128 < len(np.unique(run(multipliers="mammen").null_draws.round(9))) <= 256

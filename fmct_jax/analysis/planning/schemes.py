@@ -98,7 +98,8 @@ def smallest_pvalue(plan: Plan) -> float:
     ways = math.factorial(sizes.sum()) // math.prod(map(math.factorial, sizes))
     # Levels of one size can trade their names. A number can only be reversed.
     renamings = math.prod(map(math.factorial, np.bincount(sizes)[1:]))
-    return (renamings if sum(b.shape[1] for b in assigned) > 1 else min(renamings, 2)) / ways
+    one_factor = [block.shape[1] for block in assigned] == [len(sizes) - 1]
+    return (renamings if one_factor else min(renamings, 2)) / ways
 
 
 def _balanced(plan: Plan) -> bool:
