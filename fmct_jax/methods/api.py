@@ -142,7 +142,8 @@ def coordinate_test(
     check_permanova(method, fitted | {"multipliers": multipliers})
     planned_small = isinstance(y, Embedded) and y.small
     permuted = not planned_small and permutes(method, n, p, [*fitted.values(), block_length, time])
-    _check_rows(method, n, p, permuted or planned_small)
+    small = permuted or planned_small
+    _check_rows(method, n, p, small)
     if method == "orthogonal" and block_length is not None and time is None:
         time = np.arange(n)
     nuisance, transforms = chosen("nuisance", nuisance), chosen("transforms", transforms)
@@ -164,9 +165,10 @@ def coordinate_test(
         mesh=mesh,
         heard=is_heard(),
         permutes=permuted,
-        small=permuted or planned_small,
+        small=small,
         clustered=clustered,
         related=related,
+        all_linear=small or related is not None or (isinstance(y, Embedded) and y.all_linear),
     )
     hypotheses = resolve_hypotheses(coordinates, groups, p)
     data = Data(

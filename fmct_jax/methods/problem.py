@@ -67,11 +67,8 @@ class Settings:
     """Whether the units are clusters or strata, and not blocks of time."""
     related: tuple[int, ...] | None = None
     """Those of the `Interaction`, if that is what is tested."""
-
-    @property
-    def all_linear(self) -> bool:
-        """Whether the default test adjusts for every other column, however few the rows."""
-        return self.small or self.related is not None
+    all_linear: bool = False
+    """Whether the default test adjusts for every other column, however few the rows."""
 
 
 class Interaction(NamedTuple):

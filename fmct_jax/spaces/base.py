@@ -31,6 +31,8 @@ class Embedded(NamedTuple):
     """Whether `coordinate_test` is to run at once in NumPy, in float64, and compile nothing."""
     small: bool = False
     """Whether `analyze` found few rows or units, and no exact permutation test for them."""
+    all_linear: bool = False
+    """Whether the default test must adjust for every other column, significant or not."""
 
 
 class Space(Protocol):

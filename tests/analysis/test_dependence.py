@@ -141,6 +141,20 @@ def test_too_few_groups_leave_the_question_open():
     assert fmct.analyze(0, x, y, test="heat", independent=True).selected == ["heat"]
 
 
+def test_every_level_of_a_confounder_is_adjusted_for():
+    """So it does not matter how far they shift both sides. Selection would miss faint ones."""
+
+    def pvalue(shift):
+        rng, month = np.random.default_rng(0), np.arange(144) % 18
+        cause = shift * rng.normal(size=18)[month]
+        x = pd.DataFrame({"month": studies.words(month), "dose": cause + rng.normal(size=144)})
+        y = studies.moved(rng.normal(size=(144, 3)), cause)
+        report = fmct.analyze(0, x, y, test="dose", adjust="month", independent=True)
+        return report.to_frame().loc["dose", "pvalue"]
+
+    assert pvalue(0.5) == pytest.approx(pvalue(1), rel=0.15)
+
+
 def test_the_cells_of_a_listed_experiment_are_no_series():
     rng, (heat, diet, _) = np.random.default_rng(0), np.indices((2, 2, 12)).reshape(3, -1)
     y = studies.moved(rng.normal(size=(48, 3)), 5 * heat * diet)

@@ -21,9 +21,10 @@ from fmct_jax.analysis.running.permuting import Permuted, permute
 from fmct_jax.analysis.running.sklearn_models import outside_residuals
 from fmct_jax.analysis.running.workload import Workload
 from fmct_jax.inputs.rows.strata import centered
+from fmct_jax.inputs.study import Study
 from fmct_jax.methods import CoordinateTest, coordinate_test
 from fmct_jax.methods.api import KERNEL_METHODS, SMALL_STUDY
-from fmct_jax.methods.driver import was_tested
+from fmct_jax.methods.driver import MIN_UNITS, was_tested
 from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.problem import Interaction
 from fmct_jax.nuisance import LEARNERS, MLP, Lasso
@@ -160,6 +161,16 @@ def _checked(test: Any, plan: Plan) -> CoordinateTest:
     return test._replace(statistic=np.nan, pvalue=np.nan, effect_size=np.nan)
 
 
+def _needs_every_column(study: Study) -> bool:
+    """Whether it holds an allowance's columns or a factor of many levels, and the rows afford them.
+
+    Selection would take a few levels, and the others together could still make a finding.
+    """
+    n, p = study.x.shape
+    many_levels = any(len(indicators) + 1 >= MIN_UNITS for indicators in study.factors)
+    return 2 * p <= n and (many_levels or p > study.named_columns)
+
+
 def run_test(
     key: PRNGKeyArray,
     plans: Sequence[Plan],
@@ -222,7 +233,9 @@ def run_test(
             key,
             x,
             data.embedded._replace(
-                in_numpy=eager, small=orthogonal and plans[0].units < SMALL_STUDY
+                in_numpy=eager,
+                small=orthogonal and plans[0].units < SMALL_STUDY,
+                all_linear=orthogonal and _needs_every_column(plans[0].study),
             ),
             x_unlabeled=unlabeled,
             groups=hypotheses or groups,

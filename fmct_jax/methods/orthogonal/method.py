@@ -65,7 +65,7 @@ def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
 
     def test(hypothesis: Hypothesis) -> CoordinateTest:
         verdict = judge(data, hypothesis, _outside_fit(key, problem, settings, hypothesis))
-        result = conclude(verdict, multipliers, response, clusters)
+        result = conclude(verdict, multipliers, response, clusters, settings)
         return result._replace(residuals=result.residuals * hypothesis.take(problem.scale))
 
     floats += 0 if settings.learner is None else 200 * len(problem.z)

@@ -153,7 +153,8 @@ def pursue(
 
     def promising(state: _State) -> Bool[Array, ""]:
         paying = state.clear[state.step - 1] | (state.profits[state.step - 1] > 0)
-        return (state.step < count) & ((state.step < TUNING.lookahead) | paying)
+        afforded = state.step < xp.clip(distinct // TUNING.boxes, 1, count)
+        return afforded & ((state.step < TUNING.lookahead) | paying)
 
     basis = restrict(linear, sample)
     start = _State(

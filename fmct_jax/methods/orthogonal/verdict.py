@@ -40,10 +40,15 @@ def conclude(
     multipliers: Float[Array, "pools draws"],
     response: ResponseCoordinates,
     units: Int[Array, " n"] | None,
+    settings: Settings,
 ) -> CoordinateTest:
     """Step 8, the status, and the draws that picture the null distribution."""
     xp = namespace(multipliers)
-    log_pvalue, in_doubt = _allow_for_misfit(verdict)
+    n = verdict.residuals.shape[1]
+    count = n if units is None else units.max() + 1
+    # Units that are few leave Student's t far from a normal deviate.
+    freedom = xp.maximum(verdict.freedom - (n - count), 4) if settings.small else None
+    log_pvalue, in_doubt = _allow_for_misfit(verdict, freedom)
     status = xp.where(in_doubt, Status.POSSIBLE_SHARED_CAUSE, Status.OK)
     for happened, code in [
         (verdict.copies | verdict.looks.determined, Status.DETERMINED_PREDICTOR),
@@ -56,7 +61,6 @@ def conclude(
     statistic = -verdict.looks.log_pvalue / math.log(10)
     draws = -drawn_logs(verdict.looks, multipliers) / math.log(10)
     # Without normal noise, no evidence beats the chance that every unit's score has one sign.
-    count = verdict.residuals.shape[1] if units is None else units.max() + 1
     smallest = xp.maximum(xp.exp2(xp.asarray(1 - count, statistic.dtype)), SMALLEST_PVALUE)
     pvalue = xp.clip(xp.exp(log_pvalue), smallest, 1)
     return CoordinateTest(
@@ -64,14 +68,21 @@ def conclude(
     )
 
 
-def _allow_for_misfit(verdict: Verdict) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+def _allow_for_misfit(
+    verdict: Verdict, freedom: Float[Array, ""] | None
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """The log p-value once the bias is taken off, and whether that undoes a finding.
 
     −2 log p is about a squared normal deviate, and the deviate loses the share that may be bias.
+    For Student's t with this `freedom`, it is about in proportion to log(1 + t² / freedom).
     """
     xp = namespace(verdict.looks.log_pvalue)
     log_pvalue = verdict.looks.log_pvalue
     deviate = xp.maximum(verdict.association, xp.sqrt(xp.abs(2 * log_pvalue)))
-    allowed = log_pvalue * xp.maximum(1 - divide(verdict.bias, deviate), 0) ** 2
+    kept = xp.maximum(1 - divide(verdict.bias, deviate), 0) ** 2
+    if freedom is not None:
+        ratio = deviate**2 / freedom + 1e-6
+        kept = xp.log1p(kept * ratio) / xp.log1p(ratio)
+    allowed = log_pvalue * kept
     undone = (allowed > math.log(TUNING.undone)) | verdict.interpolates
     return allowed, (log_pvalue < math.log(TUNING.finding)) & undone
