@@ -86,10 +86,8 @@ def design_note(plan: Plan, permuted: Permuted | None, by_default: bool) -> str:
         parts.append(f"tested {where} {against[1]:,} units of {against[0]}")
     elif permuted is not None and by_default:
         parts.append(f"tested against {against[1]} {against[0]}" if against else "tested")
-    if permuted is None:
-        limit = f"the smallest p-value possible is {plan.smallest:.2g}" * (plan.smallest > _AMPLE)
-        return "; ".join(filter(None, [" ".join(parts), limit]))
-    if by_default:
+    if permuted is not None and by_default:
         parts.append(f"by {'exact' if permuted.exact else 'approximate'} permutation")
-    floor = f"the smallest p-value possible is {permuted.smallest:.2g}"
-    return "; ".join(filter(None, [" ".join(parts), floor if permuted.smallest > _AMPLE else ""]))
+    smallest = plan.smallest if permuted is None else permuted.smallest
+    floor = f"the smallest p-value possible is {smallest:.2g}" if smallest > _AMPLE else ""
+    return "; ".join(filter(None, [" ".join(parts), floor]))

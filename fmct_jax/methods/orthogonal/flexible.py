@@ -137,7 +137,9 @@ def _associated_sides(
     return predictor, normalized(project_off(sides.clip(-TUNING.clip, TUNING.clip), linear))
 
 
-def _input_prior(sample: Sample, sides: Float[Array, "2 n"]) -> Float[Array, " q+1"]:
+def _input_prior(
+    sample: Sample, sides: Float[Array, "2 n"], linear: Float[Array, "l n"]
+) -> Float[Array, " q+1"]:
     """The chance that a cause involves each input, or the index. Most have a linear part too.
 
     The sides lie off the linear terms, so their slopes are evidence that the search has not used.
@@ -149,7 +151,7 @@ def _input_prior(sample: Sample, sides: Float[Array, "2 n"]) -> Float[Array, " q
     # Each side as it was before the linear fit, on the scale of what that fit leaves.
     whole = []
     for side, rows in zip(sides, (sample.own, sample.response), strict=True):
-        left = project_off(rows, span(values))
+        left = project_off(rows, linear)
         weights = matmul(left, side)
         whole.append(divide(matmul(weights, rows), xp.linalg.norm(matmul(weights, left))))
     pooled = (whole[0] + whole[1]) / xp.sqrt(2 + 2 * matmul(sides[0], sides[1]).clip(0))
@@ -211,7 +213,7 @@ def _fit(
     used = bends | coupled & (fit.gains.sum() > TUNING.gain * chance) | xp.isnan(fit.gains.sum())
     ranks, picked = _with_index(inputs, geometry.slopes), evenly_spaced(rows, TUNING.box_rows)
 
-    values, prior = geometry.with_index(inputs.values), _input_prior(sample, sides)
+    values, prior = geometry.with_index(inputs.values), _input_prior(sample, sides, linear)
     found = pursue(ranks, values, prior, sides, linear, picked, sample.distinct(len(picked)))
     boxes = strata.unit(found.terms * (found.explanatory | (found.clear & coupled))[:, None])
     extension = partial(_add_terms, spectrum, fit, boxes, sides, linear, sample.design, freedom)

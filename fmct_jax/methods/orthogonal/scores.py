@@ -114,10 +114,8 @@ def _design_effects(
     xp, n = namespace(left.rows), len(series.steps)
     count, by_side = max(n // block_length, 2), residuals.split()
     of_steps = xp.asarray((np.arange(n) * count // n).astype(np.int32))
-    blocks, pairs = (
-        Units(of_steps[series.steps], None, count),
-        zip(left.split(), sides, strict=True),
-    )
+    blocks = Units(of_steps[series.steps], None, count)
+    pairs = zip(left.split(), sides, strict=True)
     of_blocks = xp.stack([blocks.squares(rows, by_side[k]).sum() for rows, k in pairs])
     mass = residuals.squares()[np.array(sides)]
     ratios = divide(of_blocks * (count / (count - 1)), xp.sum(left.squares() * mass, axis=1))

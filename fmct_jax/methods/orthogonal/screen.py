@@ -78,6 +78,10 @@ def _bins(ranks: Float[Array, "q n"], count: int) -> Int[Array, "q n"]:
     return ((0.9999 * ranks + 1) * (count / 2)).astype(namespace(ranks).int32)
 
 
+def _in_bins(ranks: Float[Array, "q n"], count: int) -> Bool[Array, "q count n"]:
+    return _bins(ranks, count)[:, None] == np.arange(count, dtype=np.int32)[:, None]
+
+
 def _cells_of_one(
     target: Float[Array, " n"], ranks: Float[Array, "q n"], count: Any
 ) -> tuple[Array, Array]:
@@ -102,8 +106,7 @@ def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Flo
     count = min(max(round(math.sqrt(n / 4)), 2), 8)
 
     def cell_sums(t: Float[Array, " m"], r: Float[Array, "q m"]) -> Float[Array, "2 cells cells"]:
-        member = _bins(r, count)[:, None] == np.arange(count, dtype=np.int32)[:, None]
-        member = member.astype(t.dtype).reshape(-1, len(t))
+        member = _in_bins(r, count).astype(t.dtype).reshape(-1, len(t))
         return matmul(member * xp.stack([t, t**2])[:, None], member.T)
 
     sums = sum_over_rows(cell_sums, target, ranks)
@@ -117,9 +120,7 @@ def _cells_of_three(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> F
     if q < 3 or not TUNING.ample_rows <= n <= TUNING.box_rows:
         return xp.full(q, -1, target.dtype)
     first, second = np.triu_indices(q, 1)
-    member = (_bins(ranks, 3)[:, None] == np.arange(3, dtype=np.int32)[:, None]).astype(
-        target.dtype
-    )
+    member = _in_bins(ranks, 3).astype(target.dtype)
     pairs = (member[first][:, :, None] * member[second][:, None]).reshape(-1, n)
     sums = matmul(pairs, (member.reshape(-1, n) * xp.stack([target, target**2])[:, None]).mT)
     evidence = _agreement(target, xp.sum(sums.reshape(2, len(first), 9, q, 3) ** 2, axis=(2, 4)))
