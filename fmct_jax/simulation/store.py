@@ -18,7 +18,7 @@ from fmct_jax._runtime.atomic_write import write_atomically
 FORMAT, VERSION = "fmct-sweep", 1
 MANIFEST = "sweep.json"
 # Raise a part's number whenever its results change. A manifest that lacks one has revision 1.
-REVISIONS = {"default_test": 9, "network": 2}
+REVISIONS = {"default_test": 10, "network": 2}
 
 
 class Cell(NamedTuple):

@@ -149,6 +149,7 @@ def pursue(ranks, inputs, prior, sides, linear):
         return a @ b / (a @ a)
 
     found, clear, profits, slopes = [], 0, [], [slope()]
+    spare, lengths = np.trace(linear), [np.linalg.norm(linear @ sides[:, 0])]
     for step in range(min(n // 12, 12)):
         left, freedom = linear @ sides / np.linalg.norm(linear @ sides, axis=0), np.trace(linear)
         pooled = linear @ np.tanh(standard(left.sum(1)) / 1.5)
@@ -173,11 +174,13 @@ def pursue(ranks, inputs, prior, sides, linear):
             [*profits, gains[best]],
             [*slopes, slope()],
         )
+        lengths.append(np.linalg.norm(linear @ sides[:, 0]))
         if step >= 2 and clear <= step and gains[best] <= 0:
             break
     count = np.cumsum(profits).argmax() + 1
     explains = sum(profits[:count]) > 2.5 * np.log(n) and slopes[count] < 0.55 * slopes[0]
-    return found, clear, count * explains
+    bends = 2 * spare * np.log(lengths[0] / lengths[count]) > min(12 * count, 26)
+    return found, clear, count * (explains and bends)
 
 
 def two_sides(own, tamed, ridge, linear):

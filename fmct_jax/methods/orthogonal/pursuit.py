@@ -27,7 +27,8 @@ class Pursuit(NamedTuple):
     clear: Bool[Array, " terms"]
     """Those before the first that explains little."""
     explanatory: Bool[Array, " terms"]
-    """Those that together are well worth their prices, if they also undo the association."""
+    """Those that together are well worth their prices, if they explain the predictor too, and undo
+    the association."""
 
 
 class _Cuts(NamedTuple):
@@ -67,8 +68,8 @@ class _State(NamedTuple):
     clear: Bool[Array, " terms"]
     profits: Float[Array, " terms"]
     """Each term's chi-square, less its price."""
-    slopes: Float[Array, " terms"]
-    """Of the response on the predictor, once that term is fitted."""
+    moments: Float[Array, "terms 2"]
+    """As `_moments` gives them, once that term is fitted."""
 
 
 def pursuit_budget(rows: int) -> int:
@@ -148,7 +149,7 @@ def pursue(
             waves=project_off(state.waves, new),
             clear=ops.put(state.clear, step, clear & ((step == 0) | state.clear[step - 1])),
             profits=ops.put(state.profits, step, xp.maximum(of_boxes.max(), of_waves.max())),
-            slopes=ops.put(state.slopes, step, _slope(project_off(sides, basis))),
+            moments=ops.put_rows(state.moments, step, _moments(sides, basis)[None]),
         )
 
     def promising(state: _State) -> Bool[Array, ""]:
@@ -166,20 +167,25 @@ def pursue(
         waves=project_off(waves.at(subsample(places, sample)), basis),
         clear=xp.zeros(count, bool),
         profits=xp.zeros(count, dtype),
-        slopes=xp.zeros(count, dtype),
+        moments=xp.zeros((count, 2), dtype),
     )
     found = ops.while_loop(promising, grow, start)
     totals = xp.cumsum(found.profits)
     last = xp.argmax(totals)
+    before, after = _moments(sides, basis), found.moments[last]
     # An effect keeps its slope, whatever else is fitted.
-    undone = found.slopes[last] < TUNING.undone_slope * _slope(project_off(sides, basis))
-    explains = undone & (totals[last] > TUNING.pursuit_margin * xp.log(distinct))
+    undone = divide(after[1], after[0]) < TUNING.undone_slope * divide(before[1], before[0])
+    # A curve of the response alone can pay for the terms, and their search then takes in an effect.
+    needed = xp.minimum(TUNING.term_chi_square * (last + 1).astype(dtype), TUNING.box_chi_square)
+    bends = after[0] < before[0] * xp.exp(-divide(needed, distinct - xp.sum(basis**2)))
+    explains = undone & bends & (totals[last] > TUNING.pursuit_margin * xp.log(distinct))
     return Pursuit(unit_rows(found.terms), found.clear, explains & (xp.arange(count) <= last))
 
 
-def _slope(sides: Float[Array, "2 m"]) -> Float[Array, ""]:
-    squares, products = matmul(sides, sides[0])
-    return divide(products, squares)
+def _moments(sides: Float[Array, "2 m"], basis: Float[Array, "k m"]) -> Float[Array, " 2"]:
+    """The predictor's sum of squares, and its sum of products with the response, off the fit."""
+    left = project_off(sides, basis)
+    return matmul(left, left[0])
 
 
 def _cuts(ranks: Float[Array, "q m"]) -> _Cuts:
