@@ -251,6 +251,8 @@ def main() -> int:
     parser.add_argument("--only", help="names of designs or of groups, separated by commas")
     parser.add_argument("--default-only", action="store_true", help="run only what a bar needs")
     parser.add_argument("--part", default="1/1", help="1/2 and 2/2 share the work between them")
+    parser.add_argument("--seed", type=int, default=SEED)
+    parser.add_argument("--batch-size", type=int, help="replications at once; a GPU takes hundreds")
     parser.add_argument("--out", type=Path, default=Path("runs/calibration"))
     args = parser.parse_args()
     print(
@@ -263,7 +265,7 @@ def main() -> int:
         tag = "-".join(map(str, [scenario.name, *scenario.setting.values()]))
         if args.only and not {scenario.name, scenario.group, tag} & set(args.only.split(",")):
             continue
-        key = jax.random.fold_in(jax.random.key(SEED), zlib.crc32(tag.encode()) >> 1)
+        key = jax.random.fold_in(jax.random.key(args.seed), zlib.crc32(tag.encode()) >> 1)
         run = partial(
             simulate,
             key,
@@ -271,6 +273,7 @@ def main() -> int:
             [scenario.setting],
             replications=args.replications,
             space=scenario.space,
+            batch_size=args.batch_size,
         )
         # The default test's p-values do not use the draws.
         options = {"num_bootstrap": 19, **(scenario.options or {})}

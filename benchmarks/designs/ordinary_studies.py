@@ -307,6 +307,9 @@ IN_GROUPS: dict[str, Design] = {
     "a shared rough field, adjusted for": partial(
         places, shared=True, axes=("lat", "lon"), adjust=["lat", "lon"]
     ),
+    "the same, under other names, and all under test": partial(
+        places, shared=True, axes=("u", "v"), test=["u", "v", "dose"]
+    ),
 }
 SMALL: dict[str, Design] = {
     "a shared square in 12 rows": partial(shared_square, units=12),

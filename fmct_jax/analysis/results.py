@@ -97,9 +97,10 @@ def write_report(
 
 def _selection(result: CoordinateTest, alpha: float, rule: str) -> pd.DataFrame:
     """A row for each hypothesis."""
-    columns = {name: getattr(result, name) for name in ("statistic", "pvalue", "effect_size")}
-    figures = pd.DataFrame(columns, dtype=float)
-    figures = figures.assign(adjusted=np.nan, evalue=np.nan, selected=False)
+    names, count = ("statistic", "pvalue", "effect_size"), len(result.pvalue)
+    figures: dict[str, Any] = {name: np.asarray(getattr(result, name), float) for name in names}
+    figures |= {name: np.full(count, np.nan) for name in ("adjusted", "evalue")}
+    figures["selected"] = np.zeros(count, bool)
     # Whether a predictor can be tested does not depend on its evidence, so only those count.
     tested = was_tested(result.status)
     # A flag does depend on it, so a flagged predictor counts, and brings no evidence.
@@ -107,9 +108,10 @@ def _selection(result: CoordinateTest, alpha: float, rule: str) -> pd.DataFrame:
     if tested.any():
         selection = select_in_numpy(trusted[tested], alpha, rule)
         for name, values in selection._asdict().items():
-            figures.loc[tested, name] = np.asarray(values).astype(figures[name].dtype)
-    figures.loc[figures["pvalue"].isna(), ["adjusted", "evalue"]] = np.nan
-    return figures.assign(trusted=trusted, tested=tested)
+            figures[name][tested] = values
+    for name in ("adjusted", "evalue"):
+        figures[name][np.isnan(figures["pvalue"])] = np.nan
+    return pd.DataFrame(figures | {"trusted": trusted, "tested": tested})
 
 
 def _effects(plans: Sequence[Plan], figures: pd.DataFrame, found: pd.Series) -> pd.DataFrame:

@@ -124,11 +124,18 @@ def test_a_few_failed_samples_are_set_aside():
     assert report.to_frame()["pvalue"].item() < 1e-4
 
 
-def test_a_shared_rough_field_gets_no_pvalue():
-    rows = [analyzed(DESIGNS["a shared rough field, adjusted for"], seed)[1] for seed in range(8)]
-    assert sum(row["pvalue"] <= 0.05 for row in rows) <= 1
-    withheld = [row for row in rows if "one rough field over lat and lon" in row["note"]]
-    assert len(withheld) >= 5
+@pytest.mark.parametrize(
+    ("name", "axes"),
+    [
+        ("a shared rough field, adjusted for", "lat and lon"),
+        ("the same, under other names, and all under test", "u and v"),
+    ],
+)
+def test_a_shared_rough_field_gets_no_pvalue(name, axes):
+    rows = [analyzed(DESIGNS[name], seed)[1] for seed in range(16)]
+    assert sum(row["pvalue"] <= 0.05 for row in rows) <= 3
+    withheld = [row for row in rows if f"one rough field over {axes}" in row["note"]]
+    assert len(withheld) >= 11
     assert all(row[["pvalue", "spread"]].isna().all() and not row["selected"] for row in withheld)
 
 

@@ -71,21 +71,29 @@ def critical(level: float, tries: int) -> float:
     return -NormalDist().inv_cdf(level / tries)
 
 
-def weigh(candidate: Candidate, tested: Tested, study: Study) -> Evidence | None:
-    structure, local, level, smoothers, resemblances = candidate
-    own, blocks = level.own(tested.columns), [level.reduced(block) for block in tested.blocks]
+def predictor_deviate(candidate: Candidate, tested: Tested) -> float:
+    """How alike the term's side is along the structure, at the scale where it is most so."""
+    level = candidate.level
+    likeness = _of_predictor(level, tested, level.design[:, :0], candidate.resemblances)
+    return float(likeness.deviates.max())
+
+
+def _of_predictor(
+    level: Level, tested: Tested, given: Columns, resemblances: list[Resemblance]
+) -> Likeness:
     # An interaction is as dependent as any of its factors.
-    parts = [own, *(blocks if len(blocks) > 1 else [])]
+    factors = map(level.reduced, tested.blocks) if len(tested.blocks) > 1 else ()
+    design = np.hstack([level.design[:, :1], given])
+    parts = [level.own(tested.columns), *factors]
+    return Likeness.of((level.side(part, design) for part in parts), resemblances)
+
+
+def weigh(candidate: Candidate, tested: Tested, study: Study) -> Evidence | None:
+    structure, local, level, smoothers, _ = candidate
     suspicion = _suspicion(structure, tested)
-
-    def of_predictor(given: Columns, resemblances: list[Resemblance]) -> Likeness:
-        design = np.hstack([level.design[:, :1], given])
-        return Likeness.of((level.side(part, design) for part in parts), resemblances)
-
-    if of_predictor(own[:, :0], resemblances).deviates.max() <= critical(
-        suspicion.each, len(smoothers)
-    ):
+    if predictor_deviate(candidate, tested) <= critical(suspicion.each, len(smoothers)):
         return None
+    own, blocks = level.own(tested.columns), [level.reduced(block) for block in tested.blocks]
 
     # Rows that were sorted or graded by the response are independent given that.
     given, entries = _given(candidate, study), sorting_entries(study.response, structure)
@@ -95,7 +103,8 @@ def weigh(candidate: Candidate, tested: Tested, study: Study) -> Evidence | None
     design = level.with_terms(
         others, fitted + level.curves(entries[level.fit.rows], _COVARIATE_COSINES)
     )
-    predictor = of_predictor(design[:, others.shape[1] :], level.resemblances(smoothers, design))
+    added = design[:, others.shape[1] :]
+    predictor = _of_predictor(level, tested, added, level.resemblances(smoothers, design))
 
     # With its curves fitted, an effect of the term does not pass for dependence.
     narrow = (block for block in blocks if block.shape[1] <= 3)

@@ -1,11 +1,18 @@
 """The structures along which both sides of a hypothesis are correlated, in one view of a study."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 
-from fmct_jax.analysis.dependence.evidence import Candidate, Evidence, Tested, critical, weigh
+from fmct_jax.analysis.dependence.evidence import (
+    Candidate,
+    Evidence,
+    Tested,
+    critical,
+    predictor_deviate,
+    weigh,
+)
 from fmct_jax.analysis.dependence.resemblance import Codes, Smoother
 from fmct_jax.analysis.dependence.sides import Level, Likeness
 from fmct_jax.analysis.dependence.structures import (
@@ -40,16 +47,16 @@ class Search:
         found = (weigh(each, tested, self._study) for each in others)
         return sorted(filter(None, found), key=lambda each: -each.strength)
 
-    def places(self, tested: Tested, found: Sequence[Evidence]) -> list[Candidate]:
-        """Those that are named or adjusted for, and any others that were `found`."""
-
-        def is_credible(structure: Structure) -> bool:
-            adjusted = all(marker.name in self._study.adjusted for marker in structure.markers)
-            shown = any(each.structure is structure for each in found)
-            return structure.suspicion == LIKELY or adjusted or shown
-
-        places = (each for each in self._candidates if each.structure.kind == Kind.PLACES)
-        return [p for p in places if is_credible(p.structure) and not self._is_the_term(p, tested)]
+    def places(self, tested: Tested) -> list[Candidate]:
+        """Those that are named, and then any over which the term is alike, the clearest first."""
+        places = [each for each in self._candidates if each.structure.kind == Kind.PLACES]
+        places = [each for each in places if not self._is_the_term(each, tested)]
+        deviates = [
+            np.inf if each.structure.suspicion == LIKELY else predictor_deviate(each, tested)
+            for each in places
+        ]
+        order = np.argsort(np.negative(deviates), stable=True)
+        return [places[k] for k in order if deviates[k] > critical(LIKELY.each, 1)]
 
     def alike_responses(self) -> list[str]:
         """The labels of many groups within which the responses are surely alike."""

@@ -230,13 +230,13 @@ def _largest_eigenvalue(
     xp = namespace(matrix)
     # It lies between the Frobenius norm and a sixteenth of that, so these steps cannot overflow.
     unit = xp.sqrt(row_squares.sum()) / 4
-    start = divide(row_squares, unit)
+    start, scaled = divide(row_squares, unit), divide(matrix, unit)
     # Two successive iterates advance together. On JAX 0.12 a product with two rows can be seven
     # times as quick as one with a vector.
-    pair = xp.stack([start, column_sums(matrix * divide(start, unit)[:, None])])
+    pair = xp.stack([start, column_sums(scaled * start[:, None])])
 
     def iterate(_: int, pair: Float[Array, "2 pools"]) -> Float[Array, "2 pools"]:
-        return matmul(divide(pair, unit), matrix)
+        return matmul(pair, scaled)
 
     before, after = ops.fori_loop(1, _POWER_ITERATIONS, iterate, pair)
     return unit * xp.sqrt(divide(xp.sum(after**2), xp.sum(before**2)))
