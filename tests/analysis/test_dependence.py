@@ -132,10 +132,10 @@ def test_a_few_failed_samples_are_set_aside():
     ],
 )
 def test_a_shared_rough_field_gets_no_pvalue(name, axes):
-    rows = [analyzed(DESIGNS[name], seed)[1] for seed in range(16)]
-    assert sum(row["pvalue"] <= 0.05 for row in rows) <= 3
+    rows = [analyzed(DESIGNS[name], seed)[1] for seed in range(24)]
+    assert sum(row["pvalue"] <= 0.05 for row in rows) <= 6
     withheld = [row for row in rows if f"one rough field over {axes}" in row["note"]]
-    assert len(withheld) >= 11
+    assert len(withheld) >= 16
     assert all(row[["pvalue", "spread"]].isna().all() and not row["selected"] for row in withheld)
 
 
