@@ -149,7 +149,7 @@ def pursue(ranks, inputs, prior, sides, linear):
         return a @ b / (a @ a)
 
     found, clear, profits, slopes = [], 0, [], [slope()]
-    spare, lengths = np.trace(linear), [np.linalg.norm(linear @ sides[:, 0])]
+    spare, paid, lengths = np.trace(linear), [], [np.linalg.norm(linear @ sides[:, 0])]
     for step in range(min(n // 12, 12)):
         left, freedom = linear @ sides / np.linalg.norm(linear @ sides, axis=0), np.trace(linear)
         pooled = linear @ np.tanh(standard(left.sum(1)) / 1.5)
@@ -161,7 +161,8 @@ def pursue(ranks, inputs, prior, sides, linear):
             np.where(norms > 3, norms, np.inf)[: len(boxes)], norms[len(boxes) :] + n / 100
         )
         shares = (terms @ pooled) ** 2 / norms / (pooled @ pooled)
-        gains = -freedom * np.log(1 - shares) - [*(a + b for (_, a), (_, b) in boxes), *wave_prices]
+        costs = [*(a + b for (_, a), (_, b) in boxes), *wave_prices]
+        gains = -freedom * np.log(1 - shares) - costs
         best = gains.argmax()
         if best < len(boxes):
             (parent, _), (side, _) = boxes[best]
@@ -174,12 +175,14 @@ def pursue(ranks, inputs, prior, sides, linear):
             [*profits, gains[best]],
             [*slopes, slope()],
         )
+        paid.append(costs[best])
         lengths.append(np.linalg.norm(linear @ sides[:, 0]))
         if step >= 2 and clear <= step and gains[best] <= 0:
             break
     count = np.cumsum(profits).argmax() + 1
     explains = sum(profits[:count]) > 2.5 * np.log(n) and slopes[count] < 0.55 * slopes[0]
-    bends = 2 * spare * np.log(lengths[0] / lengths[count]) > min(12 * count, 26)
+    needed = min(sum(paid[:count]), 26)
+    bends = (2 * spare - needed) * np.log(lengths[0] / lengths[count]) > needed
     return found, clear, count * (explains and bends)
 
 

@@ -21,8 +21,8 @@ from fmct_jax.methods.driver import MIN_FLIPPED, MIN_PERMUTED_UNITS, MIN_UNITS
 _PERIODS = (7, 12, 24, 48, 52)
 # Of the columns that are crossed with one another.
 _MAX_CROSSED = 6
-# Among more predictors, some pair would often pass for a map.
-_FEW_MEASURED = 4
+# Among more predictors, or in fewer rows, some pair would often pass for a map.
+_MOST_MEASURED, _ROWS_PER_MEASURED = 4, 20
 _SHORTEST_SERIES = 4
 
 
@@ -300,9 +300,10 @@ def _places(study: Study, markers: Sequence[Marker]) -> Iterator[Structure]:
     named = [m for m in axes if m.by_design and m.role == Role.MEASUREMENT][:_MAX_CROSSED]
     unused = [m for m in axes if m.name not in study.columns]
     used = [m for m in axes if m.name in study.columns and m.role == Role.MEASUREMENT]
-    used = used if len(used) <= _FEW_MEASURED else [m for m in used if m.name in study.adjusted]
+    few = min(max(len(study.x) // _ROWS_PER_MEASURED, 2), _MOST_MEASURED)
+    used = used if len(used) <= few else [m for m in used if m.name in study.adjusted]
     guesses = list(combinations(unused, 2) if len(unused) <= _MAX_CROSSED else pairwise(unused))
-    guesses += combinations(used, 2) if len(used) <= _FEW_MEASURED else ()
+    guesses += combinations(used, 2) if len(used) <= few else ()
     guessed = GUESSED._replace(each=max(GUESSED.each, POSSIBLE.each / 2 / max(len(guesses), 1)))
     pairs = {(a.name, b.name): (guessed, a, b) for a, b in guesses}
     pairs |= {(a.name, b.name): (LIKELY, a, b) for a, b in combinations(named, 2)}

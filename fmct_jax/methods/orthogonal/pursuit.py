@@ -68,6 +68,7 @@ class _State(NamedTuple):
     clear: Bool[Array, " terms"]
     profits: Float[Array, " terms"]
     """Each term's chi-square, less its price."""
+    prices: Float[Array, " terms"]
     moments: Float[Array, "terms 2"]
     """As `_moments` gives them, once that term is fitted."""
 
@@ -129,9 +130,11 @@ def pursue(
 
         is_box = of_boxes.max() > of_waves.max()
         parent, cut = xp.divmod(xp.argmax(of_boxes).astype(xp.uint32), len(cuts.inputs))
+        wave = xp.argmax(of_waves)
+        price = xp.where(is_box, parent_prices[parent] + cut_prices[cut], wave_prices[wave])
         side = ranks[cuts.inputs[cut]] > cuts.heights[cut]
         halves = state.parents[parent] * xp.stack([side, ~side]) * is_box
-        term = xp.where(is_box, halves[:1], waves.at(places, xp.argmax(of_waves)[None]))
+        term = xp.where(is_box, halves[:1], waves.at(places, wave[None]))
         new = project_off(subsample(term, sample), state.basis)
         new = divide(new, xp.linalg.norm(new))
         basis = ops.put_rows(state.basis, step, new)
@@ -149,6 +152,7 @@ def pursue(
             waves=project_off(state.waves, new),
             clear=ops.put(state.clear, step, clear & ((step == 0) | state.clear[step - 1])),
             profits=ops.put(state.profits, step, xp.maximum(of_boxes.max(), of_waves.max())),
+            prices=ops.put(state.prices, step, price),
             moments=ops.put_rows(state.moments, step, _moments(sides, basis)[None]),
         )
 
@@ -167,6 +171,7 @@ def pursue(
         waves=project_off(waves.at(subsample(places, sample)), basis),
         clear=xp.zeros(count, bool),
         profits=xp.zeros(count, dtype),
+        prices=xp.zeros(count, dtype),
         moments=xp.zeros((count, 2), dtype),
     )
     found = ops.while_loop(promising, grow, start)
@@ -175,9 +180,11 @@ def pursue(
     before, after = _moments(sides, basis), found.moments[last]
     # An effect keeps its slope, whatever else is fitted.
     undone = divide(after[1], after[0]) < TUNING.undone_slope * divide(before[1], before[0])
-    # A curve of the response alone can pay for the terms, and their search then takes in an effect.
-    needed = xp.minimum(TUNING.term_chi_square * (last + 1).astype(dtype), TUNING.box_chi_square)
-    bends = after[0] < before[0] * xp.exp(-divide(needed, distinct - xp.sum(basis**2)))
+    # A curve of the response alone can pay for the terms, whose search then takes in an effect. So
+    # the predictor must pay too, out of the freedom that a search leaves (Ye, 1998).
+    needed = xp.minimum(xp.cumsum(found.prices)[last], TUNING.box_chi_square)
+    spare = distinct - xp.sum(basis**2) - needed / 2
+    bends = spare * xp.log((before[0] / after[0].clip(1e-12)).clip(1)) > needed
     explains = undone & bends & (totals[last] > TUNING.pursuit_margin * xp.log(distinct))
     return Pursuit(unit_rows(found.terms), found.clear, explains & (xp.arange(count) <= last))
 

@@ -96,7 +96,6 @@ class Tuning:
     pursuit_knee: float = 1.5  # in standard deviations; more lets heavy tails pass for boxes
     lookahead: int = 3  # terms that are taken before any is judged; more cost time
     pursuit_margin: float = 2.5  # times log rows, beyond the prices; less costs power
-    term_chi_square: float = 12  # of the predictor, for each term, up to a box's; less costs power
     undone_slope: float = 0.55  # of the slope may be left; more costs surveys power
     linear_evidence: float = 8  # caps the chi-square that makes an input likelier to be involved
     strong_correlation: float = 0.5  # between the sides; in few rows it skips the screen

@@ -88,6 +88,23 @@ def test_the_pursuit_stops_when_only_noise_is_left(name):
         assert max(abs(np.corrcoef(row, shape)[0, 1]) for row in kept) > 0.85
 
 
+def test_a_curve_of_the_response_alone_explains_no_association_away():
+    """In 40 rows, the terms that fit the curve could take in a real slope as well."""
+
+    def explained_away(seed, share):
+        x, rng = predictors(seed, 40, 8, 0.0)
+        linear, curve = linear_terms(x), 2 * np.sin(3 * x[:, 0])
+        own = share * curve + rng.normal(size=40) / 2
+        sides = np.stack([own, curve + (1 - share) * own + rng.normal(size=40) / 4])
+        sides -= sides @ linear.T @ linear
+        ranks = (2 * rankdata(x.T, axis=1) - 41) / 40
+        found = pursuit.pursue(ranks, x.T, np.full(8, 1 / 8), sides, linear, np.arange(40), 40)
+        return found.explanatory[0]
+
+    assert sum(explained_away(seed, 0) for seed in range(60)) <= 1
+    assert sum(explained_away(seed, 1) for seed in range(20)) >= 16
+
+
 def confounded(seed, cause, p=5, share=1.0, n=200):
     """The last column is null, and has this share of the response's cause."""
     x, rng = predictors(seed, n, p)
