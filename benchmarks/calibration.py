@@ -40,7 +40,6 @@ from fmct_jax.simulation.designs import EXAMPLE_SPACES, EXAMPLES, normal
 from fmct_jax.simulation.summary import mean_and_error, rejections, selection_rates
 from fmct_jax.simulation.sweeps import simulate
 from peers.permanova import permanova
-from peers.sklearn_and_kci import kci_test
 from support.paths import DATA
 
 SEED, LEVEL, MARGIN = 20261223, 0.05, 0.08
@@ -180,6 +179,8 @@ def peer(
     for index in range(len(pvalues), count):
         sample = generate(jax.random.split(jax.random.fold_in(key, index))[0])
         if name == "KCI":
+            from peers.sklearn_and_kci import kci_test  # only this peer needs causal-learn
+
             pvalues.append(kci_test(sample.x, sample.y, columns))
         else:
             distances = fmct.pairwise_distances(sample.y, space=scenario.space)

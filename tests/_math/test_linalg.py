@@ -28,9 +28,9 @@ def test_factors_against_numpy():
 def test_inverse_factors_of_any_size_and_scale(size, scale, xp):
     root = np.random.default_rng(size).normal(size=(size, 3 * size))
     matrix = scale * root @ root.T
-    factor, inverse = cholesky(xp.asarray(matrix, "float32"))
+    factor, inverse = map(np.asarray, cholesky(xp.asarray(matrix, "float32")))
     np.testing.assert_allclose(inverse @ np.linalg.cholesky(matrix), np.eye(size), atol=1e-5)
-    np.testing.assert_allclose(np.asarray(inverse) @ factor, np.eye(size), atol=1e-5)
+    np.testing.assert_allclose(inverse @ factor, np.eye(size), atol=1e-5)
     assert np.isnan(cholesky(xp.asarray(-matrix, "float32"))[1]).all()
 
 

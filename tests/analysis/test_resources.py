@@ -14,7 +14,7 @@ from fmct_jax._runtime.memory import GIB, OVERRIDE, available_bytes
 from fmct_jax.analysis.running import testing, workload
 from fmct_jax.cli import main
 from fmct_jax.inputs import build
-from helpers import linear, predictors
+from helpers import linear, needs_cpu, predictors
 
 MACHINE = {"proc/meminfo": f"MemTotal: 99999999 kB\nMemAvailable:  {8 * 2**20} kB\n"}
 SYSTEMS = {
@@ -62,7 +62,7 @@ def test_a_study_is_refused_from_its_shapes(monkeypatch):
         fmct.analyze(0, x, x[:, 0])
 
 
-@pytest.mark.parametrize("method", ["orthogonal", "paper"])
+@pytest.mark.parametrize("method", ["orthogonal", pytest.param("paper", marks=needs_cpu)])
 def test_a_test_is_refused_before_it_runs(monkeypatch, method):
     monkeypatch.setenv(OVERRIDE, "0.13")
     x, rng = predictors(n=400, p=2)

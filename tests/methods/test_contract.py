@@ -129,11 +129,11 @@ def test_wrong_arguments(change, message):
 
 
 def test_the_default_lowers_to_a_small_program():
-    """Compiling takes as long as the program is, which is about 6,900 operations."""
+    """Compiling takes as long as the program is, which is about 7,000 operations on a CPU."""
     x, y = jnp.ones((200, 20), jnp.float32), jnp.ones((200, 3), jnp.float32)
     with jax.enable_x64(False):
         module = jax.jit(fmct.coordinate_test).lower(KEY, x, y).as_text()
-    assert module.count(" = stablehlo.") < 7200
+    assert module.count(" = stablehlo.") < (7200 if jax.default_backend() == "cpu" else 8300)
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ from helpers import (
     finish,
     in_numpy,
     linear,
+    needs_cpu,
     predictors,
     response_in,
     start_python,
@@ -122,6 +123,7 @@ def test_measured_distances_against_scipy(monkeypatch, space, work, rows):
     np.testing.assert_allclose(found, distances64(space, y)[np.ix_(some, others)], atol=2e-5)
 
 
+@needs_cpu
 def test_threads_change_nothing(monkeypatch):
     # Each of two threads gets five, which is the program of most other tests.
     (x, y), calls, coordinates = linear(2), [], [0, 1, 2, 3, 4, 4, 2, 0, 3]

@@ -18,6 +18,7 @@ from fmct_jax.spaces.base import Embedded
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared" / "data"
+needs_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="it concerns only the CPU")
 needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="../shared/data is not present")
 
 N, P = 120, 5

@@ -1,6 +1,6 @@
 """The structures along which both sides of a hypothesis are correlated, in one view of a study."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -47,16 +47,20 @@ class Search:
         found = (weigh(each, tested, self._study) for each in others)
         return sorted(filter(None, found), key=lambda each: -each.strength)
 
-    def places(self, tested: Tested) -> list[Candidate]:
-        """Those that are named, and then any over which the term is alike, the clearest first."""
-        places = [each for each in self._candidates if each.structure.kind == Kind.PLACES]
-        places = [each for each in places if not self._is_the_term(each, tested)]
-        deviates = [
-            np.inf if each.structure.suspicion == LIKELY else predictor_deviate(each, tested)
-            for each in places
-        ]
-        order = np.argsort(np.negative(deviates), stable=True)
-        return [places[k] for k in order if deviates[k] > critical(LIKELY.each, 1)]
+    def places(self, tested: Tested, found: Sequence[Evidence]) -> list[Candidate]:
+        """Those that are named or were `found`, then predictors over which the term is alike."""
+
+        def credit(place: Candidate) -> float:
+            structure = place.structure
+            if structure.suspicion == LIKELY or any(each.structure is structure for each in found):
+                return np.inf
+            fitted = all(marker.name in self._study.columns for marker in structure.markers)
+            return predictor_deviate(place, tested) if fitted else -np.inf
+
+        places = (each for each in self._candidates if each.structure.kind == Kind.PLACES)
+        credits = [(credit(each), each) for each in places if not self._is_the_term(each, tested)]
+        credits.sort(key=lambda pair: -pair[0])
+        return [place for deviate, place in credits if deviate > critical(LIKELY.each, 1)]
 
     def alike_responses(self) -> list[str]:
         """The labels of many groups within which the responses are surely alike."""

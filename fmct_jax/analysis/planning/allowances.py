@@ -64,7 +64,7 @@ class Allowances:
             tested, view = _tested(plan), plan.view
             found = _labels_first(self.search(view).evidence(tested))
             # A map is judged once, before any allowance merges its closest neighbours.
-            places = self.search(view).places(tested)
+            places = self.search(view).places(tested, found)
             places = [each for each in places if each.structure.name not in mapped]
             mapped |= {each.structure.name for each in places}
             plan = plan._replace(doubt=plan.doubt or _shared_field(places, tested))
