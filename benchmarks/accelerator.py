@@ -25,8 +25,9 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 import fmct_jax as fmct
+from support.timing import warm
 
-PREDICTORS, WIDTH, DRAWS, MEDIAN_ROWS, REPEATS = 20, 5, 500, 2000, 5
+PREDICTORS, WIDTH, DRAWS, MEDIAN_ROWS = 20, 5, 500, 2000
 
 
 class Case(NamedTuple):
@@ -92,15 +93,6 @@ CASES = [
 ]
 
 
-def warm(work: Callable[[], Any]) -> float:
-    """The median, after a first call."""
-    clock = []
-    for _ in range(REPEATS + 1):
-        jax.block_until_ready(work())
-        clock.append(time.perf_counter())
-    return float(np.median(np.diff(clock)))
-
-
 def print_profile(work: Callable[[], Any]) -> None:
     """The kernels that one call launches on a GPU, those that take longest first."""
     with tempfile.TemporaryDirectory() as folder:
@@ -145,8 +137,8 @@ def main() -> None:
     for case, call in zip(cases, calls, strict=True):
         sizes = f"{case.rows:,} | {case.replications}"
         print(f"| {case.name} | {sizes} | {1e3 * warm(call):,.0f} ms |", flush=True)
-    for case, call in zip(cases, calls, strict=True):
-        if args.profile:
+    if args.profile:
+        for case, call in zip(cases, calls, strict=True):
             print(f"\n{case.name}, {case.replications} × {case.rows:,} rows: launches and time")
             print_profile(call)
 

@@ -9,8 +9,6 @@ product that the whole test reaches, counting only the products that symmetry le
 import argparse
 import subprocess
 import tempfile
-import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -22,6 +20,7 @@ from scipy.spatial.distance import pdist, squareform
 
 import fmct_jax as fmct
 from fmct_jax.methods.permutation.forms import folded_bands
+from support.timing import warm
 
 DRAWS = 999
 ADONIS = """
@@ -31,15 +30,6 @@ x <- read.table(paths[1])
 d <- as.dist(read.table(paths[2]))
 cat(system.time(adonis2(d ~ ., x, 999, by = "margin"))[["elapsed"]])
 """
-
-
-def warm(work: Callable[[], object], repeats: int = 5) -> float:
-    """The median, after a first call."""
-    clock = []
-    for _ in range(repeats + 1):
-        jax.block_until_ready(work())
-        clock.append(time.perf_counter())
-    return float(np.median(np.diff(clock)))
 
 
 def distances(rows: int) -> np.ndarray:
