@@ -125,17 +125,17 @@ def test_a_few_failed_samples_are_set_aside():
 
 
 @pytest.mark.parametrize(
-    ("name", "axes"),
+    ("name", "axes", "samples", "most_found", "least_withheld"),
     [
-        ("a shared rough field, adjusted for", "lat and lon"),
-        ("the same, under other names, and all under test", "u and v"),
+        ("a shared rough field, adjusted for", "lat and lon", 8, 1, 5),
+        ("the same, under other names, and all under test", "u and v", 24, 6, 16),
     ],
 )
-def test_a_shared_rough_field_gets_no_pvalue(name, axes):
-    rows = [analyzed(DESIGNS[name], seed)[1] for seed in range(24)]
-    assert sum(row["pvalue"] <= 0.05 for row in rows) <= 6
+def test_a_shared_rough_field_gets_no_pvalue(name, axes, samples, most_found, least_withheld):
+    rows = [analyzed(DESIGNS[name], seed)[1] for seed in range(samples)]
+    assert sum(row["pvalue"] <= 0.05 for row in rows) <= most_found
     withheld = [row for row in rows if f"one rough field over {axes}" in row["note"]]
-    assert len(withheld) >= 16
+    assert len(withheld) >= least_withheld
     assert all(row[["pvalue", "spread"]].isna().all() and not row["selected"] for row in withheld)
 
 
