@@ -68,18 +68,24 @@ def report_row(x: pd.DataFrame, name: str, y: np.ndarray) -> pd.Series:
     return table_of(x, y, alpha=LEVEL, **options).loc[name]
 
 
-def trial(study: str, kind: str, size: float, index: int) -> tuple[bool, bool]:
-    (x, noise), rng = cut_down(study), np.random.default_rng([SEED, names().index(study), index])
+def draw(
+    study: str, kind: str, size: float, index: int, seed: int = SEED
+) -> tuple[pd.DataFrame, str, np.ndarray, Generator]:
+    """The predictors, the one under test, the response, and the generator that drew them."""
+    (x, noise), rng = cut_down(study), np.random.default_rng([seed, names().index(study), index])
     name, y = x.columns[index % x.shape[1]], noise
     if kind == "shuffled":
         x = x.assign(**{name: rng.permutation(x[name].to_numpy())})
     else:
         noise = rng.permutation(y - fit_by_forest(study, name))
         y = fit_by_forest(study, name) + noise
-    y = y + np.sqrt(size) * planted(rng, x, name, noise)
-    return report_row(x, name, y)["selected"], freedman_lane(
-        rng, *encoded(x, name), y, 199
-    ) <= LEVEL
+    return x, name, y + np.sqrt(size) * planted(rng, x, name, noise), rng
+
+
+def trial(study: str, kind: str, size: float, index: int) -> tuple[bool, bool]:
+    x, name, y, rng = draw(study, kind, size, index)
+    theirs = freedman_lane(rng, *encoded(x, name), y, 199)
+    return report_row(x, name, y)["selected"], theirs <= LEVEL
 
 
 def rates(studies: list[str], trials: int, file: Path) -> pd.DataFrame:

@@ -1,0 +1,182 @@
+"""Turn off each mechanism of the default test in turn, and see which rates of rejection move.
+
+    python benchmarks/ablation.py [--only NAMES] [--designs PATTERN] [--replications 200]
+
+`mechanisms.toml` says how each is turned off. All variants see the same samples, of the designs of
+`calibration.py`, `real_tables.py` and `dependence.py`. It saves as it goes, and resumes.
+"""
+
+import argparse
+import inspect
+import pkgutil
+import re
+import sys
+import textwrap
+import tomllib
+import warnings
+import zlib
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from pathlib import Path
+from types import CodeType
+from typing import Any
+from unittest.mock import patch
+
+import jax
+import numpy as np
+import pandas as pd
+
+from designs.planned_tests import DESIGNS, PlannedTest
+
+LEVEL = 0.05
+MECHANISMS = tomllib.loads(Path(__file__).with_name("mechanisms.toml").read_text("utf-8"))
+# Costly steps, by the name under which their caller finds them.
+_STEPS = (
+    "orthogonal.method:prepare_response",
+    "orthogonal.evidence:share",
+    "orthogonal.evidence:adjusted",
+    "orthogonal.evidence:examine",
+    "orthogonal.looks:combine",
+    "orthogonal.flexible:screen",
+    "orthogonal.flexible:learn_geometry",
+    "orthogonal.flexible:kernel_spectrum",
+    "orthogonal.flexible:pursue",
+)
+
+
+@cache
+def edits(mechanism: str) -> list[tuple[Any, CodeType]]:
+    """The functions that hold it, each with its code once the mechanism is off."""
+    found = []
+    for name, changes in MECHANISMS[mechanism].items():
+        function = pkgutil.resolve_name(f"fmct_jax.methods.orthogonal.{name}")
+        source = textwrap.dedent(inspect.getsource(function))
+        for on, off in zip(changes[::2], changes[1::2], strict=True):
+            if on not in source:
+                raise ValueError(f"{mechanism}: {name} no longer holds {on!r}")
+            source = source.replace(on, off)
+        scope = dict(function.__globals__)
+        exec(source, scope)
+        found.append((function, scope[function.__name__].__code__))
+    return found
+
+
+@contextmanager
+def turned_off(mechanism: str) -> Iterator[None]:
+    originals = [(function, function.__code__) for function, _ in edits(mechanism)]
+    for function, code in edits(mechanism):
+        function.__code__ = code
+    try:
+        yield
+    finally:
+        for function, code in originals:
+            function.__code__ = code
+
+
+@contextmanager
+def watching(ran: set[CodeType]) -> Iterator[None]:
+    """Add to `ran` the code of each function that is called."""
+    outer, inner = sys.gettrace(), set()
+    sys.settrace(lambda frame, *_: inner.add(frame.f_code))
+    try:
+        yield
+    finally:
+        sys.settrace(outer)
+        ran |= inner
+
+
+def pvalues(test: PlannedTest, mechanisms: list[str]) -> dict[str, float]:
+    """With everything on, and without each mechanism.
+
+    A step that has the same arguments as before, and ran nothing that is now off, is not repeated.
+    """
+    ran: set[CodeType] = set()
+    off: set[CodeType] = set()
+    known: dict[Any, tuple[Any, set[CodeType]]] = {}
+
+    def remembered(step: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            arrays = (leaf for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "tobytes"))
+            key = step, *(zlib.crc32(array.tobytes()) for array in arrays)
+            if key in known and not known[key][1] & off:
+                return known[key][0]
+            if off:
+                return step(*arguments)
+            with watching(beneath := set()):
+                known[key] = step(*arguments), beneath
+            ran.update(beneath)
+            return known[key][0]
+
+        return call
+
+    with ExitStack() as stack:
+        for name in (f"fmct_jax.methods.{step}" for step in _STEPS):
+            stack.enter_context(
+                patch(name.replace(":", "."), remembered(pkgutil.resolve_name(name)))
+            )
+        with watching(ran):
+            found = {"nothing": test()}
+        for mechanism in mechanisms:
+            off = {function.__code__ for function, _ in edits(mechanism)}
+            with turned_off(mechanism):
+                found[mechanism] = test() if off & ran else found["nothing"]
+    return found
+
+
+def simulate(design: str, mechanisms: list[str], count: int, seed: int, out: Path) -> pd.DataFrame:
+    """A row for each replication, and a column of p-values for each mechanism that was off."""
+    file = out / f"{re.sub(r'[^a-z0-9_+]+', '-', design.lower())}-{seed}.csv"
+    stored = pd.read_csv(file, index_col=0).to_dict("index") if file.exists() else {}
+    rows: dict[int, dict[str, float]] = defaultdict(dict, stored)
+    for index in range(count):
+        lacking = [name for name in mechanisms if np.isnan(rows[index].get(name, np.nan))]
+        if lacking:
+            test = DESIGNS[design].draw(seed, index)
+            rows[index] |= pvalues(test, lacking)
+    table = pd.DataFrame.from_dict(rows, "index")
+    table.to_csv(file)
+    return table.head(count)
+
+
+def changes(design: str, table: pd.DataFrame, mechanisms: list[str]) -> Iterator[dict[str, Any]]:
+    """`harm` is the rise in the level, or the fall in power, in standard errors of the pairs."""
+    on = table["nothing"] <= LEVEL
+    for mechanism in mechanisms:
+        off = table[mechanism] <= LEVEL
+        rise = (off.sum() - on.sum()) / max(np.sum(off != on), 1) ** 0.5
+        yield {
+            "mechanism": mechanism,
+            "design": design,
+            "quantity": "level" if DESIGNS[design].null else "power",
+            "with": on.mean(),
+            "without": off.mean(),
+            "harm": rise if DESIGNS[design].null else -rise,
+        }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", help="mechanisms, separated by semicolons")
+    parser.add_argument("--designs", default="", help="a regular expression for their names")
+    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--part", default="1/1", help="1/2 and 2/2 share the work between them")
+    parser.add_argument("--out", type=Path, default=Path("runs/ablation"))
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    args.out.mkdir(parents=True, exist_ok=True)
+    mechanisms = args.only.split(";") if args.only else list(MECHANISMS)
+    part, parts = map(int, args.part.split("/"))
+    rows = []
+    for design in [name for name in DESIGNS if re.search(args.designs, name)][part - 1 :: parts]:
+        table = simulate(design, mechanisms, args.replications, args.seed, args.out)
+        rows += changes(design, table, mechanisms)
+    found = pd.DataFrame(rows)
+    worst = found.loc[found.groupby("mechanism", sort=False)["harm"].idxmax()]
+    print(worst.round(3).to_string(index=False))
+
+
+if __name__ == "__main__":
+    main()
