@@ -49,8 +49,11 @@ _STEPS = (
 @cache
 def edits(mechanism: str) -> list[tuple[Any, CodeType]]:
     """The functions that hold it, each with its code once the mechanism is off."""
-    found = []
-    for name, changes in MECHANISMS[mechanism].items():
+    found, holders = [], defaultdict(list)
+    for part in mechanism.split("+"):
+        for name, changes in MECHANISMS[part].items():
+            holders[name] += changes
+    for name, changes in holders.items():
         function = pkgutil.resolve_name(f"fmct_jax.methods.orthogonal.{name}")
         source = textwrap.dedent(inspect.getsource(function))
         for on, off in zip(changes[::2], changes[1::2], strict=True):
@@ -111,6 +114,7 @@ def pvalues(test: PlannedTest, mechanisms: list[str]) -> dict[str, float]:
 
         return call
 
+    holders = {name: {function.__code__ for function, _ in edits(name)} for name in mechanisms}
     with ExitStack() as stack:
         for name in (f"fmct_jax.methods.{step}" for step in _STEPS):
             stack.enter_context(
@@ -119,7 +123,7 @@ def pvalues(test: PlannedTest, mechanisms: list[str]) -> dict[str, float]:
         with watching(ran):
             found = {"nothing": test()}
         for mechanism in mechanisms:
-            off = {function.__code__ for function, _ in edits(mechanism)}
+            off = holders[mechanism]
             with turned_off(mechanism):
                 found[mechanism] = test() if off & ran else found["nothing"]
     return found
@@ -158,7 +162,7 @@ def changes(design: str, table: pd.DataFrame, mechanisms: list[str]) -> Iterator
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", help="mechanisms, separated by semicolons")
+    parser.add_argument("--only", help="mechanisms, separated by semicolons; a+b turns off both")
     parser.add_argument("--designs", default="", help="a regular expression for their names")
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)

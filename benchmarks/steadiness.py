@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from designs.corpus import RealStudy, names, read_study, table_of
-from fmct_jax.methods.driver import MIN_UNITS
+from fmct_jax.scores.units import MIN_UNITS
 
 SEED = 20261224
 

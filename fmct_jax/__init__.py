@@ -7,13 +7,12 @@ Names load on first use, so that importing the package starts no JAX backend and
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from fmct_jax._runtime import former_paths as _former_paths
-
 if TYPE_CHECKING:
     from fmct_jax import (
         bootstrap,
         datasets,
         kernels,
+        methods,
         nuisance,
         selection,
         simulation,
@@ -47,6 +46,7 @@ __all__ = [
     "frechet_mean",
     "frechet_regression",
     "kernels",
+    "methods",
     "nuisance",
     "pairwise_distances",
     "select",
@@ -74,8 +74,6 @@ _HOME = {
     "select": "selection",
     "sweep": "simulation",
 }
-
-_former_paths.register()
 
 
 def __getattr__(name: str) -> Any:

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from fmct_jax._math.numerics import as_float, einsum, matmul
 from fmct_jax._runtime.checks import check_choice, check_count
+from fmct_jax._runtime.meshes import portable
 
 __all__ = ["bootstrap_pvalue", "draw_multipliers", "null_draws"]
 
@@ -20,6 +21,7 @@ MULTIPLIERS = ("normal", "rademacher", "mammen")
 
 
 @partial(jax.jit, static_argnames=("n", "num_bootstrap", "kind"))
+@portable
 def draw_multipliers(
     key: PRNGKeyArray,
     n: int,
@@ -71,6 +73,7 @@ def bilinear_forms(
 
 
 @jax.jit
+@portable
 def null_draws(
     summands: Float[Array, "n n"], multipliers: Float[Array, "n draws"]
 ) -> Float[Array, " draws"]:
@@ -90,6 +93,7 @@ def null_draws(
 
 
 @jax.jit
+@portable
 def bootstrap_pvalue(
     statistic: Float[Array, ""], draws: Float[Array, " draws"]
 ) -> Float[Array, ""]:

@@ -14,15 +14,14 @@ from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import eigh
 from fmct_jax._math.numerics import as_float, as_real, divide, matmul, standardize
 from fmct_jax._runtime.batching import batch_size_for, map_batches
-from fmct_jax.spaces import SPACES, BrayCurtis, Precomputed, Space, resolve_space
-from fmct_jax.spaces.abundance import is_sparse
+from fmct_jax._runtime.meshes import portable
+from fmct_jax.spaces import Precomputed, Space, resolve_space
 from fmct_jax.spaces.base import Points
 
 # Of a column's standard deviation. However coarsely it is stored, it is more than its rounding.
 _COARSEST = 0.01
-# Up to so many numbers, times the means to find, NumPy is done before XLA has compiled. Bray and
-# Curtis's mean takes some thirty times the steps of another.
-_EAGER_WORK, _BRAY_CURTIS_COST = 50_000_000, 30
+# Up to so many steps, NumPy is done before XLA has compiled.
+_EAGER_WORK = 50_000_000
 
 
 def frechet_mean(
@@ -89,6 +88,7 @@ def _checked(y: Any, space: str | Space) -> tuple[Space, Any]:
 
 
 @jax.jit
+@portable
 def _whitened_in_jax(x: Array, x_new: Array) -> tuple[Float[Array, "n p"], Float[Array, "k p"]]:
     given = x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else as_float(x).dtype
     return _whitened(as_float(x), as_float(x_new), given)
@@ -125,11 +125,13 @@ def _whitened(
 
 
 @partial(jax.jit, static_argnums=3)
+@portable
 def _regression(z: Array, z_new: Array, y: Array, space: Space) -> Float[Array, " k *shape"]:
     return _means(y, lambda row: 1 / len(z) + matmul(z, row), z_new, space)
 
 
 @partial(jax.jit, static_argnums=2)
+@portable
 def weighted_means(y: Array, weights: Float[Array, "k n"], space: Space) -> Array:
     return _means(y, as_float, weights, space)
 
@@ -138,12 +140,10 @@ def means_on_host(
     y: Float[np.ndarray, " n *shape"], weights: Float[np.ndarray, "k n"], space: Space
 ) -> Float[np.ndarray, " k *shape"]:
     """Of a study's valid responses, for weights that sum to 1. An ordinary one compiles nothing."""
-    work = y.size * len(weights)
-    if isinstance(space, BrayCurtis):
-        work = _BRAY_CURTIS_COST * len(weights) * int((y > 0).sum() if is_sparse(y) else y.size)
+    work = space.mean_work(y) * len(weights)
     # In a forked worker, XLA would wait forever for threads that stayed with the parent.
     at_once = work <= _EAGER_WORK or multiprocessing.parent_process() is not None
-    if not at_once or type(space) not in map(type, SPACES.values()):
+    if not (at_once and space.in_numpy):
         return np.asarray(weighted_means(y, weights, space), float)
     with np.errstate(all="ignore"):
         return np.stack([space.mean(y, own) for own in weights])  # type: ignore[attr-defined]

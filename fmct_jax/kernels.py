@@ -1,6 +1,7 @@
 """From distances to the paper's product-space kernel, or to features of the response."""
 
-import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -23,9 +24,9 @@ from fmct_jax._math.numerics import (
     standardize,
 )
 from fmct_jax._runtime.batching import batch_size_for, map_batches
+from fmct_jax._runtime.meshes import portable
 from fmct_jax.spaces import Space, resolve_space
 from fmct_jax.spaces.base import Points, distance_block, embed_on_host, on_device
-from fmct_jax.spaces.flat import Wasserstein
 
 __all__ = ["median_bandwidth", "product_kernel", "response_features"]
 
@@ -33,15 +34,6 @@ LANDMARKS = 96
 NUM_FEATURES = 8
 # Wider than the median, the leading features are nearer to linear and need fewer terms to fit.
 BANDWIDTH_FACTOR = 1.4
-
-
-def paper_unit(space: Space, points: Points) -> Float[Array, ""]:
-    """The factor from `space.distance` to the paper's d_Y.
-
-    For m quantiles the paper takes the plain Euclidean distance, √m times the Wasserstein one.
-    """
-    quantiles = points.coordinates.shape[1] if isinstance(space, Wasserstein) else 1
-    return points.unit * math.sqrt(quantiles)
 
 
 def squared_product_distances(
@@ -60,6 +52,7 @@ def squared_product_distances(
 
 
 @jax.jit
+@portable
 def median_bandwidth(squared_distances: Float[Array, "n n"]) -> Float[Array, ""]:
     """The median over pairs k < l; over the positive pairs where that median would be 0.
 
@@ -72,8 +65,22 @@ def median_bandwidth(squared_distances: Float[Array, "n n"]) -> Float[Array, ""]
     return positive_median(as_float(squared_distances)[pair % n, (pair + pair // n + 1) % n])
 
 
-def gaussian_kernel(squared: Float[Array, "a b"], bandwidth: Float[Array, ""]) -> Array:
-    return jnp.exp(-squared * divide(1, bandwidth))
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Exponential:
+    """exp(−s), which of squared distances is the Gaussian kernel."""
+
+    def __call__(self, scaled: Float[Array, "a b"]) -> Float[Array, "a b"]:
+        return jnp.exp(-scaled)
+
+
+def apply_kernel(
+    kernel: Callable[[Array], Array], squared: Float[Array, "a b"], bandwidth: Float[Array, ""]
+) -> Float[Array, "a b"]:
+    values = kernel(squared * divide(1, bandwidth))
+    if jnp.shape(values) != squared.shape:
+        raise ValueError(f"a kernel must act on each entry; it returned shape {jnp.shape(values)}")
+    return values.astype(squared.dtype)
 
 
 def product_kernel(
@@ -99,14 +106,15 @@ def product_kernel(
 
 
 @partial(jax.jit, static_argnums=(3, 4))
+@portable
 def _product_kernel(
     x: Array, y: Any, coordinate: Array, space: Space, dimension: int
 ) -> Float[Array, "n n"]:
     x, points, rows = as_float(x), on_device(space, y), jnp.arange(len(x))
-    distances = paper_unit(space, points) * distance_block(space, points, rows, rows)
+    distances = space.paper_unit(points) * distance_block(space, points, rows, rows)
     visible = jnp.arange(x.shape[1]) != coordinate
     squared = squared_product_distances(distances, x, x, visible, dimension)
-    kernel = gaussian_kernel(squared, median_bandwidth(squared))
+    kernel = apply_kernel(Exponential(), squared, median_bandwidth(squared))
     return jnp.where(points.valid.all() & ~visible.all(), kernel, jnp.nan)
 
 
@@ -128,6 +136,7 @@ def response_features(
 
 
 @partial(jax.jit, static_argnums=1)
+@portable
 def _response_features(y: Any, space: Space) -> Float[Array, "n features"]:
     points = on_device(space, y)
     return jnp.where(points.valid.all(), landmark_features(space, points).T, jnp.nan)

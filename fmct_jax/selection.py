@@ -13,6 +13,7 @@ from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import TIE, as_float
 from fmct_jax._runtime.checks import check_choice, check_fraction
+from fmct_jax._runtime.meshes import portable
 
 __all__ = [
     "Selection",
@@ -37,6 +38,7 @@ class Selection(NamedTuple):
 
 
 @jax.jit
+@portable
 def power_calibrator(
     pvalue: Float[ArrayLike, "*shape"], exponent: float = 0.5, cap: float = float("inf")
 ) -> Float[Array, "*shape"]:
@@ -50,6 +52,7 @@ def power_calibrator(
 
 
 @jax.jit
+@portable
 def integrated_calibrator(
     pvalue: Float[ArrayLike, "*shape"], cap: float = float("inf")
 ) -> Float[Array, "*shape"]:
@@ -77,6 +80,7 @@ def _capped(evalue: Callable[[Array], Array], pvalue: Array, cap: float) -> Floa
 
 
 @jax.jit
+@portable
 def boosted_calibrator(pvalue: Float[ArrayLike, " m"], alpha: float) -> Float[Array, " m"]:
     """e = min(√(2 / α) / (2 √p), m / α), of the paper's Section 5.3. For e-BH at level α only.
 
@@ -91,6 +95,7 @@ def _boosted(pvalue: Float[Array, " m"], alpha: float) -> Float[Array, " m"]:
 
 
 @jax.jit
+@portable
 def e_bh(evalue: Float[ArrayLike, " m"], alpha: float) -> Bool[Array, " m"]:
     """Select the k largest e-values, for the largest k with k e₍ₖ₎ ≥ m / α (Wang and Ramdas).
 
@@ -133,7 +138,6 @@ def _select(pvalue: Float[Array, " m"], alpha: float, rule: str) -> Selection:
     """
     xp = namespace(pvalue)
     m = len(pvalue)
-    harmonic = sum(1 / k for k in range(1, m + 1))
     usable = (pvalue >= 0) & (pvalue <= 1)
     p = xp.where(usable, pvalue, xp.inf)
     if rule == "holm":
@@ -141,16 +145,11 @@ def _select(pvalue: Float[Array, " m"], alpha: float, rule: str) -> Selection:
         stepped = ops.cummax(p[order] * xp.arange(m, 0, -1, dtype=p.dtype))
         adjusted = ops.put(p, order, stepped)
     else:
-        factors = {
-            "bh": lambda rank: m / rank,
-            "by": lambda rank: harmonic * m / rank,
-            "paper": lambda rank: 2 * (m / rank) ** 2,  # k e ≥ m / α, solved for α
-        }
-        adjusted = _step_up(p, factors[rule])
+        adjusted = _step_up(p, lambda rank: _factor(rank, m, rule))
     if rule == "paper":
         evalue = _boosted(p, alpha)
     else:
-        step = xp.maximum(xp.ceil(p * harmonic * m / (alpha * TIE)), 1)
+        step = xp.maximum(xp.ceil(p * _factor(1, m, "by") / (alpha * TIE)), 1)
         evalue = xp.where(step <= m, m / (alpha * step), 0)
     return Selection(
         usable & (adjusted <= alpha * TIE) & (alpha < 1),
@@ -159,7 +158,19 @@ def _select(pvalue: Float[Array, " m"], alpha: float, rule: str) -> Selection:
     )
 
 
-_compiled_select = jax.jit(_select, static_argnums=2)
+def _factor(rank: Any, m: int, rule: str) -> Any:
+    if rule == "by":
+        return sum(1 / k for k in range(1, m + 1)) * m / rank
+    # The paper's is k e ≥ m / α, solved for α.
+    return {"bh": m / rank, "paper": 2 * (m / rank) ** 2, "holm": m - rank + 1}[rule]
+
+
+def threshold(rank: int, m: int, alpha: float, rule: str) -> float:
+    """What the p-value of this `rank` among `m` must reach."""
+    return alpha / _factor(rank, m, rule)
+
+
+_compiled_select = jax.jit(portable(_select), static_argnums=2)
 
 
 def select_in_numpy(pvalue: Float[Any, " m"], alpha: float, rule: str) -> Selection:

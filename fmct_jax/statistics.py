@@ -1,18 +1,32 @@
-"""The kernel conditional mean dependence (KCMD) statistic, and its null limit."""
+"""The kernel conditional mean dependence (KCMD) statistic, its null limit, and the score test."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from fmct_jax._math.linalg import eigh
-from fmct_jax._math.numerics import as_float, as_real, centered_on_host, matmul
+from fmct_jax._math import ops
+from fmct_jax._math.linalg import eigh, orthonormalize
+from fmct_jax._math.numerics import (
+    as_float,
+    as_real,
+    centered_on_host,
+    divide,
+    matmul,
+    normalized,
+    project_off,
+    standardize,
+)
+from fmct_jax._runtime.meshes import portable
+from fmct_jax.scores.calibration import Calibration
+from fmct_jax.scores.sandwich import one_look
+from fmct_jax.scores.units import Units, in_pools
 
-__all__ = ["kcmd", "kcmd_summands", "null_weights", "u_center"]
+__all__ = ["kcmd", "kcmd_summands", "null_weights", "score_test", "u_center"]
 
 
 def centering_offsets(row_sums: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -50,6 +64,7 @@ def _level_removed(matrix: Any) -> Any:
 
 
 @jax.jit
+@portable
 def _u_center(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     matrix = as_float(matrix)
     offsets = centering_offsets(_off_diagonal(matrix).sum(1))
@@ -73,6 +88,7 @@ def kcmd_summands(
 
 
 @partial(jax.jit, static_argnums=2)
+@portable
 def _summands(residuals: Array, kernel: Array, centered: bool) -> Float[Array, "n n"]:
     n = len(residuals)
     if kernel.shape != (n, n) or n < 4:
@@ -96,6 +112,7 @@ def kcmd(
 
 
 @jax.jit
+@portable
 def null_weights(
     residuals: Float[Array, " n *q"], kernel: Float[Array, "n n"]
 ) -> Float[Array, " n"]:
@@ -109,3 +126,53 @@ def null_weights(
     """
     columns = as_float(residuals).reshape(len(residuals), -1)
     return eigh(kernel * residual_products(columns, columns) / len(kernel))[0][::-1]
+
+
+class ScoreTest(NamedTuple):
+    """The result of `score_test`."""
+
+    pvalue: Float[Array, ""]
+    effect_size: Float[Array, ""]
+    """Like a partial correlation, less what noise would give."""
+
+
+@jax.jit
+@portable
+def score_test(
+    y: Float[Array, " n *w"],
+    x: Float[Array, " n *q"],
+    given: Float[Array, " n *k"] | None = None,
+    clusters: Int[Array, " n"] | None = None,
+) -> ScoreTest:
+    """Whether `x` shifts the mean of `y`, with linear adjustment for `given` and a constant.
+
+    This is step 4 of the default test on a design of your own, as the kinds and the spread of a
+    report use it: ‖Fᵀe‖² over its sandwich estimate, against a weighted chi-square. The p-value is
+    NaN if the design leaves nothing of a side. Rows with one label in `clusters` are dependent.
+
+    >>> x = jax.random.normal(jax.random.key(0), (80, 3))
+    >>> y = x[:, 0] + x[:, 1] / 2 + x[:, 2]
+    >>> bool(score_test(y, x[:, 1], given=x[:, 0]).pvalue < 0.01)
+    True
+    """
+    n = len(y)
+    features, tested, others = (
+        as_float(part).reshape(len(part), -1).T
+        for part in (y, x, jnp.zeros(n) if given is None else given)
+    )
+    if not n == tested.shape[1] == others.shape[1]:
+        raise ValueError(f"y has {n} rows, and so must x and given")
+    design = orthonormalize(standardize(others, axis=1)[0] / n**0.5)
+    design = jnp.concatenate([jnp.full((1, n), n**-0.5, design.dtype), design])
+    left = project_off(standardize(tested, axis=1)[0], design)
+    residuals = orthonormalize(normalized(left, 1e-5))
+    features, scale = standardize(features, axis=1)
+    features = project_off(features * divide(scale, scale.max())[:, None], design)
+    labels = None if clusters is None else ops.renumber(clusters)
+    sizes = Units(labels, None, n).squares(features, residuals)
+    look = one_look(
+        features, residuals, design, in_pools(labels, jnp.argsort(-sizes), Calibration())
+    )
+    testable = residuals.any() & (jnp.sum(features**2) > 1e-5 * n)
+    figures = jnp.exp(look.log_pvalue), jnp.sqrt(look.effect.clip(0, 1))
+    return ScoreTest(*(jnp.where(testable, figure, jnp.nan) for figure in figures))

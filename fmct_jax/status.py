@@ -1,6 +1,7 @@
 """Why a p-value is missing. Compiled code cannot raise, so it reports a code."""
 
 from enum import IntEnum
+from typing import Any
 
 
 class Status(IntEnum):
@@ -24,6 +25,11 @@ class Status(IntEnum):
     def reason(self) -> str:
         """The cause, in words."""
         return _REASONS[self]
+
+
+def was_tested(status: Any) -> Any:
+    """A flagged hypothesis was, and so counts in a selection, although it has no p-value."""
+    return (status == Status.OK) | (status == Status.POSSIBLE_SHARED_CAUSE)
 
 
 _REASONS = {

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from fmct_jax._math.arrays import is_numpy
+from fmct_jax._math.arrays import is_numpy, standard_promotion
 from fmct_jax._math.numerics import as_float, centered_on_host, divide, ranks_and_order
 from fmct_jax._runtime.checks import check_choice, check_count, check_object
 from fmct_jax._runtime.stand_ins import watched
@@ -60,6 +60,7 @@ class Slices:
 
     size: int = 4
 
+    @standard_promotion()
     def __call__(self, z: Float[Array, " n"]) -> Float[Array, "n size"]:
         size = check_count("size", self.size, 2)
         z = as_float(centered_on_host("z", z))
@@ -77,6 +78,7 @@ class Fourier:
 
     size: int = 4
 
+    @standard_promotion()
     def __call__(self, z: Float[Array, " n"]) -> Float[Array, "n size"]:
         z, index = as_float(z), np.arange(check_count("size", self.size))
         angle = z[:, None] * jnp.asarray(index // 2 + 1, z.dtype)
@@ -96,6 +98,7 @@ class BSpline:
     size: int = 5
     degree: int = 2
 
+    @standard_promotion()
     def __call__(self, z: Float[Array, " n"]) -> Float[Array, "n size"]:
         degree = check_count("degree", self.degree)
         intervals = check_count("size", self.size, degree + 1) - degree

@@ -13,8 +13,8 @@ from sklearn.linear_model import LinearRegression
 
 import fmct_jax as fmct
 from fmct_jax.frechet import means_on_host
-from fmct_jax.inputs.responses.matrices import SPD_SPACES
 from fmct_jax.spaces import SPACES, abundance
+from fmct_jax.spaces.spd import Covariances
 from helpers import distance64, response_in
 
 WITH_OBJECTS = [space for space in SPACES if space != "precomputed"]
@@ -24,7 +24,7 @@ X = np.linspace(-1.5, 1.5, 12)
 def as_object(space, v, like):
     """Any real vector as a point of the space."""
     v = v.reshape(like.shape)
-    if space in SPD_SPACES:
+    if isinstance(SPACES[space], Covariances):
         return v @ v.T + 1e-9 * np.eye(len(v))
     return {
         "wasserstein": np.sort,
@@ -39,7 +39,7 @@ def lowest_cost(space, cost, y, weights):
     if space == "jaccard":
         return min(cost(np.array(v)) for v in itertools.product([0, 1], repeat=y.shape[1]))
     start = np.average(y, axis=0, weights=np.abs(weights))
-    start = scipy.linalg.sqrtm(start) if space in SPD_SPACES else start
+    start = scipy.linalg.sqrtm(start) if isinstance(SPACES[space], Covariances) else start
     method = "Nelder-Mead" if space in ("bray_curtis", "wasserstein") else "BFGS"
     found = minimize(lambda v: cost(as_object(space, v, y[0])), start.ravel(), method=method)
     return found.fun

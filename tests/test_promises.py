@@ -7,7 +7,6 @@ In `formats/`, commit 660bfc9 wrote `surface-660bfc9.json` and `report-1-effects
 import ast
 import graphlib
 import json
-import pickle
 import shutil
 from pathlib import Path
 
@@ -18,8 +17,7 @@ import fmct_jax as fmct
 import surface
 from fmct_jax._runtime.atomic_write import write_atomically
 from fmct_jax.cli.parser import parse_arguments
-from fmct_jax.inputs.build import Study
-from helpers import KEY, ROOT, finish, linear, start_python
+from helpers import KEY, ROOT
 
 FORMATS = ROOT / "tests" / "formats"
 
@@ -33,7 +31,7 @@ def test_names_and_arguments(released):
     names = surface.names()
     for name, old in released.items():
         if name.endswith("._fields"):
-            assert names[name] == old
+            assert names[name][: len(old)] == old
         elif " " not in name:
             # An argument may gain a default, and a new one must have one.
             new = [p.split("=")[0] if p.split("=")[0] in old else p for p in names[name]]
@@ -43,23 +41,17 @@ def test_names_and_arguments(released):
             assert all("=" in p for p in set(new) - set(old)), name
 
 
-def test_flags_and_their_abbreviations(released):
+def test_flags(released):
     old, new = {k: v for k, v in released.items() if " " in k}, surface.flags()
     for flag, choices in old.items():
         assert set(choices) <= set(new[flag])
-        for short in (flag[:end] for end in range(flag.find("--") + 3, len(flag)) if "--" in flag):
-            if sum(other.startswith(short) for other in old) == 1:
-                assert short in new or sum(other.startswith(short) for other in new) == 1, short
-    args = parse_arguments(["test", "x.csv", "--space", "sphere", "y.csv", "--sh", "0.1"])
-    assert (args.response.name, args.shrinkage) == ("y.csv", 0.1)
+    assert parse_arguments(["test", "x.csv", "--space", "sphere", "y.csv"]).response.name == "y.csv"
 
 
 def test_a_report_opens_whole():
     stored = fmct.Report.from_json(FORMATS / "report-1.json")
     assert json.loads(stored.to_json()) == json.loads((FORMATS / "report-1.json").read_text())
     assert stored.selected == ["dose"]
-    pickled = pickle.dumps(stored, 0).replace(b"report.report", b"analysis.report")
-    assert str(pickle.loads(pickled)) == str(stored)
 
 
 def test_a_report_with_effects_opens_whole():
@@ -69,45 +61,6 @@ def test_a_report_with_effects_opens_whole():
     assert stored.overall["pvalue"] == document["overall"]["pvalue"]
     assert stored.to_frame().loc["dose", "kind"] == "location"
     assert "given the rest of these and age" in stored.to_html()
-
-
-def test_the_classes_in_a_pickled_report_are_found_by_their_released_names():
-    classes = (
-        "study.build.Study effects.linear.LinearFit analysis.further.Further report.report.Report "
-        "report.findings.PlotData methods.problem.CoordinateTest spaces.base.Embedded "
-        "spaces.base.Points spaces.measured.Measured spaces.abundance.BrayCurtis"
-    )
-    # In a new process, so that unpickling is what first imports the package.
-    code = (
-        "import pickle, sys\n"
-        "for module, name in (path.rsplit('.', 1) for path in sys.argv[1:]):\n"
-        "    print(isinstance(pickle.loads(f'cfmct_jax.{module}\\n{name}\\n.'.encode()), type))"
-    )
-    assert finish(start_python("-c", code, *classes.split())).split() == ["True"] * 10
-
-
-def test_the_study_in_a_pickled_report_keeps_its_places():
-    released = (
-        "table x x_unlabeled columns notes response embedded distances space space_name clusters "
-        "cluster_labels markers rows remarks warnings adjusted strata strata_labels entries depth"
-    )
-    study = Study(*released.split())
-    assert all(getattr(study, name) == name for name in released.split())
-
-
-def test_a_pickled_report_has_the_two_directions_of_its_distances_averaged():
-    x, y = linear(n=30)
-    distances = np.abs(y[:, None] - y) + 0.002 * np.tri(30, k=-1)
-    further = fmct.analyze(0, x, distances, space="precomputed")._further
-    # As released: without a planner, and with the matrix as it was given.
-    embedded = further.study.embedded
-    as_given = embedded.points._replace(coordinates=distances / embedded.points.unit)
-    released = further.study._replace(embedded=embedded._replace(points=as_given))
-    vars(further).update(study=released)
-    del vars(further)["planned"], vars(further)["planner"]
-    study = pickle.loads(pickle.dumps(further)).study
-    for points in (study.embedded.points, study.distances.points):
-        np.testing.assert_allclose(points.coordinates * points.unit, (distances + distances.T) / 2)
 
 
 @pytest.mark.parametrize(

@@ -13,12 +13,10 @@ import numpy as np
 import fmct_jax as fmct
 import real_tables
 from calibration import Scenario, scenarios
-from designs import corpus, ordinary_studies
+from designs import corpus, hard_cases, ordinary_studies
 from fmct_jax.analysis.running import testing
-from fmct_jax.spaces import resolve_space
-from fmct_jax.spaces.base import Embedded
-from fmct_jax.spaces.flat import FlatSpace
-from fmct_jax.spaces.measured import Measured
+from fmct_jax.methods.driver import run_in_numpy
+from support import eager
 from support.paths import DATA
 
 PlannedTest = Callable[[], float]
@@ -36,19 +34,19 @@ class _Planned(Exception):
     pass
 
 
-def _pvalue(*arguments: Any, **options: Any) -> float:
-    return float(np.nan_to_num(fmct.coordinate_test(*arguments, **options).pvalue[0], nan=1))
+def _planned(*arguments: Any) -> PlannedTest:
+    return lambda: float(np.nan_to_num(run_in_numpy(*arguments).pvalue[0], nan=1))
 
 
 def _as_analyze_plans_it(predictors: Any, response: Any, **options: Any) -> PlannedTest:
     """With the dependence that `analyze` finds. A term that it permutes has no such test."""
     planned: list[PlannedTest] = [lambda: 1.0]
 
-    def record(*arguments: Any, **given: Any) -> None:
-        planned.append(partial(_pvalue, *arguments, **given))
+    def record(*arguments: Any) -> None:
+        planned.append(_planned(*arguments))
         raise _Planned
 
-    with patch.object(testing, "coordinate_test", record), suppress(_Planned):
+    with patch.object(testing, "run_in_numpy", record), suppress(_Planned):
         fmct.analyze(0, predictors, response, num_bootstrap=19, progress=False, **options)
     return planned[-1]
 
@@ -61,23 +59,12 @@ def _of_scenario(scenario: Scenario) -> Iterator[tuple[str, Design]]:
 
     def draw(null: bool, seed: int, index: int) -> PlannedTest:
         key = jax.random.key(zlib.crc32(f"{name} {seed} {index}".encode()))
-        sample, space = jax.device_get(generate(key)), resolve_space(scenario.space)
+        sample = jax.device_get(generate(key))
         columns = tested or np.flatnonzero(sample.active != null)
-        y = np.asarray(sample.y, float)
-        points = jax.device_get(space.embed(y))
-        unlabeled = None if sample.x_unlabeled is None else sample.x_unlabeled.astype(float)
-        return partial(
-            _pvalue,
-            key,
-            sample.x.astype(float),
-            Embedded(points, y.shape, in_numpy=True),
-            space=space if isinstance(space, FlatSpace) else Measured(space, points),
-            x_unlabeled=unlabeled,
-            clusters=sample.clusters,
-            coordinates=[columns[index % len(columns)]],
-            num_bootstrap=19,
-            **options,
-        )
+        given = options | {"coordinates": [columns[index % len(columns)]], "num_bootstrap": 19}
+        given |= {"x_unlabeled": sample.x_unlabeled, "clusters": sample.clusters}
+        x = sample.x.astype(float)
+        return _planned(*eager.arguments(key, x, sample.y, space=scenario.space, **given))
 
     nulls = {"null": [True], "power": [False], "peer": [False]}.get(scenario.check, [True, False])
     for null in nulls:
@@ -104,12 +91,21 @@ def _ordinary(design: ordinary_studies.Design, effect: int, seed: int, index: in
     return _as_analyze_plans_it(predictors, response, coordinates=[term], **options)
 
 
+def _hard_case(case: hard_cases.Case, seed: int, index: int) -> PlannedTest:
+    x, y, options = case(np.random.default_rng([seed, index]))
+    options |= {"coordinates": [0], "num_bootstrap": 19}
+    return _planned(*eager.arguments(jax.random.key(0), x, y, **options))
+
+
 def _designs() -> Iterator[tuple[str, Design]]:
     for scenario in scenarios():
         if scenario.setting.get("n", 0) <= _MOST_ROWS:
             yield from _of_scenario(scenario)
     for kind, size in real_tables.CELLS if DATA.exists() else ():
         yield f"real tables, {kind} {size}", Design(partial(_real_table, kind, size), not size)
+    for cases, suffix in [(hard_cases.NULLS, "null"), (hard_cases.EFFECTS, "effect")]:
+        for name, case in cases.items():
+            yield f"hard: {name} {suffix}", Design(partial(_hard_case, case), suffix == "null")
     for group in ("IN_TIME", "IN_GROUPS", "SMALL"):
         for name, design in vars(ordinary_studies)[group].items():
             for effect, suffix in enumerate(["null", "effect"]):

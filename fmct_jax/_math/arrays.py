@@ -8,7 +8,8 @@ it NumPy arrays. Such code starts with `xp = namespace(array)`, as SciPy's does,
 - NumPy warns of an overflow in a branch that `where` discards, so callers enter `np.errstate`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -30,6 +31,13 @@ def is_numpy(*trees: Any) -> bool:
 def namespace(*trees: Any) -> Any:
     """`numpy` where `is_numpy`, and else `jax.numpy`."""
     return np if is_numpy(*trees) else jnp
+
+
+@contextmanager
+def standard_promotion() -> Iterator[None]:
+    """The package broadcasts and promotes as NumPy does, however strict the caller's settings."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def numpy_generator(key: Any, *stream: int) -> np.random.Generator:

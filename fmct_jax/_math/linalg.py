@@ -14,11 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._math import numpy_linalg
-from fmct_jax._math.arrays import for_numpy, namespace
+from fmct_jax._math import numpy_linalg, ops
+from fmct_jax._math.arrays import for_numpy, namespace, standard_promotion
 from fmct_jax._math.numerics import divide, identity_like, matmul
 
 Matrices = Float[Array, "*batch m m"]
@@ -32,7 +31,7 @@ def _each(function: Callable[[Array], Any], matrices: Matrices) -> Any:
         return single
 
     return lax.platform_dependent(
-        matrices, cpu=stacked(sequential_vmap(function)), default=stacked(function)
+        matrices, cpu=stacked(ops.sequential_vmap(function)), default=stacked(function)
     )
 
 
@@ -43,6 +42,7 @@ def _eigh(matrices: Matrices) -> tuple[Float[Array, "*batch m"], Matrices]:
 
 
 @_eigh.defjvp
+@standard_promotion()
 def _eigh_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     values, vectors = _eigh(*primals)
     change = _congruent(vectors.mT, *tangents)
@@ -72,6 +72,7 @@ def _factorize(matrix: Float[Array, "m m"]) -> tuple[Float[Array, "m m"], Float[
 
 
 @_cholesky.defjvp
+@standard_promotion()
 def _cholesky_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     factor, inverse = _cholesky(*primals)
     change = _congruent(inverse, *tangents)
@@ -95,6 +96,7 @@ def _singular_values(matrices: Matrices) -> Float[Array, "*batch m"]:
 
 
 @_singular_values.defjvp
+@standard_promotion()
 def _singular_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     left, values, right = svd(*primals)
     return values, jnp.linalg.diagonal(matmul(matmul(left.mT, *tangents), right.mT))
@@ -135,6 +137,7 @@ def _map_spectrum(function: Callable[[Any], Any], matrices: Matrices) -> tuple[M
 
 
 @_map_spectrum.defjvp
+@standard_promotion()
 def _map_derivative(
     function: Callable[[Any], Any], primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Any, Any]:

@@ -1,6 +1,7 @@
 """An exact median by counting: a few passes over the data, where a sort takes ten times as long."""
 
 from functools import reduce
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,6 +10,16 @@ from jaxtyping import Float
 _SECANT_STEPS = 12
 _MAX_STEPS = 200
 _SLICES = 10
+
+
+class _Bracket(NamedTuple):
+    step: Array
+    pivot: Array
+    low: Array
+    high: Array
+    low_count: Array
+    """Of the values up to `low`."""
+    high_count: Array
 
 
 def positive_median(values: Float[Array, " m"]) -> Float[Array, ""]:
@@ -27,11 +38,11 @@ def positive_median(values: Float[Array, " m"]) -> Float[Array, ""]:
     lower_rank, upper_rank = (size + skipped + 1) // 2, (size + skipped) // 2 + 1
     tiny = jnp.finfo(values.dtype).tiny
 
-    def unsettled(state: tuple[Array, ...]) -> Array:
-        step, pivot, low, high, _, high_count = state
-        return (high_count != lower_rank) & (low < pivot) & (pivot < high) & (step < _MAX_STEPS)
+    def unsettled(now: _Bracket) -> Array:
+        inside = (now.low < now.pivot) & (now.pivot < now.high)
+        return (now.high_count != lower_rank) & inside & (now.step < _MAX_STEPS)
 
-    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def narrow(state: _Bracket) -> _Bracket:
         step, pivot, low, high, low_count, high_count = state
         count = _count_up_to(slices, pivot)
         above = count >= lower_rank
@@ -45,19 +56,16 @@ def positive_median(values: Float[Array, " m"]) -> Float[Array, ""]:
         pivot = jnp.where(
             (step < _SECANT_STEPS) & (low < secant) & (secant < high), secant, halfway
         )
-        return step + 1, pivot, low, high, low_count, high_count
+        return _Bracket(step + 1, pivot, low, high, low_count, high_count)
 
     # The mean can round up to the largest value, so the bracket starts above it.
-    start = (0, fixed.mean(), jnp.zeros((), values.dtype), 2 * fixed.max(), zeros, size)
-    *_, high, _, high_count = lax.while_loop(unsettled, narrow, _as_state(start))
+    nothing = jnp.zeros((), values.dtype)
+    start = _Bracket(jnp.int32(0), fixed.mean(), nothing, 2 * fixed.max(), zeros, jnp.int32(size))
+    *_, high, _, high_count = lax.while_loop(unsettled, narrow, start)
     lower = reduce(jnp.maximum, (jnp.where(part <= high, part, 0) for part in moving)).max()
     following = reduce(jnp.minimum, (jnp.where(p > high, p, jnp.inf) for p in moving)).min()
     upper = jnp.where((high_count >= upper_rank) | (zeros == size), lower, following)
     return (lower + upper) / 2
-
-
-def _as_state(values: tuple[Array | int, ...]) -> tuple[Array, ...]:
-    return tuple(jnp.int32(value) if isinstance(value, int) else value for value in values)
 
 
 def _count_up_to(slices: list[Float[Array, " m"]], pivot: Float[Array, ""]) -> Array:

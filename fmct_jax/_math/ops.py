@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
 from jaxtyping import Float, Int
 
-from fmct_jax._math.arrays import for_numpy, is_numpy
+from fmct_jax._math.arrays import for_numpy, is_numpy, standard_promotion
 
 
 def cond(holds: Any, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
@@ -53,7 +54,8 @@ def vmap(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def sequential_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `vmap` of the result is a loop, in which a `cond` computes only the branch it takes."""
-    return for_numpy(function)(jax.custom_batching.sequential_vmap(function))
+    # It is traced again when a `vmap` meets it, under whatever settings hold then.
+    return for_numpy(function)(jax.custom_batching.sequential_vmap(standard_promotion()(function)))
 
 
 def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -107,11 +109,9 @@ def rsqrt(values: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
     return 1 / np.sqrt(values) if is_numpy(values) else lax.rsqrt(values)
 
 
-def erfc(values: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
-    """For NumPy, by the standard library: importing SciPy's would delay a first answer."""
-    if not is_numpy(values):
-        return lax.erfc(values)
-    return np.reshape([math.erfc(value) for value in np.ravel(values).tolist()], np.shape(values))
+def log_ndtr(values: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
+    """The log of the normal distribution function."""
+    return (scipy.special if is_numpy(values) else jax.scipy.special).log_ndtr(values)
 
 
 def sort_key_val(keys: Any, values: Any) -> tuple[Any, Any]:

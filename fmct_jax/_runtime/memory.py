@@ -8,6 +8,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
+
 OVERRIDE = "FMCT_MEMORY_GIB"
 GIB = 2**30
 # Anything that can import JAX has room for this much.
@@ -41,25 +43,20 @@ def return_freed_memory() -> None:
 
 
 def available_bytes(root: Path = Path("/")) -> float:
-    """The least that the machine, its container and `ulimit -v` leave. Infinite if unknown."""
+    """The least that the machine, its container and `ulimit -v` leave."""
     if given := os.environ.get(OVERRIDE):
         with suppress(ValueError):
             if float(given) > 0:
                 return float(given) * GIB
         raise ValueError(f"{OVERRIDE} must be a positive number of GiB, or inf; got {given!r}")
-    machine = 1024 * _number(root / "proc/meminfo", "MemAvailable:", _installed() / 1024)
-    addresses = _number(root / "proc/self/limits", "Max address space", math.inf)
-    addresses -= 1024 * _number(root / "proc/self/status", "VmSize:", 0)
-    return max(min(machine, addresses, *_left_in_groups(root)), 0)
-
-
-def _installed() -> float:
-    with suppress(AttributeError, ValueError, OSError):
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return math.inf
+    process, left = psutil.Process(), [psutil.virtual_memory().available, *_left_in_groups(root)]
+    if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        left.append(limit - process.memory_info().vms)
+    return max(min(left), 0)
 
 
 def _left_in_groups(root: Path) -> list[float]:
+    """psutil knows nothing of these, and a container is killed at their limit."""
     left = []
     for kind, path in re.findall(r"^\d+:(memory|):/(.*)$", _text(root / "proc/self/cgroup"), re.M):
         base, limit, used, prefix = _GROUPS[kind]

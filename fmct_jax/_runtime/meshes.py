@@ -1,11 +1,16 @@
 """Run a whole program on every device of a mesh, however the caller placed its inputs."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import jax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from fmct_jax._math.arrays import standard_promotion
+from fmct_jax._runtime.stand_ins import join, split
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 _WHOLE = PartitionSpec()
 
 
@@ -39,8 +44,34 @@ def replicated(leaf: Any, mesh: Mesh | None) -> Any:
     return jax.sharding.reshard(leaf, NamedSharding(home, _WHOLE))
 
 
-def on_every_device(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
+def on_every_device(function: Callable[..., Any], mesh: Any) -> Callable[..., Any]:
     """Inside it, `map_batches` can give each device its share."""
-    if mesh is None:
-        return function
+    function = standard_promotion()(function)
     return jax.shard_map(function, mesh=mesh, in_specs=_WHOLE, out_specs=_WHOLE, check_vma=False)
+
+
+def portable(function: Function) -> Function:
+    """For use under `jit`: trace it as on one device, under JAX's standard promotion.
+
+    Explicit shards are gathered. Inside a caller's `shard_map`, each device runs it on its part,
+    and the result varies along the axes that the arguments do.
+    """
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        arrays, rest = split((arguments, options))
+        types = [jax.typeof(array) for array in arrays]
+        varying = {axis for each in types for axis in each.manual_axis_type.varying}
+        meshes = [each.sharding.mesh for each in types if each.sharding.mesh.explicit_axes]
+
+        def run(*arrays: Any) -> Any:
+            arguments, options = join(arrays, rest)
+            return function(*arguments, **options)
+
+        if not (varying or meshes):
+            return standard_promotion()(run)(*arrays)
+        mesh = meshes[0] if meshes else jax.sharding.get_abstract_mesh()
+        result = on_every_device(run, mesh)(*(replicated(array, None) for array in arrays))
+        return jax.lax.pcast(result, tuple(varying), to="varying") if varying else result
+
+    return cast(Function, call)

@@ -17,7 +17,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from fmct_jax._runtime.memory import return_freed_memory
-from fmct_jax._runtime.meshes import fitting, on_every_device, replicated
+from fmct_jax._runtime.meshes import fitting, on_every_device, portable, replicated
 from fmct_jax._runtime.threads import map_threads
 
 KEPT_PROGRAMS = 12
@@ -39,7 +39,8 @@ def checking_memory(check: Callable[[int], None]) -> Iterator[None]:
 
 def _outermost(leaves: list[Any]) -> bool:
     """Only such a call is compiled on its own. Under `jit`, even a sum of constants is traced."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jnp.add(0, 0)])
+    with jax.transfer_guard("allow"):
+        return not any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jnp.add(0, 0)])
 
 
 @lru_cache(maxsize=KEPT_PROGRAMS)
@@ -49,7 +50,8 @@ def _program(
     _form: Hashable,
     mesh: Mesh | None,
 ) -> Any:
-    return jax.jit(on_every_device(partial(function, *static), mesh))
+    bound = partial(function, *static)
+    return jax.jit(portable(bound) if mesh is None else on_every_device(bound, mesh))
 
 
 def call_compiled(
@@ -60,10 +62,12 @@ def call_compiled(
 ) -> Any:
     """`function(*static, *arrays)`, compiled; with a mesh, on each of its devices."""
     leaves, structure = jax.tree.flatten(arrays)
-    mesh = None if mesh is None else fitting(mesh, leaves)
-    placed = jax.tree.map(partial(replicated, mesh=mesh), arrays)
+    placed = arrays
+    if mesh is not None:
+        mesh = fitting(mesh, leaves)
+        placed = jax.tree.map(partial(replicated, mesh=mesh), arrays)
     program = _program(function, static, (structure, _shapes(leaves)), mesh)
-    check, large = _check.get(), sum(leaf.size for leaf in leaves) >= LARGE_INPUT
+    check, large = _check.get(), sum(map(np.size, leaves)) >= LARGE_INPUT
     if not ((check or large) and jax.default_backend() == "cpu" and _outermost(leaves)):
         return program(*placed)
     program = program.lower(*placed).compile()
@@ -76,7 +80,7 @@ def call_compiled(
 
 
 def _shapes(leaves: list[Any]) -> Hashable:
-    return tuple((leaf.shape, jax.typeof(leaf).dtype) for leaf in leaves)
+    return tuple((np.shape(leaf), jax.typeof(leaf).dtype) for leaf in leaves)
 
 
 def can_use_threads(arrays: Any) -> bool:
@@ -87,27 +91,20 @@ def can_use_threads(arrays: Any) -> bool:
     return not placed and jax.sharding.get_abstract_mesh().empty
 
 
-def call_in_threads(
-    function: Callable[..., Any],
-    static: Callable[[int], tuple[Hashable, ...]],
-    items: np.ndarray,
-    arrays: tuple[Any, ...],
-    threads: int,
-) -> Any:
-    """`function(*static(len(items)), items, *arrays)`, whose result has a row for each item."""
-    size = -(-len(items) // threads)
-    # Dealt in turn, since neighbours tend to be equally slow. Copies of the last fill the gaps.
-    shares = items[np.minimum(np.arange(size * threads), len(items) - 1).reshape(size, -1).T]
+def call_in_threads(function: Callable[..., Any], shares: list[Any], *arrays: Any) -> list[Any]:
+    """`function(share, *arrays)` for all `shares` at once. They have one shape, and one program."""
     leaves, structure = jax.tree.flatten((shares[0], *arrays))
-    program = _program(function, static(size), (structure, _shapes(leaves)), None)
+    program = _program(function, (), (structure, _shapes(leaves)), None)
     if program not in _has_run:
         jax.block_until_ready(program(shares[0], *arrays))
         _has_run.add(program)
-    return _interleave(map_threads(lambda share: program(share, *arrays), list(shares)), len(items))
+    return map_threads(lambda share: program(share, *arrays), shares)
 
 
 @partial(jax.jit, static_argnums=1)
-def _interleave(parts: list[Any], count: int) -> Any:
+def interleave(parts: list[Any], count: int) -> Any:
+    """The first `count` rows of results that were dealt in turn."""
+
     def merge(*leaves: Any) -> Any:
         return jnp.stack(leaves, axis=1).reshape(-1, *leaves[0].shape[1:])[:count]
 

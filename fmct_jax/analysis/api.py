@@ -7,29 +7,28 @@ from typing import Any
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from fmct_jax._runtime.checks import check_choice, check_count, check_fraction
+from fmct_jax._runtime.checks import check_choice, check_fraction
 from fmct_jax._runtime.progress import show_progress
 from fmct_jax._runtime.ticks import listening
 from fmct_jax.analysis.further import Further
 from fmct_jax.analysis.notes.allowances import dependence_cautions
-from fmct_jax.analysis.planning.hypotheses import choose_hypotheses, columns_of, named_groups
+from fmct_jax.analysis.notes.methods import method_cautions
+from fmct_jax.analysis.planning.hypotheses import choose_hypotheses, named_groups
 from fmct_jax.analysis.planning.nesting import nest_units
 from fmct_jax.analysis.planning.plans import Planner
+from fmct_jax.analysis.procedure import Procedure, Question, seed_of
 from fmct_jax.analysis.results import write_report
 from fmct_jax.analysis.running.permanova import permanova_beside
-from fmct_jax.analysis.running.testing import (
-    key_and_seed,
-    learner_cautions,
-    run_plans,
-    strata_cautions,
-)
+from fmct_jax.analysis.running.testing import run_plans
 from fmct_jax.inputs.build import build_study
 from fmct_jax.inputs.limits import check_method_size
 from fmct_jax.inputs.request import Request
-from fmct_jax.methods.api import DEFAULTS, KERNEL_METHODS, METHODS, check_permanova
+from fmct_jax.inputs.study import Study
+from fmct_jax.methods import Method
+from fmct_jax.methods.options import Options, as_given, with_defaults
 from fmct_jax.report.report import Report
 from fmct_jax.selection import RULES
-from fmct_jax.spaces import Space, UniFrac
+from fmct_jax.spaces import Space
 
 
 def analyze(
@@ -41,7 +40,7 @@ def analyze(
     alpha: float = 0.1,
     rule: str = "by",
     x_unlabeled: Any = None,
-    method: str = "orthogonal",
+    method: str | Method = "orthogonal",
     nuisance: Any = None,
     transforms: Any = None,
     coordinates: Sequence[Hashable] | None = None,
@@ -115,64 +114,91 @@ def analyze(
     >>> analyze(0, weather, delays, space="wasserstein").selected
     ['humidity', 'weekend']
     """
-    prng_key, seed = key_and_seed(key)
     check_fraction("alpha", alpha)
     check_choice("rule", rule, RULES)
-    check_choice("method", method, METHODS)
-    given = {"nuisance": nuisance, "transforms": transforms, "multipliers": multipliers}
-    check_permanova(method, given)
-    given |= {"num_bootstrap": num_bootstrap}
-    options = {
-        name: v if given[name] is None else given[name] for name, v in DEFAULTS[method].items()
-    }
-    options |= {"space": space, "method": method, "block_length": block_length}
-    options |= {"independent": bool(independent), "equalize": bool(equalize)}
-
-    # The inputs as one study.
-    reading = {"on": on, "response_on": response_on, "value": value, "missing": missing}
-    reading |= {"drop": drop, "test": test, "adjust": adjust, "strata": strata}
-    reading |= {"formula": formula, "units": units, "rank": rank}
-    reading = {name: option for name, option in reading.items() if option is not None}
-    reading |= {"form": form, "bins": bins, "shrinkage": shrinkage}
-    reading |= {"categorical": categorical, "numeric": numeric}
-    linear = method not in KERNEL_METHODS
-    files = {"tree": tree, "taxonomy": taxonomy}
-    request = Request(space, clusters, block_length, products=linear, **files, **reading)
+    regressor = nuisance if hasattr(nuisance, "get_params") else None
+    options = Options.of(
+        method,
+        nuisance=nuisance,
+        transforms=transforms,
+        num_bootstrap=num_bootstrap,
+        multipliers=multipliers,
+        block_length=block_length,
+        batch_size=batch_size,
+        mesh=mesh,
+        fitted_outside=regressor is not None,
+    )
+    procedure = Procedure(
+        seed_of(key), options, regressor, bool(independent), bool(equalize), progress
+    )
+    request = Request(
+        space=space,
+        clusters=clusters,
+        block_length=block_length,
+        on=on,
+        response_on=response_on,
+        value=value,
+        drop=drop,
+        missing=missing,
+        categorical=categorical,
+        numeric=numeric,
+        form=form,
+        bins=bins,
+        shrinkage=shrinkage,
+        test=test,
+        adjust=adjust,
+        strata=strata,
+        formula=formula,
+        units=units,
+        tree=tree,
+        rank=rank,
+        taxonomy=taxonomy,
+        products=options.method.tests_interactions,
+    )
     with show_progress("Matching and checking the data", None, progress):
         study = build_study(predictors, response, x_unlabeled, request)
-    if isinstance(study.space, UniFrac):
-        options["space"] = study.space
-    if study.terms and not linear:
-        raise ValueError(f"method {method!r} cannot test an interaction; use the default")
-    draws = check_count("num_bootstrap", options["num_bootstrap"], 19)
-    check_method_size(len(study.x), method, draws)
-
-    # How each hypothesis is to be tested. Warnings come now, before any long wait.
     grouped = named_groups(groups, study, test is None and formula is None)
-    hypotheses = choose_hypotheses(study, coordinates, grouped)
-    with show_progress("Measuring distances", 100, progress) as advance, listening(advance):
-        study.distances.measure()
-    study = nest_units(study)
-    planner = Planner(study, options)
-    with show_progress("Looking for dependence", None, progress):
-        plans = [planner.plan(names) for names in hypotheses]
-    cautions = study.warnings + dependence_cautions(planner, plans)
-    cautions += learner_cautions(method, nuisance) + strata_cautions(method, plans)
-    for caution in cautions:
-        warnings.warn(caution, stacklevel=2)
+    question = Question(coordinates, grouped or None, alpha, rule)
+    report = _answer(study, question, procedure)
 
-    # The tests, and then the figures that stand beside them.
-    outcome = run_plans(prng_key, plans, options, progress, batch_size=batch_size, mesh=mesh)
-    tested = [columns_of(study, names) for names in hypotheses]
-    further = Further(study, seed, options, tested, outcome.result, progress, planner)
-    settings = options | {"space": space, "alpha": alpha, "rule": rule, "coordinates": coordinates}
-    settings |= {"groups": grouped or None, "clusters": study.cluster_labels, **reading}
-    settings |= {} if strata is None else {"strata": study.strata_labels}
-    with show_progress("Estimating effects", None, progress):
-        permanova: Any = outcome.result.pvalue
-        if method != "permanova":
-            permanova = permanova_beside(prng_key, study, plans, options)
-        report = write_report(further, plans, outcome, permanova, settings, cautions)
-    inputs = {"x_unlabeled": x_unlabeled, **files}
+    # What repeats the analysis, in the user's own terms.
+    given = {"nuisance": nuisance, "transforms": transforms, "multipliers": multipliers}
+    report.settings.update(
+        with_defaults(options.method, **given, num_bootstrap=num_bootstrap),
+        method=as_given(method),
+        independent=procedure.independent,
+        equalize=procedure.equalize,
+        **question._asdict(),
+        **request.as_settings(study.cluster_labels, study.strata_labels),
+    )
+    inputs = {"x_unlabeled": x_unlabeled, "tree": tree, "taxonomy": taxonomy}
     report.provenance["further_inputs"] = [k for k, each in inputs.items() if each is not None]
     return report
+
+
+def _answer(study: Study, question: Question, procedure: Procedure) -> Report:
+    method, progress = procedure.method, procedure.progress
+    if study.terms and not method.tests_interactions:
+        raise ValueError(f"method {method.name!r} cannot test an interaction; use the default")
+    check_method_size(len(study.x), method, procedure.draws)
+
+    # How each hypothesis is to be tested. Warnings come now, before any long wait.
+    hypotheses = choose_hypotheses(study, question.coordinates, question.groups or [])
+    with show_progress("Measuring distances", 100, progress) as advance, listening(advance):
+        study.distances.compute()
+    planner = Planner(nest_units(study), procedure.anywhere())
+    with show_progress("Looking for dependence", None, progress):
+        plans = [planner.plan(names) for names in hypotheses]
+    cautions = planner.study.warnings + dependence_cautions(planner, plans)
+    cautions += method_cautions(procedure, plans)
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=3)
+
+    # The tests, and then the figures that stand beside them.
+    outcome = run_plans(plans, procedure)
+    with show_progress("Estimating effects", None, progress):
+        permanova: Any = outcome.result.pvalue
+        if not method.always_permutes:
+            permanova = permanova_beside(planner.study, plans, procedure)
+        further = Further(planner, question, hypotheses, outcome.result)
+        return write_report(further, plans, outcome, permanova, cautions)

@@ -11,66 +11,56 @@ import pandas as pd
 
 from fmct_jax.analysis.effects.explained import explained
 from fmct_jax.analysis.effects.linear import LinearModel, fit_linear
-from fmct_jax.analysis.effects.prediction import predict_effect, predict_interaction
+from fmct_jax.analysis.effects.prediction import observe, predict_effect, predict_interaction
 from fmct_jax.analysis.entries.labels import why_no_entries
+from fmct_jax.analysis.planning.hypotheses import Names, columns_of
 from fmct_jax.analysis.planning.plans import Planner
 from fmct_jax.analysis.planning.recoding import blocks_of, split, with_blocks
 from fmct_jax.analysis.planning.views import LEVEL, Plan
-from fmct_jax.analysis.running.testing import key_and_seed, run_plans
+from fmct_jax.analysis.procedure import Procedure, Question
+from fmct_jax.analysis.running.testing import run_plans
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.predictors.terms import Block, is_factor, with_baseline
 from fmct_jax.inputs.rows.strata import distinct_rows
 from fmct_jax.inputs.study import Study
 from fmct_jax.methods import CoordinateTest
-from fmct_jax.methods.driver import was_tested
-from fmct_jax.report.findings import Effect, EntryTests
+from fmct_jax.report.findings import Effect, EntryTests, Observed
 from fmct_jax.selection import select_in_numpy
-from fmct_jax.spaces.base import embed_on_host
-from fmct_jax.spaces.custom import Precomputed
-from fmct_jax.spaces.measured import Measured
-from fmct_jax.status import Status
+from fmct_jax.status import Status, was_tested
 
 _MAX_JOINT_COLUMNS = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Further:
-    study: Study
-    seed: int | dict[str, Any]
-    options: dict[str, Any]
-    tested: list[tuple[int, ...]]
-    """The columns of each hypothesis."""
+    planner: Planner
+    question: Question
+    hypotheses: list[Names]
     result: CoordinateTest
-    progress: bool
-    planned: Planner | None = None
-    """The pickled reports of earlier releases have none."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Releases without plans kept a distance matrix's two directions unaveraged."""
-        study = state["study"]
-        if "planned" not in state and isinstance(study.space, Precomputed):
-            embedded = study.embedded._replace(points=embed_on_host(study.space, study.response))
-            distances = Measured(study.space, embedded.points)
-            state = state | {"study": study._replace(embedded=embedded, distances=distances)}
-        if "independent" not in state["options"]:
-            # Its tests allowed for nothing undeclared, so nor do the further ones.
-            options = state["options"] | {"independent": True, "equalize": False}
-            study = state["study"]._replace(markers=(), samples=None)
-            state = {name: part for name, part in state.items() if name != "planner"}
-            state |= {"study": study, "options": options, "planned": None}
-        vars(self).update(state)
+    @property
+    def study(self) -> Study:
+        return self.planner.study
 
-    @cached_property
-    def planner(self) -> Planner:
-        return self.planned or Planner(self.study, self.options)
+    @property
+    def procedure(self) -> Procedure:
+        return self.planner.procedure
 
     @property
     def fit(self) -> LinearModel:
         return self.planner.root.fit
 
-    @property
-    def is_default(self) -> bool:
-        return self.options["method"] == "orthogonal"
+    def null_draws(self, name: Hashable) -> np.ndarray:
+        draws = np.asarray(self.result.null_draws[self._place(name)])
+        if not draws.size:
+            raise ValueError(f"method {self.procedure.method.name!r} gives no null draws")
+        return draws
+
+    def _place(self, name: Hashable) -> int | None:
+        return next((k for k, names in enumerate(self.hypotheses) if name in names), None)
+
+    def observed(self, name: Hashable) -> Observed:
+        return observe(self.study, name)
 
     def effect(self, name: Hashable, curved: bool) -> Effect:
         self._check(name)
@@ -83,24 +73,30 @@ class Further:
             fit = fit_linear(plan.study._replace(strata=None), plan.view.block_length)
         return predict_interaction(plan.study, fit, name, self.study)
 
-    def entries(self, name: Hashable, alpha: float, rule: str) -> EntryTests:
+    def entries(self, name: Hashable) -> EntryTests:
         """Their test is one and the same under every method, with the default's units."""
         # It imports SciPy, which a first answer should not wait for.
         from fmct_jax.analysis.entries.selection import select_entries
 
         self._check(name)
-        flags = zip(self.tested, self.result.status == Status.POSSIBLE_SHARED_CAUSE, strict=True)
-        if any(flagged and self.study.columns[name][0] in own for own, flagged in flags):
+        place = self._place(name)
+        if place is not None and self.result.status[place] == Status.POSSIBLE_SHARED_CAUSE:
             raise ValueError(
                 f"{name!r} {Status.POSSIBLE_SHARED_CAUSE.reason}, and so with its entries"
             )
-        options = self.options | {"method": "orthogonal", "nuisance": None, "transforms": None}
-        plan = Planner(self.study, options, self.planner.root).outline((name,))
-        return select_entries(key_and_seed(self.seed)[0], plan, alpha, rule)
+        plan = Planner(self.study, self.procedure.by("orthogonal"), self.planner.root).outline(
+            (name,)
+        )
+        return select_entries(self.procedure.key, plan, self.question.alpha, self.question.rule)
 
-    @property
-    def why_no_entries(self) -> str:
-        return why_no_entries(self.study)
+    def entries_to_show(self, name: Hashable) -> EntryTests | None:
+        """Quantiles and directions are better seen whole, and some responses have no entries."""
+        whole = self.study.space.is_seen_whole(self.study.response.shape)
+        return None if whole or why_no_entries(self.study) else self.entries(name)
+
+    def check_has_entries(self) -> None:
+        if reason := why_no_entries(self.study):
+            raise ValueError(reason)
 
     def _check(self, name: Hashable) -> None:
         if name not in self.study.columns:
@@ -110,9 +106,8 @@ class Further:
 
     def _test(self, study: Study, name: Hashable) -> tuple[Plan, CoordinateTest]:
         """Of one predictor, in a recoding of the study."""
-        plan = Planner(study, self.options, self.planner.root).plan((name,))
-        key = key_and_seed(self.seed)[0]
-        return plan, run_plans(key, [plan], self.options, self.progress).result
+        plan = Planner(study, self.procedure, self.planner.root).plan((name,))
+        return plan, run_plans([plan], self.procedure).result
 
     @cached_property
     def overall(self) -> dict[str, Any]:
@@ -121,10 +116,10 @@ class Further:
         The test of them all as one group finds what they share. The smallest of their own p-values,
         times their number, finds what only one does. The better of the two is doubled.
         """
-        columns = [j for group in self.tested for j in group]
+        columns = [j for names in self.hypotheses for j in columns_of(self.study, names)]
         figures = explained(self.fit, columns)._asdict()
         pvalue, status = float(self.result.pvalue[0]), Status(int(self.result.status[0]))
-        if len(self.tested) > 1:
+        if len(self.hypotheses) > 1:
             joint = self._joint(set(columns))
             known = was_tested(self.result.status)
             pvalues = np.append(joint[0], self.result.pvalue[known] * known.sum())
@@ -158,7 +153,9 @@ class Further:
         return result.pvalue, result.status
 
     def _all_levels(self, name: Hashable, block: Block) -> Block:
-        levelled = self.is_default and self.study.columns[name] in self.study.factors
+        levelled = (
+            self.procedure.method.is_invariant and self.study.columns[name] in self.study.factors
+        )
         return with_baseline(block) if levelled else block
 
     def contrasts(self, name: Hashable) -> pd.DataFrame:
@@ -201,7 +198,7 @@ class Further:
         indicators = 1.0 * (patterns[:, None] == every)
         for first, second in combinations(range(len(levels)), 2):
             contrast = indicators[:, [second]]
-            if self.is_default:
+            if self.procedure.method.is_invariant:
                 # Coded as 1 and −1, neither of the two comes first.
                 contrast = contrast - indicators[:, [first]]
             rest = np.delete(indicators, [first, second], axis=1)

@@ -13,9 +13,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from fmct_jax import __version__
+from fmct_jax.analysis.design import MIN_FREEDOM
 from fmct_jax.analysis.effects.explained import Explained, explained
 from fmct_jax.analysis.effects.kinds import kind_of
-from fmct_jax.analysis.effects.linear import MIN_FREEDOM
 from fmct_jax.analysis.further import Further
 from fmct_jax.analysis.notes.allowances import allowed_for, only_through_totals, remark_on
 from fmct_jax.analysis.notes.design import design_note, independent_units, status_note
@@ -26,13 +26,11 @@ from fmct_jax.analysis.running.permanova import TOO_SLOW
 from fmct_jax.analysis.running.testing import Outcome
 from fmct_jax.inputs.account import listing
 from fmct_jax.inputs.study import Study
-from fmct_jax.methods import CoordinateTest
-from fmct_jax.methods.driver import was_tested
-from fmct_jax.report.findings import PlotData
+from fmct_jax.methods import CoordinateTest, Orthogonal
 from fmct_jax.report.report import Report
 from fmct_jax.selection import select_in_numpy
 from fmct_jax.spaces import UniFrac
-from fmct_jax.status import Status
+from fmct_jax.status import Status, was_tested
 
 _OUTLIER = "one extreme value hides the rest: check it, or transform the column"
 # Each lookup parses a file, and a loop of small analyses would feel that.
@@ -48,12 +46,11 @@ def write_report(
     plans: Sequence[Plan],
     outcome: Outcome,
     permanova: Float[np.ndarray, " h"] | None,
-    settings: dict[str, Any],
     cautions: list[str],
 ) -> Report:
     """Select, describe what was found, and gather every note on it."""
     data, fit, result = further.study, further.fit, further.result
-    figures = _selection(result, settings["alpha"], settings["rule"])
+    figures = _selection(result, further.question.alpha, further.question.rule)
     # A predictor that is not selected may still have evidence to describe.
     found = figures["selected"] | (figures["pvalue"] <= LEVEL)
     figures = figures.join(_effects(plans, figures, found))
@@ -77,20 +74,16 @@ def write_report(
     provenance["adjusted_for"] = _only_adjusted_for(data, plans, figures["tested"])
     provenance |= {"allowances": allowances} if allowances else {}
     provenance |= {"without_unlabeled": unaided} if unaided else {}
-    draws_of = zip(plans, np.asarray(result.null_draws), strict=True)
-    null_draws = {name: values for plan, values in draws_of for name in plan.names}
+    provenance["method"] = further.procedure.method.name
     return Report(
         _table=_by_predictor(further, plans, outcome, figures),
-        seed=further.seed,
-        settings=settings,
+        seed=further.procedure.seed,
+        settings={},
         rows=data.rows,
         hypotheses=int(figures["tested"].sum()),
         warnings=cautions,
         remarks=remarks,
         provenance=provenance,
-        _plot_data=PlotData(
-            data.table, data.response, data.space_name, data.space, null_draws, data.entries
-        ),
         _further=further,
     )
 
@@ -132,16 +125,17 @@ def _by_predictor(
 ) -> pd.DataFrame:
     """A row for each of the table's columns, tested or not. A group's members share figures."""
     data, twins = further.study, nearest_twins(further.study)
+    by_default = isinstance(further.procedure.method, Orthogonal)
     place = {name: k for k, plan in enumerate(plans) for name in plan.names}
 
     def evidence_note(plan: Plan, row: pd.Series, permuted: Any) -> str:
         if not row["tested"]:
             return ""
-        lost = further.is_default and not row["selected"] and not plan.permutes
+        lost = by_default and not row["selected"] and not plan.permutes
         reason = "" if row["selected"] or row["trusted"] <= LEVEL else only_through_totals(plan)
         reason = reason or (explain(plan, row["trusted"], row["permanova"]) if lost else "")
         reason = reason or compare(plan, row["trusted"], row["permanova"], row["kind"])
-        return "; ".join(filter(None, [design_note(plan, permuted, further.is_default), reason]))
+        return "; ".join(filter(None, [design_note(plan, permuted, by_default), reason]))
 
     rows = (row for _, row in figures.iterrows())
     shared = list(map(evidence_note, plans, rows, outcome.permuted))

@@ -16,9 +16,13 @@ from jaxtyping import Bool
 
 from fmct_jax._runtime.progress import show_progress
 from fmct_jax.methods import CoordinateTest, coordinate_test
-from fmct_jax.report.render import text_table
+from fmct_jax.methods.data import Data, Hypotheses
+from fmct_jax.methods.driver import run_in_numpy
+from fmct_jax.methods.options import Options
+from fmct_jax.methods.problem import Model
+from fmct_jax.report.tables import Row, Table
 from fmct_jax.spaces import resolve_space
-from fmct_jax.spaces.base import Embedded
+from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.spaces.measured import Measured
 from fmct_jax.status import Status
 
@@ -65,7 +69,7 @@ def run(_: argparse.Namespace) -> int:
             advance(1)
     header = ["method", "nuisance", "space", "rows", "first call", "warm", "times the CPU", "agree"]
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}\n")
-    print(text_table(header, rows, ()))
+    print(Table(header, list(map(Row, rows))))
     if alone:
         print("\nJAX sees no GPU or TPU. Only the default test is compared, with NumPy in float64.")
     return int(failed)
@@ -95,11 +99,11 @@ def measure(case: Case) -> Results:
 def in_float64(case: Case) -> Results:
     test, space = _test(case), resolve_space(case.space)
     key, x, y = test.args
-    points = space.embed(y)
-    options: dict[str, Any] = test.keywords | (
-        {} if case.space == "euclidean" else {"space": Measured(space, points)}
-    )
-    return _plain(coordinate_test(key, x, Embedded(points, y.shape, in_numpy=True), **options))
+    points, options = space.embed(y), Options.of(case.method)
+    measured = space if isinstance(space, FlatSpace) else Measured(space, points)
+    data = Data(x, points, measured, space.dimension(y.shape)).checked()
+    hypotheses = Hypotheses.of([(j,) for j in range(PREDICTORS)])
+    return _plain(run_in_numpy(hypotheses, key, data, options, Model()))
 
 
 def _only_cpu() -> bool:

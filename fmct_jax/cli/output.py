@@ -61,7 +61,7 @@ def check_entries_file(args: argparse.Namespace) -> None:
 def write_entries(report: Report, path: Path) -> None:
     """Of each tested predictor, one below the other. A name that ends in .tsv gets tabs."""
     table, frames = report.to_frame(), {}
-    report._check_has_entries()
+    report._questions(table.index[0]).check_has_entries()
     for name in table.index[table["pvalue"].notna()]:
         try:
             frames[name] = report.entries(name)

@@ -4,13 +4,11 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from fmct_jax import __version__
+from fmct_jax import __version__, catalog
 
 CHOICES = {
-    "space": "euclidean wasserstein log_cholesky log_euclidean sphere frobenius composition "
-    "precomputed bray_curtis jaccard aitchison affine_invariant bures_wasserstein "
-    "sliced_wasserstein unifrac weighted_unifrac",
-    "method": "orthogonal centered paper permanova",
+    "space": " ".join(catalog.SPACES),
+    "method": " ".join(catalog.METHODS),
     "nuisance": "lasso mlp",
     "transforms": "identity polynomial slices fourier bspline",
     "multipliers": "normal rademacher mammen",
@@ -146,19 +144,6 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     add("--num-bootstrap", type=int, metavar="B", help="the number of bootstrap draws")
     add("--group", type=_names, action="append", metavar="A,B", help="test together; repeatable")
     _seed(test)
-    # Released abbreviations, which later flags would have made ambiguous.
-    add("--sh", dest="shrinkage", type=float, help=argparse.SUPPRESS)
-    add("--a", dest="alpha", type=float, default=0.1, help=argparse.SUPPRESS)
-    add(
-        "--t",
-        "--tr",
-        dest="transforms",
-        choices=CHOICES["transforms"].split(),
-        help=argparse.SUPPRESS,
-    )
-    add("--u", "--un", dest="unlabeled", type=Path, help=argparse.SUPPRESS)
-    add("--re", dest="response_key", help=argparse.SUPPRESS)
-    add("--e", "--en", dest="encoding", help=argparse.SUPPRESS)
     entries = "write as CSV which taxa, edges or coordinates each tested predictor moves"
     _output(parser).add_argument("--entries", type=Path, metavar="FILE", help=entries)
     _reading(parser)

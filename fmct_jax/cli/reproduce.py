@@ -8,7 +8,7 @@ import pandas as pd
 
 from fmct_jax._runtime.atomic_write import write_atomically
 from fmct_jax._runtime.checks import check_count
-from fmct_jax.report.render import text_table
+from fmct_jax.report.tables import Row, Table
 from fmct_jax.simulation.reproduce import recompute_table4, reproduce
 
 _LEGEND = """\
@@ -58,11 +58,11 @@ def _example(frame: pd.DataFrame) -> str:
         for (n, method), cells in frame.groupby(["n", "method"], sort=False)
     ]
     header = ["n", "method", "R", *frame["quantity"].unique()]
-    return f"Example {frame['example'].iloc[0]}\n{text_table(header, rows, ())}"
+    return f"Example {frame['example'].iloc[0]}\n{Table(header, list(map(Row, rows)))}"
 
 
 def _table4(frame: pd.DataFrame) -> str:
     parts = frame["quantity"].str.split(expand=True)
     columns = [_cells(rows, 0 if name == "stars" else 2) for name, rows in frame.groupby(parts[1])]
     rows = list(zip(parts[0].unique(), *columns, strict=True))
-    return text_table(["coordinate", *sorted(parts[1].unique())], rows, ())
+    return str(Table(["coordinate", *sorted(parts[1].unique())], list(map(Row, rows))))

@@ -11,7 +11,8 @@ from fmct_jax.analysis import analyze
 from fmct_jax.cli import say
 from fmct_jax.datasets.taxi import TaxiData, build_taxi
 from fmct_jax.inputs.cells.table import Dialect
-from fmct_jax.report.render import messages, text_table
+from fmct_jax.report.render import messages
+from fmct_jax.report.tables import Row, Table
 from fmct_jax.selection import select
 from fmct_jax.simulation.reproduce import decision_stars
 
@@ -47,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
         for name, *row in table.itertuples()
     ]
     header = ["predictor", "p-value", "e (0.05)", "e (0.1)", "decision", "default p", "decision"]
-    print(f"{text_table(header, rows, (1, 2, 3, 5))}\n\n{legend}")
+    print(f"{Table(header, list(map(Row, rows)), (1, 2, 3, 5))}\n\n{legend}")
 
 
 def _analyses(data: TaxiData, seed: int, block_length: int) -> tuple[pd.DataFrame, str]:

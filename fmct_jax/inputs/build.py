@@ -33,9 +33,12 @@ from fmct_jax.inputs.rows.keys import row_labels
 from fmct_jax.inputs.rows.markers import read_markers
 from fmct_jax.inputs.rows.matching import Matched, match
 from fmct_jax.inputs.study import Study, with_indicators
-from fmct_jax.methods.driver import MIN_PERMUTED_UNITS
-from fmct_jax.spaces import SPACES, Space, UniFrac, resolve_space
+from fmct_jax.scores.units import MIN_PERMUTED_UNITS
+from fmct_jax.spaces import NAMED, Space, UniFrac, resolve_space
+from fmct_jax.spaces.kinds import Distances
 from fmct_jax.spaces.measured import Measured
+from fmct_jax.spaces.sliced import SlicedWasserstein
+from fmct_jax.spaces.unifrac import Weighted
 
 
 def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request) -> Study:
@@ -73,7 +76,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     """Each step needs the last: which row is which, the roles, the usable rows, and the terms."""
     account, missing = Account(), Missing.of(request.missing)
     account.remark(*x.remarks, *y.remarks, *(extra.remarks if extra is not None else ()))
-    matched, form, space = _matched_response(x, y, request, missing, account)
+    matched, space = _matched_response(x, y, request, missing, account)
 
     # The key and the response are known, so the other columns can be given roles and types.
     formula = None
@@ -117,7 +120,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     kept, n = table.iloc[np.append(used, spare)], len(used)
     encoded = encode(kept, notes)
     values = matched.response.values[entry[used]]
-    values = values[:, entry[used]] if form.space == "precomputed" else values
+    values = values[:, entry[used]] if isinstance(space, Distances) else values
     values = np.ascontiguousarray(values)
 
     # Any column may show dependence between the rows, also one that is dropped or not named.
@@ -127,7 +130,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     places = [j for j in places if j >= x.index or j in designed]
     markers = read_markers(x, places, designed, table, used, missing)
 
-    if form.space == "sliced_wasserstein":
+    if isinstance(space, SlicedWasserstein):
         space = clouds.space_for(values, account)
     (matrix, columns), crossed = model.with_interactions(
         encoded, asked.terms, n, request.products, account
@@ -136,7 +139,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     table = model.with_cells(table, crossed, formula, notes)
     depth, amounts = matched.response.depth, matched.response.amounts
     samples = matched.response.samples
-    embedded = embed_checked(ResponseArray(values, labels[used]), space, form.space)
+    points = embed_checked(ResponseArray(values, labels[used]), space)
     study = Study(
         table=table,
         x=matrix[:n],
@@ -145,10 +148,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
         factors=[own for name, own in columns.items() if len(own) > 1 and name not in crossed],
         notes=notes,
         response=values,
-        embedded=embedded,
-        distances=Measured(space, embedded.points),
-        space=space,
-        space_name=form.space,
+        distances=Measured(space, points),
         clusters=None if groups.clusters is None else groups.clusters.of(used, labels),
         cluster_labels=None if groups.clusters is None else groups.clusters.stored,
         markers=markers,
@@ -162,7 +162,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
         adjusted=[*adjusted, *asked.added, *asked.nested],
         strata=None,
         strata_labels=None if groups.strata is None else groups.strata.stored,
-        entries=matched.response.names,
+        entries=space.entry_labels(matched.response.names, values.shape[-1]),
         depth=None if depth is None else depth[entry[used]],
         terms=crossed,
         nested=asked.nested,
@@ -184,22 +184,22 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
 
 def _matched_response(
     x: Table, y: Table, request: Request, missing: Missing, account: Account
-) -> tuple[Matched, Form, Space]:
+) -> tuple[Matched, Space]:
     """The response in the predictors' order, and its space. UniFrac's needs the columns' names."""
     newick = trees.newick_for(request.space, request.tree)
-    space: Any = resolve_space(request.space) if newick is None else None
-    space_name = _name_of_space(space) if newick is None else str(request.space)
+    space = resolve_space(request.space) if newick is None else NAMED[str(request.space)]
     taxonomy = None if request.taxonomy is None else read_taxonomy(request.taxonomy)
-    form = Form(space_name, request.form, request.bins, request.shrinkage, request.rank, taxonomy)
+    form = Form(space, request.form, request.bins, request.shrinkage, request.rank, taxonomy)
     form.check()
 
     matched = match(x, y, form, request, missing, account)
     if isinstance(space, UniFrac) and trees.names_tips(matched.response, space):
         newick = space.newick
     if newick is not None:
-        on_tree, space = trees.on_tree(matched.response, newick, space_name != "unifrac", account)
+        weighted = space.name == Weighted.name
+        on_tree, space = trees.on_tree(matched.response, newick, weighted, account)
         matched = matched._replace(response=on_tree)
-    return matched, form, space
+    return matched, space
 
 
 def _entry_of_each_row(matched: Matched, rows: int) -> Int[np.ndarray, " rows"]:
@@ -208,13 +208,6 @@ def _entry_of_each_row(matched: Matched, rows: int) -> Int[np.ndarray, " rows"]:
     with_entry = matched.alignment.rows[matched.alignment.entries >= 0]
     entry[with_entry] = np.where(matched.response.present, np.arange(len(with_entry)), -1)
     return entry
-
-
-def _name_of_space(space: Space) -> str:
-    """Empty for a user's own."""
-    if isinstance(space, UniFrac):
-        return space.name
-    return next((name for name in SPACES if type(SPACES[name]) is type(space)), "")
 
 
 def _stratified(

@@ -5,6 +5,7 @@ from typing import Any
 
 from fmct_jax._runtime.memory import require_memory
 from fmct_jax.inputs.cells.table import Table
+from fmct_jax.methods import Method
 from fmct_jax.methods.api import MIN_PERMUTED_ROWS
 
 MIN_ROWS = MIN_PERMUTED_ROWS
@@ -62,9 +63,9 @@ def check_input_sizes(predictors: Any, response: Any, unlabeled: Any, spare: int
     check_predictor_size(rows, max(math.prod(shape[1:]) - spare, 1), cells)
 
 
-def check_method_size(n: int, method: str, draws: int) -> None:
+def check_method_size(n: int, method: Method, draws: int) -> None:
     refuse_above(draws, MAX_BOOTSTRAP, "bootstrap draws", "the default method has a tail formula")
-    if method != "orthogonal":
+    if method.needs_pairs:
         remedy = "the default method is linear in the number of rows"
-        refuse_above(n, MAX_QUADRATIC_ROWS, f"rows for method {method!r}", remedy)
+        refuse_above(n, MAX_QUADRATIC_ROWS, f"rows for method {method.name!r}", remedy)
         refuse_above(n * draws, MAX_MULTIPLIERS, "rows times draws", "use fewer draws")

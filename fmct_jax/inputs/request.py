@@ -21,6 +21,7 @@ _ARGUMENTS = {
     "--dates": "pandas.to_datetime",
     "--decimal": "pandas.to_numeric",
 }
+_ALWAYS_STORED = ("clusters", "block_length", "form", "bins", "shrinkage", "categorical", "numeric")
 
 
 class Request(NamedTuple):
@@ -49,6 +50,16 @@ class Request(NamedTuple):
     taxonomy: Any = None
     products: bool = True
     """Whether a column that is the product of two others counts as their interaction."""
+
+    def as_settings(self, clusters: Any, strata: Any) -> dict[str, Any]:
+        """As a report stores it: with these labels, and without the files."""
+        stored = self._replace(clusters=clusters, strata=strata)._asdict()
+        return {
+            name: value
+            for name, value in stored.items()
+            if name not in ("tree", "taxonomy", "products")
+            and (value is not None or name in _ALWAYS_STORED)
+        }
 
 
 def for_python(message: str) -> str:

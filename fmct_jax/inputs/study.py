@@ -13,7 +13,7 @@ from fmct_jax.inputs.responses.alignment import Samples
 from fmct_jax.inputs.rows import grouping, strata
 from fmct_jax.inputs.rows.markers import Marker
 from fmct_jax.spaces import Space
-from fmct_jax.spaces.base import Embedded
+from fmct_jax.spaces.base import Points
 from fmct_jax.spaces.measured import Measured
 
 
@@ -26,10 +26,7 @@ class Study(NamedTuple):
     notes: dict[Hashable, str]
     """Why a predictor has no columns, or what is doubtful about its values."""
     response: Float[np.ndarray, " n *shape"]
-    embedded: Embedded
     distances: Measured
-    space: Space
-    space_name: str
     clusters: Int[np.ndarray, " n"] | None
     cluster_labels: Any
     """The `clusters` option, in a form that can be stored."""
@@ -47,7 +44,6 @@ class Study(NamedTuple):
     """The labels of the response's last axis."""
     depth: Float[np.ndarray, " n"] | None
     """How many reads or observations each row's response rests on, if that differs."""
-    # Pickled reports hold the fields above by position, so a new one goes last, with a default.
     factors: Sequence[tuple[int, ...]] = ()
     """The indicators of each factor of three or more levels. Its baseline has none."""
     terms: Mapping[Hashable, Term] = {}
@@ -68,6 +64,14 @@ class Study(NamedTuple):
     """Of the entries, where the response has a taxonomy."""
     time: Float[np.ndarray, "n 2"] | None = None
     """Each row's series and its time, once serial dependence has been found."""
+
+    @property
+    def space(self) -> Space:
+        return self.distances.space
+
+    @property
+    def points(self) -> Points:
+        return self.distances.points
 
     @property
     def named_columns(self) -> int:

@@ -13,8 +13,9 @@ FOLDS = 5
 
 
 class Learner(Protocol):
-    """A regression of some predictors on the others: a hashable object with two pure methods.
+    """A regression of some predictors on the others: an object with two pure methods.
 
+    It is hashable, or a pytree. A pytree's arrays, such as pretrained weights, are traced.
     `x` and `y` arrive standardized, with zeros in the columns of `x` that are under test.
     """
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from fmct_jax._math.arrays import standard_promotion
 from fmct_jax._math.linalg import eigh
 from fmct_jax._math.numerics import as_float, as_real, divide, einsum, host_center, matmul, row_sums
 from fmct_jax._runtime.checks import check_count, check_fraction
@@ -34,6 +35,7 @@ class _Moments(NamedTuple):
     yy: Float[Array, "f q"]
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Lasso:
     """Minimize ‖y − a − Xβ‖² / 2n + λ‖β‖₁ on standardized columns, with λ by cross-validation.
@@ -61,6 +63,7 @@ class Lasso:
         check_count("penalties", self.penalties, 2)
         check_fraction("smallest_ratio", self.smallest_ratio)
 
+    @standard_promotion()
     def fit(
         self,
         key: PRNGKeyArray | None,
@@ -103,6 +106,7 @@ class Lasso:
         coefficients = divide(best, scale).T
         return LinearFit(coefficients, y_mean - matmul(x_mean, coefficients))
 
+    @standard_promotion()
     def predict(self, fit: LinearFit, x: Float[Array, "n p"]) -> Float[Array, "n q"]:
         """a + x β."""
         return matmul(x, fit.coefficients) + fit.intercept
@@ -153,6 +157,7 @@ class Lasso:
         return lax.scan(solve, jnp.zeros_like(cross), ratios)[1]
 
 
+@jax.tree_util.register_static
 class TaperedLasso(Lasso):
     """The Lasso with less bias, and fewer columns kept by chance. Both would pass for an effect.
 

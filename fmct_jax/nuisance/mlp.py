@@ -1,17 +1,18 @@
 """The paper's multilayer perceptron, in Flax, trained by optax."""
 
-import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
+from fmct_jax._math.arrays import standard_promotion
 from fmct_jax._math.numerics import as_float, divide, matmul
 from fmct_jax._runtime.checks import check_count, check_fraction
 from fmct_jax.nuisance.lasso import LinearFit, TaperedLasso
+from fmct_jax.nuisance.training import Schedule, Weights, train
 
 # The penalty on an input's weights, times √rows, and the share of it that the strongest is spared.
 _INPUT_PENALTY, _RELIEF = 80.0, 0.9
@@ -23,16 +24,7 @@ _MIN_GAIN = 5.0
 NETWORK_SCOPE = "fmct_network"
 
 
-class _Training(NamedTuple):
-    epoch: Array
-    parameters: Any
-    optimizer: Any
-    average: Any
-    best: Any
-    best_loss: Array
-    stale: Array
-
-
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class MLP:
     """A ReLU network trained by AdamW on standardized data, stopped early on held-out rows.
@@ -66,10 +58,10 @@ class MLP:
     plain: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("depth", "width", "batch_size", "max_epochs", "patience"):
-            check_count(name, getattr(self, name))
+        check_count("depth", self.depth)
+        check_count("width", self.width)
         check_fraction("learning_rate", self.learning_rate)
-        check_fraction("held_out", self.held_out)
+        Schedule(self.batch_size, self.max_epochs, self.patience, self.held_out)
         if not isinstance(self.plain, bool):
             raise ValueError(f"plain must be True or False; got {self.plain!r}")
 
@@ -85,6 +77,7 @@ class MLP:
         head = linen.Dense(outputs, dtype=dtype, kernel_init=linen.initializers.zeros)
         return linen.Sequential([*layers, head])
 
+    @standard_promotion()
     def fit(
         self,
         key: PRNGKeyArray,
@@ -106,6 +99,7 @@ class MLP:
         layers[self._head] = jax.tree.map(lambda part: part * factor, layers[self._head])
         return {"params": layers, "linear": linear._asdict()}
 
+    @standard_promotion()
     def predict(self, fit: Any, x: Float[Array, "n p"]) -> Float[Array, "n q"]:
         """The network's output, plus that of any linear fit."""
         network = self._network(len(fit["params"][self._head]["bias"]), as_float(x).dtype)
@@ -130,54 +124,24 @@ class MLP:
 
         network = self._network(y.shape[1], x.dtype)
         optimizer = optax.adamw(self.learning_rate, b2=0.99, weight_decay=self.weight_decay)
-        start_key, split_key, batch_key = jax.random.split(key, 3)
-        order = jax.random.permutation(split_key, len(x))
-        validation, training = jnp.split(order, [math.ceil(self.held_out * len(x))])
-        size = min(self.batch_size, len(training))
-        # A small sample is passed over several times an epoch, or patience would end too soon.
-        steps = max(len(training) // size, 10)
-        min_epochs = 0 if self.plain else _MIN_EPOCHS
+        least = 0 if self.plain else _MIN_EPOCHS
+        schedule = Schedule(self.batch_size, self.max_epochs, self.patience, self.held_out, least)
         shrinkage = self.learning_rate * _INPUT_PENALTY / jnp.sqrt(weight.sum())
 
-        def loss(parameters: Any, rows: Array) -> Float[Array, ""]:
-            errors = jnp.mean((network.apply(parameters, x[rows]) - y[rows]) ** 2, axis=1)
-            return jnp.sum(weight[rows] * errors) / jnp.maximum(weight[rows].sum(), 1)
+        def start(key: PRNGKeyArray) -> Weights:
+            return Weights(network.init(key, x[:1]), None)
 
-        def step(state: tuple[Any, Any], rows: Array) -> tuple[tuple[Any, Any], None]:
-            parameters, moments = state
-            updates, moments = optimizer.update(
-                jax.grad(loss)(parameters, rows), moments, parameters
-            )
-            parameters = optax.apply_updates(parameters, updates)
+        def forward(weights: Weights, rows: Float[Array, "b p"], _: Any) -> tuple[Array, None]:
+            return network.apply(weights.parameters, rows), None
+
+        def constrain(variables: Any) -> Any:
             if not self.plain:
-                first = parameters["params"]["layers_0"]
+                first = variables["params"]["layers_0"]
                 first["kernel"] = _shrink_inputs(first["kernel"], shrinkage)
-            return (parameters, moments), None
+            return variables
 
-        def epoch(state: _Training) -> _Training:
-            """One pass. The running average of the weights is scored, and the best one kept."""
-            shuffled = jax.random.permutation(jax.random.fold_in(batch_key, state.epoch), training)
-            batches = jnp.resize(shuffled, (steps, size))
-            (parameters, moments), _ = lax.scan(step, (state.parameters, state.optimizer), batches)
-            share = jnp.where(state.epoch == 0, 1, 0.5).astype(jnp.float32)
-            average = optax.incremental_update(parameters, state.average, share)
-            error = loss(average, validation)
-            best = jax.tree.map(
-                lambda new, old: jnp.where(error < state.best_loss, new, old), average, state.best
-            )
-            stale = jnp.where(error < 0.995 * state.best_loss, 0, state.stale + 1)
-            lowest = jnp.fmin(error, state.best_loss)
-            return _Training(state.epoch + 1, parameters, moments, average, best, lowest, stale)
-
-        def goes_on(state: _Training) -> Array:
-            promising = (state.stale < self.patience) | (state.epoch < min_epochs)
-            return promising & (state.epoch < self.max_epochs)
-
-        start, zero = network.init(start_key, x[:1]), jnp.int32(0)
-        initial = _Training(
-            zero, start, optimizer.init(start), start, start, loss(start, validation), zero
-        )
-        best = lax.while_loop(goes_on, epoch, initial).best
+        data = x, y, weight
+        (best, _), validation = train(key, start, forward, optimizer, schedule, data, constrain)
         counted, targets = weight[validation], y[validation]
         before = matmul(counted, targets**2)
         after = matmul(counted, (targets - network.apply(best, x[validation])) ** 2)

@@ -9,10 +9,9 @@ from jaxtyping import Float
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from fmct_jax.inputs.responses.matrices import MATRIX_SPACES
-from fmct_jax.inputs.responses.quantiles import probabilities
 from fmct_jax.report.findings import Effect, EntryTests
 from fmct_jax.report.plots import AS_TEXT, label, new_figure, short
+from fmct_jax.spaces.kinds import Distributions
 
 _ENTRIES = 4
 _PROBABILITIES = (0.1, 0.35, 0.65, 0.9)
@@ -24,7 +23,7 @@ def draw(effect: Effect, tests: EntryTests | None) -> Figure:
     *moderators, along = effect.values.names
     lines, levels = effect.values.droplevel(-1).factorize()
     places, ticks = _places(effect.values.get_level_values(-1))
-    panels = list(_panels(effect, tests, lines, places))
+    panels = list(_panels(effect, tests))
     rows, columns = (2, (len(panels) + 1) // 2) if len(panels) > 3 else (1, len(panels))
     figure = new_figure(2.4 + max(2.8 * columns, 4.6), 1.1 + 2.5 * rows)
     grid_of_axes = figure.subplots(rows, columns, squeeze=False, sharex=True)
@@ -65,9 +64,7 @@ def _places(values: pd.Index) -> tuple[np.ndarray, list[str] | None]:
     return places, [label(short(level, 3)) for level in levels]
 
 
-def _panels(
-    effect: Effect, tests: EntryTests | None, lines: np.ndarray, places: np.ndarray
-) -> Iterator[Panel]:
+def _panels(effect: Effect, tests: EntryTests | None) -> Iterator[Panel]:
     """The response as a whole; then selected entries, or those whose courses differ most."""
     objects = effect.objects if effect.prevalence is None else effect.prevalence
     if objects is not None and objects[0].size == 1:
@@ -75,11 +72,11 @@ def _panels(
         return
     yield "first principal coordinate", effect.path[:, 0]
     yield "second principal coordinate", effect.path[:, 1]
-    if objects is None or effect.space_name == "sliced_wasserstein":
+    if objects is None or effect.space.without_entries:
         return
     flat = objects.reshape(len(objects), -1)
-    if effect.space_name == "wasserstein":
-        levels = probabilities(effect.entries, flat.shape[1])
+    if isinstance(effect.space, Distributions):
+        levels = np.asarray(effect.entries)
         for probability in _PROBABILITIES:
             nearest = np.abs(levels - probability).argmin()
             yield f"{levels[nearest]:.2f} quantile", flat[:, nearest]
@@ -88,11 +85,7 @@ def _panels(
         for k in tests.selected[:_ENTRIES]:
             yield label(tests.names[k]), flat[:, tests.places[k]]
         return
-    additive = np.hstack([keys[:, None] == np.unique(keys) for keys in (lines, places)]) * 1.0
-    unparallel = np.sum((flat - additive @ np.linalg.lstsq(additive, flat)[0]) ** 2, axis=0)
-    if effect.space_name in MATRIX_SPACES and np.allclose(objects, objects.mT):
-        unparallel = np.where(np.tri(objects.shape[1], dtype=bool).T.ravel(), unparallel, -1)
-    for k in np.argsort(-unparallel, kind="stable")[: min(_ENTRIES, np.sum(unparallel >= 0))]:
+    for k in effect.unparallel[:_ENTRIES]:
         yield _entry(effect, np.unravel_index(k, objects.shape[1:]), objects.shape[1:]), flat[:, k]
 
 

@@ -12,62 +12,49 @@ from matplotlib.figure import Figure
 
 from fmct_jax._math.numerics import spread_indices
 from fmct_jax._runtime.escaping import printable
-from fmct_jax.inputs.responses.matrices import MATRIX_SPACES
-from fmct_jax.inputs.responses.quantiles import probabilities
 from fmct_jax.report.findings import Effect, EntryTests
 from fmct_jax.report.plots import AS_TEXT, label, new_figure, short
+from fmct_jax.spaces.kinds import Clouds, Directions, Distributions, Matrices, grid
 
 _MOVERS = 15
 _MAX_POINTS = 1000
 _MAX_LEVELS = 12
 _NAMED_NODES = 40
 _COURSE_INCHES = 2.2
-_MEASURES = {
-    "bray_curtis": "predicted abundance",
-    "jaccard": "fitted share of samples that have it",
-    "unifrac": "fitted share of samples that have it",
-    "weighted_unifrac": "predicted share",
-    "composition": "predicted share",
-    "aitchison": "predicted share",
-}
 
 
 def draw(effect: Effect, tests: EntryTests | None) -> Figure:
-    objects, space = effect.objects, effect.space_name
-    if objects is None:
-        return _with_course(ordination(effect), effect, effect.path)
-    if space in MATRIX_SPACES and objects.shape[1] > 1:
-        figure = _changes(effect, tests, objects)
-    elif space == "wasserstein":
-        figure = _quantiles(effect, objects)
-    elif space == "sliced_wasserstein":
-        figure = _clouds(effect, objects)
-    elif space == "sphere" and objects.shape[1] <= 3:
-        figure = _directions(effect, objects)
-    elif objects[0].size == 1:
-        figure = _line(effect, objects.ravel())
-    else:
-        drawn = objects if effect.prevalence is None else effect.prevalence
-        figure = _movers(effect, tests, drawn.reshape(len(drawn), -1))
+    if (objects := effect.objects) is None:
+        return _with_course(ordination(effect), effect)
+    match effect.space:
+        case Matrices() if objects.shape[1] > 1:
+            figure = _changes(effect, tests, objects)
+        case Distributions():
+            figure = _quantiles(effect, objects, effect.entries)
+        case Clouds():
+            figure = _clouds(effect, objects)
+        case Directions() if effect.space.is_seen_whole(objects.shape):
+            figure = _directions(effect, objects)
+        case _ if objects[0].size == 1:
+            figure = _line(effect, objects.ravel())
+        case _:
+            drawn = objects if effect.prevalence is None else effect.prevalence
+            figure = _movers(effect, tests, drawn.reshape(len(drawn), -1))
     title = f"Predicted response by {label(effect.values.name)}, other predictors at their means"
     figure.suptitle(title, size=11, **AS_TEXT)
-    if objects[0].size == 1:
-        return figure
-    return _with_course(figure, effect, objects.reshape(len(objects), -1))
+    return figure if objects[0].size == 1 else _with_course(figure, effect)
 
 
-def _with_course(figure: Figure, effect: Effect, predicted: Float[np.ndarray, "k d"]) -> Figure:
+def _with_course(figure: Figure, effect: Effect) -> Figure:
     """Colours cannot show a curve that turns, so add a panel with the predictor along its axis."""
-    if not effect.curved:
+    if effect.course is None:
         return figure
     width, height = figure.get_size_inches()
     figure.set_size_inches(width, height + _COURSE_INCHES)
     share = _COURSE_INCHES / (height + _COURSE_INCHES)
     figure.set_layout_engine("constrained", rect=(0, share, 1, 1 - share))
     axes = figure.add_axes((0.12, 0.3 * share, 0.8, 0.62 * share))
-    vectors, values, directions = np.linalg.svd(predicted - predicted.mean(0), full_matrices=False)
-    course = vectors[:, 0] * values[0] * np.sign(max(directions[0], key=abs))
-    _against_values(axes, effect, course)
+    _against_values(axes, effect, effect.course)
     axes.set_ylabel("main change")
     return figure
 
@@ -112,8 +99,8 @@ def _entry(effect: Effect, index: int, word: str) -> str:
     return f"{word} {index}" if effect.entries is None else label(effect.entries[index])
 
 
-def _quantiles(effect: Effect, curves: Float[np.ndarray, "k m"]) -> Figure:
-    figure, levels = new_figure(9, 3.9), probabilities(effect.entries, curves.shape[1])
+def _quantiles(effect: Effect, curves: Float[np.ndarray, "k m"], levels: Any) -> Figure:
+    figure = new_figure(9, 3.9)
     left, right = figure.subplots(1, 2)
     for curve, color in zip(curves, _colors(effect), strict=True):
         left.plot(levels, curve, color=color)
@@ -172,8 +159,7 @@ def _movers(
     ]
     names = [_entry(effect, k, "column") if tests is None else label(tests.names[k]) for k in moved]
     axes.set_yticks(rows, names, **AS_TEXT)
-    measure = _MEASURES.get(effect.space_name, "prediction")
-    axes.set(ylim=(len(moved) - 0.5, -0.5), xlabel=measure + which)
+    axes.set(ylim=(len(moved) - 0.5, -0.5), xlabel=effect.space.measure + which)
     if tests is not None and any_selected:
         beside[0].barh(rows, tests.frame["change"].iloc[moved], 0.6, color="slategrey")
         beside[0].axvline(0, color=rcParams["text.color"], lw=0.8)
@@ -188,12 +174,12 @@ def _changes(
     """The first prediction, and beside it what changes from there. Dots mark selected entries."""
     names, size = _names(effect), matrices.shape[2]
     changes = matrices - matrices[0]
-    later = [len(names) - 1]
-    if _is_factor(effect) or effect.curved:
+    later, curved = [len(names) - 1], effect.course is not None
+    if _is_factor(effect) or curved:
         largest = np.argsort(-np.sum(changes[1:] ** 2, axis=(1, 2)))[
             : 3 if _is_factor(effect) else 1
         ]
-        later = sorted({*(1 + largest).tolist(), *later * effect.curved})
+        later = sorted({*(1 + largest).tolist(), *later * curved})
     figure = new_figure(1 + 4.4 * (1 + len(later)), 4.6)
     first, *rest = figure.subplots(1, 1 + len(later))
     figure.colorbar(first.imshow(matrices[0], cmap="viridis"), ax=first, shrink=0.75)
@@ -218,7 +204,7 @@ def _changes(
 
 def _clouds(effect: Effect, clouds: Float[np.ndarray, "k m d"]) -> Figure:
     if clouds.shape[2] == 1:
-        return _quantiles(effect, np.sort(clouds[..., 0], axis=1))
+        return _quantiles(effect, np.sort(clouds[..., 0], axis=1), grid(clouds.shape[1]))
     change = np.ptp(clouds.mean(1), axis=0) + np.ptp(clouds.std(1), axis=0)
     across, up = sorted(np.argsort(-change)[:2])
     figure = new_figure(7, 4.6)

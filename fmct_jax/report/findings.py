@@ -1,15 +1,16 @@
 """What a report holds. `render` and the plots read this, and `Report` offers them as methods."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from fmct_jax.inputs.responses.quantiles import probabilities
+from fmct_jax.selection import threshold
 from fmct_jax.spaces import Space
+from fmct_jax.spaces.kinds import Clouds, Distributions
 
 # Reports of earlier releases lack these columns.
 _LATER_COLUMNS = {"r2": np.nan, "r2_low": np.nan, "r2_high": np.nan, "kind": ""}
@@ -17,13 +18,20 @@ _LATER_COLUMNS |= {"permanova": np.nan, "spread": np.nan}
 _OVERALL_FIGURES = ("pvalue", "r2", "r2_low", "r2_high")
 
 
-class PlotData(NamedTuple):
-    predictors: pd.DataFrame
-    response: Float[np.ndarray, " n *shape"]
-    space_name: str
+class Observed(NamedTuple):
+    """The response in bands of one predictor, with nothing adjusted."""
+
+    name: Hashable
+    ranges: list[tuple[Any, Any]]
+    """Each band's lowest and highest value."""
+    members: Bool[np.ndarray, "bands n"]
     space: Space
-    null_draws: dict[Hashable, Float[np.ndarray, " draws"]]
-    entries: Sequence[Hashable] | None = None
+    response: Float[np.ndarray, " n *shape"]
+    entries: Sequence[Hashable] | None
+    means: Float[np.ndarray, " bands+1 *shape"]
+    """Of each band, and last of all rows."""
+    plane: Callable[[], tuple[Int[np.ndarray, " m"], Float[np.ndarray, "m 2"]]]
+    """Some rows, and their first two principal coordinates."""
 
 
 class EntryTests(NamedTuple):
@@ -62,12 +70,15 @@ class Effect(NamedTuple):
     prevalence: Float[np.ndarray, "k d"] | None
     """Where the objects are presences, the fitted share of rows with each."""
     entries: Sequence[Hashable] | None
-    space_name: str
+    space: Space
     observed: pd.Series
     plane: Float[np.ndarray, "n 2"]
     """The rows in an ordination that is adjusted for the other predictors."""
     path: Float[np.ndarray, "k 2"]
-    curved: bool
+    course: Float[np.ndarray, " k"] | None = None
+    """Where the effect is curved, the predictions along their main direction of change."""
+    unparallel: Sequence[int] = ()
+    """For an interaction, the entries in the order of how much their courses differ."""
     axial: bool = False
     """Whether the objects are orientations, whose angles were doubled."""
 
@@ -75,10 +86,10 @@ class Effect(NamedTuple):
         if self.objects is None:
             return pd.DataFrame(self.path, self.values, ["PCo1", "PCo2"])
         axes: list[Any] = [range(size) for size in self.objects.shape[1:]] or [["response"]]
-        if self.space_name == "wasserstein":
-            axes = [pd.Index(probabilities(self.entries, len(axes[0])), name="probability")]
+        if isinstance(self.space, Distributions):
+            axes = [pd.Index(self.entries, name=self.space.entry_name)]
         elif self.entries is not None and len(self.entries) == len(axes[-1]):
-            nodes = len(axes[0]) == len(axes[-1]) and self.space_name != "sliced_wasserstein"
+            nodes = len(axes[0]) == len(axes[-1]) and not isinstance(self.space, Clouds)
             axes = [*(self.entries if nodes else axis for axis in axes[:-1]), self.entries]
         columns = axes[0] if len(axes) == 1 else pd.MultiIndex.from_product(axes)
         return pd.DataFrame(self.objects.reshape(len(self.values), -1), self.values, columns)
@@ -96,10 +107,15 @@ class Questions(Protocol):
 
     def effect(self, name: Hashable, curved: bool) -> Effect: ...
 
-    def entries(self, name: Hashable, alpha: float, rule: str) -> EntryTests: ...
+    def entries(self, name: Hashable) -> EntryTests: ...
 
-    @property
-    def why_no_entries(self) -> str: ...
+    def entries_to_show(self, name: Hashable) -> EntryTests | None: ...
+
+    def check_has_entries(self) -> None: ...
+
+    def observed(self, name: Hashable) -> Observed: ...
+
+    def null_draws(self, name: Hashable) -> Float[np.ndarray, " draws"]: ...
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -112,7 +128,6 @@ class Findings:
     warnings: list[str]
     remarks: list[str]
     provenance: dict[str, Any]
-    _plot_data: PlotData | None = None
     _further: Questions | None = None
     _overall: dict[str, Any] | None = None
 
@@ -129,6 +144,19 @@ class Findings:
         """
         lacking = {name: v for name, v in _LATER_COLUMNS.items() if name not in self._table}
         return self._table.assign(**lacking)
+
+    @property
+    def _method(self) -> str:
+        """Its name, also where the settings hold an object."""
+        return self.provenance.get("method", self.settings["method"])
+
+    @property
+    def _threshold(self) -> float:
+        """The p-value that the last selected hypothesis had to reach; with none, a first one."""
+        # The members of a group share their figures, and count once.
+        chosen = self._table[self._table["selected"]].drop_duplicates(["statistic", "pvalue"])
+        alpha, rule = self.settings["alpha"], self.settings["rule"]
+        return threshold(max(len(chosen), 1), max(self.hypotheses, 1), alpha, rule)
 
     @property
     def _tests(self) -> list[dict[str, Any]]:
@@ -181,22 +209,7 @@ class Findings:
         >>> report.entries("diet").query("selected").index.tolist()
         ['liver']
         """
-        return self._entries(name).frame
-
-    def _entries(self, name: Hashable) -> EntryTests:
-        return self._questions(name).entries(name, self.settings["alpha"], self.settings["rule"])
-
-    def _entries_to_show(self, name: Hashable) -> EntryTests | None:
-        """Quantiles and directions are better seen whole, and some responses have no entries."""
-        assert self._further is not None
-        assert self._plot_data is not None
-        space, response = self._plot_data.space_name, self._plot_data.response
-        whole = space == "wasserstein" or (space == "sphere" and response.shape[1] <= 3)
-        return None if whole or self._further.why_no_entries else self._entries(name)
-
-    def _check_has_entries(self) -> None:
-        if self._further is not None and (reason := self._further.why_no_entries):
-            raise ValueError(reason)
+        return self._questions(name).entries(name).frame
 
     def _effect(self, name: Hashable) -> Effect:
         questions = self._questions(name)

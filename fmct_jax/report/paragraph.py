@@ -9,27 +9,11 @@ import pandas as pd
 
 from fmct_jax._runtime.escaping import printable
 from fmct_jax.inputs.account import listing
+from fmct_jax.methods import Method
+from fmct_jax.methods.options import METHODS
 from fmct_jax.report.findings import EntryTests, Findings
 from fmct_jax.report.render import error_rate
-
-_DISTANCES = {
-    "euclidean": "Euclidean distance",
-    "wasserstein": "2-Wasserstein distance between distributions",
-    "log_cholesky": "log-Cholesky distance between matrices",
-    "log_euclidean": "log-Euclidean distance between matrices",
-    "sphere": "great-circle distance",
-    "frobenius": "Frobenius distance between matrices",
-    "composition": "geodesic distance between the square roots of shares",
-    "precomputed": "distances as supplied",
-    "bray_curtis": "Bray–Curtis dissimilarity",
-    "jaccard": "Jaccard distance on presence and absence",
-    "aitchison": "Aitchison distance",
-    "affine_invariant": "affine-invariant distance between matrices",
-    "bures_wasserstein": "Bures–Wasserstein distance between matrices",
-    "unifrac": "unweighted UniFrac distance",
-    "weighted_unifrac": "weighted, normalized UniFrac distance",
-    "sliced_wasserstein": "sliced 2-Wasserstein distance between clouds of points",
-}
+from fmct_jax.spaces import NAMED, Space
 
 
 def methods(report: Findings) -> str:
@@ -109,7 +93,7 @@ def _question(report: Findings, tested: list[Hashable], notes: pd.Series) -> str
     sentence += f", in {len(rows['used']):,} observations"
     if rows["left_out"]:
         sentence += f" ({len(rows['left_out']):,} more were left out)"
-    distance = _DISTANCES.get(str(report.settings["space"]), "distance that we defined")
+    distance = NAMED.get(str(report.settings["space"]), Space).description
     return f"{sentence}, using the {distance}."
 
 
@@ -127,26 +111,16 @@ def _all_permuted(report: Findings) -> bool:
 
 
 def _test_sentences(report: Findings) -> list[str]:
-    method, draws = report.settings["method"], report.settings["num_bootstrap"]
-    release = report.provenance.get("versions", {}).get("fmct-jax", "")
-    if method == "permanova":
-        return [
-            f"The test was the marginal PERMANOVA (McArdle and Anderson, 2001) of fmct-jax "
-            f"{release}, with {draws} permutations, or all where there were fewer."
-        ]
-    sentences = [
-        f"The test was the {method!r} method of fmct-jax {release}, which "
-        f"{'is' if method == 'paper' else 'builds on'} the Fréchet marginal coordinate test of "
-        "Chen, Qiu, Wang and Yu."
-    ]
-    if method != "orthogonal":
-        return [*sentences, f"P-values came from {draws} draws of a multiplier bootstrap."]
-    if not _all_permuted(report):
-        sentences.append(
-            "It adjusts both the predictor and the response for the other predictors, and refers "
-            "the remaining association to a weighted chi-square distribution, with a variance that "
-            "allows for unequal spreads."
-        )
+    method = METHODS.get(report._method, Method)
+    facts = {"name": report._method, "draws": report.settings["num_bootstrap"]}
+    facts["release"] = report.provenance.get("versions", {}).get("fmct-jax", "")
+    sentences = [method.citation.format(**facts)]
+    if not isinstance(report.settings["method"], str) or report.settings["method"] not in METHODS:
+        sentences.append(f"It was set up as {report.settings['method']}.")
+    if method.summary and not _all_permuted(report):
+        sentences.append(method.summary.format(**facts))
+    if method.always_permutes:
+        return sentences
     for way in ("exact", "approximate"):
         if names := [k for t in report._tests if t["permutation"] == way for k in t["predictors"]]:
             sentences.append(

@@ -48,7 +48,7 @@ def evidence(report: Findings) -> Figure:
     full = report.to_frame().sort_values("pvalue", kind="stable")
     full = full[~full["note"].str.contains("adjusted for, but not tested")]
     table, rows = full.head(_MAX_PREDICTORS), np.arange(min(len(full), _MAX_PREDICTORS))
-    cut = -np.log10(render.threshold(report))
+    cut = -np.log10(report._threshold)
     resolution = 1 / report.settings["num_bootstrap"]
     pvalue = table["pvalue"].where(table["pvalue"] != 0, min(resolution, 10**-cut) / 2)
     lengths = np.minimum(-np.log10(pvalue), _LARGEST_EXPONENT).fillna(0).to_numpy()

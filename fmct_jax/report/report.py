@@ -5,7 +5,6 @@ import math
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +15,7 @@ import pandas as pd
 from fmct_jax._runtime.atomic_write import write_atomically
 from fmct_jax._runtime.escaping import spreadsheet_safe
 from fmct_jax.report import page, render
-from fmct_jax.report.findings import Findings, PlotData
+from fmct_jax.report.findings import Findings, Questions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -113,25 +112,25 @@ class Report(Findings):
 
         >>> figure = report.plot()
         """
-        return _plots().evidence(self)
+        return page.drawing("plots").evidence(self)
 
     def plot_null(self, predictor: Hashable | None = None) -> "Figure":
         """The null draws against the statistic; by default for the smallest p-value.
 
         >>> figure = report.plot_null("diet")
         """
-        name, data = self._to_plot(predictor)
+        name, further = self._to_plot(predictor)
         if pd.isna(self._table.loc[name, "pvalue"]):
             raise ValueError(f"{name!r} has no p-value ({self._table.loc[name, 'note']})")
-        return _plots().null_distribution(self, name, data.null_draws[name])
+        return page.drawing("plots").null_distribution(self, name, further.null_draws(name))
 
     def plot_response(self, predictor: Hashable | None = None) -> "Figure":
         """How the response changes with a predictor, in its own space, with nothing adjusted.
 
         >>> figure = report.plot_response("diet")
         """
-        name, data = self._to_plot(predictor)
-        return _plots("response_plots").response_by_predictor(data, name, self._axial)
+        name, further = self._to_plot(predictor)
+        return page.drawing("response_plots").draw(further.observed(name), self._axial)
 
     def plot_effect(self, name: Hashable | None = None) -> "Figure":
         """`effect(name)` in the response's own terms; by default for the smallest p-value.
@@ -140,35 +139,28 @@ class Report(Findings):
 
         >>> figure = report.plot_effect("diet")
         """
-        name = self._to_plot(name)[0]
+        name, further = self._to_plot(name)
         effect, tests = self._effect(name), None
         # A design can allow a prediction, and no test.
         with suppress(ValueError):
-            tests = self._entries_to_show(name)
-        drawing = _plots("course_plots" if effect.values.nlevels > 1 else "effect_plots")
+            tests = further.entries_to_show(name)
+        drawing = page.drawing("course_plots" if effect.values.nlevels > 1 else "effect_plots")
         return drawing.draw(effect, tests)
 
-    def _to_plot(self, predictor: Hashable | None) -> tuple[Hashable, PlotData]:
-        if self._plot_data is None:
+    def _to_plot(self, predictor: Hashable | None) -> tuple[Hashable, Questions]:
+        if self._further is None:
             raise ValueError("a stored report holds no data to plot; run the analysis again")
         if predictor is None:
             predictor = self._table["pvalue"].fillna(2).idxmin()
         if predictor not in self._table.index:
             raise ValueError(f"{predictor!r} is not among {list(self._table.index[:30])}")
-        return predictor, self._plot_data
+        return predictor, self._further
 
     def __repr__(self) -> str:
         return render.as_text(self)
 
     def _repr_html_(self) -> str:
-        return render.as_html(self)
-
-
-def _plots(module: str = "plots") -> Any:
-    try:
-        return import_module(f"fmct_jax.report.{module}")
-    except ModuleNotFoundError as error:
-        raise ImportError("plots need matplotlib: pip install matplotlib") from error
+        return render.for_notebook(self)
 
 
 def _deliver(text: str, path: str | Path | None) -> str:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from fmct_jax._math.linalg import eigh, solve_positive
 from fmct_jax._math.numerics import TIE, as_float, centered_on_host, matmul, standardize
+from fmct_jax._runtime.meshes import portable
 from fmct_jax.nuisance import Lasso
 from fmct_jax.transforms import BSpline
 
@@ -45,6 +46,7 @@ def decorrelated_score(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[A
 
 
 @jax.jit
+@portable
 def _decorrelated_score(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[Array, " p"]:
     z, y = _standardized(x, y)
     beta = _slopes(z, y[:, None])[:, 0]
@@ -72,6 +74,7 @@ def spline_score(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[Array, 
 
 
 @jax.jit
+@portable
 def _spline_score(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[Array, " p"]:
     z, y = _standardized(x, y)
     # The splines sum to 1, so one of six is redundant.
@@ -105,6 +108,7 @@ def knockoffs(
 
 
 @partial(jax.jit, static_argnames="offset")
+@portable
 def _knockoffs(
     key: PRNGKeyArray, x: Float[Array, "n p"], y: Float[Array, " n"], alpha: float, offset: int
 ) -> Bool[Array, " p"]:

@@ -12,10 +12,11 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from fmct_jax._runtime.digests import PLAIN, digest, on_host, program_digest
-from fmct_jax.methods.driver import DEFAULT_SCOPE
+from fmct_jax.methods import Orthogonal
+from fmct_jax.methods.driver import scope_of
 from fmct_jax.nuisance.mlp import NETWORK_SCOPE
 
-_SCOPES = {"default_test": DEFAULT_SCOPE, "network": NETWORK_SCOPE}
+_SCOPES = {"default_test": scope_of(Orthogonal()), "network": NETWORK_SCOPE}
 
 
 def describe(value: Any) -> Any:
@@ -73,17 +74,21 @@ class Trace(NamedTuple):
     """Whether it calls back into Python, where the digest cannot see."""
     parts: set[str]
     """Those of `store.REVISIONS` that it runs."""
+    uses_arguments: bool
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
     seen: dict[int, tuple[Jaxpr, str]] = {}
-    whole = program_digest(jax.make_jaxpr(function)(*arguments), seen)
+    program = jax.make_jaxpr(function)(*arguments)
+    whole = program_digest(program, seen)
+    used = [*program.jaxpr.outvars, *(atom for step in program.eqns for atom in step.invars)]
     steps = [step for jaxpr, _ in seen.values() for step in jaxpr.eqns]
     stacks = {str(step.source_info.name_stack) for step in steps}
     return Trace(
         whole,
         any(step.primitive.name in ("pure_callback", "io_callback") for step in steps),
         {part for part, scope in _SCOPES.items() if any(scope in stack for stack in stacks)},
+        any(atom is argument for atom in used for argument in program.jaxpr.invars),
     )
 
 

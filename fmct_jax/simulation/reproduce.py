@@ -18,7 +18,7 @@ from fmct_jax.selection import select
 from fmct_jax.simulation import printed
 from fmct_jax.simulation.comparators import decorrelated_score, knockoffs, spline_score
 from fmct_jax.simulation.designs import EXAMPLE_SPACES, EXAMPLES, PREDICTORS, Sample
-from fmct_jax.simulation.store import Cell
+from fmct_jax.simulation.store import Cell, Run
 from fmct_jax.simulation.summary import mean_and_error, rejections, selection_rates
 from fmct_jax.simulation.sweeps import simulate
 
@@ -103,8 +103,9 @@ def _families(table: int, example: int, columns: tuple[int, ...]) -> dict[str, F
 
 def _outcomes(
     run: Callable[[Array, Sample], Array], columns: Sequence[int], key: PRNGKeyArray, sample: Sample
-) -> tuple[Array, Array]:
-    return run(key, sample), sample.active[np.array(columns)]
+) -> Run:
+    outcomes = run(key, sample)
+    return Run(outcomes, sample.active[np.array(columns)], jnp.full(outcomes.shape, jnp.nan))
 
 
 def _paper_and_centered(

@@ -1,24 +1,33 @@
 """A sweep on disk: `sweep.json`, and one `.npz` file for each finished run of replications.
 
-Files appear whole or not at all, and none is ever changed. Each is named by the replications that
+Files appear whole or not at all, and no run is ever changed. Each is named by the replications that
 it holds, so a resumed sweep neither loses nor repeats one.
 """
 
 import io
+import itertools
 import json
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from fmct_jax._runtime.atomic_write import write_atomically
 
-FORMAT, VERSION = "fmct-sweep", 1
+FORMAT, VERSION = "fmct-sweep", 2
 MANIFEST = "sweep.json"
-# Raise a part's number whenever its results change. A manifest that lacks one has revision 1.
-REVISIONS = {"default_test": 10, "network": 2}
+# Raise a part's number whenever its results change. A cell that lacks one has revision 1.
+REVISIONS = {"default_test": 11, "network": 2}
+
+
+class Run(NamedTuple):
+    """Some replications of one cell."""
+
+    outcomes: Any
+    active: Any
+    statistics: Any
 
 
 class Cell(NamedTuple):
@@ -29,24 +38,18 @@ class Cell(NamedTuple):
     outcomes: Shaped[np.ndarray, "replications h"]
     """P-values; or booleans, from a method that only selects."""
     active: Bool[np.ndarray, "replications h"]
+    statistics: Float[np.ndarray, "replications h"] | None = None
+    """NaN where a function gave none, or version 1 of the format did not keep it."""
 
 
-def start(folder: Path, description: dict[str, Any]) -> None:
-    if any(folder.glob("cell-*.npz")):
-        raise ValueError(f"{folder} holds results but no {MANIFEST}; use another folder")
-    manifest = {"format": FORMAT, "version": VERSION, **description, **REVISIONS}
-    folder.mkdir(parents=True, exist_ok=True)
-    write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1, allow_nan=False))
-
-
-def save_run(folder: Path, cell: int, start: int, outcomes: np.ndarray, active: np.ndarray) -> None:
+def save_run(folder: Path, cell: int, start: int, run: Run) -> None:
     buffer = io.BytesIO()
-    np.savez(buffer, outcomes=outcomes, active=active)
-    name = f"cell-{cell:04d}-{start:09d}-{start + len(outcomes):09d}.npz"
+    np.savez(buffer, **run._asdict())
+    name = f"cell-{cell:04d}-{start:09d}-{start + len(run.outcomes):09d}.npz"
     write_atomically(folder / name, buffer.getvalue())
 
 
-def load_runs(folder: Path, cell: int) -> list[tuple[np.ndarray, np.ndarray]]:
+def load_runs(folder: Path, cell: int) -> list[Run]:
     """The stored replications of a cell, from the first on, without gap or overlap."""
     runs, done = [], 0
     for path in sorted(folder.glob(f"cell-{cell:04d}-*-*.npz")):
@@ -54,15 +57,21 @@ def load_runs(folder: Path, cell: int) -> list[tuple[np.ndarray, np.ndarray]]:
             start, stop = map(int, path.stem.split("-")[2:])
             if start <= done < stop:
                 with np.load(path, allow_pickle=False) as file:
-                    runs.append((file["outcomes"][done - start :], file["active"][done - start :]))
+                    unknown = np.full(file["outcomes"].shape, np.nan, np.float32)
+                    parts = file["outcomes"], file["active"], file.get("statistics", unknown)
+                runs.append(Run(*(part[done - start :] for part in parts)))
                 done = stop
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise ValueError(f"{path} is damaged ({error}); delete it to recompute it") from None
     return runs
 
 
+def joined(runs: list[Run], limit: int | None = None) -> Run:
+    return Run(*(np.concatenate(parts)[:limit] for parts in zip(*runs, strict=True)))
+
+
 def load_sweep(folder: str | Path) -> list[Cell]:
-    """The p-values that a sweep has stored so far, finished or not.
+    """The p-values and statistics that a sweep has stored so far, finished or not.
 
     >>> import jax, tempfile
     >>> methods = {"uniform": lambda key, sample: jax.random.uniform(key, (20,))}
@@ -73,29 +82,41 @@ def load_sweep(folder: str | Path) -> list[Cell]:
     >>> cell.method, cell.outcomes.shape
     ('uniform', (3, 20))
     """
-    manifest = read_manifest(Path(folder))
-    cells = [(setting, method) for setting in manifest["grid"] for method in manifest["methods"]]
-    stored = ((cell, load_runs(Path(folder), index)) for index, cell in enumerate(cells))
-    return [join_runs(*cell, runs) for cell, runs in stored if runs]
+    cells = enumerate(read_manifest(Path(folder))["cells"])
+    stored = ((cell, load_runs(Path(folder), place)) for place, cell in cells)
+    return [Cell(cell["setting"], cell["method"], *joined(runs)) for cell, runs in stored if runs]
 
 
-def join_runs(
-    setting: dict[str, Any], method: str, runs: list[Any], limit: int | None = None
-) -> Cell:
-    outcomes, active = (np.concatenate(parts)[:limit] for parts in zip(*runs, strict=True))
-    return Cell(setting, method, outcomes, active)
+def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    document = {"format": FORMAT, "version": VERSION, **manifest}
+    write_atomically(folder / MANIFEST, json.dumps(document, indent=1, allow_nan=False))
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
+    """In the present version, whichever was stored."""
     try:
         manifest = json.loads((folder / MANIFEST).read_text("utf-8"))
     except (OSError, ValueError) as error:
         raise ValueError(f"cannot read the sweep in {folder}: {error}") from None
-    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+    if not isinstance(manifest, dict) or manifest.pop("format", None) != FORMAT:
         raise ValueError(f"{folder / MANIFEST} does not describe a sweep")
-    if manifest.get("version") != VERSION:
+    if (version := manifest.pop("version", None)) not in (1, VERSION):
         raise ValueError(
-            f"{folder} has sweep format {manifest.get('version')}, and this release reads "
-            f"{VERSION}; upgrade fmct-jax"
+            f"{folder} has sweep format {version}, and this release reads up to {VERSION}; "
+            "upgrade fmct-jax"
         )
-    return manifest
+    return _from_version_1(manifest) if version == 1 else manifest
+
+
+def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
+    """There, the cells count through the methods within each setting, and share all else."""
+    options = dict(zip(old["methods"], old.get("options", ()), strict=False))
+    common = {name: v for name, v in old.items() if name in ("generator", "space", "toolchain")}
+    common["revisions"] = {part: old[part] for part in REVISIONS if part in old}
+    cells: list[dict[str, Any]] = []
+    for setting, method in itertools.product(old["grid"], old["methods"]):
+        cell = {"setting": setting, "method": method, **common}
+        cell |= {"options": options[method]} if options else {}
+        cell |= {"program": old["programs"][len(cells)]} if "programs" in old else {}
+        cells.append(cell)
+    return {name: v for name, v in old.items() if name in ("key", "x64")} | {"cells": cells}

@@ -2,42 +2,33 @@
 
 import inspect
 import itertools
-import math
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from fmct_jax._runtime.batching import batch_size_for, map_batches
 from fmct_jax._runtime.checks import check_choice, check_count, check_fraction, check_key
-from fmct_jax._runtime.programs import call_compiled
 from fmct_jax._runtime.progress import show_progress
-from fmct_jax.methods.api import coordinate_test, resolve_hypotheses
+from fmct_jax.methods import Method, coordinate_test
+from fmct_jax.methods.options import as_given, label_of
 from fmct_jax.selection import RULES
-from fmct_jax.simulation import resume, store
-from fmct_jax.simulation.designs import Sample
-from fmct_jax.simulation.fingerprint import describe, trace
+from fmct_jax.simulation.cells import CellPlan, Draw, Generator, Procedure
+from fmct_jax.simulation.resume import Folder
+from fmct_jax.simulation.store import Cell, Run, joined
 from fmct_jax.simulation.summary import COLUMNS, summarize
 from fmct_jax.spaces import Space
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Generator = Callable[..., Sample]
-Procedure = Mapping[str, Any] | Callable[[Array, Sample], Any]
-Methods = Sequence[str] | Mapping[str, Procedure]
+Methods = Sequence[str | Method] | Mapping[str, Any]
 Grid = Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]] | None
-
-_SECONDS_BETWEEN_SAVES = 1.0
 
 
 def sweep(
@@ -64,10 +55,11 @@ def sweep(
     Args:
         generator: `generator(key, **setting)`, a pure function that returns a `Sample`.
         grid: Lists of values by name, to be crossed; or a list of settings.
-        methods: Names of methods; or by label, either options of `coordinate_test` or a function
-            `(key, sample)` that returns a p-value, or a boolean selection, for each predictor.
+        methods: Methods or their names; or by label, a method, options of `coordinate_test`, or a
+            function `(key, sample)` that returns a p-value, or a boolean, for each predictor.
         level: For level and power. `alpha` and `rule` are for the selection.
-        out: A folder for results. The same call resumes from it, also with more replications.
+        out: A folder for results. It takes more replications, settings and methods later, and
+            only what it lacks is computed.
         batch_size: Replications at once on each device; by default chosen from the shapes.
         mesh: The devices to use; by default those of `jax.set_mesh`, or else all.
 
@@ -117,7 +109,7 @@ def simulate(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     title: str | None = None,
-) -> list[store.Cell]:
+) -> list[Cell]:
     """The raw results behind `sweep`. Progress is shown under `title`, if there is one."""
     check_key(key)
     check_count("replications", replications)
@@ -127,119 +119,31 @@ def simulate(
         mesh = jax.sharding.get_mesh()
     elif mesh is None and jax.device_count() > 1:
         mesh = Mesh(np.array(jax.devices()), ("replications",))
-    settings, procedures = _settings(grid), _procedures(methods)
-    # Samples and tests compile apart, so that settings of one shape share the costly program.
-    tests = {label: partial(_apply, procedure, space) for label, procedure in procedures.items()}
-    shapes = [_sample_shapes(key, generator, setting) for setting in settings]
+    procedures, plans = _procedures(methods, space), []
+    for draw in (Draw(generator, setting) for setting in _settings(grid)):
+        sample = draw.checked(key)
+        plans += [CellPlan(key, draw, each, *sample, batch_size, mesh) for each in procedures]
     # Only the first process touches the folder, which the others may not see.
-    folder = Path(out) if out is not None and jax.process_index() == 0 else None
-    if folder is not None:
-        local = mesh if jax.process_count() == 1 else None
-        # Every method is traced before anything is stored, so a mistake does not claim the folder.
-        plans = [
-            _plan(key, generator, setting, label, test, batch_size or _batch_size(shape), local)
-            for setting, shape in zip(settings, shapes, strict=True)
-            for label, test in tests.items()
-        ]
-        inputs = {"key": key, "generator": generator, "grid": settings, "space": space}
-        inputs |= {"methods": list(procedures), "options": list(procedures.values())}
-        resume.open_folder(folder, inputs, plans)
+    folder, alone = None, jax.process_count() == 1
+    if out is not None and jax.process_index() == 0:
+        plans_here = plans if alone else [replace(plan, mesh=None) for plan in plans]
+        folder, here = Folder(Path(out), plans_here), dict(zip(plans, plans_here, strict=True))
 
-    cells: list[store.Cell] = []
-    total = len(settings) * len(tests) * replications
-    with show_progress(title or "", total, title is not None) as advance:
-        for setting, shape in zip(settings, shapes, strict=True):
-            draw = partial(_draw, partial(generator, **setting))
-            for label, test in tests.items():
-                runs = [] if folder is None else store.load_runs(folder, len(cells))
-                if jax.process_count() > 1:
-                    runs = _share(runs, jax.eval_shape(test, None, (key, shape)))
-                done = sum(len(outcomes) for outcomes, _ in runs)
-                advance(min(done, replications))
-                size = batch_size or _batch_size(shape)
-                for start, run in _compute(key, draw, test, done, replications, size, mesh):
-                    if folder is not None:
-                        store.save_run(folder, len(cells), start, *run)
-                    runs.append(run)
-                    advance(len(run[0]))
-                cells.append(store.join_runs(setting, label, runs, replications))
+    cells = []
+    with show_progress(title or "", len(plans) * replications, title is not None) as advance:
+        for plan in plans:
+            runs = [] if folder is None else folder.runs(here[plan])
+            if not alone:
+                runs = _share(runs, jax.eval_shape(plan.procedure, None, (key, plan.shapes)))
+            done = sum(len(run.outcomes) for run in runs)
+            advance(min(done, replications))
+            for start, run in plan.compute(done, replications):
+                if folder is not None:
+                    folder.save(here[plan], start, run)
+                runs.append(run)
+                advance(len(run.outcomes))
+            cells.append(Cell(plan.draw.setting, plan.procedure.label, *joined(runs, replications)))
     return cells
-
-
-def _plan(
-    key: PRNGKeyArray,
-    generator: Generator,
-    setting: dict[str, Any],
-    label: str,
-    test: Callable[..., Any],
-    size: int,
-    mesh: Mesh | None,
-) -> resume.CellPlan:
-    """What `resume` needs to check the stored results of one cell."""
-    draw = partial(_draw, partial(generator, **setting))
-
-    def compute(count: int) -> tuple[np.ndarray, np.ndarray]:
-        runs = [run for _, run in _compute(key, draw, test, 0, count, size, mesh)]
-        return store.join_runs(setting, label, runs)[2:]
-
-    traced = trace(lambda key, index: test(None, draw(key, index)), key, np.int32(0))
-    return resume.CellPlan(f"method {label!r} at {describe(setting)}", traced, compute)
-
-
-def _mapped(
-    function: Callable[..., Any], size: int, mesh: Mesh | None, shared: Any, items: Any
-) -> Any:
-    return map_batches(partial(function, shared), items, size, mesh)
-
-
-def _compute(
-    key: PRNGKeyArray,
-    draw: Callable[..., Any],
-    test: Callable[..., Any],
-    start: int,
-    stop: int,
-    size: int,
-    mesh: Mesh | None,
-) -> Iterator[tuple[int, Any]]:
-    """Yield the first index and the results of each second's worth of replications."""
-    devices = 1 if mesh is None else mesh.size
-    size = min(size, math.ceil(stop / devices))
-    pending, saved = [], time.monotonic()
-    for first in range(start, stop, size * devices):
-        indices = np.arange(first, first + size * devices, dtype=np.int32)
-        drawn = call_compiled(_mapped, (draw, size, mesh), key, indices, mesh=mesh)
-        results = call_compiled(_mapped, (test, size, mesh), None, drawn, mesh=mesh)
-        pending.append([np.asarray(part)[: stop - first] for part in results])
-        if time.monotonic() - saved > _SECONDS_BETWEEN_SAVES or indices[-1] + 1 >= stop:
-            run = tuple(np.concatenate(parts) for parts in zip(*pending, strict=True))
-            yield start, run
-            start, pending, saved = start + len(run[0]), [], time.monotonic()
-
-
-def _draw(generate: Generator, key: PRNGKeyArray, index: Int[Array, ""]) -> tuple[Array, Sample]:
-    sample_key, method_key = jax.random.split(jax.random.fold_in(key, index))
-    return method_key, generate(sample_key)
-
-
-def _apply(
-    procedure: Procedure, space: str | Space, _: None, drawn: tuple[Array, Sample]
-) -> tuple[Array, Array]:
-    """One method on one sample: its outcomes, and which of its hypotheses are false."""
-    method_key, sample = drawn
-    active = jnp.asarray(sample.active, bool)
-    if callable(procedure):
-        outcome = procedure(method_key, sample)
-        if type(outcome) is tuple:  # with its own `active`, as for the paper's tables
-            return outcome
-        if getattr(outcome, "shape", None) != active.shape:
-            raise ValueError(f"a method must return shape {active.shape}, one entry a predictor")
-        return outcome, active
-    defaults = {"space": space, "x_unlabeled": sample.x_unlabeled, "clusters": sample.clusters}
-    options: dict[str, Any] = {**defaults, **procedure}
-    result = coordinate_test(method_key, sample.x, sample.y, **options)
-    hypotheses = resolve_hypotheses(options.get("coordinates"), options.get("groups"), len(active))
-    members = np.array([np.isin(np.arange(len(active)), group) for group in hypotheses])
-    return result.pvalue, jnp.any(active & members, axis=1)
 
 
 def _settings(grid: Grid) -> list[dict[str, Any]]:
@@ -256,52 +160,38 @@ def _settings(grid: Grid) -> list[dict[str, Any]]:
     return settings
 
 
-def _procedures(methods: Methods) -> dict[str, Procedure]:
-    """The `methods` option, checked, as options or a function for each label."""
+def _procedures(methods: Any, space: str | Space) -> list[Procedure]:
     if not isinstance(methods, Mapping):
-        names = [methods] if isinstance(methods, str) else methods
-        if not all(isinstance(name, str) for name in names):
-            raise ValueError("methods must be names, or a dict from labels to options or functions")
-        methods = {name: {"method": name} for name in names}
+        listed = [methods] if _is_method(methods) else list(methods)
+        if not all(map(_is_method, listed)):
+            raise ValueError("methods must be methods or their names, or a dict from labels")
+        methods = {label_of(method): method for method in listed}
+        if len(methods) < len(set(map(id, listed))):
+            raise ValueError("two methods have one name; give a dict from labels to methods")
     if not methods:
         raise ValueError("there are no methods")
     known = set(inspect.signature(coordinate_test).parameters) - {"key", "x", "y", "mesh"}
-    for label, procedure in methods.items():
-        if not callable(procedure) and (
-            not isinstance(procedure, Mapping) or set(procedure) - known
-        ):
+    procedures = []
+    for label, given in methods.items():
+        given = {"method": as_given(given)} if _is_method(given) else given
+        if not callable(given) and (not isinstance(given, Mapping) or set(given) - known):
             raise ValueError(
-                f"method {label!r} must be a function, or options among {sorted(known)}"
+                f"method {label!r} must be a method, a function, or options among {sorted(known)}"
             )
-    return dict(methods)
+        procedures.append(Procedure(label, given, space))
+    return procedures
 
 
-def _sample_shapes(key: PRNGKeyArray, generator: Generator, setting: dict[str, Any]) -> Sample:
-    sample = jax.eval_shape(partial(generator, **setting), key)
-    if not isinstance(sample, Sample) or sample.active.shape != sample.x.shape[1:]:
-        raise ValueError(
-            "a generator must return fmct.simulation.Sample(x, y, active), with one entry of "
-            "active for each column of x"
-        )
-    return sample
+def _is_method(value: Any) -> bool:
+    return isinstance(value, str) or hasattr(value, "test")
 
 
-def _batch_size(sample: Sample) -> int:
-    n, p = sample.x.shape
-    rows = n + (0 if sample.x_unlabeled is None else len(sample.x_unlabeled))
-    floats = p * (n * max(n, 1000) + 200 * rows + 100_000)
-    # A CPU is fastest on what fits its cache; an accelerator needs wide batches.
-    return batch_size_for(floats if jax.default_backend() == "cpu" else floats // 16)
-
-
-def _share(runs: list[Any], shapes: Any) -> list[Any]:
+def _share(runs: list[Run], shapes: Run) -> list[Run]:
     """Give every process the replications that the first one has stored."""
-    done = int(multihost_utils.broadcast_one_to_all(np.int32(sum(len(run[0]) for run in runs))))
-    if not done:
+    done = sum(len(run.outcomes) for run in runs)
+    if not (done := int(multihost_utils.broadcast_one_to_all(np.int32(done)))):
         return []
-    parts = [
-        np.concatenate([run[k] for run in runs]) if runs else np.zeros((done, *s.shape), s.dtype)
-        for k, s in enumerate(shapes)
-    ]
-    shared = multihost_utils.broadcast_one_to_all(parts)
-    return [tuple(np.asarray(part, s.dtype) for part, s in zip(shared, shapes, strict=True))]
+    own = joined(runs) if runs else Run(*(np.zeros((done, *s.shape), s.dtype) for s in shapes))
+    own = Run(*(np.asarray(part, s.dtype) for part, s in zip(own, shapes, strict=True)))
+    shared = multihost_utils.broadcast_one_to_all(own)
+    return [Run(*(np.asarray(part, s.dtype) for part, s in zip(shared, shapes, strict=True)))]

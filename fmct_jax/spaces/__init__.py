@@ -8,50 +8,33 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
+from fmct_jax import catalog
 from fmct_jax._math.numerics import as_real
 from fmct_jax._runtime.checks import check_choice, check_object
+from fmct_jax._runtime.meshes import portable
 from fmct_jax._runtime.stand_ins import watched
-from fmct_jax.spaces.abundance import Aitchison, BrayCurtis, Jaccard
 from fmct_jax.spaces.base import Points, Space, distance_block, embed_on_host, on_device
-from fmct_jax.spaces.curved_spd import AffineInvariant, BuresWasserstein
 from fmct_jax.spaces.custom import Metric, Precomputed
-from fmct_jax.spaces.flat import Euclidean, Frobenius, Wasserstein
-from fmct_jax.spaces.sliced import SlicedWasserstein
-from fmct_jax.spaces.spd import LogCholesky, LogEuclidean
-from fmct_jax.spaces.sphere import Composition, Sphere
-from fmct_jax.spaces.unifrac import UNIFRAC_SPACES, UniFrac
+from fmct_jax.spaces.unifrac import UniFrac
 
-__all__ = ["Metric", "Precomputed", "UniFrac", "pairwise_distances"]
+__all__ = ["Metric", "Precomputed", "Space", "UniFrac", "pairwise_distances"]
 
 _WIDE, _STRIP = 4096, 16
-SPACES: dict[str, Space] = {
-    "euclidean": Euclidean(),
-    "wasserstein": Wasserstein(),
-    "log_cholesky": LogCholesky(),
-    "log_euclidean": LogEuclidean(),
-    "sphere": Sphere(),
-    "frobenius": Frobenius(),
-    "composition": Composition(),
-    "precomputed": Precomputed(),
-    "bray_curtis": BrayCurtis(),
-    "jaccard": Jaccard(),
-    "aitchison": Aitchison(),
-    "affine_invariant": AffineInvariant(),
-    "bures_wasserstein": BuresWasserstein(),
-    "sliced_wasserstein": SlicedWasserstein(),
-}
+NAMED: dict[str, Space] = catalog.instances(catalog.SPACES)
+# Those for which the name is enough.
+SPACES = {name: space for name, space in NAMED.items() if not space.needs_tree}
 
 
 def resolve_space(space: str | Space) -> Space:
     if isinstance(space, str):
-        if space in UNIFRAC_SPACES:
+        check_choice("space", space, NAMED)
+        if NAMED[space].needs_tree:
             raise ValueError(f"{space!r} needs its tree: give space=fmct.spaces.UniFrac(...)")
-        check_choice("space", space, [*SPACES, *UNIFRAC_SPACES])
-        return SPACES[space]
+        return NAMED[space]
     if callable(space) and not isinstance(space, type) and not hasattr(space, "distance"):
         raise ValueError("wrap a distance function as space=fmct.Metric(function)")
     check_object("space", space, ("dimension", "embed", "distance"), SPACES)
-    return watched(space)
+    return watched(space, Space)
 
 
 def pairwise_distances(
@@ -70,6 +53,7 @@ def pairwise_distances(
 
 
 @partial(jax.jit, static_argnums=1)
+@portable
 def _pairwise_distances(y: Any, space: Space) -> Float[Array, "n n"]:
     points = on_device(space, y)
     rows = jnp.arange(len(points.valid))

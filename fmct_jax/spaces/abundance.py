@@ -10,24 +10,16 @@ from jaxtyping import Bool, Float, Int
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import is_numpy, namespace
 from fmct_jax._math.numerics import divide, matmul, safe_sqrt
-from fmct_jax.spaces.base import Points, binary_scale, finite_rows, require_shape
+from fmct_jax.spaces.base import Points, binary_scale, finite_rows
 from fmct_jax.spaces.flat import FlatSpace, flat_points
+from fmct_jax.spaces.kinds import Abundances
 
 _MEAN_STEPS = 400
 _FIRST_RATE, _DECAY, _MEMORY = 0.3, 1e-3, 0.9
 
 
-def _kinds(name: str, shape: tuple[int, ...]) -> int:
-    require_shape(len(shape) == 2 and shape[1] > 1, name, "(n, d) with d > 1", shape)
-    return shape[1]
-
-
 def nonnegative(y: Float[Any, "n d"]) -> Bool[Any, " n"]:
     return finite_rows(y) & (y >= 0).all(axis=1)
-
-
-def _bray_curtis(a: Float[Array, "... d"], b: Float[Array, "... d"]) -> Float[Array, "..."]:
-    return divide(abs(a - b).sum(-1), a.sum(-1) + b.sum(-1))
 
 
 def is_sparse(y: Any) -> bool:
@@ -75,11 +67,14 @@ class _Sparse:
 
 
 @dataclass(frozen=True)
-class BrayCurtis:
+class BrayCurtis(Abundances):
     """Σ|a − b| / Σ(a + b), on the abundances as given. Two empty rows are at distance 0."""
 
-    def dimension(self, shape: tuple[int, ...]) -> int:
-        return _kinds("bray_curtis", shape)
+    name = "bray_curtis"
+    description = "Bray–Curtis dissimilarity"
+    measure = "predicted abundance"
+    feels_totals = True
+    in_numpy = True
 
     def embed(self, y: Float[Any, "n d"]) -> Points:
         one = namespace(y).ones((), y.dtype)
@@ -88,7 +83,12 @@ class BrayCurtis:
     def distance(
         self, coordinates: Float[Array, "n d"], i: Int[Array, "..."], j: Int[Array, "..."]
     ) -> Float[Array, "..."]:
-        return _bray_curtis(coordinates[i], coordinates[j])
+        a, b = coordinates[i], coordinates[j]
+        return divide(abs(a - b).sum(-1), a.sum(-1) + b.sum(-1))
+
+    def mean_work(self, y: Float[np.ndarray, "n d"]) -> int:
+        """It takes some thirty times the steps of another mean."""
+        return 30 * int((y > 0).sum() if is_sparse(y) else y.size)
 
     def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
         """By Adam's steps, which shrink on a schedule: the cost has a kink at every value seen."""
@@ -123,11 +123,13 @@ class BrayCurtis:
 
 
 @dataclass(frozen=True)
-class Jaccard:
+class Jaccard(Abundances):
     """Of the kinds that either row has, the share that only one has."""
 
-    def dimension(self, shape: tuple[int, ...]) -> int:
-        return _kinds("jaccard", shape)
+    name = "jaccard"
+    description = "Jaccard distance on presence and absence"
+    measure = "fitted share of samples that have it"
+    in_numpy = True
 
     def embed(self, y: Float[Any, "n d"]) -> Points:
         one = namespace(y).ones((), y.dtype)
@@ -140,6 +142,9 @@ class Jaccard:
         differing = abs(a - b).sum(-1)
         # The union has (Σa + Σb + differing) / 2 kinds.
         return divide(2 * differing, a.sum(-1) + b.sum(-1) + differing)
+
+    def shares(self, y: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+        return 1.0 * (y > 0)
 
     def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
         """Zeros and ones: the best set of the commonest kinds, improved one kind at a time."""
@@ -168,11 +173,16 @@ class Jaccard:
 
 
 @dataclass(frozen=True)
-class Aitchison(FlatSpace):
+class Aitchison(FlatSpace, Abundances):
     """The Euclidean distance between centered log ratios. Every part must be positive."""
 
+    name = "aitchison"
+    description = "Aitchison distance"
+    measure = "predicted share"
+    without_zeros = True
+
     def dimension(self, shape: tuple[int, ...]) -> int:
-        return _kinds("aitchison", shape) - 1
+        return super().dimension(shape) - 1
 
     def embed(self, y: Float[Any, "n d"]) -> Points:
         xp = namespace(y)

@@ -1,6 +1,6 @@
 """What a space must do, and the embedded sample that the tests work on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -12,6 +12,8 @@ from fmct_jax._math.arrays import for_numpy, namespace
 from fmct_jax._math.numerics import as_float
 from fmct_jax._runtime.batching import CACHED_FLOATS, batch_size_for, map_batches
 
+Faults = Iterable[tuple[Bool[np.ndarray, " n"], str]]
+
 
 class Points(NamedTuple):
     """Responses, prepared once so that each distance is cheap."""
@@ -22,21 +24,29 @@ class Points(NamedTuple):
     valid: Bool[Any, " n"]
 
 
-class Embedded(NamedTuple):
-    """Responses of this shape that were embedded already, to stand in for `y`."""
-
-    points: Points
-    shape: tuple[int, ...]
-    in_numpy: bool = False
-    """Whether `coordinate_test` is to run at once in NumPy, in float64, and compile nothing."""
-    small: bool = False
-    """Whether `analyze` found few rows or units, and no exact permutation test for them."""
-    all_linear: bool = False
-    """Whether the default test must adjust for every other column, significant or not."""
-
-
 class Space(Protocol):
-    """A metric space. To add one, wrap a distance function in `Metric`."""
+    """A metric space. It needs the first three methods, and the rest have defaults.
+
+    With `mean(y, weights)` it has predictions too. For a distance function alone, use `Metric`.
+    """
+
+    name: str = ""
+    description: str = "distance that we defined"
+    """For a methods paragraph."""
+    forms: tuple[str, ...] = ()
+    """The raw forms that `analyze` takes."""
+    fault: str = "is not a point of the space"
+    """What is wrong with an invalid row, and the remedy."""
+    entry_name: str = "entry"
+    without_entries: str = ""
+    """Why a response has no entries to test, if it has none."""
+    measure: str = "prediction"
+    """What a plot calls a predicted entry."""
+    needs_tree: bool = False
+    in_numpy: bool = False
+    """Whether `distance` and `mean` compute in NumPy where their input is."""
+    factorizes: bool = False
+    """Whether each distance takes a factorization, which compiling makes no quicker."""
 
     def dimension(self, shape: tuple[int, ...]) -> int:
         """The paper's dim Y for responses of this shape. A wrong shape raises `ValueError`."""
@@ -49,6 +59,34 @@ class Space(Protocol):
     ) -> Float[Array, "..."]:
         """Distances between rows `i` and rows `j`, which broadcast against each other."""
 
+    def faults(self, y: Float[np.ndarray, " n *shape"], valid: Bool[np.ndarray, " n"]) -> Faults:
+        """The rows that `analyze` refuses, for each cause. `valid` is what `embed` found."""
+        return [(~valid, self.fault)]
+
+    def paper_unit(self, points: Points) -> Float[Array, ""]:
+        """The factor from `distance` to the paper's d_Y."""
+        return points.unit
+
+    def entry_labels(self, names: Sequence[Any] | None, count: int) -> Any:
+        """Of the last axis, from the `names` that its columns were read with. None if unnamed."""
+        return names
+
+    def is_seen_whole(self, shape: tuple[int, ...]) -> bool:
+        """Whether a plot shows each object, and not the entries that change most."""
+        return False
+
+    def offset(self, y: Float[np.ndarray, " n *shape"]) -> Any:
+        """What the mean moves with. It is taken off in float64, before any cast to float32."""
+        return 0
+
+    def shares(self, y: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"] | None:
+        """What to fit by a line, where a Fréchet mean would show no gradual change."""
+        return None
+
+    def mean_work(self, y: Float[np.ndarray, " n *shape"]) -> int:
+        """Roughly the steps that one mean takes."""
+        return y.size
+
 
 def on_device(space: Space, y: Float[Array, " n *shape"] | Points) -> Points:
     """Embed `y`, unless that was done on the host."""
@@ -59,7 +97,7 @@ def on_device(space: Space, y: Float[Array, " n *shape"] | Points) -> Points:
 def embed_on_host(space: Space, y: Any) -> Any:
     """Embed NumPy input before the cast to float32. JAX arrays are left for compiled code."""
     if not isinstance(y, np.ndarray):
-        return y.points if isinstance(y, Embedded) else y
+        return y
     with np.errstate(all="ignore"):
         return space.embed(y)
 
@@ -106,6 +144,8 @@ def binary_scale(values: Float[Any, "..."]) -> Float[Any, ""]:
     return xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1] - 1)
 
 
-def require_shape(holds: bool, space: str, expected: str, shape: tuple[int, ...]) -> None:
+def require_shape(holds: bool, space: Space, expected: str, shape: tuple[int, ...]) -> None:
     if not holds or 0 in shape:
-        raise ValueError(f"space {space!r} needs y of shape {expected}; got {shape}")
+        raise ValueError(
+            f"space {space.name or type(space).__name__!r} needs y of shape {expected}; got {shape}"
+        )

@@ -22,9 +22,10 @@ from fmct_jax.spaces.base import Points, binary_scale, finite_rows
 from fmct_jax.spaces.descent import descend
 from fmct_jax.spaces.spd import (
     SYMMETRY_TOLERANCE,
+    Covariances,
+    Definite,
     checked_definite,
     lower_factors,
-    matrix_dimension,
 )
 
 # An eigenvalue this far below 0, as a share of the largest, is what printing few digits can do.
@@ -47,11 +48,12 @@ def _factors(matrices: Float[Any, "*n m m"]) -> tuple[Any, Any]:
 
 
 @dataclass(frozen=True)
-class AffineInvariant:
+class AffineInvariant(Definite):
     """‖log(A^(−1/2) B A^(−1/2))‖, which no change of the channels' basis or units affects."""
 
-    def dimension(self, shape: tuple[int, ...]) -> int:
-        return matrix_dimension("affine_invariant", shape)
+    name = "affine_invariant"
+    description = "affine-invariant distance between matrices"
+    in_numpy = factorizes = True
 
     def embed(self, y: Float[Any, "n m m"]) -> Points:
         xp = namespace(y)
@@ -118,11 +120,13 @@ def _turned_towards(root: Array, target: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class BuresWasserstein:
+class BuresWasserstein(Covariances):
     """The 2-Wasserstein distance between centered normal laws. A matrix may be singular."""
 
-    def dimension(self, shape: tuple[int, ...]) -> int:
-        return matrix_dimension("bures_wasserstein", shape)
+    name = "bures_wasserstein"
+    description = "Bures–Wasserstein distance between matrices"
+    fault = "is not symmetric and positive semidefinite. Correct it, or use space 'frobenius'"
+    in_numpy = factorizes = True
 
     def embed(self, y: Float[Any, "n m m"]) -> Points:
         roots, valid = _roots(y)

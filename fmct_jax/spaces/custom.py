@@ -9,18 +9,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from fmct_jax._math.arrays import namespace
 from fmct_jax._runtime.checks import check_count
-from fmct_jax.spaces.base import Points, binary_scale, finite_rows, of_finite, require_shape
+from fmct_jax.spaces.base import (
+    Faults,
+    Points,
+    Space,
+    binary_scale,
+    finite_rows,
+    of_finite,
+    require_shape,
+)
+from fmct_jax.spaces.kinds import Distances
 
 # Asymmetry, a diagonal or a negative entry up to this share of the mean distance is rounding.
 DISTANCE_TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True)
-class Precomputed:
+class Precomputed(Distances):
     """An (n, n) matrix of distances. `dim` is the paper's dim Y, which a matrix does not show.
 
     The two directions of each pair are averaged, and the diagonal is taken as 0.
@@ -29,10 +38,14 @@ class Precomputed:
     [[0.0, 2.0], [2.0, 0.0]]
     """
 
+    name = "precomputed"
+    description = "distances as supplied"
+    in_numpy = True
+
     dim: int = 1
 
     def dimension(self, shape: tuple[int, ...]) -> int:
-        require_shape(len(shape) == 2 and shape[0] == shape[1], "precomputed", "(n, n)", shape)
+        require_shape(len(shape) == 2 and shape[0] == shape[1], self, "(n, n)", shape)
         return check_count("dim", self.dim)
 
     def embed(self, y: Float[Any, "n n"]) -> Points:
@@ -51,6 +64,10 @@ class Precomputed:
     ) -> Float[Array, "..."]:
         return coordinates[i, j]
 
+    def faults(self, y: Float[np.ndarray, "n n"], valid: Bool[np.ndarray, " n"]) -> Faults:
+        """A gap spoils its column too, so its own row is named first."""
+        return [(~finite_rows(y), self.fault), (~valid, self.fault)]
+
 
 def _without_diagonal(fresh: Float[Any, "n n"]) -> Float[Any, "n n"]:
     """With zeros there. A NumPy array is changed in place."""
@@ -61,7 +78,7 @@ def _without_diagonal(fresh: Float[Any, "n n"]) -> Float[Any, "n n"]:
 
 
 @dataclass(frozen=True)
-class Metric:
+class Metric(Space):
     """A space made of your own distance.
 
     Args:
@@ -74,11 +91,13 @@ class Metric:
     2.0
     """
 
+    holds_code = True
+
     function: Callable[[Array, Array], Any]
     dim: int | None = None
 
     def dimension(self, shape: tuple[int, ...]) -> int:
-        require_shape(len(shape) > 0, "Metric", "(n, ...)", shape)
+        require_shape(len(shape) > 0, self, "(n, ...)", shape)
         return math.prod(shape[1:]) if self.dim is None else check_count("dim", self.dim)
 
     def embed(self, y: Float[Any, " n *shape"]) -> Points:

@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float, Int
 
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import host_center, length, weighted_average
-from fmct_jax.spaces.base import Points, binary_scale, finite_rows, require_shape
+from fmct_jax.spaces.base import Points, Space, binary_scale, finite_rows, require_shape
 from fmct_jax.spaces.descent import nearest_rising
+from fmct_jax.spaces.kinds import Distributions, Matrices, Vectors
 
 # A quantile may fall by this share of its row's range: rounding, not an error.
 QUANTILE_TOLERANCE = 1e-3
@@ -25,8 +26,10 @@ def flat_points(vectors: Float[Any, " n *shape"], valid: Bool[Any, " n"]) -> Poi
     return Points(vectors / unit, unit, valid)
 
 
-class FlatSpace:
+class FlatSpace(Space):
     """The distance of every space whose coordinates are Euclidean."""
+
+    in_numpy = True
 
     def distance(
         self, coordinates: Float[Array, "n d"], i: Int[Array, "..."], j: Int[Array, "..."]
@@ -35,42 +38,52 @@ class FlatSpace:
         return length(coordinates[i] - coordinates[j])
 
 
+class _AsGiven(FlatSpace):
+    """The responses are their own coordinates."""
+
+    def embed(self, y: Float[Any, " n *shape"]) -> Points:
+        return flat_points(y, finite_rows(y))
+
+    def offset(self, y: Float[np.ndarray, " n *shape"]) -> Float[np.ndarray, "*shape"]:
+        return y.mean(0)
+
+    def mean(self, y: Float[Array, " n *shape"], weights: Float[Array, " n"]) -> Array:
+        return weighted_average(y, weights)
+
+
 @dataclass(frozen=True)
-class Euclidean(FlatSpace):
+class Euclidean(_AsGiven, Vectors):
     """Numbers or vectors."""
 
+    name = "euclidean"
+    description = "Euclidean distance"
+
     def dimension(self, shape: tuple[int, ...]) -> int:
-        require_shape(len(shape) in (1, 2), "euclidean", "(n,) or (n, d)", shape)
+        require_shape(len(shape) in (1, 2), self, "(n,) or (n, d)", shape)
         return math.prod(shape[1:])
 
-    def embed(self, y: Float[Any, " n *d"]) -> Points:
-        return flat_points(y, finite_rows(y))
-
-    def mean(self, y: Float[Array, " n *d"], weights: Float[Array, " n"]) -> Float[Array, "*d"]:
-        return weighted_average(y, weights)
-
 
 @dataclass(frozen=True)
-class Frobenius(FlatSpace):
+class Frobenius(_AsGiven, Matrices):
     """Matrices, such as a network's adjacency or Laplacian."""
 
+    name = "frobenius"
+    description = "Frobenius distance between matrices"
+
     def dimension(self, shape: tuple[int, ...]) -> int:
-        require_shape(len(shape) == 3, "frobenius", "(n, rows, columns)", shape)
+        require_shape(len(shape) == 3, self, "(n, rows, columns)", shape)
         return shape[1] * shape[2]
-
-    def embed(self, y: Float[Any, "n a b"]) -> Points:
-        return flat_points(y, finite_rows(y))
-
-    def mean(self, y: Float[Array, "n a b"], weights: Float[Array, " n"]) -> Float[Array, "a b"]:
-        return weighted_average(y, weights)
 
 
 @dataclass(frozen=True)
-class Wasserstein(FlatSpace):
+class Wasserstein(FlatSpace, Distributions):
     """Distributions on the line, as quantiles on one even grid, with the 2-Wasserstein distance."""
 
+    name = "wasserstein"
+    description = "2-Wasserstein distance between distributions"
+
     def dimension(self, shape: tuple[int, ...]) -> int:
-        require_shape(len(shape) == 2, "wasserstein", "(n, quantiles)", shape)
+        require_shape(len(shape) == 2, self, "(n, quantiles)", shape)
         return shape[1]
 
     def embed(self, y: Float[Any, "n m"]) -> Points:
@@ -79,6 +92,13 @@ class Wasserstein(FlatSpace):
         slack = slack + 4 * xp.finfo(y.dtype).eps * xp.abs(y[:, 1:])
         points = flat_points(y, finite_rows(y) & xp.all(xp.diff(y, axis=1) >= -slack, axis=1))
         return points._replace(unit=points.unit / math.sqrt(y.shape[1]))
+
+    def paper_unit(self, points: Points) -> Float[Array, ""]:
+        """The paper takes the plain Euclidean distance of m quantiles, which is √m times ours."""
+        return points.unit * math.sqrt(points.coordinates.shape[1])
+
+    def offset(self, y: Float[np.ndarray, "n m"]) -> Float[np.ndarray, ""]:
+        return np.median(y)
 
     def mean(self, y: Float[Array, "n m"], weights: Float[Array, " n"]) -> Float[Array, " m"]:
         return nearest_rising(weighted_average(y, weights))

@@ -9,27 +9,21 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from fmct_jax._runtime.meshes import portable
 from fmct_jax._runtime.ticks import tell
-from fmct_jax.spaces.abundance import BrayCurtis, Jaccard
 from fmct_jax.spaces.base import Points, Space, distance_block, on_device
-from fmct_jax.spaces.curved_spd import AffineInvariant, BuresWasserstein
 from fmct_jax.spaces.custom import Precomputed
 from fmct_jax.spaces.flat import FlatSpace
-from fmct_jax.spaces.sphere import GeodesicSpace
-from fmct_jax.spaces.unifrac import UniFrac
 
 # Up to this many rows, the test and the effects both need every distance.
 WHOLE_ROWS = 512
 # Up to this many differences, NumPy is done before XLA has compiled.
 _EAGER_WORK = 5e7
-_PLAIN = (FlatSpace, GeodesicSpace, BrayCurtis, Jaccard, UniFrac, Precomputed)
-# Either way, LAPACK does their work.
-_FACTORIZING = (AffineInvariant, BuresWasserstein)
 _TILE = 32
 Rows = Int[np.ndarray, " _"]
 
 
-class Measured:
+class Measured(Space):
     """Stands in for `space` where the test runs in NumPy, once `points` are embedded."""
 
     def __init__(self, space: Space, points: Points) -> None:
@@ -50,7 +44,7 @@ class Measured:
             return self._whole[np.ix_(rows, columns)]
         return self._block(rows, columns, len(rows) * len(columns))
 
-    def measure(self) -> None:
+    def compute(self) -> None:
         """Compute now what is to be kept, and tell its progress in percent."""
         if self._keeps_all:
             self._whole  # noqa: B018
@@ -75,9 +69,7 @@ class Measured:
     def _block(self, rows: Rows, columns: Rows, pairs: int) -> Float[np.ndarray, "a b"]:
         coordinates = self.points.coordinates
         width = 1 if isinstance(self.space, Precomputed) else coordinates[0].size
-        own = type(self.space).__module__.startswith("fmct_jax.")
-        quick = isinstance(self.space, _PLAIN) and pairs * width <= _EAGER_WORK
-        if not (own and (quick or isinstance(self.space, _FACTORIZING))):
+        if not (self.space.in_numpy and (self.space.factorizes or pairs * width <= _EAGER_WORK)):
             return np.asarray(_compiled(self.space, self._placed, rows, columns), float)
         step = max(2**18 // (len(columns) * width), 1)
         parts: list[Any] = np.split(rows[:, None], range(step, len(rows), step))
@@ -93,5 +85,6 @@ class Measured:
 
 
 @partial(jax.jit, static_argnums=0)
+@portable
 def _compiled(space: Space, points: Points, rows: Any, columns: Any) -> Float[Array, "a b"]:
     return distance_block(space, on_device(space, points), rows, columns)

@@ -16,6 +16,7 @@ from fmct_jax._math.numerics import einsum, host_center, matmul
 from fmct_jax.spaces.base import Points, finite_rows, require_shape
 from fmct_jax.spaces.descent import nearest_rising
 from fmct_jax.spaces.flat import FlatSpace, flat_points
+from fmct_jax.spaces.kinds import Clouds
 
 _MEAN_STEPS = 200
 
@@ -37,17 +38,20 @@ def directions(d: int) -> Float[np.ndarray, "k d"]:
 
 
 @dataclass(frozen=True)
-class SlicedWasserstein(FlatSpace):
+class SlicedWasserstein(FlatSpace, Clouds):
     """The root mean square, over directions, of the 2-Wasserstein distance between projections.
 
     With `quantiles`, clouds may differ in size: they are padded with NaN, and each projection
     becomes that many quantiles.
     """
 
+    name = "sliced_wasserstein"
+    description = "sliced 2-Wasserstein distance between clouds of points"
+
     quantiles: int | None = None
 
     def dimension(self, shape: tuple[int, ...]) -> int:
-        require_shape(len(shape) == 3, "sliced_wasserstein", "(n, points, dimensions)", shape)
+        require_shape(len(shape) == 3, self, "(n, points, dimensions)", shape)
         return shape[1] * shape[2]
 
     def _projections(self, y: Float[Any, "n m d"]) -> Float[Any, "n k q"]:
@@ -65,6 +69,9 @@ class SlicedWasserstein(FlatSpace):
         projections = self._projections(y)
         points = flat_points(projections, finite_rows(projections))
         return points._replace(unit=points.unit / math.sqrt(projections[0].size))
+
+    def offset(self, y: Float[np.ndarray, "n m d"]) -> Float[np.ndarray, " d"]:
+        return np.nanmean(y, axis=(0, 1))
 
     def mean(self, y: Float[Array, "n m d"], weights: Float[Array, " n"]) -> Float[Array, "q d"]:
         """Move a cloud until its projections come nearest to the mean ones."""

@@ -11,16 +11,58 @@ from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import cholesky, eigenvalues_exceed, symmetric_map
 from fmct_jax._math.numerics import matmul, weighted_average
 from fmct_jax._runtime.batching import in_cached_blocks
-from fmct_jax.spaces.base import Points, finite_rows, require_shape
+from fmct_jax.spaces.base import Faults, Points, finite_rows, require_shape
 from fmct_jax.spaces.flat import FlatSpace, flat_points
+from fmct_jax.spaces.kinds import Matrices
 
 # On the scale of correlations: what printing with few digits can do.
 SYMMETRY_TOLERANCE = 1e-2
 
+# Files hold about seven digits, so a smaller eigenvalue of the correlations may well be 0.
+_SINGULAR = 1e-7
 
-def matrix_dimension(name: str, shape: tuple[int, ...]) -> int:
-    require_shape(len(shape) == 3 and shape[1] == shape[2], name, "(n, m, m)", shape)
-    return shape[1] * (shape[1] + 1) // 2
+
+class Covariances(Matrices):
+    """Symmetric matrices without a negative eigenvalue."""
+
+    def dimension(self, shape: tuple[int, ...]) -> int:
+        require_shape(len(shape) == 3 and shape[1] == shape[2], self, "(n, m, m)", shape)
+        return shape[1] * (shape[1] + 1) // 2
+
+
+class Definite(Covariances):
+    """Covariances that can be inverted."""
+
+    def faults(self, y: Float[np.ndarray, "n m m"], valid: Bool[np.ndarray, " n"]) -> Faults:
+        """They are judged on the correlations, so that the channels' units have no say."""
+        if valid.all() and in_cached_blocks(_well_conditioned, y).all():
+            return
+        scaled = _correlations(y)
+        smallest = np.linalg.eigvalsh((scaled + scaled.mT) / 2)[:, 0]
+        asymmetric = ~valid & (np.abs(scaled - scaled.mT).max((1, 2)) > 1e-3)
+        yield asymmetric, "is not symmetric. Symmetrize it, or use space 'frobenius'"
+        yield (
+            smallest < -1e-3,
+            "is indefinite, not positive definite. Correct it, or use space 'frobenius'; if it is "
+            "a rounded singular covariance, use shrinkage",
+        )
+        yield (
+            smallest < _SINGULAR,
+            "is singular, not positive definite. Shrink the matrices towards the identity with "
+            "shrinkage=0.05 (--shrinkage 0.05), or use space 'bures_wasserstein' or 'frobenius'",
+        )
+        yield ~valid, self.fault
+
+
+def _correlations(matrices: Float[np.ndarray, "n m m"]) -> Float[np.ndarray, "n m m"]:
+    scale = np.sqrt(np.abs(np.einsum("nii->ni", matrices)))
+    scale = np.where(scale > 0, scale, 1)
+    return matrices / scale[:, :, None] / scale[:, None, :]
+
+
+def _well_conditioned(matrices: Float[np.ndarray, "n m m"]) -> Bool[np.ndarray, " n"]:
+    scaled = _correlations(matrices)
+    return eigenvalues_exceed((scaled + scaled.mT) / 2, _SINGULAR)
 
 
 def checked_definite(y: Float[Any, "n m m"]) -> tuple[Float[Any, "n m m"], Bool[Any, " n"]]:
@@ -46,11 +88,11 @@ def lower_factors(matrices: Float[Any, "n m m"]) -> Float[Any, "n m m"]:
 
 
 @dataclass(frozen=True)
-class LogCholesky(FlatSpace):
+class LogCholesky(FlatSpace, Definite):
     """The Cholesky factor's strict lower triangle, and the logarithm of its diagonal."""
 
-    def dimension(self, shape: tuple[int, ...]) -> int:
-        return matrix_dimension("log_cholesky", shape)
+    name = "log_cholesky"
+    description = "log-Cholesky distance between matrices"
 
     def embed(self, y: Float[Any, "n m m"]) -> Points:
         xp, (rows, columns) = namespace(y), np.tril_indices(y.shape[1], -1)
@@ -73,11 +115,11 @@ class LogCholesky(FlatSpace):
 
 
 @dataclass(frozen=True)
-class LogEuclidean(FlatSpace):
+class LogEuclidean(FlatSpace, Definite):
     """The Frobenius distance between matrix logarithms."""
 
-    def dimension(self, shape: tuple[int, ...]) -> int:
-        return matrix_dimension("log_euclidean", shape)
+    name = "log_euclidean"
+    description = "log-Euclidean distance between matrices"
 
     def embed(self, y: Float[Any, "n m m"]) -> Points:
         def coordinates(block: Float[Any, "b m m"]) -> tuple[Float[Any, "b m m"], Bool[Any, " b"]]:

@@ -9,8 +9,9 @@ from jaxtyping import Bool, Float, Int
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import divide, length, matmul, safe_sqrt
-from fmct_jax.spaces.base import Points, require_shape
+from fmct_jax.spaces.base import Points, Space, require_shape
 from fmct_jax.spaces.descent import descend
+from fmct_jax.spaces.kinds import Abundances, Directions
 
 # How far a length or a total may be from 1: what printing with two decimals can do.
 UNIT_TOLERANCE = 0.025
@@ -48,8 +49,14 @@ def _mean_direction(units: Float[Array, "n d"], weights: Float[Array, " n"], flo
     return descend(survey, move, starts[xp.nanargmin(costs)])
 
 
-class GeodesicSpace:
+class GeodesicSpace(Space):
     """The great-circle distance between unit vectors."""
+
+    in_numpy = True
+
+    def dimension(self, shape: tuple[int, ...]) -> int:
+        require_shape(len(shape) == 2 and shape[1] > 1, self, "(n, d) with d > 1", shape)
+        return shape[1] - 1
 
     def distance(
         self, coordinates: Float[Array, "n d"], i: Int[Array, "..."], j: Int[Array, "..."]
@@ -58,12 +65,11 @@ class GeodesicSpace:
 
 
 @dataclass(frozen=True)
-class Sphere(GeodesicSpace):
+class Sphere(GeodesicSpace, Directions):
     """Unit vectors."""
 
-    def dimension(self, shape: tuple[int, ...]) -> int:
-        require_shape(len(shape) == 2 and shape[1] > 1, "sphere", "(n, d) with d > 1", shape)
-        return shape[1] - 1
+    name = "sphere"
+    description = "great-circle distance"
 
     def embed(self, y: Float[Any, "n d"]) -> Points:
         xp = namespace(y)
@@ -74,12 +80,13 @@ class Sphere(GeodesicSpace):
 
 
 @dataclass(frozen=True)
-class Composition(GeodesicSpace):
+class Composition(GeodesicSpace, Abundances):
     """Shares that sum to 1, zeros allowed: the geodesic distance between their square roots."""
 
-    def dimension(self, shape: tuple[int, ...]) -> int:
-        require_shape(len(shape) == 2 and shape[1] > 1, "composition", "(n, d) with d > 1", shape)
-        return shape[1] - 1
+    name = "composition"
+    description = "geodesic distance between the square roots of shares"
+    measure = "predicted share"
+    as_shares = True
 
     def embed(self, y: Float[Any, "n d"]) -> Points:
         xp = namespace(y)

@@ -4,23 +4,39 @@ import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
 from fmct_jax._math.arrays import namespace
 from fmct_jax.spaces.abundance import BrayCurtis, Jaccard, nonnegative
 from fmct_jax.spaces.base import Points, require_shape
+from fmct_jax.spaces.kinds import Abundances
 from fmct_jax.spaces.newick import Branches, branches_above, parse
 
-UNIFRAC_SPACES = ("unifrac", "weighted_unifrac")
 UNROOTED = (
     "The tree looks unrooted, so its outermost node was taken as the root. UniFrac depends on that "
     "choice: to match other software, give both the same rooted tree."
 )
 
 
+class Unweighted(Abundances):
+    """UniFrac as `analyze` knows it by name, before it has read the tree."""
+
+    name = "unifrac"
+    description = "unweighted UniFrac distance"
+    measure = Jaccard.measure
+    needs_tree = True
+
+
+class Weighted(Unweighted):
+    name = "weighted_unifrac"
+    description = "weighted, normalized UniFrac distance"
+    measure = "predicted share"
+
+
 @dataclass(frozen=True)
-class UniFrac:
+class UniFrac(Abundances):
     """Abundances of the tips of a rooted tree.
 
     Unweighted (Lozupone and Knight, 2005), it is the share of the branch length above either
@@ -38,6 +54,8 @@ class UniFrac:
     0.5
     """
 
+    in_numpy = True
+
     newick: str = field(repr=False)
     tips: tuple[str, ...] = field(repr=False)
     weighted: bool = False
@@ -47,18 +65,18 @@ class UniFrac:
         if not isinstance(self.newick, str) or isinstance(self.tips, str):
             raise ValueError("UniFrac needs the tree as Newick text, and a tuple of tips' names")
         object.__setattr__(self, "tips", tuple(map(str, self.tips)))
+        for trait in ("name", "description", "measure"):
+            object.__setattr__(
+                self, trait, getattr(Weighted if self.weighted else Unweighted, trait)
+            )
         tree = parse(self.newick)
         object.__setattr__(self, "_branches", branches_above(tree, self.tips))
         if not tree.rooted:
             warnings.warn(UNROOTED, stacklevel=3)
 
-    @property
-    def name(self) -> str:
-        return UNIFRAC_SPACES[bool(self.weighted)]
-
     def dimension(self, shape: tuple[int, ...]) -> int:
         expected = f"(n, {len(self.tips)}), with a column for each of its tips"
-        require_shape(shape[1:] == (len(self.tips),), self.name, expected, shape)
+        require_shape(shape[1:] == (len(self.tips),), self, expected, shape)
         return len(self.tips)
 
     def embed(self, y: Float[Any, "n d"]) -> Points:
@@ -77,3 +95,7 @@ class UniFrac:
     ) -> Float[Array, "..."]:
         """On branches, the two formulas are those of Bray and Curtis, and of Jaccard."""
         return (BrayCurtis() if self.weighted else Jaccard()).distance(coordinates, i, j)
+
+    def shares(self, y: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+        """Its Fréchet mean is only ever one of the samples."""
+        return y / np.maximum(y.sum(1, keepdims=True), 1e-300) if self.weighted else 1.0 * (y > 0)

@@ -7,7 +7,9 @@ import pytest
 from sklearn.ensemble import RandomForestRegressor
 
 import fmct_jax as fmct
-from fmct_jax.analysis.running.testing import learner_cautions
+from fmct_jax.analysis.notes.methods import method_cautions
+from fmct_jax.analysis.procedure import Procedure
+from fmct_jax.methods.options import Options
 from helpers import KEY, N, linear, response_in
 
 
@@ -131,7 +133,8 @@ def test_a_random_forest_as_the_learner(data, method):
 
 def test_the_caution_on_the_network_is_for_curves_unless_it_is_plain():
     learners = [None, "lasso", "mlp", fmct.MLP(width=9), fmct.MLP(plain=True)]
-    cautions = [["curve" in text for text in learner_cautions("paper", each)] for each in learners]
+    procedures = (Procedure(0, Options.of("paper", nuisance=k), None, 0, 0, 0) for k in learners)
+    cautions = [["curve" in text for text in method_cautions(each, [])] for each in procedures]
     assert cautions == [[], [], [True], [True], [False]]
 
 

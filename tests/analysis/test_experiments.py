@@ -9,10 +9,11 @@ from scipy import stats
 
 import fmct_jax as fmct
 from fmct_jax.analysis.planning.plans import Planner
+from fmct_jax.analysis.procedure import Procedure
 from fmct_jax.analysis.running import permanova
 from fmct_jax.inputs.build import build_study
 from fmct_jax.inputs.request import Request
-from fmct_jax.methods.api import DEFAULTS
+from fmct_jax.methods.options import Options
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -282,10 +283,9 @@ def test_the_permanova_column_is_that_method(monkeypatch):
 def test_permanova_is_not_run_beside_a_long_test():
     rng = np.random.default_rng(0)
     study = build_study(rng.normal(size=(200_000, 5)), rng.normal(size=200_000), None, Request())
-    options = DEFAULTS["orthogonal"] | {"method": "orthogonal", "block_length": None}
-    options |= {"independent": True, "equalize": False}
-    plans = [Planner(study, options).plan((name,)) for name in study.columns]
-    assert permanova.permanova_beside(None, study, plans, options) is None
+    procedure = Procedure(0, Options.of("orthogonal"), None, True, False, False)
+    plans = [Planner(study, procedure).plan((name,)) for name in study.columns]
+    assert permanova.permanova_beside(study, plans, procedure) is None
 
 
 def test_the_note_says_what_permanova_missed():

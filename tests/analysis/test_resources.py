@@ -3,9 +3,11 @@
 import math
 import re
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 
 import fmct_jax as fmct
@@ -16,7 +18,6 @@ from fmct_jax.cli import main
 from fmct_jax.inputs import build
 from helpers import linear, needs_cpu, predictors
 
-MACHINE = {"proc/meminfo": f"MemTotal: 99999999 kB\nMemAvailable:  {8 * 2**20} kB\n"}
 SYSTEMS = {
     8: {"proc/self/cgroup": "0::/\n", "sys/fs/cgroup/memory.max": "max\n"},
     3: {
@@ -33,17 +34,18 @@ SYSTEMS = {
         "sys/fs/cgroup/memory/memory.usage_in_bytes": f"{2 * GIB}\n",
         "sys/fs/cgroup/memory/memory.stat": f"active_file 0\ntotal_active_file {GIB}\n",
     },
-    1: {
-        "proc/self/limits": f"Max address space   {5 * GIB}   unlimited   bytes\n",
-        "proc/self/status": f"VmSize:\t{4 * 2**20} kB\n",
-    },
+    1: {},
 }
 
 
 @pytest.mark.parametrize("gib", SYSTEMS)
 def test_the_tightest_limit_counts(tmp_path, monkeypatch, gib):
     monkeypatch.delenv(OVERRIDE, raising=False)
-    for name, text in (MACHINE | SYSTEMS[gib]).items():
+    process = SimpleNamespace(memory_info=lambda: SimpleNamespace(vms=4 * GIB))
+    process.rlimit = lambda _: (5 * GIB if gib == 1 else -1, -1)
+    monkeypatch.setattr(psutil, "Process", lambda: process)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=8 * GIB))
+    for name, text in SYSTEMS[gib].items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert available_bytes(tmp_path) == gib * GIB

@@ -112,10 +112,10 @@ def test_a_group_is_hidden_whole_and_keeps_its_units():
 
 @pytest.mark.parametrize(("method", "transforms"), [("paper", "polynomial"), ("orthogonal", None)])
 def test_the_residuals_that_reach_the_test(monkeypatch, method, transforms):
-    def stop(*_, residuals, **__):
-        raise InterruptedError(residuals)
+    def stop(_, hypotheses, *__):
+        raise InterruptedError(hypotheses.residuals)
 
-    monkeypatch.setattr(testing, "coordinate_test", stop)
+    monkeypatch.setattr(testing, "_execute", stop)
     x, y = linear(n=2 * N)
     x[:, 2] = 0.9 * x[:, 2] / np.ptp(x[:, 2])
     options = {"method": method, "transforms": transforms, "x_unlabeled": x[N:], "coordinates": [2]}

@@ -1,10 +1,7 @@
 """The command's compilation cache."""
 
-import os
-
 import pytest
 
-from fmct_jax.cli import cache
 from helpers import finish, start_python
 
 PROGRAM = """
@@ -26,15 +23,11 @@ def start(home):
 
 
 @pytest.mark.slow
-def test_it_is_private_and_heals(tmp_path):
+def test_it_is_private_and_serves_the_next_run(tmp_path):
     folder = tmp_path / "fmct-jax"
-    folder.mkdir(0o755)
     assert finish(start(tmp_path)) == "miss\n"
-    assert folder.stat().st_mode & 0o777 == 0o700
-    for entry in folder.glob("*-cache"):
-        entry.write_bytes(entry.read_bytes()[:-9])
-    assert finish(start(tmp_path)) == "miss\n"
-    assert [finish(run) for run in (start(tmp_path), start(tmp_path))] == ["hit\n"] * 2
+    assert (folder / "programs").stat().st_mode & 0o777 == 0o700
+    assert finish(start(tmp_path)) == "hit\n"
     folder.chmod(0o777)
     assert finish(start(tmp_path)) == "off\n"
 
@@ -45,24 +38,10 @@ def test_a_folder_that_cannot_be_made(tmp_path):
     assert finish(start(tmp_path / "file")) == "off\n"
 
 
-def test_damage_that_cannot_be_removed_turns_it_off(tmp_path, monkeypatch):
-    def refuse(*_, **__):
-        raise PermissionError
-
-    (tmp_path / "a-cache").write_bytes(b"unsealed")
-    monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path)
-    monkeypatch.setattr(cache.Path, "unlink", refuse)
-    values = {"jax_compilation_cache_dir": None}
-    config = type("Config", (), {"values": values, "update": lambda *_: pytest.fail("it is on")})
-    monkeypatch.setattr(cache, "jax", type("Jax", (), {"config": config}))
-    cache.enable_compilation_cache()
-
-
-def test_the_oldest_entries_go(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "MAX_BYTES", 250)
-    for age in range(4):
-        (entry := tmp_path / f"{age}-cache").write_bytes(bytes(100))
-        os.utime(entry, (1000 - age,) * 2)
-    cache.seal_and_trim(tmp_path)
-    cache.remove_damaged(tmp_path)
-    assert sorted(os.listdir(tmp_path)) == ["0-cache", "0-cache.crc", "1-cache", "1-cache.crc"]
+@pytest.mark.slow
+def test_a_damaged_entry_gives_no_wrong_result(tmp_path):
+    finish(start(tmp_path))
+    entries = list(tmp_path.rglob("*-cache"))
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:-9])
+    assert entries and finish(start_python("-c", PROGRAM, XDG_CACHE_HOME=str(tmp_path))) == "miss\n"

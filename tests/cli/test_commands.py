@@ -14,12 +14,10 @@ from fmct_jax.cli.parser import CHOICES
 from fmct_jax.datasets.taxi import WEATHER, build_taxi
 from fmct_jax.inputs.cells.lineages import RANKS
 from fmct_jax.inputs.cells.table import Dialect
-from fmct_jax.inputs.responses.forms import FORMS
-from fmct_jax.methods.api import METHODS
+from fmct_jax.methods.options import METHODS
 from fmct_jax.nuisance import LEARNERS
 from fmct_jax.selection import RULES
-from fmct_jax.spaces import SPACES
-from fmct_jax.spaces.unifrac import UNIFRAC_SPACES
+from fmct_jax.spaces import NAMED
 from fmct_jax.transforms import FAMILIES
 from helpers import SHARED, N, finish, linear, needs_shared, start_python
 
@@ -53,9 +51,10 @@ def test_help_imports_no_jax():
 
 
 def test_help_lists_the_librarys_choices():
-    spaces = [*SPACES, *UNIFRAC_SPACES]
-    actual = [spaces, METHODS, LEARNERS, FAMILIES, MULTIPLIERS, RULES, FORMS, RANKS]
-    assert [names.split() for names in CHOICES.values()] == [list(names) for names in actual]
+    spaces, methods = ([each.name for each in named.values()] for named in (NAMED, METHODS))
+    forms = {form for space in NAMED.values() for form in space.forms}
+    actual = [spaces, methods, LEARNERS, FAMILIES, MULTIPLIERS, RULES, forms, RANKS]
+    assert [sorted(names.split()) for names in CHOICES.values()] == list(map(sorted, actual))
 
 
 @pytest.mark.slow

@@ -12,17 +12,21 @@ from fmct_jax.analysis.running import testing
 from fmct_jax.cli import main
 
 
+def fields(study):
+    return study._asdict() | {"space": study.space}
+
+
 @pytest.fixture
 def seen(monkeypatch):
     seen = SimpleNamespace()
 
-    def record(key, plans, *_, **__):
+    def record(plans, _):
         view, ones = plans[0].view, np.ones(len(plans))
         seen.study = (view.evening.uneven if view.evening else view).study
         return fmct.CoordinateTest(ones, ones / 2, 0 * ones, None, ones, ones[:, None])
 
     monkeypatch.setattr(testing, "run_test", record)
-    monkeypatch.setattr(api, "permanova_beside", lambda key, study, plans, _: np.ones(len(plans)))
+    monkeypatch.setattr(api, "permanova_beside", lambda study, plans, _: np.ones(len(plans)))
     return seen
 
 
@@ -33,7 +37,7 @@ def call(seen):
             warnings.simplefilter("ignore", UserWarning)
             report = fmct.analyze(0, x, y, **options)
         return SimpleNamespace(
-            **seen.study._asdict(), report=report, text=" ".join(str(report).split())
+            **fields(seen.study), report=report, text=" ".join(str(report).split())
         )
 
     return call
@@ -57,6 +61,6 @@ def command(seen, tmp_path, monkeypatch, capsys):
         if status:
             assert status == 2
             raise ValueError(err)
-        return SimpleNamespace(**seen.study._asdict(), text=" ".join(out.split()))
+        return SimpleNamespace(**fields(seen.study), text=" ".join(out.split()))
 
     return command

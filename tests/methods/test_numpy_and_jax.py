@@ -3,16 +3,14 @@
 import pickle
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.special import log_ndtr
 
 import fmct_jax as fmct
 from fmct_jax._runtime.programs import call_in_threads
 from fmct_jax.analysis.running import testing, workload
 from fmct_jax.methods import api, driver
-from fmct_jax.methods.orthogonal import kernel, tail
+from fmct_jax.methods.orthogonal.search import kernel
 from fmct_jax.spaces import SPACES, measured
 from helpers import (
     KEY,
@@ -79,15 +77,15 @@ def test_analyze_agrees_with_the_compiled_program_in_every_space(space):
 def test_analyze_compiles_what_is_too_large_for_numpy(monkeypatch):
     chosen = []
 
-    def record(key, x, y, **options):
-        chosen.append(y.in_numpy)
-        return fmct.coordinate_test(key, x, y, **options)
-
-    monkeypatch.setattr(testing, "coordinate_test", record)
+    for name in ("run_in_numpy", "run_compiled"):
+        run = getattr(testing, name)
+        monkeypatch.setattr(
+            testing, name, lambda *a, run=run: chosen.append(run.__name__) or run(*a)
+        )
     small = fmct.analyze(0, *waves(0))
     monkeypatch.setattr(workload, "_EAGER_BYTES", 0)
     large = fmct.analyze(0, *waves(0))
-    assert chosen == [True, False]
+    assert chosen == ["run_in_numpy", "run_compiled"]
     np.testing.assert_allclose(large.to_frame()["pvalue"], small.to_frame()["pvalue"], 0.03)
 
 
@@ -137,7 +135,7 @@ def test_threads_change_nothing(monkeypatch):
     assert len(calls) == 2
 
 
-def _scaled(count, items, factor):
+def _scaled(items, factor):
     return items * factor
 
 
@@ -145,8 +143,8 @@ def test_threads_keep_the_callers_context():
     with jax.enable_x64(True):
         for _ in range(2):
             factor = np.array(1 + 1e-12)
-            found = call_in_threads(_scaled, lambda size: (size,), np.arange(7.0), (factor,), 3)
-            np.testing.assert_array_equal(found, np.arange(7) * factor)
+            found = call_in_threads(_scaled, list(np.arange(6.0).reshape(3, 2)), factor)
+            np.testing.assert_array_equal(np.ravel(found), np.arange(6) * factor)
 
 
 def test_the_likelihoods_gradient_against_differences():
@@ -167,14 +165,8 @@ def test_the_likelihoods_gradient_against_differences():
     np.testing.assert_allclose(np.hstack([*descent, by_amplitude]), slopes, atol=1e-4)
 
 
-@pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax"])
-def test_the_normal_tail_against_scipy(xp):
-    x = np.array([-200, -30, -10.1, -9.9, -3, 0, 0.5, 4, 40])
-    np.testing.assert_allclose(tail.log_ndtr(xp.asarray(x)), log_ndtr(x), 1e-5, 1e-6)
-
-
 def test_without_jit_numpy_input_still_runs_in_jax(monkeypatch):
-    monkeypatch.setattr(driver, "_run", lambda *given: given[2:])
+    monkeypatch.setattr(driver, "_run", lambda *given: given[:3])
     with jax.disable_jit():
         arrays = fmct.coordinate_test(KEY, *linear(), clusters=np.arange(N) // 2)
     assert {isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arrays)} == {True}

@@ -8,11 +8,9 @@ from matplotlib import style
 from matplotlib.colors import to_rgba
 
 import fmct_jax as fmct
-from fmct_jax.inputs.responses.matrices import MATRIX_SPACES
-from fmct_jax.report import paragraph, render
-from fmct_jax.report.findings import PlotData
-from fmct_jax.report.response_plots import response_by_predictor
+from fmct_jax.report import paragraph
 from fmct_jax.spaces import SPACES
+from fmct_jax.spaces.kinds import Matrices
 from helpers import linear, response_in
 
 NAMES = ["=1+1", "<script>x</script>", "[red]\x1b[2J", r"$\bad{$", "größe, 1"]
@@ -35,8 +33,8 @@ def test_names_stay_text(report):
 
 def test_the_threshold_separates_the_selection(report):
     table = report.to_frame()
-    assert ((table["pvalue"] <= render.threshold(report)) == table["selected"]).all()
-    assert render.threshold(report) == pytest.approx(0.1 * 2 / 5 / (137 / 60))
+    assert ((table["pvalue"] <= report._threshold) == table["selected"]).all()
+    assert report._threshold == pytest.approx(0.1 * 2 / 5 / (137 / 60))
 
 
 def test_an_empty_selection_explains_itself():
@@ -71,10 +69,10 @@ def test_json_round_trip(report, tmp_path):
 def test_the_response_is_drawn_in_every_space(space):
     x, signal = linear()
     y = response_in(space, signal, np.random.default_rng(0))
-    data = PlotData(pd.DataFrame({"a": x[:, 0]}), y, space, SPACES[space], {})
-    figure = response_by_predictor(data, "a", axial=False)
+    figure = fmct.analyze(0, pd.DataFrame({"a": x[:, 0]}), y, space=space).plot_response("a")
     images = sum(len(axes.images) for axes in figure.axes)
-    assert images == 8 if space in MATRIX_SPACES else len(figure.legends[0].get_texts()) == 4
+    matrices = isinstance(SPACES[space], Matrices)
+    assert images == 8 if matrices else len(figure.legends[0].get_texts()) == 4
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 

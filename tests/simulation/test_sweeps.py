@@ -12,7 +12,7 @@ import pytest
 from scipy.stats import norm
 
 import fmct_jax as fmct
-from fmct_jax.simulation import Sample, load_sweep, reproduce, sweeps
+from fmct_jax.simulation import Sample, cells, load_sweep, reproduce, sweeps
 from fmct_jax.simulation.fingerprint import trace
 from helpers import KEY, ROOT, finish, start_python
 
@@ -80,7 +80,7 @@ def test_other_settings_are_refused(tmp_path):
     run(generator=scaled(1), replications=6, out=tmp_path)
     for change in [
         {"key": jax.random.key(1)},
-        {"grid": {"shift": [3.0]}},
+        {"generator": scaled(2), "grid": {"shift": [3.0]}},
         {"generator": scaled(2)},
     ]:
         with pytest.raises(ValueError, match=f"other settings: its {next(iter(change))}"):
@@ -93,7 +93,7 @@ def test_format_1_opens_and_newer_formats_are_refused(tmp_path):
     np.savez(tmp_path / "cell-0000-000000000-000000001.npz", outcomes=[[0.5]], active=[[True]])
     (cell,) = load_sweep(tmp_path)
     assert (cell.setting, cell.method, cell.outcomes.tolist()) == ({"n": 9}, "z", [[0.5]])
-    (tmp_path / "sweep.json").write_text(manifest % 2)
+    (tmp_path / "sweep.json").write_text(manifest % 3)
     with pytest.raises(ValueError, match="upgrade"):
         load_sweep(tmp_path)
 
@@ -200,19 +200,19 @@ def test_a_finished_sweep_computes_nothing_and_is_strict_json(tmp_path, monkeypa
     resume = functools.partial(run, KEY, lambda key, shift, bounds: shifted(key, shift), grid)
     resume(replications=5, out=tmp_path)
     json.loads((tmp_path / "sweep.json").read_text(), parse_constant=pytest.fail)
-    monkeypatch.setattr(sweeps, "call_compiled", None)
+    monkeypatch.setattr(cells, "call_compiled", None)
     assert (resume(replications=5, out=tmp_path)["replications"] == 5).all()
 
 
 def test_a_resumed_sweep_computes_only_what_is_missing(tmp_path, monkeypatch):
     run(replications=8, batch_size=4, out=tmp_path)
-    drawn, call = [], sweeps.call_compiled
+    drawn, call = [], cells.call_compiled
 
     def counted(function, static, key, items, **options):
         drawn.extend([] if key is None else items)
         return call(function, static, key, items, **options)
 
-    monkeypatch.setattr(sweeps, "call_compiled", counted)
+    monkeypatch.setattr(cells, "call_compiled", counted)
     run(replications=16, batch_size=4, out=tmp_path)
     assert drawn == list(range(8, 16))
 
@@ -222,14 +222,13 @@ def test_a_method_gets_the_whole_sample_and_its_own_key(monkeypatch):
         x = jax.random.uniform(key, (1, 4), jnp.float32)
         return Sample(x, x[:, 0], jnp.arange(4) == 0, x / 2, x[:, 1] / 4)
 
-    def echo(key, x, y, *, space, x_unlabeled, clusters):
+    def echo(key, x, y, *, space, x_unlabeled, clusters, method):
         own = jax.random.uniform(key, (), jnp.float32)
         pvalue = jnp.stack([own, x_unlabeled[0, 0], clusters[0], len(space) / 10])
-        return fmct.CoordinateTest(None, pvalue, jnp.zeros(4), None, None, None)
+        return fmct.CoordinateTest(pvalue, pvalue)
 
-    monkeypatch.setattr(sweeps, "coordinate_test", echo)
-    monkeypatch.setattr(sweeps, "_procedures", lambda _: {"echo": {}})
-    (cell,) = sweeps.simulate(KEY, generator, None, (), replications=3, space="sphere")
+    monkeypatch.setattr(cells, "coordinate_test", echo)
+    (cell,) = sweeps.simulate(KEY, generator, None, "paper", replications=3, space="sphere")
     sample_key, method_key = jax.random.split(jax.random.fold_in(KEY, 2))
     x, own = generator(sample_key).x[0], jax.random.uniform(method_key, (), jnp.float32)
     np.testing.assert_allclose(cell.outcomes[2], [own, x[0] / 2, x[1] / 4, 0.6], 1e-6)
@@ -243,9 +242,8 @@ def test_each_row_of_the_tables_runs_its_own_learner(family, traces):
 
 def test_a_flag_is_never_a_rejection(monkeypatch):
     status = jnp.array([0, fmct.Status.POSSIBLE_SHARED_CAUSE, 0, 0])
-    result = fmct.CoordinateTest(None, jnp.where(status, jnp.nan, 1e-9), status, None, None, None)
-    monkeypatch.setattr(sweeps, "coordinate_test", lambda *_, **__: result)
-    monkeypatch.setattr(sweeps, "_procedures", lambda _: {"flagging": {}})
+    result = fmct.CoordinateTest(jnp.ones(4), jnp.where(status, jnp.nan, 1e-9), status)
+    monkeypatch.setattr(cells, "coordinate_test", lambda *_, **__: result)
     table = fmct.sweep(KEY, shifted, replications=3)
     assert table.query("quantity == 'rejection'")["value"].tolist() == [1, 0, 1, 1]
     assert table.query("quantity == 'untested'")["value"].tolist() == [0.25]

@@ -12,9 +12,7 @@ import pytest
 import scipy.linalg
 from scipy.spatial.distance import braycurtis, cdist, jaccard, squareform
 
-import fmct_jax as fmct
-from fmct_jax.spaces import resolve_space
-from fmct_jax.spaces.base import Embedded
+from support.eager import eager_test
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared" / "data"
@@ -27,10 +25,7 @@ KEY = jax.random.key(0)
 
 def in_numpy(x, y, **options):
     """The default test without compiling. A test holds the compiled one to it."""
-    y, space = np.asarray(y, float), resolve_space(options.get("space", "euclidean"))
-    with np.errstate(all="ignore"):
-        embedded = Embedded(space.embed(y), y.shape, in_numpy=True)
-    return fmct.coordinate_test(KEY, x, embedded, **options)
+    return eager_test(KEY, x, y, **options)
 
 
 def optimized(function):

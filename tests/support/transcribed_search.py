@@ -10,7 +10,7 @@ from scipy.linalg import null_space, orth
 from scipy.spatial.distance import cdist
 from scipy.special import expit, logit
 
-from dense import annihilator, squared_lengths, standard, whitened
+from dense import annihilator, standard, whitened
 
 
 def matern(points, roughness=0):
@@ -36,10 +36,10 @@ def agreement(t, ranks, bins):
     return deviate(1 + t @ apart @ t / np.sqrt(max(t**2 @ apart @ t**2, n / 4) * freedom), freedom)
 
 
-def screen(t, z, ranks, active, linear, order):
+def screen(t, z, ranks, linear, order):
     """Step 6: whether anything is suspected, and where the kernel's scales start."""
     (n, q), finest = ranks.shape, 2 ** max(round(np.log2(len(t) / 3)), 3)
-    weights = np.where(active, 1, 0.3) * z.any(0)
+    weights = 1.0 * z.any(0)
     landmarks = order[np.arange(64) * (n - 1) // 63]
     kernel = linear @ nystroem(matern(z * weights / np.linalg.norm(weights)), landmarks) @ linear
     freedom = np.trace(kernel) ** 2 / np.sum(kernel**2)
@@ -64,7 +64,7 @@ def screen(t, z, ranks, active, linear, order):
         triples = max(abs(term.sum()) / (np.linalg.norm(term) + 1e-300) for term in terms)
         if alone > 0:
             scales[k] = bins / 10
-        elif pairs or k in trio or triples > chance or (smooth and k < q - 1 and active[k]):
+        elif pairs or k in trio or triples > chance:
             scales[k] = 0.5
     return smooth or (scales != 0.12).any(), scales
 
@@ -152,7 +152,7 @@ def pursue(ranks, inputs, prior, sides, linear):
     spare, paid, lengths = np.trace(linear), [], [np.linalg.norm(linear @ sides[:, 0])]
     for step in range(min(n // 12, 12)):
         left, freedom = linear @ sides / np.linalg.norm(linear @ sides, axis=0), np.trace(linear)
-        pooled = linear @ np.tanh(standard(left.sum(1)) / 1.5)
+        pooled = left.sum(1)
         boxes = list(product(parents, cuts))
         candidates = np.array([parent & side for (parent, _), (side, _) in boxes] + waves)
         terms = candidates @ linear
@@ -187,20 +187,17 @@ def pursue(ranks, inputs, prior, sides, linear):
 
 
 def two_sides(own, tamed, ridge, linear):
-    """The predictor's best combination, and the response's leave-one-out prediction of it."""
+    """The predictor's best combination, and the response's prediction of it."""
     e, features = orth(linear @ own), linear @ tamed
     features = features if ridge is None else whitened(features, ridge)
     gram = features @ features.T
-    if features.shape[1] > 1:
-        gram = gram - np.diag(squared_lengths(features)[:, 0] / np.diag(linear))
     best = e @ np.linalg.eigh(e.T @ gram @ e)[1][:, -1]
     sides = standard(np.column_stack([best, gram @ best]))
     sides = sides * np.sign(np.sum(sides[:, 1] ** 3))
-    clipped = linear @ sides.clip(-3, 3)
-    return own @ own.T @ sides[:, 0], clipped / np.linalg.norm(clipped, axis=0)
+    return own @ own.T @ sides[:, 0], sides / np.linalg.norm(sides, axis=0)
 
 
-def search(z, ranks, active, own, tamed, ridge, r, order):
+def search(z, ranks, own, tamed, ridge, r, order):
     """The annihilator with the new terms, the bias and the association; None if it adds none."""
     (n, q), linear = z.shape, annihilator(z)
     contrasts = null_space(np.column_stack([np.ones(n), z]).T)
@@ -212,7 +209,7 @@ def search(z, ranks, active, own, tamed, ridge, r, order):
         return np.column_stack([ranks, np.tanh(0.85 * standard(index))])
 
     pooled = standard(sides.sum(1))
-    suspected, scales = screen(pooled, z, with_index(z @ slopes), active, linear, order)
+    suspected, scales = screen(pooled, z, with_index(z @ slopes), linear, order)
     if not (suspected or (n < 100 and sides[:, 0] @ sides[:, 1] > 0.5)):
         return None
     kernel, index = learn(z, sides, contrasts, scales, slopes)

@@ -33,7 +33,7 @@ def coordinates(z, y):
     for _ in range(3):
         tamed = tamed * np.sqrt(np.minimum(36 * typical(tamed) / squared_lengths(tamed), 1))
         tamed = tamed - tamed.mean(0)
-    _, roots, directions = np.linalg.svd(annihilator(z) @ tamed, full_matrices=False)
+    _, roots, directions = np.linalg.svd(tamed, full_matrices=False)
     ridge = roots[len(roots) // 2] ** 2 * (0.2 + 3 * (len(roots) / len(z)) ** 2)
     return phi, tamed, tamed @ directions[:8].T, ridge
 
@@ -49,11 +49,9 @@ def candidates(z, ranks, hidden=()):
         yield z[:, k] * z[:, m], {k, m}, 2 * np.log(size**2)
 
 
-def select(terms, targets, clusters, root=None):
-    """Step 2: the chosen terms, each with its columns. They are judged after the filter `root`."""
-    n, plain, chosen = len(targets), list(terms), []
-    root = np.eye(n) if root is None else root
-    terms, targets = [(root @ standard(term), *rest) for term, *rest in plain], root @ targets
+def select(terms, targets, clusters):
+    """Step 2: the chosen terms, each with its columns."""
+    n, chosen, terms = len(targets), [], [(standard(term), *rest) for term, *rest in terms]
     for step in range(min(n // 5, round(2 * n ** (1 / 3)), 32)):
         r = annihilator(np.ones(n), *(terms[k][0] for k in chosen))
         left = r @ targets
@@ -74,7 +72,7 @@ def select(terms, targets, clusters, root=None):
         if max(merits) <= max(total / (n - step - 1), sandwich):
             break
         chosen.append(np.argmax(merits))
-    return [plain[k][:2] for k in chosen]
+    return [terms[k][:2] for k in chosen]
 
 
 def tail(ratio, squares, largest, m):
@@ -165,22 +163,22 @@ def six_looks(response, sides, ranks, fitted, r, units, root, serial):
     phi, tamed, leading = (root @ each for each in response)
     sides = [root @ side for side in sides]
     own, bends, waves = (r @ side / np.sqrt(np.mean(side**2, 0) + 1e-300) for side in sides)
-    own, bends, waves = orth(own), *(orth(e[:, np.mean(e**2, 0) > 0.1]) for e in (bends, waves))
-    spread = np.sqrt(squared_lengths(bounded(r @ tamed, 3)))
+    own, bends, waves = orth(own), *(orth(e[:, np.mean(e**2, 0) > 1e-5]) for e in (bends, waves))
+    spread = np.sqrt(squared_lengths(r @ tamed))
     moderators = standard(np.column_stack([ranks, np.tanh(2 * standard(fitted))]))
     follows = [n * np.mean(standard(moderators**k) * standard(spread), 0) ** 2 for k in (1, 2)]
     trace = np.clip(np.maximum(*follows) / 4.5 - 1, 0, 1)
     importance = np.append(np.ones(len(trace) - 1), 24) * (1 + 3 * trace) + 12 * trace
-    tamer, ample = bounded(r @ leading, 3), min(n / 100, 1)
+    left, ample = r @ leading, min(n / 100, 1)
     products = (
-        tamer[:, : 3 if own.shape[1] == 1 else 1, None] * (moderators * importance**0.5)[:, None]
+        left[:, : 3 if own.shape[1] == 1 else 1, None] * (moderators * importance**0.5)[:, None]
     )
     looks = [
-        (0.5 * np.clip(np.sum((r @ tamed) ** 2) / np.sum((r @ phi) ** 2), 0.1, 1), phi, own),
+        (0.5, phi, own),
         (0.2, bounded(whitened(r @ tamed, ridge), 8), own),
         (0.02 * ample, spread, own),
         (0.045 * ample * (1 + 3 * trace.max()), products.reshape(n, -1), own),
-        (0.04 * ample, tamer, bends),
+        (0.04 * ample, left, bends),
         (0.19 * (waves.shape[1] / 11) ** 2, leading, waves),
     ]
     weights = np.array([weight if e.size else 0 for weight, _, e in looks])
@@ -213,7 +211,7 @@ def default_test(x, y, j, labels=None, serial=False):
             return serial_filter(leading, r)
         return np.eye(n) if labels is None else cluster_filter(leading, r, units)
 
-    from_all = select(candidates(z, ranks), leading, units, filter_off(annihilator(z)))
+    from_all = select(candidates(z, ranks), leading, units)
     for_response = [(term, columns) for term, columns in from_all if columns.isdisjoint(j)]
     chosen = for_response + select(candidates(z, ranks, j), z[:, j], units)
     r = annihilator(np.delete(z, j, axis=1), *(term for term, _ in chosen))
@@ -228,10 +226,9 @@ def default_test(x, y, j, labels=None, serial=False):
 
     visible, found = ~np.isin(np.arange(z.shape[1]), j), None
     if pvalue < 0.2:
-        active = np.isin(np.arange(z.shape[1]), [k for _, columns in chosen for k in columns])
         order = np.argsort(np.ravel(squared_lengths(z) + squared_lengths(phi)))
         side, whitening = sides[max(strongest - 3, 0)], ridge if strongest == 1 else None
-        found = search(z * visible, ranks * visible, active, side, tamed, whitening, r, order)
+        found = search(z * visible, ranks * visible, side, tamed, whitening, r, order)
     if found is None:
         return pvalue, False, 0
     after, bias, association = found

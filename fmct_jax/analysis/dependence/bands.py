@@ -8,7 +8,7 @@ import numpy as np
 
 from fmct_jax.analysis.dependence.evidence import Evidence
 from fmct_jax.analysis.dependence.resemblance import dimension, f_deviate
-from fmct_jax.analysis.effects.linear import off
+from fmct_jax.analysis.design import off
 
 _FIRST_BAND = 4
 # One-sided, this is a p-value of 0.01.

@@ -11,12 +11,12 @@ from fmct_jax.analysis.dependence.resemblance import NO_EVIDENCE, Columns, Resem
 from fmct_jax.analysis.dependence.sides import Level, Likeness
 from fmct_jax.analysis.dependence.sorting import sorting_entries
 from fmct_jax.analysis.dependence.structures import GUESSED, Kind, Structure, Suspicion, is_sorted
-from fmct_jax.analysis.effects.linear import off, span
+from fmct_jax.analysis.design import off, span
 from fmct_jax.inputs.predictors.terms import products
 from fmct_jax.inputs.rows.strata import combined, indicators_of
 from fmct_jax.inputs.study import Study
-from fmct_jax.methods.driver import MIN_UNITS
-from fmct_jax.methods.orthogonal.tuning import TUNING
+from fmct_jax.methods.orthogonal.tuning import Tuning
+from fmct_jax.scores.units import MIN_UNITS
 
 # Of a measurement that is fitted before the search looks along it.
 _COVARIATE_COSINES = 3
@@ -108,7 +108,7 @@ def weigh(candidate: Candidate, tested: Tested, study: Study) -> Evidence | None
 
     # With its curves fitted, an effect of the term does not pass for dependence.
     narrow = (block for block in blocks if block.shape[1] <= 3)
-    curves = [curve for block in narrow for curve in level.curves(block, TUNING.cosines)]
+    curves = [curve for block in narrow for curve in level.curves(block, Tuning.cosines)]
     cells = _cell_terms(level, blocks) if structure.kind == Kind.SERIES else []
     design = level.with_terms(level.design, given + curves + cells)
     residuals = level.side(level.fit.coordinates, design)

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from fmct_jax.analysis.dependence.evidence import Candidate, Tested
 from fmct_jax.analysis.dependence.resemblance import Columns
-from fmct_jax.analysis.effects.linear import off, span
+from fmct_jax.analysis.design import off, span
 from fmct_jax.inputs.predictors.columns import unit_columns
 
 Vector = Float[np.ndarray, " m"]

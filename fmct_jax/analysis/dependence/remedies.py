@@ -12,13 +12,12 @@ from fmct_jax.analysis.dependence.resemblance import (
     regression_deviate,
 )
 from fmct_jax.analysis.dependence.structures import Kind, Structure
-from fmct_jax.analysis.effects.linear import off, span
+from fmct_jax.analysis.design import off, span
 from fmct_jax.inputs.rows.grouping import Unit
 from fmct_jax.inputs.rows.markers import Role
 from fmct_jax.inputs.rows.strata import indicators_of, nested, varies_within
 from fmct_jax.inputs.study import Study, with_covariates, with_indicators
-from fmct_jax.methods.api import SMALL_STUDY
-from fmct_jax.methods.driver import MIN_PERMUTED_UNITS
+from fmct_jax.scores.units import MIN_PERMUTED_UNITS, SMALL_STUDY
 
 INDEPENDENT = "independent=True (--independent)"
 _MAX_INDICATORS = 200

@@ -22,12 +22,12 @@ from fmct_jax.analysis.dependence.structures import (
     replicates,
     structures_of,
 )
-from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel
+from fmct_jax.analysis.design import MIN_FREEDOM
+from fmct_jax.analysis.effects.linear import LinearModel
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.rows.strata import combined, distinct_rows, nested, varies_within
 from fmct_jax.inputs.study import Study
-from fmct_jax.methods.api import SMALL_STUDY
-from fmct_jax.methods.driver import MIN_UNITS
+from fmct_jax.scores.units import MIN_UNITS, SMALL_STUDY
 
 # A normal deviate that chance does not reach.
 _SURE = 4

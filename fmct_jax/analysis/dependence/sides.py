@@ -17,14 +17,17 @@ from fmct_jax.analysis.dependence.resemblance import (
     Smoother,
     dimension,
 )
+from fmct_jax.analysis.design import MIN_FREEDOM, off, span
 from fmct_jax.analysis.effects.curves import cosines
-from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel, off, span
+from fmct_jax.analysis.effects.linear import LinearModel
 from fmct_jax.inputs.predictors.columns import unit_columns
-from fmct_jax.methods.orthogonal.tuning import TUNING
+from fmct_jax.methods.orthogonal.tuning import Tuning
 
 # In more rows, dependence shows even through a curve that is not fitted.
 _ROWS_WITH_SQUARES = 20_000
 _ROWS_PER_SQUARE = 12
+# In standard deviations.
+_CLIP = 3
 # In standard errors: quiet directions and lengths are further tries, and fool only lesser looks.
 _HANDICAPS = (0, 0.5, 1.5)
 
@@ -41,7 +44,7 @@ class Side(NamedTuple):
         deviations = residuals.std(0)
         if not (varies := deviations > max(1e-6 * deviations.max(initial=0), 1e-10)).any():
             return None
-        tamed = (residuals[:, varies] / deviations[varies]).clip(-TUNING.clip, TUNING.clip)
+        tamed = (residuals[:, varies] / deviations[varies]).clip(-_CLIP, _CLIP)
         plain = tamed * deviations[varies]
         lengths = np.linalg.norm(plain, axis=1) / np.linalg.norm(deviations)
         columns = off(np.column_stack([tamed, lengths]), design)
@@ -119,7 +122,7 @@ class Level:
     @cached_property
     def design(self) -> Columns:
         n = len(self.x)
-        return np.column_stack([np.full(n, n**-0.5), self.fit.design])
+        return np.column_stack([np.full(n, n**-0.5), self.fit.basis])
 
     @cached_property
     def residuals(self) -> Side | None:
@@ -165,7 +168,7 @@ class Level:
         """Of each column: its line, its square, and as many cosines as its values afford."""
         curves = []
         for column in (unit_columns(values) if values.size else values).T[:, :, None]:
-            count = min(most, len(column) // TUNING.rows_per_cosine, len(np.unique(column)) // 3)
+            count = min(most, len(column) // Tuning.rows_per_cosine, len(np.unique(column)) // 3)
             curves += [column, column**2, cosines(column, count)] if count else [column]
         return curves
 
@@ -180,13 +183,13 @@ def _less_one_lag(values: Columns, previous: Int[np.ndarray, " n"]) -> Columns:
 def _leading(fit: LinearModel) -> LinearModel:
     """With the response along the directions in which a linear fit leaves most."""
     coordinates = fit.within(fit.coordinates[:, fit.signs > 0])
-    left = off(coordinates, fit.design) if fit.freedom >= MIN_FREEDOM else coordinates
+    left = off(coordinates, fit.basis) if fit.freedom >= MIN_FREEDOM else coordinates
     sample = left[spread_indices(len(left), 1000)]
     if len(sample) < sample.shape[1]:
         directions = np.linalg.svd(sample, full_matrices=False)[2].T
     else:
         directions = np.linalg.eigh(sample.T @ sample)[1][:, ::-1]
-    leading = coordinates @ directions[:, : TUNING.leading]
+    leading = coordinates @ directions[:, : Tuning.leading]
     return fit.of_response(leading)
 
 

@@ -14,8 +14,7 @@ from fmct_jax.inputs.predictors.columns import MAX_LEVELS
 from fmct_jax.inputs.rows.markers import Marker, Role
 from fmct_jax.inputs.rows.strata import combined, distinct_rows, varies_within
 from fmct_jax.inputs.study import Study
-from fmct_jax.methods.api import SMALL_STUDY
-from fmct_jax.methods.driver import MIN_FLIPPED, MIN_PERMUTED_UNITS, MIN_UNITS
+from fmct_jax.scores.units import MIN_FLIPPED, MIN_PERMUTED_UNITS, MIN_UNITS, SMALL_STUDY
 
 # Days in a week, months in a year, hours and half hours in a day, and weeks in a year.
 _PERIODS = (7, 12, 24, 48, 52)

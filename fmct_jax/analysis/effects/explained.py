@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
-from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel
+from fmct_jax.analysis.design import MIN_FREEDOM
+from fmct_jax.analysis.effects.linear import LinearModel
 
 _SHARES = np.linspace(0, 1, 2001)[:-1] ** 2
 
@@ -27,14 +29,14 @@ def explained(fit: LinearModel, columns: Sequence[int]) -> Explained:
     if not own.shape[1] or fit.freedom < MIN_FREEDOM:
         return Explained()
     # The other columns take some of these columns' variation by chance, as in an adjusted R².
-    own = own * ((fit.freedom + fit.design.shape[1]) / (fit.freedom + own.shape[1])) ** 0.5
-    slopes, inflation = own.T @ fit.coordinates, fit.free_share(fit.design) ** -0.5
+    own = own * ((fit.freedom + fit.basis.shape[1]) / (fit.freedom + own.shape[1])) ** 0.5
+    slopes, inflation = own.T @ fit.coordinates, fit.free_share(fit.basis) ** -0.5
     raw = float(np.sum(slopes**2 * signs))
-    if fit.starts is None:
-        chance = np.sum(own**2, axis=1) * inflation**2 @ (fit.residuals**2 @ signs)
-    else:
-        scores = (fit.by_unit(fit.residuals * (e * inflation)[:, None]) for e in own.T)
-        chance = sum(np.sum(score**2 @ signs) for score in scores)
+    tested = own * inflation[:, None]
+    chance = sum(
+        sign * fit.unit_squares(fit.residuals[:, signs == sign], tested).sum()
+        for sign in np.unique(signs)
+    )
     r2, chance = float(np.clip(raw - chance, 0, 1)), max(chance, 1e-12)
 
     # Each row's influence on the ratio of the explained sum of squares to the total.
@@ -62,8 +64,7 @@ def _interval(raw: float, chance: float, variance: float, freedom: int) -> tuple
         center = 1 + power * (power - 1) * relative
         return ((value / mean) ** power - center) / (power * np.sqrt(2 * relative))
 
-    # Student's quantile at 0.975, to its first order in 1 / freedom.
-    student = 1.96 + 2.5 / freedom
+    student = special.stdtrit(freedom, 0.975)
     low = _SHARES[deviates(raw) > student].max(initial=0)
     # A sum of squares that happens to be below chance does not rule out every effect.
     high = _SHARES[deviates(max(raw, chance)) < -student].min(initial=1)

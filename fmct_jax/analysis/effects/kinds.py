@@ -8,13 +8,17 @@ import numpy as np
 from jaxtyping import Float
 
 from fmct_jax._math.numerics import spread_indices
+from fmct_jax.analysis.design import MIN_FREEDOM, off, span
 from fmct_jax.analysis.effects.curves import cosines, places
-from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel, off
+from fmct_jax.analysis.effects.linear import LinearModel
 from fmct_jax.inputs.predictors.columns import unit_columns
 
 Matrix = Float[np.ndarray, "n _"]
 _DIRECTIONS = 48
 _MODERATORS = 5
+_POOLS = 64
+# A term with less of its norm outside the design adds nothing.
+_FRESH = 1e-3
 _HALF_CYCLES = 12
 _MAX_PRODUCTS = 10_000_000
 # Evidence is −log p. Chance rarely gives a term this much.
@@ -30,7 +34,7 @@ class KindEvidence(NamedTuple):
     share: float
     """Of the variance, less what chance would explain."""
     terms: Matrix
-    loud: bool = False
+    unwhitened: bool = False
     """Whether it is clear without whitening."""
 
 
@@ -47,10 +51,10 @@ def kind_of(fit: LinearModel, columns: Sequence[int]) -> str:
     curved = x[:, [len(np.unique(column)) > 2 for column in x.T]][:, :4]
     squares = [curved**2] if curved.size else []
     curves = [*squares, *_curves(curved)] if curved.size else []
-    moderators = _moderators(fit, off(response, fit.design), x, others)
+    moderators = _moderators(fit, off(response, fit.basis), x, others)
     products = [x * fit.x[:, [k]] for k in moderators]
     bends = _bends_of_others(fit, response, others, squares + products)
-    design = np.concatenate([fit.design, bends], axis=1)
+    design = np.concatenate([fit.basis, bends], axis=1)
     rest = off(response, design)
 
     location = weigh(fit, rest + own @ (own.T @ response), own)
@@ -64,7 +68,7 @@ def kind_of(fit: LinearModel, columns: Sequence[int]) -> str:
             design = np.concatenate([design, _new(fit, found.terms, design)], axis=1)
     residuals = off(fit.coordinates[:, fit.signs > 0], design)
     lengths = np.sqrt(np.sum(residuals**2, axis=1) / fit.free_share(design))[:, None]
-    without = _basis(off(fit.design, own))
+    without = span(off(fit.basis, own), _FRESH)
     if fit.strata is None or np.bincount(fit.strata).max() > 2:
         spread = _best(fit, off(fit.within(lengths), without), without, [x, *squares], 1)
         if spread.strength > max(found.strength for found in means.values()):
@@ -72,12 +76,12 @@ def kind_of(fit: LinearModel, columns: Sequence[int]) -> str:
     best = max(means, key=lambda kind: means[kind].strength)
     clear = [kind for kind in means if means[kind].strength > _CLEAR or kind == best]
     # Whitening also magnifies a space's own curvature, in which every shift bends.
-    clear = [kind for kind in clear if means[kind].loud] or clear
+    clear = [kind for kind in clear if means[kind].unwhitened] or clear
     return max(clear, key=lambda k: means[k].share * (_RIVAL_SHARE if k == "location" else 1))
 
 
 def _leading(fit: LinearModel) -> Matrix:
-    """The response's loudest directions, the loudest first."""
+    """The response's directions of most variance, in that order."""
     coordinates = fit.coordinates[:, fit.signs > 0]
     sample = coordinates[spread_indices(len(coordinates), 1000)]
     _, values, directions = np.linalg.svd(sample, full_matrices=False)
@@ -85,14 +89,8 @@ def _leading(fit: LinearModel) -> Matrix:
     return coordinates @ directions[:count].T
 
 
-def _basis(terms: Matrix) -> Matrix:
-    """Of columns that had norm 1 before something was projected off."""
-    vectors, values, _ = np.linalg.svd(terms, full_matrices=False)
-    return vectors[:, values > 1e-3]
-
-
 def _new(fit: LinearModel, terms: Matrix, design: Matrix) -> Matrix:
-    return _basis(off(fit.within(unit_columns(terms)), design)) if terms.size else terms
+    return span(off(fit.within(unit_columns(terms)), design), _FRESH) if terms.size else terms
 
 
 def _curves(x: Matrix) -> list[Matrix]:
@@ -119,7 +117,7 @@ def _bends_of_others(
 ) -> Matrix:
     """The others' own squares and products, which would otherwise pass for this predictor's."""
     affordable = [terms for terms in own_terms if terms.shape[1] <= fit.freedom // 10]
-    design = fit.design
+    design = fit.basis
     for terms in affordable[: fit.freedom // 8]:
         design = np.concatenate([design, _new(fit, terms, design)], axis=1)
     first, second = (others[k] for k in np.triu_indices(len(others)))
@@ -134,11 +132,11 @@ def _bends_of_others(
     for _ in range(min(_MODERATORS, fit.freedom // 10, len(near))):
         rest, terms = off(response, design), off(fit.within(candidates), design)
         best = int(np.argmax(_strongest(rest, terms) * (np.sum(terms**2, axis=0) > 1e-6)))
-        new = _basis(terms[:, [best]])
+        new = span(terms[:, [best]], _FRESH)
         if weigh(fit, rest, new).strength < _CLEAR:
             break
         real, design = [*real, best], np.concatenate([design, new], axis=1)
-    return _new(fit, candidates[:, real], fit.design)
+    return _new(fit, candidates[:, real], fit.basis)
 
 
 def _best(
@@ -151,7 +149,7 @@ def _best(
 
 
 def weigh(fit: LinearModel, rest: Matrix, terms: Matrix) -> KindEvidence:
-    """Against flips of the units' signs, in the response as it is and whitened."""
+    """The score test of these `terms`, in the response as it is and whitened."""
     if not terms.size or not rest.any():
         return KindEvidence(0, 0, terms)
     rest = rest[:, : max(256 // terms.shape[1], 3)]
@@ -159,18 +157,8 @@ def weigh(fit: LinearModel, rest: Matrix, terms: Matrix) -> KindEvidence:
     whitened = rest @ directions / np.sqrt(np.abs(variances) + 0.2 * np.median(np.abs(variances)))
     strengths, shares = [], []
     for features in (rest, whitened) if rest.shape[1] > 1 else (rest,):
-        scores = fit.by_unit((terms[:, :, None] * features[:, None]).reshape(len(rest), -1))
-        squares, total = np.sum(scores**2, axis=1), np.sum(scores.sum(0) ** 2)
-        chance = squares.sum() + 1e-300
-        # Satterthwaite's degrees of freedom, from the products of different units' scores.
-        freedom = 1 / max(
-            np.sum((scores.T @ scores / chance) ** 2) - np.sum((squares / chance) ** 2), 1e-6
-        )
-        # The tail of a chi-square, by the signed root of its deviance.
-        ratio = max(total / chance, 1)
-        deviate = math.sqrt(freedom * (ratio - 1 - math.log(ratio))) + 0.47 / math.sqrt(freedom)
-        # −log of a normal tail, by an approximation of Mills's ratio.
-        strengths.append(deviate**2 / 2 + math.log(2 + 2.2 * deviate) if ratio > 1 else 0)
-        shares.append((total - chance) / np.sum(features**2))
-    loud = strengths[0] > _CLEAR
-    return KindEvidence(max(strengths), shares[0] if loud else max(shares), terms, loud)
+        look = fit.score_test(features, terms, terms[:, :0], pools=_POOLS)
+        strengths.append(-float(look.log_pvalue))
+        shares.append(float(look.effect))
+    plain = strengths[0] > _CLEAR
+    return KindEvidence(max(strengths), shares[0] if plain else max(shares), terms, plain)

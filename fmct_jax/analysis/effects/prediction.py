@@ -6,22 +6,23 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from fmct_jax._math.linalg import symmetric_map
+from fmct_jax.analysis.design import MIN_FREEDOM, off
 from fmct_jax.analysis.effects.curves import cosines
-from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel, off
+from fmct_jax.analysis.effects.linear import LinearModel, fit_linear
 from fmct_jax.frechet import means_on_host
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.predictors.terms import is_factor
 from fmct_jax.inputs.study import Study
-from fmct_jax.report.findings import Effect
-from fmct_jax.spaces.unifrac import UNIFRAC_SPACES
+from fmct_jax.report.findings import Effect, Observed
+from fmct_jax.spaces.spd import Definite
 
 _VALUES, _WAVY_VALUES = 7, 61
 _MODERATOR_VALUES = 3
 _HALF_CYCLES = 24
-# Means that move with the data, so that an offset can stay in float64.
-_SHIFTING = ("euclidean", "frobenius", "wasserstein", "sliced_wasserstein")
+_MAX_BANDS = 8
 
 
 def predict_effect(study: Study, fit: LinearModel, name: Hashable, curved: bool) -> Effect:
@@ -44,7 +45,8 @@ def predict_effect(study: Study, fit: LinearModel, name: Hashable, curved: bool)
     points[:, columns] = fit.x[np.ix_(chosen, columns)]
     values = pd.Index(column.iloc[chosen].tolist(), name=name)
     effect = _predict(study, fit, points, columns, values, column)
-    return effect._replace(curved=len(columns) > len(study.columns[name]))
+    curved = len(columns) > len(study.columns[name])
+    return effect._replace(course=_main_course(effect) if curved else None)
 
 
 def predict_interaction(study: Study, fit: LinearModel, name: Hashable, whole: Study) -> Effect:
@@ -83,7 +85,8 @@ def predict_interaction(study: Study, fit: LinearModel, name: Hashable, whole: S
     x = x - x[fit.rows].mean(0)
     points = np.zeros((len(values), fit.x.shape[1]))
     points[:, columns] = x[n:] / np.maximum(np.linalg.norm(x[fit.rows], axis=0), 1e-300)
-    return _predict(study, fit, points, columns, values, table[name].iloc[fit.rows])
+    effect = _predict(study, fit, points, columns, values, table[name].iloc[fit.rows])
+    return effect._replace(unparallel=_unparallel(effect))
 
 
 def _predict(
@@ -98,34 +101,62 @@ def _predict(
 
     Each prediction is the Fréchet mean of the responses under the linear model's weights.
     """
-    weights = fit.weights(points)
-    plane = _ordination(fit, columns) * _scale(study, fit)
-    objects = None
-    if study.space_name in UNIFRAC_SPACES:
-        # Their Fréchet mean is only ever one of the samples, which would show no gradual change.
-        y = study.response[fit.rows]
-        shares = y / np.maximum(y.sum(1, keepdims=True), 1e-300)
-        objects = np.clip(weights @ (y > 0 if study.space_name == "unifrac" else shares), 0, 1)
-    elif study.space_name not in ("precomputed", ""):
-        y = study.response[fit.rows]
-        shift = np.nanmedian(y) if study.space_name == "wasserstein" else np.nanmean(y, axis=0)
-        shift = np.nanmean(y, axis=(0, 1)) if study.space_name == "sliced_wasserstein" else shift
-        shift = shift if study.space_name in _SHIFTING else 0
-        objects = means_on_host(y - shift, weights, study.space) + shift
-    prevalence = None
-    if study.space_name == "jaccard":
-        prevalence = np.clip(weights @ (study.response[fit.rows] > 0), 0, 1)
+    weights, space, y = fit.weights(points), study.space, study.response[fit.rows]
+    plane, shares = _ordination(study, fit, columns), space.shares(y)
+    objects = prevalence = None if shares is None else np.clip(weights @ shares, 0, 1)
+    if hasattr(space, "mean"):
+        offset = space.offset(y)
+        objects = means_on_host(y - offset, weights, space) + offset
     return Effect(
-        values=values,
-        objects=objects,
-        prevalence=prevalence,
-        entries=study.entries,
-        space_name=study.space_name,
-        observed=observed,
-        plane=plane,
-        path=weights @ plane,
-        curved=False,
+        values, objects, prevalence, study.entries, space, observed, plane, weights @ plane
     )
+
+
+def _main_course(effect: Effect) -> Float[np.ndarray, " k"]:
+    flat = effect.path if effect.objects is None else effect.objects.reshape(len(effect.path), -1)
+    vectors, values, directions = np.linalg.svd(flat - flat.mean(0), full_matrices=False)
+    return vectors[:, 0] * values[0] * np.sign(max(directions[0], key=abs))
+
+
+def _unparallel(effect: Effect) -> list[int]:
+    """The entries, from that which an additive fit leaves most of. A symmetric one comes once."""
+    objects = effect.objects if effect.prevalence is None else effect.prevalence
+    if objects is None:
+        return []
+    keys = effect.values.droplevel(-1), effect.values.get_level_values(-1)
+    additive = np.hstack([np.eye(key.nunique())[key.factorize()[0]] for key in keys])
+    flat = objects.reshape(len(objects), -1)
+    left = np.sum((flat - additive @ np.linalg.lstsq(additive, flat)[0]) ** 2, axis=0)
+    order = np.argsort(-left, kind="stable")
+    if objects.ndim == 3 and objects.shape == objects.mT.shape and np.allclose(objects, objects.mT):
+        order = order[np.tri(objects.shape[1], dtype=bool).T.ravel()[order]]
+    return order.tolist()
+
+
+def observe(study: Study, name: Hashable) -> Observed:
+    """In the rows of each category or value; or of each quarter, if there are many values."""
+    column, y = study.table[name], study.response
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.nunique() <= _MAX_BANDS:
+        counts = column.value_counts()
+        values = counts[counts > 0].head(_MAX_BANDS).sort_index().index
+        bands = [column.eq(value).fillna(False).to_numpy(bool) for value in values]
+        ranges = [(value, value) for value in values]
+    else:
+        quarter = np.ceil(4 * column.rank(pct=True).to_numpy(float, na_value=np.nan))
+        bands = [quarter == k for k in range(1, 5) if (quarter == k).any()]
+        ranges = [(column[rows].min(), column[rows].max()) for rows in bands]
+    if not bands:
+        raise ValueError(f"{name!r} is empty, so there is nothing to plot")
+    definite = isinstance(study.space, Definite)
+    flat = symmetric_map(np.log, y) if definite else y
+    means = np.stack([*(flat[rows].mean(0) for rows in bands), flat.mean(0)])
+    means = symmetric_map(np.exp, means) if definite else means
+
+    def plane() -> tuple[Int[np.ndarray, " m"], Float[np.ndarray, "m 2"]]:
+        fit = fit_linear(study._replace(strata=None, x=study.x[:, :0]), None)
+        return fit.rows, _ordination(study, fit, [])
+
+    return Observed(name, ranges, np.stack(bands), study.space, y, study.entries, means, plane)
 
 
 def _waves(fit: LinearModel, x: Float[np.ndarray, "n 1"], most: int) -> Float[np.ndarray, "n k"]:
@@ -134,7 +165,7 @@ def _waves(fit: LinearModel, x: Float[np.ndarray, "n 1"], most: int) -> Float[np
         return x[:, :0]
     # The cubic stands for the first three.
     waves = unit_columns(cosines(x, 3 + most)[:, 3:])
-    basis = np.linalg.qr(off(fit.within(waves), fit.design))[0]
+    basis = np.linalg.qr(off(fit.within(waves), fit.basis))[0]
     residuals = fit.residuals[:, fit.signs > 0]
     gains = np.sum((basis.T @ residuals) ** 2, axis=1)
     noise = (np.sum(residuals**2) - gains.sum()) / (fit.freedom - most)
@@ -155,12 +186,12 @@ def _typical_rows(column: pd.Series, count: int) -> list[int]:
     return picked.index.tolist()
 
 
-def _ordination(fit: LinearModel, columns: list[int]) -> Float[np.ndarray, "n 2"]:
+def _ordination(study: Study, fit: LinearModel, columns: list[int]) -> Float[np.ndarray, "n 2"]:
     """The first two principal coordinates of what the other predictors leave."""
     vectors, values, _ = np.linalg.svd(fit.left_by_others(fit.own(columns)), full_matrices=False)
-    plane = np.pad(vectors * values, [(0, 0), (0, 1)])[:, :2]
+    plane = (
+        np.pad(vectors * values, [(0, 0), (0, 1)])[:, :2]
+        * float(study.points.unit)
+        * fit.total**0.5
+    )
     return plane * np.where(np.sum(plane**3, axis=0) < 0, -1, 1)
-
-
-def _scale(study: Study, fit: LinearModel) -> float:
-    return float(study.embedded.points.unit) * fit.total**0.5

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from fmct_jax.methods.orthogonal.autoregression import fit_autoregression, innovations
-from fmct_jax.methods.series import Series, Timeline
+from fmct_jax.scores.autoregression import fit_autoregression, innovations
+from fmct_jax.scores.calibration import Calibration
+from fmct_jax.scores.series import Series, Timeline
 
 Columns = Float[np.ndarray, "n k"]
 
@@ -21,7 +22,9 @@ def prewhitening(noise: Columns, given: Columns, series: Series) -> Callable[[Co
     """The filter that makes `noise` white. That lies off 1 and the orthonormal `given`."""
     design = np.column_stack([np.full(len(noise), len(noise) ** -0.5), given])
     rows: Any = noise.T, design.T
-    partials = fit_autoregression(series.means(rows[0]), series.means(rows[1]), series)
+    partials = fit_autoregression(
+        series.means(rows[0]), series.means(rows[1]), series, Calibration()
+    )
 
     def whiten(columns: Any) -> Any:
         return innovations(series.means(columns.T), partials, series)[:, series.steps].T

@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fmct_jax._math.numerics import spread_indices
+from fmct_jax.analysis.design import MIN_FREEDOM, off, span
 from fmct_jax.analysis.effects.curves import cosines
 from fmct_jax.analysis.effects.kinds import weigh
-from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel, off
+from fmct_jax.analysis.effects.linear import LinearModel
 from fmct_jax.inputs.predictors.columns import unit_columns
-from fmct_jax.methods.orthogonal.tail import Eigenvalues, log_tail
+from fmct_jax.scores.tail import Eigenvalues, log_tail
 
 _MAX_ROWS, _MAX_COLUMNS, _MAX_TERMS = 5000, 24, 6
 _HALF_CYCLES = 8
@@ -31,7 +32,7 @@ def linear_pvalue(fit: LinearModel, columns: Sequence[int]) -> float:
     """Given straight lines of the other columns. For independent rows it is near PERMANOVA's.
 
     The pseudo-F is referred to its distribution under normal noise with the residuals'
-    covariance. Blocks, clusters and strata have their signs flipped instead.
+    covariance. Blocks, clusters and strata get the sandwich instead.
     """
     own = fit.own(columns)
     if not (rank := own.shape[1]):
@@ -47,8 +48,7 @@ def linear_pvalue(fit: LinearModel, columns: Sequence[int]) -> float:
 
 def added_pvalue(fit: LinearModel, columns: Float[np.ndarray, "n k"]) -> float:
     """The same for columns that the fit lacks, with the rows taken as independent."""
-    vectors, values, _ = np.linalg.svd(off(fit.within(unit_columns(columns)), fit.design), False)
-    added = vectors[:, values > 1e-4]
+    added = span(off(fit.within(unit_columns(columns)), fit.basis), 1e-4)
     if not 0 < (rank := added.shape[1]) <= fit.freedom - MIN_FREEDOM:
         return 1.0
     explained = np.sum((added.T @ fit.residuals) ** 2 @ fit.signs)
@@ -72,7 +72,7 @@ def rival_curves(fit: LinearModel, columns: Sequence[int], others: Sequence[int]
     sides = np.column_stack([own @ combinations[:, 0], left @ directions[0]])[rows]
     sample = fit.restricted(rows, np.delete(np.arange(fit.x.shape[1]), list(columns)))
     terms, parents = _candidates(fit.x[rows], sides, np.asarray(others))
-    terms, sides = (off(sample.within(part), sample.design) for part in (terms, sides))
+    terms, sides = (off(sample.within(part), sample.basis) for part in (terms, sides))
 
     association, share = sides[:, 0] @ sides[:, 1], 0.0
     taken: list[int] = []

@@ -8,24 +8,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel, off
+from fmct_jax.analysis.design import MIN_FREEDOM, off
+from fmct_jax.analysis.effects.linear import LinearModel
 from fmct_jax.analysis.effects.prewhitening import prewhitening, series_of
 from fmct_jax.inputs.predictors.columns import unit_columns
-from fmct_jax.methods.orthogonal.blocks import Blocks
-from fmct_jax.methods.orthogonal.carriers import find_carriers
-from fmct_jax.methods.orthogonal.scores import summarize, take_looks, tally_looks
-from fmct_jax.methods.orthogonal.units import Units, in_pools
 
 Vector = Float[np.ndarray, " n"]
 # In more rows than this, the lengths of different residuals are as good as uncorrelated.
 _CORRELATED_ROWS = 500
-# With as many rows for each column, leverages are too small to be worth their time.
-_ROWS_PER_COLUMN = 1000
 _NOTHING = 1e-9
 
 
@@ -110,31 +104,12 @@ class _Regression:
             return math.nan
         if not math.isfinite(correction := self._correction(own)):
             return math.nan
-        features: Any = (self._left + own @ (own.T @ self.lengths))[None]
-        tested: Any = own.T
-        others: Any = np.full((1, len(own)), len(own) ** -0.5)
-        if len(own) < _ROWS_PER_COLUMN * fit.design.shape[1]:
-            others = np.vstack([others, off(fit.design, own).T])
-        with np.errstate(all="ignore"):
-            units, sides = self._units, Blocks.of([tested])
-            tally = tally_looks(Blocks.of([features]), sides, (0,), None, units)
-            tally = tally._replace(scores=[tally.scores[0] / correction**0.5])
-            carriers = find_carriers(sides, others, np.ones_like(features), units)
-            return math.exp(
-                take_looks(summarize(tally), (0,), carriers, units, fit.starts is None).log_pvalue[
-                    0
-                ]
-            )
-
-    @cached_property
-    def _units(self) -> Units:
-        labels: Any = None if self.fit.starts is None else self.fit.units
-        order: Any = np.argsort(self.fit.by_unit(self.lengths), kind="stable")
-        return in_pools(labels, order)
+        features = (self._left + own @ (own.T @ self.lengths))[:, None]
+        return math.exp(fit.score_test(features, own, off(fit.basis, own), correction).log_pvalue)
 
     @cached_property
     def _left(self) -> Vector:
-        left = off(self.fit.within(self.lengths[:, None]), self.fit.design)[:, 0]
+        left = off(self.fit.within(self.lengths[:, None]), self.fit.basis)[:, 0]
         return left * (left @ left > _NOTHING**2 * (self.lengths @ self.lengths))
 
     def _correction(self, own: Float[np.ndarray, "n q"]) -> float:
@@ -156,7 +131,7 @@ class _Regression:
         n = len(self.lengths)
         if self.prediction is None or n > _CORRELATED_ROWS:
             return None
-        left, kept = (off(np.eye(n) - 1 / n, fit.design) for fit in (self.prediction, self.fit))
+        left, kept = (off(np.eye(n) - 1 / n, fit.basis) for fit in (self.prediction, self.fit))
         covariances = left**2 @ left**2
         deviations = np.sqrt(np.maximum(np.diag(covariances), 1e-12))
         correlations = covariances / np.outer(deviations, deviations)
@@ -165,4 +140,4 @@ class _Regression:
 
 def _leverage(fit: LinearModel) -> Vector:
     sizes = len(fit.x) if fit.strata is None else np.bincount(fit.strata)[fit.strata]
-    return np.sum(fit.design**2, axis=1) + 1 / sizes
+    return np.sum(fit.basis**2, axis=1) + 1 / sizes

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from fmct_jax.analysis.entries.design import Design
+from fmct_jax.analysis.entries.design import EntryDesign
 from fmct_jax.analysis.entries.scores import ScoreTest
 from fmct_jax.inputs.rows.strata import centered
 
@@ -32,7 +32,7 @@ def as_reads(amounts: Amounts) -> Amounts | None:
     return reads.round() if whole else None
 
 
-def retention(sizes: Samples, design: Design) -> Samples | None:
+def retention(sizes: Samples, design: EntryDesign) -> Samples | None:
     """The share of each sample's reads to keep. None where all can be."""
     logs = left = np.log(sizes)
     if _goes_with_predictor(left, design):
@@ -44,7 +44,7 @@ def retention(sizes: Samples, design: Design) -> Samples | None:
     return None if left is logs else np.exp(left - logs)
 
 
-def _goes_with_predictor(values: Samples, design: Design) -> bool:
+def _goes_with_predictor(values: Samples, design: EntryDesign) -> bool:
     """With the rows taken as independent, which errs toward thinning."""
     if centered(values[:, None], design.strata).std() < 1e-3:
         return False

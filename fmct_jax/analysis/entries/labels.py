@@ -8,16 +8,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from fmct_jax.inputs.cells import lineages
-from fmct_jax.inputs.responses.abundances import ABUNDANCE_SPACES
-from fmct_jax.inputs.responses.quantiles import probabilities
 from fmct_jax.inputs.study import Study
+from fmct_jax.spaces.kinds import Abundances
 
 # As much of a hash as tells taxa apart.
 _CODE = 9
-_WITHOUT = {
-    "precomputed": "holds only distances. Give the table that they were computed from",
-    "sliced_wasserstein": "is a cloud of points, and those of two rows do not correspond",
-}
 
 
 class Entries(NamedTuple):
@@ -31,8 +26,8 @@ class Entries(NamedTuple):
 
 def why_no_entries(study: Study) -> str:
     """Empty if it has some."""
-    if study.space_name in _WITHOUT:
-        return f"the response has no entries: it {_WITHOUT[study.space_name]}"
+    if study.space.without_entries:
+        return f"the response has no entries: it {study.space.without_entries}"
     if study.response[0].size == 1:
         return "the response has no entries: it is one number, which the report itself tests"
     return ""
@@ -47,13 +42,10 @@ def entries_of(study: Study) -> Entries:
         return _edges(values, study)
     values = values.reshape(len(values), -1)
     width = values.shape[1]
-    if study.space_name == "wasserstein":
-        labels = pd.Index(probabilities(study.entries, width), name="probability")
-    else:
-        named = study.entries is not None and len(study.entries) == width
-        labels = pd.Index(study.entries if named else range(width), name="entry")
+    named = study.entries is not None and len(study.entries) == width
+    labels = pd.Index(study.entries if named else range(width), name=study.space.entry_name)
     presences = np.isin(values[:100], (0, 1)).all() and np.isin(values, (0, 1)).all()
-    relative = study.space_name in ABUNDANCE_SPACES and not presences
+    relative = isinstance(study.space, Abundances) and not presences
     return Entries(labels, values, np.arange(width), relative)
 
 

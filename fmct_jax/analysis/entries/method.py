@@ -9,9 +9,9 @@ from jaxtyping import Float
 from scipy import special
 
 from fmct_jax._math.numerics import spread_indices
-from fmct_jax.analysis.effects.linear import span
+from fmct_jax.analysis.design import Columns, span
 from fmct_jax.analysis.entries import depth, reference
-from fmct_jax.analysis.entries.design import Columns, Design
+from fmct_jax.analysis.entries.design import EntryDesign
 from fmct_jax.analysis.entries.propensity import with_curves
 from fmct_jax.analysis.entries.scores import ScoreTest, UnitMeans, goes_to_units, rank_scores
 from fmct_jax.analysis.entries.serial import prewhitened_pvalues
@@ -39,19 +39,19 @@ class Tested(NamedTuple):
 class _Tester:
     """Against the design's independent units."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: EntryDesign) -> None:
         self._summary: Callable[[Columns], Columns] = lambda values: values
         inverse_sizes = np.zeros((len(design), 0))
         if goes_to_units(design):
             units = UnitMeans(design)
             self._summary, design = units.of, units.design
             inverse_sizes = 1 / units.sizes[:, None]
-        if not design.own.size:
+        if not design.added.size:
             raise ValueError("it cannot change while the other predictors stay as they are")
-        if design.freedom <= design.own.shape[1]:
+        if design.freedom <= design.added.shape[1]:
             raise ValueError("the predictors leave no independent rows or units to test it with")
         curved = with_curves(design)
-        if curved.own.shape[1] < design.own.shape[1]:
+        if curved.added.shape[1] < design.added.shape[1]:
             raise ValueError("curves or products of the other predictors determine it")
         self._test = ScoreTest(curved, inverse_sizes)
 
@@ -67,7 +67,7 @@ class _Tester:
         return coefficients[np.abs(coefficients).argmax(0), np.arange(len(values))]
 
 
-def of_measurements(values: Float[np.ndarray, "n d"], design: Design) -> Tested:
+def of_measurements(values: Float[np.ndarray, "n d"], design: EntryDesign) -> Tested:
     """The kind of ranks follows the tails, which permuting leaves as they are (Hogg, 1974)."""
     tester, sample = _Tester(design), values.T[spread_indices(values.shape[1], 2000)]
     sample = unit_columns(sample.T).T[np.ptp(sample, axis=1) > 0]
@@ -76,7 +76,7 @@ def of_measurements(values: Float[np.ndarray, "n d"], design: Design) -> Tested:
 
 
 def of_abundances(
-    amounts: Float[np.ndarray, "n d"], design: Design, random: np.random.Generator
+    amounts: Float[np.ndarray, "n d"], design: EntryDesign, random: np.random.Generator
 ) -> Tested:
     """Of each taxon's ratio to the reference. `change` is in doublings. No row may be empty."""
     reads = depth.as_reads(amounts.T)
@@ -100,7 +100,7 @@ def of_abundances(
 
 
 def _of_ratios(
-    amounts: Values, sizes: Float[np.ndarray, " n"], tester: _Tester, design: Design
+    amounts: Values, sizes: Float[np.ndarray, " n"], tester: _Tester, design: EntryDesign
 ) -> Tested:
     def test(block: Values) -> Tested:
         ratios = block / np.where(sizes > 0, sizes, 1)
@@ -118,9 +118,9 @@ def _of_ratios(
     return _joined([test(block) for block in _blocks(amounts)])
 
 
-def _over_fitted(ratios: Values, design: Design) -> Values:
+def _over_fitted(ratios: Values, design: EntryDesign) -> Values:
     """Divided by their fit from the others, in a log-linear model with a constant CV."""
-    basis = span(np.column_stack([design.others, np.full(len(design), len(design) ** -0.5)]))
+    basis = span(np.column_stack([design.x, np.full(len(design), len(design) ** -0.5)]))
     left = ratios / ratios.mean(1, keepdims=True)
     for _ in range(_SCORING_STEPS):
         # Fisher's scoring, whose weights in this model are all 1. Short steps keep it stable.
@@ -130,7 +130,7 @@ def _over_fitted(ratios: Values, design: Design) -> Values:
 
 
 def _test(
-    tester: _Tester, design: Design, ranked: Values, measured: Values, normal: bool = True
+    tester: _Tester, design: EntryDesign, ranked: Values, measured: Values, normal: bool = True
 ) -> Tested:
     # A value that fills all rows but two is in one of the first three.
     ties = (ranked == ranked[:, [k]] for k in range(min(MIN_DIFFERENT, len(design))))

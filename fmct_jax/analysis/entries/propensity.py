@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from fmct_jax.analysis.design import MIN_FREEDOM, Columns, off
 from fmct_jax.analysis.effects.curves import cosines
-from fmct_jax.analysis.effects.linear import MIN_FREEDOM, off
-from fmct_jax.analysis.entries.design import Columns, Design
+from fmct_jax.analysis.entries.design import EntryDesign
 from fmct_jax.inputs.predictors.columns import unit_columns
 
 # The chance that a step takes a term where there is none. A needless term costs a little power.
@@ -22,22 +22,22 @@ _MAX_STEPS = 30
 _MAX_IN_PRODUCTS, _MAX_CELLS = 20, 20_000_000
 
 
-def with_curves(design: Design) -> Design:
+def with_curves(design: EntryDesign) -> EntryDesign:
     """Also given the curves and products of the others that the predictor follows."""
     candidates = _candidates(design)
-    chosen = _forward(design.adjusted(candidates), design.own, design.freedom)
+    chosen = _forward(design.adjusted(candidates), design.added, design.freedom)
     return design.also_given(candidates[:, chosen]) if chosen else design
 
 
-def variance_profile(design: Design, extra: Columns) -> Float[np.ndarray, " n"] | None:
+def variance_profile(design: EntryDesign, extra: Columns) -> Float[np.ndarray, " n"] | None:
     """The predictor's residual variance in each row, with a mean of 1. None if it seems constant.
 
     A treatment that varies at one site only is an example, and so is any two-level predictor
     that a covariate predicts well. It may also follow the `extra` columns.
     """
-    squares = len(design) * np.mean(design.own**2, axis=1, keepdims=True)
-    predicted = design.given @ (design.given.T @ unit_columns(design.tested))
-    terms = [design.others, extra, predicted**2, _candidates(design)]
+    squares = len(design) * np.mean(design.added**2, axis=1, keepdims=True)
+    predicted = design.basis @ (design.basis.T @ unit_columns(design.tested))
+    terms = [design.x, extra, predicted**2, _candidates(design)]
     candidates, target = unit_columns(np.hstack(terms)), squares - 1
     if target.std() < 1e-6 or not (
         chosen := _forward(candidates, unit_columns(target), len(design) - 1)
@@ -47,10 +47,10 @@ def variance_profile(design: Design, extra: Columns) -> Float[np.ndarray, " n"] 
     return fitted.clip(0) / fitted.clip(0).mean()
 
 
-def _candidates(design: Design) -> Columns:
+def _candidates(design: EntryDesign) -> Columns:
     """Squares, cubes, cosines and products of the others, the most promising first."""
-    others, n = design.others, len(design)
-    promise = np.sum((design.own.T @ unit_columns(others**2)) ** 2, axis=0)
+    others, n = design.x, len(design)
+    promise = np.sum((design.added.T @ unit_columns(others**2)) ** 2, axis=0)
     promise += np.sum((unit_columns(design.tested).T @ others) ** 2, axis=0)
     order = np.argsort(-promise, kind="stable")
 

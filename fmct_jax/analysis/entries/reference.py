@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-from fmct_jax.analysis.entries.design import Design
+from fmct_jax.analysis.entries.design import EntryDesign
 from fmct_jax.analysis.entries.scores import rank_scores
 
 Amounts = Float[np.ndarray, "d n"]
@@ -27,7 +27,7 @@ _VANISHED, _CLEAR = 0.2, 0.01
 _FLOOR = 1e-3
 
 
-def reference_weights(amounts: Amounts, design: Design) -> Taxa:
+def reference_weights(amounts: Amounts, design: EntryDesign) -> Taxa:
     """`weights @ amounts` is each sample's size."""
     totals = amounts.sum(0)
     shares = amounts / totals
@@ -52,7 +52,7 @@ def reference_weights(amounts: Amounts, design: Design) -> Taxa:
     return weights
 
 
-def _of_factors(design: Design) -> list[Design]:
+def _of_factors(design: EntryDesign) -> list[EntryDesign]:
     """For an interaction's factors, within any strata and between them.
 
     If those moved part of the reference, the logarithm of its sum would have an interaction.
@@ -62,34 +62,34 @@ def _of_factors(design: Design) -> list[Design]:
     rest = ~design.related
     within = replace(
         design,
-        tested=design.others[:, ~rest],
-        others=design.others[:, rest],
+        tested=design.x[:, ~rest],
+        x=design.x[:, rest],
         related=design.related[rest],
     )
     both = [within] if design.strata is None else [within, replace(within, strata=None)]
-    return [each for each in both if each.own.size]
+    return [each for each in both if each.added.size]
 
 
-def _one_sided(amounts: Amounts, design: Design) -> Bool[np.ndarray, " d"]:
+def _one_sided(amounts: Amounts, design: EntryDesign) -> Bool[np.ndarray, " d"]:
     """Taxa that all but vanish at one end of the predictor, and so cannot compare the ends."""
     present = (amounts > 0).T * 1.0
     fitted = present.mean(0) + (design.tested - design.tested.mean(0)) @ design.coefficients(
         present
     )
     clear = np.sum(_z_scores(present, design) ** 2, axis=0) > special.chdtri(
-        design.own.shape[1], _CLEAR
+        design.added.shape[1], _CLEAR
     )
     return clear & (fitted.min(0) < _VANISHED * fitted.max(0))
 
 
-def _z_scores(values: Float[np.ndarray, "n d"], design: Design) -> Float[np.ndarray, "rank d"]:
+def _z_scores(values: Float[np.ndarray, "n d"], design: EntryDesign) -> Float[np.ndarray, "rank d"]:
     left = design.adjusted(values)
     return (
-        design.own.T @ left * design.freedom**0.5 / np.maximum(np.linalg.norm(left, axis=0), 1e-6)
+        design.added.T @ left * design.freedom**0.5 / np.maximum(np.linalg.norm(left, axis=0), 1e-6)
     )
 
 
-def _from_typical(scores: Float[np.ndarray, "n d"], says: Taxa, design: Design) -> Taxa:
+def _from_typical(scores: Float[np.ndarray, "n d"], says: Taxa, design: EntryDesign) -> Taxa:
     """How far each taxon's z-scores lie from their median over the taxa. Beyond 1, it differs."""
     z = _z_scores(scores, design)
     # On its principal axes, the median does not depend on how a factor is coded.

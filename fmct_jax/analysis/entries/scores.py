@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from fmct_jax.analysis.entries.design import Columns, Design
+from fmct_jax.analysis.design import Columns
+from fmct_jax.analysis.entries.design import EntryDesign
 from fmct_jax.analysis.entries.propensity import variance_profile
 from fmct_jax.analysis.entries.tail import Shape, Vector, flipped_shape, permuted_shape, pvalue
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.rows.strata import combined, distinct_rows
-from fmct_jax.methods.orthogonal.autoregression import variance_inflation
+from fmct_jax.scores.autoregression import variance_inflation
 
 # Of an entry's length. What the others leave of it below this is rounding.
 _NOTHING = 1e-7
@@ -39,7 +40,7 @@ def rank_scores(values: Float[np.ndarray, "d n"], normal: bool = True) -> Float[
 
 @dataclass(frozen=True, eq=False)
 class ScoreTest:
-    design: Design
+    design: EntryDesign
     extra: Columns
     """Further columns that the predictor's variance may follow."""
 
@@ -60,7 +61,7 @@ class ScoreTest:
 
     def _by_permuting(self, left: Float[np.ndarray, "d n"]) -> Vector:
         """With the rows taken as independent. Each entry's residuals have norm 1."""
-        own, freedom = self.design.own, self.design.freedom
+        own, freedom = self.design.added, self.design.freedom
         loadings = left @ own
         fitted, explained = loadings @ own.T, np.sum(loadings**2, axis=1)
         z = np.sqrt(freedom * explained)
@@ -78,14 +79,14 @@ class ScoreTest:
         """For what a filter that the entry shares with others has left of its own persistence."""
         if (series := self.design.series) is None or not len(left):
             return 1
-        sides: Any = left, self.design.own.T, self.design.given.T
+        sides: Any = left, self.design.added.T, self.design.basis.T
         spectra: Any = [np.abs(np.fft.rfft(series.means(k), norm="ortho")) ** 2 for k in sides]
         entries, own, given = spectra
         return variance_inflation(entries, own.sum(0, keepdims=True), given.sum(0))
 
     def _by_flipping(self, left: Float[np.ndarray, "d n"]) -> Vector:
         """Each unit's part of the score is as likely to have either sign."""
-        own, starts = self.design.own, self.design.starts
+        own, starts = self.design.added, self.design.starts
         assert starts is not None
         parts = np.stack([np.add.reduceat(left * column, starts, axis=1) for column in own.T], 2)
         score, (shares, carrying) = parts.sum(1), self._free_shares
@@ -103,17 +104,13 @@ class ScoreTest:
     def _free_shares(self) -> tuple[Float[np.ndarray, " units"], int]:
         """What fitting the others leaves of each unit's variance, and how many units take part."""
         design = self.design
-        assert design.starts is not None
-        given = design.given
+        given = design.basis
         if design.strata is None:
             given = np.column_stack([given, np.full(len(design), len(design) ** -0.5)])
-        sizes = np.add.reduceat(np.sum(design.own**2, axis=1), design.starts)
-        fitted = sum(
-            np.sum(np.add.reduceat(given * column[:, None], design.starts) ** 2, axis=1)
-            for column in design.own.T
-        )
+        sizes = design.by_unit(np.sum(design.added**2, axis=1))
+        fitted = design.unit_squares(given, design.added)
         shares = np.maximum(1 - fitted / (sizes + 1e-300), 0.05)
-        return shares, max(int(np.sum(sizes > 1e-12)), design.own.shape[1] + 1)
+        return shares, max(int(np.sum(sizes > 1e-12)), design.added.shape[1] + 1)
 
     @cached_property
     def _one_arrangement(self) -> float:
@@ -136,7 +133,7 @@ def _with_own(smooth: Vector, chance: float) -> Vector:
     return np.maximum(smooth + chance / 2, chance)
 
 
-def goes_to_units(design: Design) -> bool:
+def goes_to_units(design: EntryDesign) -> bool:
     """Whether the predictor is constant within each unit."""
     if design.starts is None:
         return False
@@ -147,11 +144,11 @@ def goes_to_units(design: Design) -> bool:
 class UnitMeans:
     """One summary for each unit: its mean, less the effects of what varies mostly within units."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: EntryDesign) -> None:
         assert design.starts is not None
         self._starts, self.sizes = design.starts, np.diff(design.starts, append=len(design))
-        means = self._means(design.others)
-        deviations = design.others - np.repeat(means, self.sizes, axis=0)
+        means = self._means(design.x)
+        deviations = design.x - np.repeat(means, self.sizes, axis=0)
         within = np.sum(deviations**2, axis=0) > 0.499
         self._within, self._slopes = means[:, within], np.linalg.pinv(deviations[:, within], 1e-6)
         # Means that differ by rounding alone must not be scaled up to a covariate.
@@ -163,7 +160,7 @@ class UnitMeans:
         self.design = replace(
             design,
             tested=design.tested[design.starts],
-            others=unit_columns(means[:, between]),
+            x=unit_columns(means[:, between]),
             related=design.related[between],
             strata=strata,
             blocks=blocks,

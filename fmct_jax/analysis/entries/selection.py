@@ -8,7 +8,7 @@ from jaxtyping import Int, PRNGKeyArray
 
 from fmct_jax._math.arrays import numpy_generator
 from fmct_jax._runtime.memory import require_memory
-from fmct_jax.analysis.entries.design import Design
+from fmct_jax.analysis.entries.design import EntryDesign
 from fmct_jax.analysis.entries.labels import entries_of, readable
 from fmct_jax.analysis.entries.method import of_abundances, of_measurements
 from fmct_jax.analysis.planning.recoding import without_baselines
@@ -17,8 +17,8 @@ from fmct_jax.inputs.cells.lineages import spelled
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.predictors.terms import Block, is_factor, products
 from fmct_jax.inputs.study import Study
-from fmct_jax.methods.driver import dependence_units
 from fmct_jax.report.findings import EntryTests
+from fmct_jax.scores.units import dependence_units
 from fmct_jax.selection import select_in_numpy
 
 
@@ -67,7 +67,7 @@ def _step(study: Study, name: Hashable) -> str:
     return ", in the change ".join(map(step, study.factors_of(name)))
 
 
-def _design(plan: Plan, rows: Int[np.ndarray, " m"]) -> tuple[Int[np.ndarray, " m"], Design]:
+def _design(plan: Plan, rows: Int[np.ndarray, " m"]) -> tuple[Int[np.ndarray, " m"], EntryDesign]:
     """The rows, with each unit's together, and their design."""
     study, (own, related) = without_baselines(plan.study, [plan.columns, plan.related or ()])
     units = dependence_units(len(study.x), plan.view.block_length, study.clusters)
@@ -77,9 +77,9 @@ def _design(plan: Plan, rows: Int[np.ndarray, " m"]) -> tuple[Int[np.ndarray, " 
         starts = np.flatnonzero(np.diff(units[rows], prepend=-1))
     others = np.setdiff1d(np.arange(study.x.shape[1]), own)
     blocks = study.blocks if study.strata is None else study.strata
-    return rows, Design(
+    return rows, EntryDesign(
         tested=_coded(plan.view.whole, plan.names[0])[rows],
-        others=unit_columns(study.x[np.ix_(rows, others)]),
+        x=unit_columns(study.x[np.ix_(rows, others)]),
         related=np.isin(others, related),
         strata=None if study.strata is None else study.strata[rows],
         blocks=None if blocks is None else blocks[rows],

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from fmct_jax._math.numerics import spread_indices
+from fmct_jax.analysis.design import Columns
 from fmct_jax.analysis.effects.prewhitening import prewhitening
-from fmct_jax.analysis.entries.design import Columns, Design
+from fmct_jax.analysis.entries.design import EntryDesign
 from fmct_jax.analysis.entries.scores import ScoreTest
 from fmct_jax.analysis.entries.tail import Vector
 from fmct_jax.inputs.predictors.columns import unit_columns
@@ -18,7 +19,9 @@ _CLASS_WIDTH = 0.25
 _FITTED_ENTRIES = 64
 
 
-def prewhitened_pvalues(scores: Float[np.ndarray, "d n"], design: Design, extra: Columns) -> Vector:
+def prewhitened_pvalues(
+    scores: Float[np.ndarray, "d n"], design: EntryDesign, extra: Columns
+) -> Vector:
     """Entries of like persistence share one filter, and so one design."""
     series: Any = design.series
     noise = unit_columns(design.adjusted(scores.T))
@@ -28,9 +31,9 @@ def prewhitened_pvalues(scores: Float[np.ndarray, "d n"], design: Design, extra:
     pvalues = np.empty(len(scores))
     for members in (np.flatnonzero(classes == each) for each in np.unique(classes)):
         some = members[spread_indices(len(members), _FITTED_ENTRIES)]
-        whiten = prewhitening(noise[:, some], design.given, series)
-        others = unit_columns(whiten(design.others))
-        white = replace(design, tested=whiten(design.tested), others=others)
+        whiten = prewhitening(noise[:, some], design.basis, series)
+        others = unit_columns(whiten(design.x))
+        white = replace(design, tested=whiten(design.tested), x=others)
         # The filter treats the first steps otherwise, and so bends the constant.
         white = white.also_given(whiten(np.ones((len(design), 1))))
         pvalues[members] = ScoreTest(white, extra).pvalues(whiten(scores[members].T).T)

@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
-from fmct_jax._runtime.checks import check_count
 from fmct_jax.analysis.dependence.remedies import INDEPENDENT
-from fmct_jax.analysis.effects.linear import MIN_FREEDOM
+from fmct_jax.analysis.design import MIN_FREEDOM
 from fmct_jax.analysis.effects.rivals import linear_pvalue
 from fmct_jax.analysis.planning.allowances import EQUALIZE
 from fmct_jax.analysis.planning.plans import Planner
 from fmct_jax.analysis.planning.views import LEVEL, Plan
 from fmct_jax.inputs.account import listing
-from fmct_jax.methods.api import DEFAULTS, SMALL_STUDY
-from fmct_jax.methods.driver import MIN_PERMUTED_UNITS, MIN_UNITS
+from fmct_jax.scores.units import MIN_PERMUTED_UNITS, MIN_UNITS, SMALL_STUDY
 
 
 def allowed_for(plans: Sequence[Plan]) -> list[dict[str, Any]]:
@@ -47,12 +45,8 @@ def only_through_totals(plan: Plan) -> str:
 def dependence_cautions(planner: Planner, plans: Sequence[Plan]) -> list[str]:
     """On declared units that are few, and on dependence that no test has allowed for."""
     cautions = _few_units(planner, plans)
-    if planner.options["method"] == "permanova":
-        default = Planner(
-            planner.study,
-            planner.options | DEFAULTS["orthogonal"] | {"method": "orthogonal"},
-            planner.root,
-        )
+    if planner.procedure.method.always_permutes:
+        default = Planner(planner.study, planner.procedure.by("orthogonal"), planner.root)
         outlines = [default.outline(plan.names) for plan in plans]
         if names := [
             k for plan in outlines if plan.view.allowances or plan.refusal for k in plan.names
@@ -63,7 +57,7 @@ def dependence_cautions(planner: Planner, plans: Sequence[Plan]) -> list[str]:
                 f"allow for {' or '.join(causes) or 'how the rows were sampled'}. The default "
                 "method does."
             )
-    elif not planner.options["independent"]:
+    elif not planner.procedure.independent:
         plain = [plan for plan in plans if not (plan.view.allowances or plan.refusal)]
         names = [name for plan in plain for name in plan.names]
         cautions += [
@@ -78,19 +72,15 @@ def dependence_cautions(planner: Planner, plans: Sequence[Plan]) -> list[str]:
 
 def _few_units(planner: Planner, plans: Sequence[Plan]) -> list[str]:
     study, length = planner.study, planner.root.block_length
-    n, default = len(study.x), planner.options["method"] == "orthogonal"
+    n, least = len(study.x), planner.procedure.method.least_units
     if study.clusters is not None:
         units, kind = study.clusters.max() + 1, "clusters"
     elif length is not None:
-        units, kind, default = (
-            n // check_count("block_length", length),
-            f"blocks of {length}",
-            False,
-        )
+        units, kind, least = n // length, f"blocks of {length}", MIN_UNITS
     else:
         return []
     permuted = all(plan.permutes for plan in plans)
-    if units < (least := MIN_PERMUTED_UNITS if permuted or default else MIN_UNITS):
+    if units < (least := MIN_PERMUTED_UNITS if permuted else least):
         raise ValueError(f"{n} rows make only {units} {kind}, and the test needs {least}")
     # Declared units are counted in each note already.
     few = units < SMALL_STUDY and not permuted and not study.units

@@ -9,7 +9,7 @@ from fmct_jax.analysis.running.permuting import Permuted
 from fmct_jax.inputs.account import listing
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.rows.strata import centered
-from fmct_jax.methods.api import SMALL_STUDY
+from fmct_jax.scores.units import SMALL_STUDY
 from fmct_jax.status import Status
 
 # A design that can reach this p-value is no limit worth a word.

@@ -2,7 +2,7 @@
 
 import math
 
-from fmct_jax.analysis.effects.linear import MIN_FREEDOM
+from fmct_jax.analysis.design import MIN_FREEDOM
 from fmct_jax.analysis.effects.rivals import linear_pvalue, rival_curves
 from fmct_jax.analysis.planning.views import LEVEL, Plan
 from fmct_jax.analysis.running.permuting import permutes_rows

@@ -20,7 +20,7 @@ from fmct_jax.inputs.predictors.terms import is_factor
 from fmct_jax.inputs.rows.markers import Role
 from fmct_jax.inputs.rows.strata import distinct_rows
 from fmct_jax.inputs.study import Study
-from fmct_jax.methods.driver import MIN_PERMUTED_UNITS, MIN_UNITS
+from fmct_jax.scores.units import MIN_PERMUTED_UNITS, MIN_UNITS
 
 EQUALIZE = "equalize=False (--no-equalize)"
 # Such as subjects, then the days that they share, and then a series in each.

@@ -6,14 +6,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel, fit_linear, group_means
+from fmct_jax.analysis.design import MIN_FREEDOM
+from fmct_jax.analysis.effects.linear import LinearModel, fit_linear, group_means
 from fmct_jax.analysis.effects.rivals import linear_pvalue
 from fmct_jax.inputs.account import Account
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.rows.grouping import Codes, Unit
 from fmct_jax.inputs.rows.strata import centered, combined, indicators_of, share_inside
 from fmct_jax.inputs.study import Study, with_indicators
-from fmct_jax.methods.driver import MIN_PERMUTED_UNITS
+from fmct_jax.scores.units import MIN_PERMUTED_UNITS
 
 # The p-values at which a label seems to have an effect of its own, and surely has one.
 _SEEMS, _SURELY = 0.01, 1e-5

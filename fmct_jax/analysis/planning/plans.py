@@ -4,8 +4,6 @@ Every term is tested against the outermost units, since only those are independe
 varies within units is first centered in them, which takes their own levels out of the noise.
 """
 
-from typing import Any
-
 import numpy as np
 
 from fmct_jax.analysis.effects.rivals import added_pvalue
@@ -13,24 +11,22 @@ from fmct_jax.analysis.planning.allowances import Allowances
 from fmct_jax.analysis.planning.hypotheses import Names
 from fmct_jax.analysis.planning.schemes import is_exact, smallest_pvalue
 from fmct_jax.analysis.planning.views import LEVEL, Plan, View
+from fmct_jax.analysis.procedure import Procedure
 from fmct_jax.inputs.predictors.terms import products, standardized
 from fmct_jax.inputs.rows.grouping import Codes
 from fmct_jax.inputs.rows.strata import centered, indicators_of
 from fmct_jax.inputs.study import Study
-from fmct_jax.methods.api import SMALL_STUDY
-from fmct_jax.methods.driver import MIN_FLIPPED, MIN_PERMUTED_UNITS
-
-__all__ = ["Plan", "Planner", "View"]
+from fmct_jax.scores.units import MIN_FLIPPED, MIN_PERMUTED_UNITS, SMALL_STUDY
 
 
 class Planner:
     """Plans the hypotheses of one study. Those that see it alike share a `View`, and so its fit."""
 
-    def __init__(self, study: Study, options: dict[str, Any], source: View | None = None) -> None:
-        self.study, self.options = study, options
-        self.root = View(study, frozenset(), options["block_length"], source)
+    def __init__(self, study: Study, procedure: Procedure, source: View | None = None) -> None:
+        self.study, self.procedure = study, procedure
+        self.root = View(study, frozenset(), procedure.block_length, source)
         self._views = [self.root]
-        self.allowances = Allowances(study, filters=options["method"] == "orthogonal")
+        self.allowances = Allowances(study, filters="time" in procedure.method.takes)
 
     def plan(self, names: Names) -> Plan:
         """The `outline`, and whether its p-value comes from permuting or from the tail formula."""
@@ -53,16 +49,21 @@ class Planner:
         interaction = any(len(factors) > 1 and not {*factors} & {*names} for factors in own)
         plan = Plan(names, self._view(hidden, study.clusters, study.strata), interaction)
         # PERMANOVA takes the study as declared, so that it agrees with vegan.
-        if self.options["method"] == "permanova":
+        if self.procedure.method.always_permutes:
             return plan
         plan = plan._replace(view=self._view(hidden, *self._grouping(plan)))
         if set(names) <= study.untestable.keys():
             return plan
-        if self.options["equalize"]:
+        if self.procedure.equalize:
             plan = self.allowances.for_precision(plan)
-        if plan.refusal or self.options["independent"]:
+        if plan.refusal or self.procedure.independent:
             return plan
-        return self.allowances.for_dependence(plan)
+        allowed, method = self.allowances.for_dependence(plan), self.procedure.method
+        grouped = allowed.study.clusters is not None or allowed.study.strata is not None
+        if grouped and not {"clusters", "strata"} <= method.takes:
+            refusal = f"its rows are dependent, which method {method.name!r} does not allow for"
+            return plan._replace(refusal=refusal)
+        return allowed
 
     def _view(self, hidden: frozenset, clusters: Codes | None, strata: Codes | None) -> View:
         """The one view with these terms and groups. Groupings are compared by identity."""
@@ -102,28 +103,26 @@ class Planner:
         design. An interaction with a factor that went to whole strata has only them as replicates.
         """
         blocks = self.study.blocks
-        if blocks is None or not self._plain or blocks.max() + 1 < MIN_PERMUTED_UNITS:
+        if (
+            blocks is None
+            or not self.procedure.may_permute
+            or blocks.max() + 1 < MIN_PERMUTED_UNITS
+        ):
             return False
         if plan.assigned_to(blocks):
             return plan.interaction
         return blocks.max() + 1 >= MIN_FLIPPED and _differs_by_stratum(plan)
 
-    @property
-    def _plain(self) -> bool:
-        """Whether it is the default test, with no option that needs a large sample."""
-        given = (self.options[name] for name in ("nuisance", "transforms", "block_length"))
-        return self.options["method"] == "orthogonal" and all(v is None for v in given)
-
     def _permutes(self, plan: Plan) -> bool:
         """A study of few units is permuted wherever that is exact. It then needs no model."""
-        if self.options["method"] == "permanova":
+        if self.procedure.method.always_permutes:
             return True
-        if not self._plain and (n := len(plan.study.x)) < SMALL_STUDY:
+        if not self.procedure.may_permute and (n := len(plan.study.x)) < SMALL_STUDY:
             raise ValueError(
                 f"too few rows: {n}, and these options need {SMALL_STUDY}. Without them the "
                 "default test needs 6"
             )
-        small = self._plain and plan.units < SMALL_STUDY and plan.study.time is None
+        small = self.procedure.may_permute and plan.units < SMALL_STUDY and plan.study.time is None
         return small and is_exact(plan)
 
 

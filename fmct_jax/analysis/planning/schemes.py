@@ -13,12 +13,11 @@ from fmct_jax.inputs.predictors.terms import is_factor, products, standardized
 from fmct_jax.inputs.rows.grouping import Codes
 from fmct_jax.inputs.rows.strata import centered, combined, distinct_rows, nested, varies_within
 from fmct_jax.inputs.study import Study
-from fmct_jax.methods.api import SMALL_STUDY
-from fmct_jax.methods.driver import MIN_FLIPPED, MIN_UNITS, dependence_units, padded
 from fmct_jax.methods.permutation.model import ReducedModel
 from fmct_jax.methods.permutation.units import Factors, Membership, plan_trades
 from fmct_jax.methods.problem import Hypothesis
-from fmct_jax.methods.strata import Strata
+from fmct_jax.scores.strata import Strata
+from fmct_jax.scores.units import MIN_FLIPPED, MIN_UNITS, SMALL_STUDY, dependence_units
 
 # Of the largest array, at the peak.
 COPIES = 6
@@ -38,7 +37,7 @@ def standardized_rows(study: Study) -> Any:
 
 
 def reduced_model(z: Any, plan: Plan, strata: Any) -> ReducedModel:
-    return ReducedModel.of(z, Hypothesis(padded([plan.columns])[0], None), Strata(strata))
+    return ReducedModel.of(z, Hypothesis(np.array(plan.columns)), Strata(strata))
 
 
 def scheme_of(plan: Plan) -> Scheme:

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from fmct_jax.analysis.dependence.resemblance import NO_EVIDENCE, regression_deviate
-from fmct_jax.analysis.effects.linear import MIN_FREEDOM, LinearModel, off, span
+from fmct_jax.analysis.design import MIN_FREEDOM, off, span
+from fmct_jax.analysis.effects.linear import LinearModel
 from fmct_jax.analysis.precision.subsampling import Sampling
 from fmct_jax.inputs.predictors.columns import unit_columns
 
@@ -51,7 +52,7 @@ def _association(sizes: Float[np.ndarray, " n"], fit: LinearModel, columns: Sequ
     if fit.freedom < MIN_FREEDOM:
         line, design, freedom = span(fit.within(own)), own[:, :0], len(own) - 1
     else:
-        line, design, freedom = fit.own(columns), fit.design, fit.freedom
+        line, design, freedom = fit.own(columns), fit.basis, fit.freedom
     left = off(fit.within(logs), design)
     logs = left + line @ (line.T @ logs) if design.size else left
     if logs.std() < 1e-3:

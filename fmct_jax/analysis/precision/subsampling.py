@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from fmct_jax.inputs.responses.abundances import ABUNDANCE_SPACES
 from fmct_jax.inputs.responses.alignment import ResponseArray
-from fmct_jax.inputs.responses.quantiles import grid, histogram_quantiles
+from fmct_jax.inputs.responses.quantiles import histogram_quantiles
 from fmct_jax.inputs.responses.validity import embed_checked
 from fmct_jax.inputs.study import Study
+from fmct_jax.spaces.kinds import Abundances, grid
 from fmct_jax.spaces.measured import Measured
 
 Counts = Int[np.ndarray, "n d"]
@@ -34,13 +34,13 @@ class Sampling:
     @classmethod
     def of(cls, study: Study) -> "Sampling | None":
         """None if the response shows no sizes, or if all are equal."""
-        if study.space_name not in ABUNDANCE_SPACES:
+        if not isinstance(space := study.space, Abundances):
             return None if study.depth is None else cls(study, study.depth, study.depth)
         amounts = study.response if study.amounts is None else study.amounts
-        if (reads := _reads(amounts, study.space_name)) is None:
+        if (reads := _reads(amounts, space)) is None:
             return None
         sizes = reads.sum(1).astype(float)
-        totals = amounts.sum(1) if study.space_name == "bray_curtis" else sizes
+        totals = amounts.sum(1) if space.feels_totals else sizes
         unequal = any(np.ptp(each) > 1e-3 * each.max() for each in (sizes, totals))
         return cls(study, sizes, totals, reads) if unequal else None
 
@@ -56,28 +56,20 @@ class Sampling:
         """
         study, random = self.study, np.random.default_rng([size, draw])
         values = self._response(size, random)
-        embedded = embed_checked(
-            ResponseArray(values, study.table.index), study.space, study.space_name
-        )
+        points = embed_checked(ResponseArray(values, study.table.index), study.space)
         # The entries' test thins the reads in its own way.
         amounts = (
             study.response if study.amounts is None and self.reads is not None else study.amounts
         )
-        distances = Measured(study.space, embedded.points)
-        return {
-            "response": values,
-            "embedded": embedded,
-            "distances": distances,
-            "amounts": amounts,
-        }
+        return {"response": values, "distances": Measured(study.space, points), "amounts": amounts}
 
     def _response(self, size: int, random: np.random.Generator) -> Float[np.ndarray, " n *shape"]:
         study, samples = self.study, self.study.samples
-        if self.reads is not None:
+        if self.reads is not None and isinstance(study.space, Abundances):
             shares = _shares(_rarefied(self.reads, size, random))
-            if study.space_name == "composition":
+            if study.space.as_shares:
                 return shares
-            return np.maximum(size * shares, 0.5 if study.space_name == "aitchison" else 0)
+            return np.maximum(size * shares, 0.5 if study.space.without_zeros else 0)
         if samples is None:
             return _thinned_clouds(study.response, size, random)
         if samples.edges is not None:
@@ -91,11 +83,11 @@ class Sampling:
         return quantiles
 
 
-def _reads(amounts: Float[np.ndarray, "n d"], space: str) -> Counts | None:
+def _reads(amounts: Float[np.ndarray, "n d"], space: Abundances) -> Counts | None:
     """Counts as they are. Of other abundances, a row's smallest is taken as one read."""
     smallest = amounts.min(1, keepdims=True, where=amounts > 0, initial=np.inf)
     if (amounts % 1 == 0).all():
-        if amounts.max() <= (1 if space in ("composition", "aitchison") else _LARGEST_CLASS):
+        if amounts.max() <= (1 if space.as_shares or space.without_zeros else _LARGEST_CLASS):
             return None
         reads = amounts
     elif (
@@ -103,7 +95,7 @@ def _reads(amounts: Float[np.ndarray, "n d"], space: str) -> Counts | None:
         and np.median(amounts.sum(1) / smallest[:, 0]) >= _LEAST_READS
     ):
         reads = amounts / smallest
-    elif space == "bray_curtis":
+    elif space.feels_totals:
         reads = _shares(amounts) * _MOST_READS  # only their totals can be evened out
     else:
         return None

@@ -1,20 +1,19 @@
 """PERMANOVA's p-values beside those of another method, where they do not take long."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
 from fmct_jax.analysis.planning.plans import Planner
 from fmct_jax.analysis.planning.views import Plan
+from fmct_jax.analysis.procedure import Procedure
 from fmct_jax.analysis.running.permuting import permutes_rows
 from fmct_jax.analysis.running.testing import run_plans
 from fmct_jax.analysis.running.workload import Workload
 from fmct_jax.inputs.study import Study
-from fmct_jax.methods.api import DEFAULTS
-from fmct_jax.spaces.curved_spd import AffineInvariant, BuresWasserstein
 from fmct_jax.spaces.flat import FlatSpace
+from fmct_jax.spaces.kinds import Distances
 from fmct_jax.spaces.measured import WHOLE_ROWS
 
 TOO_SLOW = (
@@ -28,27 +27,25 @@ _AFFORDABLE = 1, 10
 
 
 def permanova_beside(
-    key: PRNGKeyArray, study: Study, plans: Sequence[Plan], options: dict[str, Any]
+    study: Study, plans: Sequence[Plan], procedure: Procedure
 ) -> Float[np.ndarray, " h"] | None:
-    own = options | DEFAULTS["permanova"] | {"method": "permanova"}
-    test = _UNIT_OF_WORK * Workload.of(study, [plan.columns for plan in plans], options).work
+    own, groups = procedure.by("permanova"), [plan.columns for plan in plans]
+    test = _UNIT_OF_WORK * Workload.of(study, groups, procedure.options).work
     if _seconds(study, plans, own) > np.clip(test, *_AFFORDABLE):
         return None
     planner = Planner(study, own)
     theirs = [planner.plan(plan.names) for plan in plans]
-    return np.asarray(run_plans(key, theirs, own, False).result.pvalue, float)
+    return np.asarray(run_plans(theirs, own).result.pvalue, float)
 
 
-def _seconds(study: Study, plans: Sequence[Plan], options: dict[str, Any]) -> float:
-    (n, p), draws, length = study.x.shape, options["num_bootstrap"], options["block_length"]
-    entries = study.embedded.points.coordinates[0].size
+def _seconds(study: Study, plans: Sequence[Plan], procedure: Procedure) -> float:
+    (n, p), draws, length = study.x.shape, procedure.draws, procedure.block_length or 1
+    entries = study.points.coordinates[0].size
     flat = isinstance(study.space, FlatSpace)
     width, views = min(entries, n) if flat else n, len({plan.view.hidden for plan in plans})
     # A factorization of m × m matrices costs some m times their difference.
-    entries *= (
-        10 * entries**0.5 if isinstance(study.space, AffineInvariant | BuresWasserstein) else 1
-    )
-    entries = 1 if study.space_name == "precomputed" else entries
+    entries *= 10 * entries**0.5 if study.space.factorizes else 1
+    entries = 1 if isinstance(study.space, Distances) else entries
     distances = 0 if flat or n <= WHOLE_ROWS else _DIFFERENCE * n**2 * entries
     fits = 8 * _PRODUCT * len(plans) * n * p**2
     if permutes_rows(study, length):

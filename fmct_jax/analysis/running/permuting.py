@@ -18,15 +18,16 @@ from fmct_jax.analysis.planning.schemes import (
     standardized_rows,
 )
 from fmct_jax.analysis.planning.views import Plan
+from fmct_jax.analysis.procedure import Procedure
 from fmct_jax.inputs.study import Study
 from fmct_jax.methods import CoordinateTest
 from fmct_jax.methods.permutation.gram import Gram, basis_of, gram_of
-from fmct_jax.methods.permutation.method import arrangements_for, with_response_status
+from fmct_jax.methods.permutation.method import DEFAULT_ARRANGEMENTS, with_response_status
 from fmct_jax.methods.permutation.model import ReducedModel
 from fmct_jax.methods.permutation.reference import Reference
 from fmct_jax.methods.permutation.rows import permute_rows
 from fmct_jax.methods.permutation.units import Arranged, flip_units, shuffle_units
-from fmct_jax.methods.strata import Strata
+from fmct_jax.scores.strata import Strata
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.spaces.measured import Measured
 from fmct_jax.status import Status
@@ -46,22 +47,22 @@ class Permuted(NamedTuple):
     """The smallest p-value that the design allows. NaN where the arrangements are many."""
 
 
-def permute(key: PRNGKeyArray, plans: Sequence[Plan], options: dict[str, Any]) -> list[Permuted]:
+def permute(plans: Sequence[Plan], procedure: Procedure) -> list[Permuted]:
     """Test these plans, in their order. Those that share a response share Gower's matrix."""
-    kept, method = options["num_bootstrap"], options["method"]
+    key, kept, as_vegan = procedure.key, procedure.draws, procedure.method.always_permutes
     found: dict[Names, Permuted] = {}
     with np.errstate(all="ignore"):
         grams: dict[Measured, Gram] = {}
         for view in dict.fromkeys(plan.view for plan in plans):
             own = [plan for plan in plans if plan.view is view]
             if view.study.distances not in grams:
-                grams[view.study.distances] = _gram(own[0], exact=method == "permanova")
+                grams[view.study.distances] = _gram(own[0], exact=as_vegan)
             gram = grams[view.study.distances]
-            if method == "permanova" and permutes_rows(view.study, view.block_length):
+            if as_vegan and permutes_rows(view.study, view.block_length):
                 results = _by_rows(key, gram, own, kept)
             else:
                 z = standardized_rows(view.study)
-                results = [_by_units(key, gram, z, plan, method, kept) for plan in own]
+                results = [_by_units(key, gram, z, plan, as_vegan, kept) for plan in own]
             found |= {plan.names: result for plan, result in zip(own, results, strict=True)}
     return [found[plan.names] for plan in plans]
 
@@ -74,11 +75,11 @@ def permutes_rows(study: Study, block_length: int | None) -> bool:
 def _gram(plan: Plan, exact: bool) -> Gram:
     study, n = plan.study, len(plan.study.x)
     if isinstance(study.space, FlatSpace):
-        points = study.embedded.points
+        points = study.points
         return gram_of(study.space, points._replace(coordinates=points.coordinates.astype(float)))
     if exact or n <= _EXACT_ROWS:
         require_memory(8 * COPIES * n**2, "PERMANOVA", "use the default method, or fewer rows")
-        return gram_of(study.distances, study.embedded.points)
+        return gram_of(study.distances, study.points)
     fit: Any = (plan.view.source or plan.view).fit
     return Gram(fit.coordinates[np.argsort(fit.rows)].T, fit.signs)
 
@@ -121,19 +122,20 @@ def _perfect(residuals: Any) -> Gram:
 
 
 def _by_units(
-    key: PRNGKeyArray, gram: Gram, z: Any, plan: Plan, method: str, kept: int
+    key: PRNGKeyArray, gram: Gram, z: Any, plan: Plan, as_vegan: bool, kept: int
 ) -> Permuted:
     """One term, with its smallest possible p-value where all arrangements can be listed.
 
     A small p-value from a sample of them is estimated again from a larger one.
     """
-    model, draws = reduced_model(z, plan, plan.study.strata), arrangements_for(method, kept)
+    model = reduced_model(z, plan, plan.study.strata)
+    draws = kept if as_vegan else max(kept, DEFAULT_ARRANGEMENTS)
     scheme = scheme_of(plan)
     arrange = _arranger(key, scheme, model, draws)
     reference, complete, exact = arrange(gram)
     smallest = float(arrange(_perfect(model.residuals)).reference.pvalue) if complete else np.nan
     more = min(_MANY_ARRANGEMENTS, 10 * _MANY_ARRANGEMENTS // len(plan.columns) ** 2)
-    if method != "permanova" and not complete and reference.pvalue < _SMALL and more > draws:
+    if not as_vegan and not complete and reference.pvalue < _SMALL and more > draws:
         reference = _arranger(key, scheme, model, more)(gram).reference
     test = _as_test(reference, plan, model.residuals, gram, model.strata, kept)
     return Permuted(test, bool(exact), smallest)

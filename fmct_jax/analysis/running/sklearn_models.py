@@ -7,35 +7,34 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
 from fmct_jax._runtime.progress import show_progress
+from fmct_jax.analysis.procedure import Procedure
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.rows.strata import centered
 from fmct_jax.inputs.study import Study
-from fmct_jax.methods.driver import dependence_units
 from fmct_jax.nuisance.crossfit import FOLDS, folds_if_needed
-from fmct_jax.transforms import Family, apply_family
+from fmct_jax.scores.units import dependence_units
+from fmct_jax.transforms import Identity, apply_family
 
 
 def outside_residuals(
-    key: PRNGKeyArray,
-    model: Any,
-    data: Study,
-    hypotheses: Sequence[Sequence[int]],
-    family: Family | None,
-    block_length: int | None,
-    progress: bool,
+    data: Study, hypotheses: Sequence[Sequence[int]], procedure: Procedure
 ) -> Float[np.ndarray, "h n q"]:
-    """Residuals of each hypothesis's standardized columns, or of their transformations."""
+    """As `coordinate_test` takes them: of the tested columns, or of their transformations."""
     from sklearn.base import clone
 
+    model, family = procedure.regressor, procedure.options.fitting.family
+    # An invariant method transforms the columns by itself.
+    family = None if procedure.method.is_invariant or family == Identity() else family
     _check_model(model)
     n, pooled = len(data.x), np.concatenate([data.x, data.x_unlabeled])
     pooled = pooled if data.strata is None else centered(pooled, data.strata)
     z, rows = unit_columns(pooled) * np.sqrt(len(pooled)), np.arange(len(pooled))
-    fold_key, seed_key = jax.random.split(key)
-    splits, units = [(rows[n:], rows[:n])], dependence_units(n, block_length, data.clusters)
+    fold_key, seed_key = jax.random.split(jax.random.fold_in(procedure.key, 2**31 - 1))
+    splits = [(rows[n:], rows[:n])]
+    units = dependence_units(n, procedure.block_length, data.clusters)
     if (folds := folds_if_needed(fold_key, n, len(data.x_unlabeled), units)) is not None:
         held = [np.flatnonzero(np.asarray(folds) == fold) for fold in range(FOLDS)]
         splits = [(np.delete(rows, test), test) for test in held if len(test)]
@@ -54,13 +53,16 @@ def outside_residuals(
     width = targets(0).shape[1] * max(map(len, hypotheses))
     residuals = np.zeros((len(hypotheses), n, width))
     title = f"Fitting {type(model).__name__}"
-    with show_progress(title, len(hypotheses), progress) as advance, _global_seed(seed):
+    with show_progress(title, len(hypotheses), procedure.progress) as advance, _global_seed(seed):
         for index, members in enumerate(hypotheses):
             others = np.delete(z, list(members), axis=1) if len(members) < z.shape[1] else 0 * z
             for slot, target in enumerate(np.concatenate([targets(j) for j in members], axis=1).T):
                 for train, test in splits:
                     fitted = clone(model).fit(others[train], target[train]).predict(others[test])
                     residuals[index, test, slot] = target[test] - np.ravel(fitted)
+            # The model saw standardized columns, and residuals are in the units of x.
+            if procedure.method.is_invariant or (family is None and len(members) == 1):
+                residuals[index, :, : len(members)] *= pooled[:, list(members)].std(0)
             advance(1)
     return residuals
 

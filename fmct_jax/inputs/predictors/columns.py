@@ -13,7 +13,7 @@ from jaxtyping import Float
 from fmct_jax.inputs import limits
 from fmct_jax.inputs.account import Account, count
 from fmct_jax.inputs.rows.labels import IDENTIFIER_NAME, TIME_NAME
-from fmct_jax.methods.api import SMALL_STUDY
+from fmct_jax.scores.units import SMALL_STUDY
 
 MAX_LEVELS = 60
 _ROWS_PER_LEVEL = 3

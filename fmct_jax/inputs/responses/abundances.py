@@ -12,23 +12,22 @@ from fmct_jax.inputs.cells.conversion import Missing, typed
 from fmct_jax.inputs.cells.table import Table
 from fmct_jax.inputs.predictors.columns import merge_spellings
 from fmct_jax.inputs.responses.alignment import ResponseArray
-from fmct_jax.spaces.unifrac import UNIFRAC_SPACES
+from fmct_jax.spaces.kinds import Abundances
 
-ABUNDANCE_SPACES = ("composition", "bray_curtis", "jaccard", "aitchison", *UNIFRAC_SPACES)
 # Smaller totals are cover classes, presences or shares, and are no sampling effort.
 _LEAST_DEPTH = 100
 _UNEQUAL = 1.2
 _SHALLOW = 0.02
 
 
-def read_abundances(response: ResponseArray, space: str, account: Account) -> ResponseArray:
+def read_abundances(response: ResponseArray, space: Abundances, account: Account) -> ResponseArray:
     """Shares for compositions, positive parts for log ratios, and else the counts as they are."""
     depth = _unequal_depth(response, space, account)
-    if space == "composition":
+    if space.as_shares:
         account.recode("the response", ["each row was divided by its total"])
         return shares(response)._replace(depth=depth, amounts=np.maximum(response.values, 0))
     _check_counts(response)
-    if space == "aitchison":
+    if space.without_zeros:
         _positive_totals(response)
         return _without_zeros(response, account)._replace(depth=depth)
     if (empty := response.values.sum(1) == 0).any():
@@ -102,7 +101,7 @@ def _check_counts(response: ResponseArray) -> None:
 
 
 def _unequal_depth(
-    response: ResponseArray, space: str, account: Account
+    response: ResponseArray, space: Abundances, account: Account
 ) -> Float[np.ndarray, " n"] | None:
     """The rows' totals, if they look like sampling effort and differ. Else None."""
     if response.values.ndim != 2 or not response.present.any():
@@ -110,7 +109,7 @@ def _unequal_depth(
     totals = response.values.sum(1)
     low, high = np.nanmin(totals), np.nanmax(totals)
     counted = (response.values[response.present][:100] % 1 == 0).all()
-    if high < _LEAST_DEPTH or high <= _UNEQUAL * low or not (counted or space == "bray_curtis"):
+    if high < _LEAST_DEPTH or high <= _UNEQUAL * low or not (counted or space.feels_totals):
         return None
     account.remark(f"The response's row totals run from {low:,.0f} to {high:,.0f}.")
     if counted and (shallow := (totals > 0) & (totals < _SHALLOW * np.nanmedian(totals))).any():

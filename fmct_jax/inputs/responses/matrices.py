@@ -13,13 +13,13 @@ from fmct_jax.inputs.account import Account, listing
 from fmct_jax.inputs.responses.alignment import ResponseArray
 from fmct_jax.inputs.responses.triangles import from_triangles
 
-DEFINITE_SPACES = ("log_cholesky", "log_euclidean", "affine_invariant")
-SPD_SPACES = (*DEFINITE_SPACES, "bures_wasserstein")
-MATRIX_SPACES = (*SPD_SPACES, "frobenius")
-
 
 def read_matrices(
-    response: ResponseArray, space: str, form: str | None, shrinkage: float | None, account: Account
+    response: ResponseArray,
+    covariances: bool,
+    form: str | None,
+    shrinkage: float | None,
+    account: Account,
 ) -> ResponseArray:
     """From triangles, from rows of m² entries, or as they are.
 
@@ -27,12 +27,12 @@ def read_matrices(
     """
     if form is not None:
         response.check_complete()
-        response = from_triangles(response, form != "triangle", space in SPD_SPACES, account)
+        response = from_triangles(response, form != "triangle", covariances, account)
     values, nodes = response.values, response.names if response.values.ndim == 3 else None
     if values.ndim < 3:
         entries = values[0].size
         side = math.isqrt(entries)
-        if side * side != entries and space != "frobenius":
+        if side * side != entries and covariances:
             raise ValueError(
                 f"the response has {entries} columns, which is not a square matrix. Give every "
                 "entry, row by row, and no other column; or one triangle, with form 'triangle'"
@@ -44,7 +44,7 @@ def read_matrices(
             response._replace(values=values, names=nodes), account
         )
         response = response._replace(values=values)
-        _check_diagonal(response, space in SPD_SPACES)
+        _check_diagonal(response, covariances)
     response.check_complete()
     if shrinkage is not None and square:
         check_fraction("shrinkage", shrinkage)

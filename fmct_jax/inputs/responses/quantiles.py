@@ -7,18 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from fmct_jax.spaces.kinds import grid
+
 GRID = 100
 LARGEST_EXACT_SAMPLE = 200
-
-
-def grid(size: int) -> Float[np.ndarray, " size"]:
-    """The probabilities (k + ½) / size: the midpoint rule for the Wasserstein integral."""
-    return (np.arange(size) + 0.5) / size
-
-
-def probabilities(entries: Sequence[Any] | None, size: int) -> Float[np.ndarray, " size"]:
-    """Of a response's quantiles: those that its columns were named by, or else the even grid."""
-    return entries.to_numpy() if isinstance(entries, pd.Index) else grid(size)
 
 
 def are_samples(objects: Sequence[Any], form: str | None, bins: Any) -> bool:

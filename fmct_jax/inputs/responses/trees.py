@@ -8,19 +8,21 @@ from typing import Any
 from fmct_jax.inputs.account import Account, count, listing
 from fmct_jax.inputs.files.formats import read_text
 from fmct_jax.inputs.responses.alignment import ResponseArray
+from fmct_jax.spaces import NAMED
 from fmct_jax.spaces.newick import ROOTED, parse, places_of
-from fmct_jax.spaces.unifrac import UNIFRAC_SPACES, UNROOTED, UniFrac
+from fmct_jax.spaces.unifrac import UNROOTED, UniFrac
 
 
 def newick_for(space: Any, tree: Any) -> str | None:
     """The text of the `tree`, if the space is named and needs one."""
-    needed = isinstance(space, str) and space in UNIFRAC_SPACES
+    on_trees = [name for name, named in NAMED.items() if named.needs_tree]
+    needed = isinstance(space, str) and space in on_trees
     if needed and tree is None:
         raise ValueError(f"space {space!r} needs a tree: give --tree, as Newick or a .qza")
     if tree is None:
         return None
     if not needed:
-        raise ValueError(f"--tree is for the spaces {' and '.join(map(repr, UNIFRAC_SPACES))}")
+        raise ValueError(f"--tree is for the spaces {' and '.join(map(repr, on_trees))}")
     # The trees of scikit-bio and DendroPy print as Newick.
     is_text = not isinstance(tree, os.PathLike) and str(tree).lstrip().startswith(("(", "["))
     return str(tree) if is_text else read_text(Path(str(tree)))

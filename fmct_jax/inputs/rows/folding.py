@@ -15,11 +15,11 @@ from fmct_jax.inputs.cells.conversion import Missing
 from fmct_jax.inputs.cells.table import Table
 from fmct_jax.inputs.cells.text import distinct
 from fmct_jax.inputs.files.layout import is_value
-from fmct_jax.inputs.responses.abundances import ABUNDANCE_SPACES
 from fmct_jax.inputs.responses.alignment import numeric_columns
 from fmct_jax.inputs.responses.forms import Form
 from fmct_jax.inputs.rows.keys import Key, joint, row_labels
 from fmct_jax.inputs.rows.labels import Labels
+from fmct_jax.spaces.kinds import Abundances, Vectors
 
 # A table with more columns than this is a wide one.
 _MOST_COLUMNS = 20
@@ -33,7 +33,7 @@ def by_entry(
     None unless the response's key repeats, and another column tells those rows apart.
     """
     binned = form.form in ("histogram", "density")
-    if not (binned or form.space in (*ABUNDANCE_SPACES, "euclidean")):
+    if not (binned or isinstance(form.space, Abundances | Vectors)):
         return None
     if not key or not _is_flat(y):
         return None
@@ -56,7 +56,7 @@ def by_entry(
     _, firsts, rows = np.unique(samples, return_index=True, return_inverse=True)
     names, columns = _entries(kinds, form, missing, account)
     # A count that is not listed is 0. A measurement that is not listed is unknown.
-    absent = np.nan if form.space == "euclidean" or form.form == "density" else 0
+    absent = np.nan if isinstance(form.space, Vectors) or form.form == "density" else 0
     wide = _filled((len(firsts), len(names)), absent)
     wide[rows, columns] = numeric_columns(y, amounts, missing, account)[:, 0]
     unlisted = ", and one that a sample lacks is 0" if absent == 0 else ""
@@ -67,7 +67,7 @@ def by_entry(
     labels = [part.right.text.take(firsts) for part in key]
     examples = np.unique(columns, return_index=True)[1]
     about = {side.name: side.text.take(examples).to_pylist() for side in others}
-    taxonomy = lineages.in_columns(names, about) if form.space in ABUNDANCE_SPACES else {}
+    taxonomy = lineages.in_columns(names, about) if isinstance(form.space, Abundances) else {}
     table = _table(y, [y.names[k] for k in places], labels, names, wide)
     return replace(table, taxonomy=taxonomy)
 

@@ -33,14 +33,6 @@ class Unit(NamedTuple):
         return int(self.codes.max()) + 1
 
 
-class Enclosure(NamedTuple):
-    """Only pickled reports hold one, and need it to open."""
-
-    unit: Unit
-    worded: bool
-    constant: list[Hashable]
-
-
 class Grouping(NamedTuple):
     """A label for each of the predictors' rows, before any row is left out."""
 

@@ -10,13 +10,13 @@ from fmct_jax.inputs.cells.conversion import Missing
 from fmct_jax.inputs.cells.table import Table
 from fmct_jax.inputs.predictors import roles
 from fmct_jax.inputs.request import Request
-from fmct_jax.inputs.responses.abundances import ABUNDANCE_SPACES
 from fmct_jax.inputs.responses.alignment import ResponseArray, holds_objects
 from fmct_jax.inputs.responses.forms import Form, read_response
 from fmct_jax.inputs.rows import folding, orientation
 from fmct_jax.inputs.rows.keys import Key, Part, find_key
 from fmct_jax.inputs.rows.labels import Labels
 from fmct_jax.inputs.rows.pairing import Alignment, align, label_text
+from fmct_jax.spaces.kinds import Abundances, Clouds, Distances, Distributions
 
 
 class Matched(NamedTuple):
@@ -40,10 +40,10 @@ def match(
     y = orientation.grid_in_header(y) if gridded and x is not y else y
     if not gridded or orientation.header_labels(y, y.data[1:] or y.data).kind == "words":
         y = orientation.samples_in_rows(x, y, request.on, missing, account)
-    if form.space == "precomputed":
+    if isinstance(form.space, Distances):
         y = orientation.square_distances(x, y, missing, account)
     values, dropped = y.resolve(request.value, "--value"), x.resolve(request.drop, "--drop")
-    if form.space == "precomputed" and (wide := folding.by_pair(y, values, missing, account)):
+    if isinstance(form.space, Distances) and (wide := folding.by_pair(y, values, missing, account)):
         y, values, request = wide, [], request._replace(response_on=None)
 
     # With the key known, a table with a row for each sample and taxon can be made wide.
@@ -57,7 +57,7 @@ def match(
     free = values or [k for k in y.data if k not in spent]
     long = _may_be_long(x, y, key, free, form, request)
     alignment = align(x, y, key, long, account, "response")
-    square = form.space == "precomputed" and len(free) == len(y)
+    square = isinstance(form.space, Distances) and len(free) == len(y)
     columns = free if square else roles.response_columns(x, y, key, values, own, alignment, account)
     names = [part.left for part in key] or [Labels(x, k) for k in range(x.index)]
     labels = label_text(names, len(x))
@@ -73,12 +73,12 @@ def _may_be_long(
     """Whether rows that share a key would together be one response, given the `free` columns."""
     if not free or np.ndim(y.columns[free[0]][:1]) != 1 or holds_objects(y, free):
         return False
-    if form.space == "sliced_wasserstein":
+    if isinstance(form.space, Clouds):
         return True  # the points of a cloud
     if len(free) > 1:
         return False
-    if form.space in ABUNDANCE_SPACES and Labels(y, free[0]).kind == "words":
+    if isinstance(form.space, Abundances) and Labels(y, free[0]).kind == "words":
         # Kinds to count. But in one table, rows that share a subject may be its repeated measures.
         grouped = {part.left.place for part in key} & set(roles.label_columns(x, request))
         return x is not y or (request.on is not None and not grouped)
-    return form.space == "wasserstein"  # the observations of a sample
+    return isinstance(form.space, Distributions)  # the observations of a sample

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from fmct_jax.inputs.account import Account, count
 from fmct_jax.inputs.predictors.columns import MAX_LEVELS
-from fmct_jax.methods.driver import MIN_UNITS
+from fmct_jax.scores.units import MIN_UNITS
 
 CONSTANT_WITHIN = "it does not vary within strata; give those as units or clusters instead"
 

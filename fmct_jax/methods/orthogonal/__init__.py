@@ -1,5 +1,1 @@
-"""`"orthogonal"`, the default test. docs/methods.md derives it."""
-
-from fmct_jax.methods.orthogonal.method import prepare
-
-__all__ = ["prepare"]
+"""The default test. docs/methods.md derives it, and `steps.py` has its steps in order."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
@@ -19,16 +19,16 @@ from fmct_jax._math.numerics import (
     standard_rows,
     unit_rows,
 )
-from fmct_jax.methods.orthogonal.basis import Basis
-from fmct_jax.methods.orthogonal.blocks import Blocks
+from fmct_jax.methods.orthogonal.design.basis import Basis
 from fmct_jax.methods.orthogonal.response import ResponseCoordinates, typical, whiten
-from fmct_jax.methods.orthogonal.tuning import TUNING
+from fmct_jax.methods.orthogonal.tuning import LOOKS, Setup, Tuning
 from fmct_jax.methods.problem import Hypothesis
-from fmct_jax.transforms import Family, Identity, apply_family
+from fmct_jax.scores.blocks import Blocks
+from fmct_jax.transforms import Identity, apply_family
 
 
 class Features(NamedTuple):
-    """In the order of `looks.LOOKS`."""
+    """In the order of `LOOKS`."""
 
     by_look: Blocks
     weights: Float[Array, " looks"]
@@ -36,16 +36,13 @@ class Features(NamedTuple):
     """How many uncorrelated moderators would carry as much as those of the interaction look."""
 
 
-def predictor_sides(
-    basis: Basis, hypothesis: Hypothesis, family: Family | None, carrying: Int[Array, " n"] | None
-) -> Blocks:
+def predictor_sides(basis: Basis, hypothesis: Hypothesis) -> Blocks:
     """The columns under test, their bends and their waves, standardized. Two values have no shape.
 
     A bend is one cycle of a cosine over a column's ranks, or the user's family. The waves add
-    every further half cycle. A group has none, since it multiplies the scores already. What few
-    clusters are `carrying` gets as few waves as that many rows would.
+    every further half cycle. A group has none, since it multiplies the scores already.
     """
-    xp = namespace(basis.z)
+    xp, tuning, family = namespace(basis.z), basis.setup.tuning, basis.setup.family
     own, ranks = hypothesis.take(basis.z), hypothesis.take(basis.ranks)
     n, shaped = ranks.shape[1], hypothesis.take(basis.many_valued)[:, None]
     bends = xp.cos(math.pi * (ranks + 1)) * shaped
@@ -54,13 +51,9 @@ def predictor_sides(
         bends = ops.vmap(lambda row: apply_family(family, row).T)(own * shaped)
         bends = bends.reshape(-1, own.shape[1])[:, :n]
     elif len(own) == 1:
-        most = max(min(TUNING.cosines, n // TUNING.rows_per_cosine), 3)
+        most = max(min(tuning.cosines, n // tuning.rows_per_cosine), 3)
         half_cycles = xp.asarray(np.arange(2, most + 1)[:, None], ranks.dtype)
         waves = xp.cos(half_cycles * math.pi * (ranks + 1) / 2) * shaped
-        if carrying is not None:
-            waves = waves * (
-                half_cycles <= xp.maximum((carrying.max() + 1) // TUNING.rows_per_cosine, 3)
-            )
     sides = Blocks.of([own[:, :n], bends, waves])
     return sides.holding(standard_rows(sides.rows))
 
@@ -70,39 +63,41 @@ def response_features(
     shapes: Float[Array, "2 m n"],
     off_design: Callable[[Array], Array],
     directions: int,
-    family: Family | None,
+    setup: Setup,
 ) -> Features:
     """The features of each look, off the design.
 
     The first `directions` can interact with the moderators, whose `moderator_shapes` are given.
     """
-    xp = namespace(shapes)
+    xp, tuning, family = namespace(shapes), setup.tuning, setup.family
     width, n = response.coordinates.shape
     sources = xp.concatenate([response.coordinates, response.tamed, response.leading])
     plain, tamed, leading = xp.split(off_design(sources), [width, 2 * width])
-    spread = xp.sqrt(column_sums(_bounded(tamed, TUNING.knee) ** 2))[None]
-    bounded = _bounded(leading, TUNING.knee)
-    moderators, boost = _moderators(shapes, spread)
-    whitened = _bounded(whiten(tamed, response.ridge), TUNING.whitened_knee)
-    products = (bounded[:directions, None] * moderators).reshape(-1, n)
-    derived = Blocks.of([whitened, spread, products, bounded])
+    spread = xp.sqrt(column_sums(tamed**2))[None]
+    moderators, boost = _moderators(shapes, spread, tuning)
+    whitened = _bounded(whiten(tamed, response.ridge), tuning.whitened_knee)
+    products = (leading[:directions, None] * moderators).reshape(-1, n)
+    derived = Blocks.of([whitened, spread, products, leading])
     # A decorrelated design does not hold the constant.
     derived = derived.holding(off_design(centered(derived.rows)))
     by_look = Blocks.of([plain, *derived.split(), leading])
 
-    # Where a few outliers carry the plain residuals, the first look has no power.
-    ordinary = divide(xp.sum(tamed**2), xp.sum(plain**2)).clip(TUNING.least_location, 1)
-    ample = min(n / TUNING.ample_rows, 1)
-    bend = TUNING.bend * ample if family is None else 0 if family == Identity() else TUNING.family
+    ample = min(n / tuning.ample_rows, 1)
+    bend = tuning.bend * ample if family is None else 0 if family == Identity() else tuning.family
     weights = [
-        TUNING.location * ordinary,
-        TUNING.whitened,
-        TUNING.spread * ample,
-        TUNING.interaction * boost * ample,
+        tuning.location,
+        tuning.whitened,
+        tuning.spread * ample,
+        tuning.interaction * boost * ample,
         bend,
-        TUNING.waves,
+        tuning.waves,
     ]
-    return Features(by_look, xp.array(weights, plain.dtype), effective_rank(moderators))
+    # Effects that only add up say nothing of the spread, or of curves.
+    allowed = LOOKS if setup.model.related is None else LOOKS[:2]
+    taken = np.array([look in tuning.looks and look in allowed for look in LOOKS])
+    if not taken.any():
+        raise ValueError("an interaction needs the look 'location' or 'whitened'")
+    return Features(by_look, xp.array(weights, plain.dtype) * taken, effective_rank(moderators))
 
 
 def moderator_shapes(
@@ -118,7 +113,7 @@ def moderator_shapes(
 
 
 def _moderators(
-    shapes: Float[Array, "2 m n"], spread: Float[Array, "1 n"]
+    shapes: Float[Array, "2 m n"], spread: Float[Array, "1 n"], tuning: Tuning
 ) -> tuple[Float[Array, "m n"], Float[Array, ""]]:
     """The moderators, scaled by importance; and the factor on the look's weight.
 
@@ -127,10 +122,10 @@ def _moderators(
     """
     xp = namespace(shapes)
     chi_square = (matmul(shapes, unit_rows(divide(spread, spread.mean()))[0]) ** 2).max(0)
-    trace = xp.clip(chi_square / TUNING.trace_chi_square - 1, 0, 1)
-    boost = 1 + (TUNING.trace_boost - 1) * trace
-    importance = xp.asarray([1] * (len(trace) - 1) + [TUNING.fit_importance], shapes.dtype)
-    importance = importance * boost + TUNING.trace_importance * trace
+    trace = xp.clip(chi_square / tuning.trace_chi_square - 1, 0, 1)
+    boost = 1 + (tuning.trace_boost - 1) * trace
+    importance = xp.asarray([1] * (len(trace) - 1) + [tuning.fit_importance], shapes.dtype)
+    importance = importance * boost + tuning.trace_importance * trace
     return shapes[0] * xp.sqrt(importance)[:, None], boost.max()
 
 

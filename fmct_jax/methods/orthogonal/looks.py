@@ -11,15 +11,14 @@ from fmct_jax._math import ops
 from fmct_jax._math.arrays import is_numpy, namespace, numpy_generator
 from fmct_jax._math.numerics import divide, matmul
 from fmct_jax.bootstrap import draw_multipliers, host_multipliers
-from fmct_jax.methods.orthogonal.blocks import Blocks
-from fmct_jax.methods.orthogonal.carriers import Carriers
-from fmct_jax.methods.orthogonal.scores import Tally, summarize, take_looks
-from fmct_jax.methods.orthogonal.tail import Eigenvalues, log_tail
-from fmct_jax.methods.orthogonal.tuning import TUNING
-from fmct_jax.methods.orthogonal.units import Units
-from fmct_jax.methods.problem import Settings, stage_key
+from fmct_jax.methods.orthogonal.tuning import LOOKS, Setup
+from fmct_jax.methods.problem import stage_key
+from fmct_jax.scores.blocks import Blocks
+from fmct_jax.scores.carriers import Carriers
+from fmct_jax.scores.sandwich import Tally, summarize, take_looks
+from fmct_jax.scores.tail import Eigenvalues, log_tail
+from fmct_jax.scores.units import Units
 
-LOOKS = ("location", "whitened", "spread", "interaction", "bend", "waves")
 # Which of `features.predictor_sides` each look takes.
 SIDES = (0, 0, 0, 0, 1, 2)
 
@@ -40,11 +39,13 @@ class Combined(NamedTuple):
     determined: Bool[Array, ""]
     """The design leaves nothing of the columns under test."""
     eigenvalues: Eigenvalues
+    logs: Float[Array, " looks"]
+    """Of each look's p-value."""
     weights: Float[Array, " looks"]
     scores: Blocks
 
 
-def combine(evidence: Evidence, units: Units, settings: Settings) -> Combined:
+def combine(evidence: Evidence, units: Units, setup: Setup) -> Combined:
     """Steps 4 and 5: calibrate each look, and combine their p-values.
 
     No weight depends on the association under test, so weighting them costs no level.
@@ -53,11 +54,11 @@ def combine(evidence: Evidence, units: Units, settings: Settings) -> Combined:
     tally, carriers, weights, moderators = evidence
     summaries, ranks = summarize(tally), carriers.mass.sum(1)
     # Clusters may differ in size, and effects that only add up leave the spreads free.
-    alike = units.labels is None and settings.related is None
+    alike = units.labels is None and setup.model.related is None
     logs, eigenvalues, effects = take_looks(summaries, SIDES, carriers, units, alike)
 
     # Few rows, or few values, leave few independent waves, and those are seldom what matters.
-    waves = (ranks[-1] / (TUNING.cosines - 1)) ** 2
+    waves = (ranks[-1] / max(setup.tuning.cosines - 1, 1)) ** 2
     weights = weights * xp.where(np.array(LOOKS) == "waves", waves, 1) * (summaries.statistic != 0)
     logs = xp.where(weights == 0, 0, logs)
     strongest = xp.argmax(xp.log(weights) - logs).astype(xp.int32)
@@ -69,6 +70,7 @@ def combine(evidence: Evidence, units: Units, settings: Settings) -> Combined:
         strongest=strongest,
         determined=ranks[0] == 0,
         eigenvalues=eigenvalues,
+        logs=logs,
         weights=weights,
         scores=Blocks.of(tally.scores),
     )
@@ -84,6 +86,7 @@ def _simes(logs: Float[Array, " looks *draws"], weights: Float[Array, " looks"])
     # The two looks at location mostly agree, which Simes's rule would charge for.
     shares = xp.log(weights[:2] / weights[:2].sum())
     pair = -xp.logaddexp(shares[0] - logs[0], shares[1] - logs[1])
+    pair = xp.where(weights[:2].sum() > 0, pair, 0)
     merged, parts = [pair, *logs[2:]], [weights[:2].sum(), *weights[2:]]
 
     def reach(row: Float[Array, "*draws"]) -> Any:

@@ -1,125 +1,194 @@
-"""The default test of one hypothesis: adjust both sides, look six ways, allow for the misfit."""
+"""`Orthogonal`, the default test: adjust both sides, look six ways, allow for the misfit."""
 
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import divide, spread_indices
-from fmct_jax.methods.orthogonal import evidence, looks, stream
-from fmct_jax.methods.orthogonal.correlation import Dependence
-from fmct_jax.methods.orthogonal.flexible import Extension, no_extension
-from fmct_jax.methods.orthogonal.response import prepare_response
-from fmct_jax.methods.orthogonal.tuning import TUNING
-from fmct_jax.methods.orthogonal.units import Units, in_pools
-from fmct_jax.methods.orthogonal.verdict import Verdict, conclude, worth_a_search
-from fmct_jax.methods.problem import (
-    CoordinateTest,
-    Hypothesis,
-    Method,
-    Problem,
-    Settings,
-    learner_predictions,
-    trains_on_cpu,
-)
+from fmct_jax._runtime.batching import batch_size_for
+from fmct_jax._runtime.ticks import tick
+from fmct_jax.methods.orthogonal import looks, steps, stream, verdict
+from fmct_jax.methods.orthogonal.design.adjust import PredictorFit, select_for_predictor
+from fmct_jax.methods.orthogonal.design.basis import Basis, build_basis, lists_all_pairs
+from fmct_jax.methods.orthogonal.design.correlation import Dependence
+from fmct_jax.methods.orthogonal.response import coordinate_count, prepare_response
+from fmct_jax.methods.orthogonal.tuning import LOOKS, Setup, Tuning
+from fmct_jax.methods.permutation.method import DEFAULT_ARRANGEMENTS, permute_all
+from fmct_jax.methods.problem import CoordinateTest, Hypothesis, Predictors, Response
+from fmct_jax.methods.protocol import FITTING, UNITS, Method
+from fmct_jax.nuisance import MLP, trains_on_cpu
+from fmct_jax.scores.units import MIN_PERMUTED_UNITS, Units, in_pools
 
 
-def prepare(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Method:
-    """Step 1, and all else that the hypotheses share. The steps are those of docs/methods.md.
+class _Design(NamedTuple):
+    predictors: Predictors
+    setup: Setup
+    z: Float[Array, "p rows"]
+    multipliers: Float[Array, "pools draws"]
+    basis: Basis | None
+    """None where the rows are streamed, or the response must choose among too many products."""
 
-    Rows are sorted by their content before any subsample or pool is taken, so that the p-value does
-    not depend on their order.
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Orthogonal(Tuning, Method):
+    """The default test, whose steps are those of docs/methods.md.
+
+    Attributes:
+        looks: Any of `"location"`, `"whitened"`, `"spread"`, `"interaction"`, `"bend"` and
+            `"waves"`. The other fields are its constants, each with what it trades in `tuning.py`.
+            The level was measured for their defaults alone.
+
+    >>> x = np.random.default_rng(0).normal(size=(120, 5))
+    >>> result = fmct.coordinate_test(jax.random.key(1), x, x[:, 0] ** 2, method=Orthogonal())
+    >>> Orthogonal().looks[int(result.details.look_pvalues[0].argmin())]
+    'bend'
     """
-    xp = namespace(problem.z)
-    n, z = len(problem.x), problem.z.T
-    response = prepare_response(settings.space, problem.points, z[:, :n], problem.strata)
-    if (unlabeled := z.shape[1] - n) > stream.CHUNK_ROWS:
-        z = xp.concatenate([z[:, :n], z[:, n + spread_indices(unlabeled, stream.CHUNK_ROWS)]], 1)
-    # Blocks of time are no units here, since a step or a rare event would lie in only one.
-    clusters = problem.units if settings.clustered else None
-    on_cpu, bound = jax.default_backend() == "cpu", n
-    if streamed := n > stream.CHUNK_ROWS:
-        bound = min(n, TUNING.buckets)
-        data: Any = stream.deal(z, response, problem._replace(units=clusters), bound)
-        judge: Any = partial(stream.judge, settings)
-        # Hypotheses in one batch share each chunk's terms, and hold little but their residuals.
-        floats = min(n, 2**19)
-    else:
-        totals = Units(clusters, None, bound).sums(evidence.content(z, response)[None])[0]
-        units = in_pools(clusters, xp.argsort(-totals, stable=True))
-        dependence = Dependence.of(problem.timeline, clusters, problem.strata)
-        data = evidence.share(z, response, dependence, units, settings)
-        judge = partial(_judge, settings)
-        if on_cpu:
-            judge = ops.sequential_vmap(judge)  # each then takes only the steps that it needs
-        floats = (2500 + 10 * len(response.coordinates)) * n + 80 * settings.num_bootstrap
-    pools = min(bound, TUNING.pools)
-    floats += 2 * len(looks.LOOKS) * pools**2
-    multipliers = looks.pool_multipliers(
-        key, pools, settings.num_bootstrap, settings.multipliers, z
+
+    name = "orthogonal"
+    takes = FITTING | UNITS | {"time"}
+    defaults: ClassVar = {"nuisance": None}
+    is_invariant = tests_interactions = runs_in_numpy = True
+    least_units = MIN_PERMUTED_UNITS
+    citation = (
+        "The test was the {name!r} method of fmct-jax {release}, which builds on the Fréchet "
+        "marginal coordinate test of Chen, Qiu, Wang and Yu."
+    )
+    summary = (
+        "It adjusts both the predictor and the response for the other predictors, and refers the "
+        "remaining association to a weighted chi-square distribution, with a variance that allows "
+        "for unequal spreads."
     )
 
-    def test(hypothesis: Hypothesis) -> CoordinateTest:
-        verdict = judge(data, hypothesis, _outside_fit(key, problem, settings, hypothesis))
-        result = conclude(verdict, multipliers, response, clusters, settings)
-        return result._replace(residuals=result.residuals * hypothesis.take(problem.scale))
+    def __repr__(self) -> str:
+        values = ((each, getattr(self, each.name)) for each in fields(self))
+        changed = (f"{each.name}={value!r}" for each, value in values if value != each.default)
+        return f"{type(self).__name__}({', '.join(changed)})"
 
-    floats += 0 if settings.learner is None else 200 * len(problem.z)
-    # Without a learner, a batch on a CPU would only be a loop.
-    sequential = trains_on_cpu(settings) or (on_cpu and not streamed and settings.learner is None)
-    return Method(test, floats, ticks=streamed, sequential=sequential)
+    def prepare_predictors(self, key: PRNGKeyArray, predictors: Predictors) -> _Design:
+        """The candidate terms of step 2."""
+        xp, n, z, options = (
+            namespace(predictors.z),
+            len(predictors.x),
+            predictors.z.T,
+            predictors.options,
+        )
+        # Blocks of time are no units here, since a step or a rare event would lie in only one.
+        block_length = options.block_length if predictors.clusters is None else None
+        setup = Setup(self, predictors.model, options.family, block_length)
+        if (unlabeled := z.shape[1] - n) > stream.CHUNK_ROWS:
+            z = xp.concatenate(
+                [z[:, :n], z[:, n + spread_indices(unlabeled, stream.CHUNK_ROWS)]], 1
+            )
+        basis = None
+        if not _is_streamed(predictors) and lists_all_pairs(len(z), self):
+            basis = build_basis(z, n, predictors.strata, setup)
+        pools = min(self._unit_bound(predictors), self.pools)
+        drawn = looks.pool_multipliers(key, pools, options.num_bootstrap, options.multipliers, z)
+        return _Design(predictors, setup, z, drawn, basis)
+
+    def prepare_response(
+        self, key: PRNGKeyArray, design: _Design, response: Response
+    ) -> steps.Shared | stream.Chunks:
+        """Step 1, and the response's selection of terms.
+
+        Rows are sorted by their content before any subsample or pool is taken, so that the p-value
+        does not depend on their order.
+        """
+        xp, predictors, z = namespace(design.z), design.predictors, design.z
+        clusters, bound = predictors.clusters, self._unit_bound(predictors)
+        coordinates = prepare_response(response.space, response.points, predictors.strata, self)
+        if _is_streamed(predictors):
+            return stream.deal(z, coordinates, predictors, bound, design.setup)
+        totals = Units(clusters, None, bound).sums(steps.content(z, coordinates)[None])[0]
+        units = in_pools(clusters, xp.argsort(-totals, stable=True), self)
+        dependence = Dependence.of(predictors.timeline, clusters, predictors.strata)
+        return steps.share(z, design.basis, coordinates, dependence, units, design.setup)
+
+    def prepare_hypothesis(
+        self, key: PRNGKeyArray, design: _Design, hypothesis: Hypothesis
+    ) -> PredictorFit:
+        """The fit of the columns under test: by any learner, and then by selection."""
+        fit = PredictorFit(hypothesis, _outside_fit(key, design.predictors, hypothesis))
+        if design.basis is None:
+            return fit
+        return select_for_predictor(design.basis, fit, design.predictors.clusters)
+
+    def test(
+        self, key: PRNGKeyArray, design: _Design, shared: Any, fit: PredictorFit
+    ) -> CoordinateTest:
+        predictors = design.predictors
+        if _is_streamed(predictors):
+            found = stream.judge(shared, fit)
+        else:
+            # On a CPU, each hypothesis and replication then takes only the steps that it needs.
+            on_cpu = jax.default_backend() == "cpu"
+            found = (ops.sequential_vmap(steps.judge) if on_cpu else steps.judge)(shared, fit)
+            tick(1, found.freedom)
+        result = verdict.conclude(
+            found, design.multipliers, shared.response, predictors.clusters, design.setup
+        )
+        return result._replace(residuals=result.residuals * fit.hypothesis.take(predictors.scale))
+
+    def permutes_small_studies(self) -> bool:
+        """Their pseudo-F is the first look."""
+        return LOOKS[0] in self.looks
+
+    def permute(
+        self,
+        key: PRNGKeyArray,
+        predictors: Predictors,
+        response: Response,
+        members: Int[Array, "h g"],
+    ) -> tuple[CoordinateTest, Bool[Array, " h"]]:
+        draws = max(predictors.options.num_bootstrap, DEFAULT_ARRANGEMENTS)
+        result, exact = permute_all(key, predictors, response, members, draws, whole_rows=False)
+        details = ops.vmap(lambda pvalue: verdict.of_permutations(pvalue, self))(result.pvalue)
+        return result._replace(details=details), exact
+
+    def hypotheses_at_once(self, predictors: Predictors, response: Response, columns: int) -> int:
+        n, learner, streamed = (
+            len(predictors.x),
+            predictors.options.learner,
+            _is_streamed(predictors),
+        )
+        # Without a learner, a batch on a CPU would only be a loop.
+        only_a_loop = jax.default_backend() == "cpu" and not streamed and learner is None
+        if only_a_loop or trains_on_cpu(learner):
+            return 1
+        width = coordinate_count(response.space, response.points, self)
+        floats = (2500 + 10 * width) * n + 80 * predictors.options.num_bootstrap
+        # Streamed hypotheses share each chunk's terms, and hold little but their residuals.
+        floats = min(n, 2**19) if streamed else floats
+        floats += 2 * len(LOOKS) * min(n, self.pools) ** 2
+        floats += 0 if learner is None else 200 * len(predictors.z)
+        return batch_size_for(floats * columns)
+
+    def gains_from_threads(self, learner: Any) -> bool:
+        return learner is None or isinstance(learner, MLP)
+
+    def _unit_bound(self, predictors: Predictors) -> int:
+        n = len(predictors.x)
+        return min(n, self.buckets) if _is_streamed(predictors) else n
 
 
-def _judge(
-    settings: Settings,
-    shared: evidence.Shared,
-    hypothesis: Hypothesis,
-    outside: Float[Array, "g n"] | None,
-) -> Verdict:
-    """Steps 2 to 7 on rows that are held at once. `stream.judge` does the same by chunks."""
-    fit = evidence.adjusted(shared, hypothesis, outside, settings)
-
-    def look(extension: Extension) -> looks.Combined:
-        found = evidence.examine(shared, fit, extension, settings)
-        return looks.combine(found, shared.units, settings)
-
-    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        """Look once, and again if the search added terms. A loop compiles the looks once."""
-        _, first, extension, _ = state
-        seen = look(extension)
-        wanted = first & worth_a_search(seen, settings)
-        extension = evidence.search_if(wanted, seen.strongest, shared, fit, extension)
-        return first & extension.used, False, extension, seen
-
-    look, extension = ops.traced_once(look), no_extension(fit.searched)
-    start = True, True, extension, ops.placeholder(look, extension)
-    *_, extension, combined = ops.while_loop(lambda s: s[0], attempt, start)
-    return Verdict(
-        combined,
-        fit.copies,
-        evidence.freedom(shared, fit, extension),
-        extension.interpolates,
-        extension.bias,
-        extension.association,
-        fit.adjustment.residuals,
-    )
+def _is_streamed(predictors: Predictors) -> bool:
+    return len(predictors.x) > stream.CHUNK_ROWS
 
 
 def _outside_fit(
-    key: PRNGKeyArray, problem: Problem, settings: Settings, hypothesis: Hypothesis
+    key: PRNGKeyArray, predictors: Predictors, hypothesis: Hypothesis
 ) -> Float[Array, "g n"] | None:
     """The standardized columns under test as a learner or an outside model predicts them."""
-    xp = namespace(problem.z)
-    if hypothesis.residuals is None and settings.learner is None:
-        return None
-    own = hypothesis.take(problem.z.T)
+    own = hypothesis.take(predictors.z.T)
     if hypothesis.residuals is not None:
-        scale = hypothesis.take(problem.scale)[:, None]
-        return own[:, : len(problem.x)] - divide(hypothesis.residuals.T, scale)
-    assert settings.learner is not None
-    fitted = learner_predictions(key, settings.learner, problem, hypothesis, problem.z, own.T)
-    return fitted.T * xp.any(own != 0, axis=1, keepdims=True)
+        scale = hypothesis.take(predictors.scale)[:, None]
+        return own[:, : len(predictors.x)] - divide(hypothesis.residuals.T[: len(own)], scale)
+    if predictors.options.learner is None:
+        return None
+    fitted = predictors.predictions(key, hypothesis, predictors.z, own.T)
+    return fitted.T * (own != 0).any(axis=1, keepdims=True)

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
-from fmct_jax._math.linalg import cholesky, eigh, orthonormalize
+from fmct_jax._math.linalg import cholesky, eigh
 from fmct_jax._math.numerics import (
     centered,
     column_sums,
@@ -15,14 +15,12 @@ from fmct_jax._math.numerics import (
     evenly_spaced,
     identity_like,
     matmul,
-    project_off,
     standardize,
     trace,
-    unit_rows,
 )
 from fmct_jax._runtime.batching import batch_size_for
-from fmct_jax.methods.orthogonal.tuning import TUNING
-from fmct_jax.methods.strata import Strata
+from fmct_jax.methods.orthogonal.tuning import Tuning
+from fmct_jax.scores.strata import Strata
 from fmct_jax.spaces import Space
 from fmct_jax.spaces.base import Points, distance_block
 from fmct_jax.spaces.flat import FlatSpace
@@ -34,48 +32,52 @@ class ResponseCoordinates(NamedTuple):
     tamed: Float[Array, "w n"]
     """The same with gross outliers pulled in, since one of them can spoil a least-squares fit."""
     leading: Float[Array, "k n"]
-    """Along the directions in which a linear fit leaves most. They guide the selection."""
+    """Along the directions of most variance. They guide the selection."""
     ridge: Float[Array, ""]
     """Whitening leaves alone the directions whose sum of squares is well below this."""
     size: Float[Array, ""]
     """The largest coordinate: 0 for a constant response, and not finite for an invalid one."""
 
 
-def most_coordinates(n: int) -> int:
-    return min(n, TUNING.coordinates, max(batch_size_for(4 * n), 32))
+def _most_coordinates(n: int, tuning: Tuning) -> int:
+    return min(n, tuning.coordinates, max(batch_size_for(4 * n), 32))
+
+
+def coordinate_count(space: Space, points: Points, tuning: Tuning) -> int:
+    """A curved space of few dimensions has a long tail of tiny coordinates, which is cut off."""
+    entries = points.coordinates[0].size
+    width = entries if isinstance(space, FlatSpace) else max(4 * entries, 32)
+    return min(width, _most_coordinates(len(points.valid), tuning))
 
 
 def prepare_response(
-    space: Space, points: Points, z: Float[Array, "p n"], strata: Strata
+    space: Space, points: Points, strata: Strata, tuning: Tuning
 ) -> ResponseCoordinates:
     """Step 1. Any functions of the response give a valid test, so these choices cost only power."""
-    xp = namespace(z)
-    p, n = z.shape
-    most = most_coordinates(n)
+    xp, n = namespace(points.coordinates), len(points.valid)
+    most = _most_coordinates(n, tuning)
     if isinstance(space, FlatSpace) and points.coordinates.shape[1] <= most:
         directions, scale = standardize(points.coordinates.T, axis=1)
     else:
-        directions, scale = _principal_coordinates(space, points, most)
+        directions, scale = _principal_coordinates(space, points, most, tuning)
     if strata.labels is not None:
         directions, share = standardize(strata.center(directions), axis=1)
         scale = scale * share
     scale = divide(scale, scale.max())
     coordinates = directions * divide(scale, xp.linalg.norm(scale))[:, None]
 
-    left = tamed = strata.center(_tame(coordinates))
-    if p <= min(n // 3, TUNING.coordinates):
-        left = project_off(tamed, orthonormalize(unit_rows(strata.center(z))))
-    values, vectors = eigh(matmul(left, left.T))
+    tamed = strata.center(_tame(coordinates, tuning.outlier_reach))
+    values, vectors = eigh(matmul(tamed, tamed.T))
     rank = xp.sum(values > 1e-5 * values[-1])
-    leading = matmul(vectors[:, ::-1][:, : TUNING.leading].T, tamed)
+    leading = matmul(vectors[:, ::-1][:, : tuning.leading].T, tamed)
     # With nearly as many directions as rows, the small eigenvalues are sampling error.
-    crowding = (rank.astype(z.dtype) / n) ** 2
-    ridge = values[-1 - rank // 2] * (TUNING.ridge + TUNING.crowded_ridge * crowding)
+    crowding = (rank.astype(tamed.dtype) / n) ** 2
+    ridge = values[-1 - rank // 2] * (tuning.ridge + tuning.crowded_ridge * crowding)
     return ResponseCoordinates(coordinates, tamed, leading, ridge, xp.abs(coordinates).max())
 
 
 def _principal_coordinates(
-    space: Space, points: Points, most: int
+    space: Space, points: Points, most: int, tuning: Tuning
 ) -> tuple[Float[Array, "w n"], Float[Array, " w"]]:
     """Classical scaling, standardized, and its scales. Negative eigenvalues are dropped."""
     xp = namespace(points.coordinates)
@@ -86,8 +88,7 @@ def _principal_coordinates(
     inner = _inner_products(space, points, landmarks)
     among = inner[:, landmarks]
     values, vectors = eigh(among - among.mean(1, keepdims=True))
-    # A curved space of few dimensions has a long tail of tiny coordinates.
-    width = max(4 * flat.shape[1], 32)
+    width = coordinate_count(space, points, tuning)
     values, vectors = values[::-1][:width], vectors[:, ::-1][:, :width]
     scale = xp.sqrt(xp.where(values < 2e-6 * values[0], 0, values))
     return standardize(matmul(vectors.T, inner), axis=1)[0], scale
@@ -116,14 +117,13 @@ def typical(squares: Float[Array, " n"]) -> Float[Array, ""]:
     return namespace(squares).mean(squares**0.25) ** 4
 
 
-def _tame(coordinates: Float[Array, "w n"]) -> Float[Array, "w n"]:
+def _tame(coordinates: Float[Array, "w n"], reach: float) -> Float[Array, "w n"]:
     """No row stays many times farther from the center than a typical one."""
     xp = namespace(coordinates)
 
     def pull_in(_: int, tamed: Float[Array, "w n"]) -> Float[Array, "w n"]:
         squares = column_sums(tamed**2)
-        reach = TUNING.outlier_reach**2 * typical(squares)
-        tamed = tamed * xp.sqrt(xp.minimum(divide(reach, squares), 1))
+        tamed = tamed * xp.sqrt(xp.minimum(divide(reach**2 * typical(squares), squares), 1))
         return centered(tamed)
 
     return ops.fori_loop(0, 3, pull_in, coordinates)

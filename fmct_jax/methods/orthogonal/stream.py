@@ -13,20 +13,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Bool, Float, Int
 
-from fmct_jax._math.ops import placeholder
+from fmct_jax._math.ops import placeholder, sequential_vmap
 from fmct_jax._runtime.ticks import tick
-from fmct_jax.methods.orthogonal import evidence, looks
-from fmct_jax.methods.orthogonal.correlation import Dependence
-from fmct_jax.methods.orthogonal.flexible import no_extension
+from fmct_jax.methods.orthogonal import looks, steps
+from fmct_jax.methods.orthogonal.design.adjust import PredictorFit
+from fmct_jax.methods.orthogonal.design.correlation import Dependence
 from fmct_jax.methods.orthogonal.response import ResponseCoordinates
-from fmct_jax.methods.orthogonal.units import Units, fixed_shuffle, in_pools
+from fmct_jax.methods.orthogonal.search.flexible import Misfit, no_extension
+from fmct_jax.methods.orthogonal.tuning import Setup
 from fmct_jax.methods.orthogonal.verdict import Verdict, worth_a_search
-from fmct_jax.methods.problem import Hypothesis, Problem, Settings
-from fmct_jax.methods.series import Timeline
-from fmct_jax.methods.strata import Strata
+from fmct_jax.methods.problem import Predictors
+from fmct_jax.scores.series import Timeline
+from fmct_jax.scores.strata import Strata
+from fmct_jax.scores.units import Units, fixed_shuffle, in_pools
 
 CHUNK_ROWS = 2**17
 
@@ -42,6 +43,7 @@ class Chunks(NamedTuple):
     """Buckets of rows or clusters, which run across the chunks."""
     strata: Strata
     timeline: Timeline | None
+    setup: Setup
 
 
 class Totals(NamedTuple):
@@ -51,7 +53,6 @@ class Totals(NamedTuple):
     original: Float[Array, ""]
     """Whether the column is no function of one other."""
     freedom: Float[Array, ""]
-    interpolates: Float[Array, ""]
     bias: Float[Array, ""]
     association: Float[Array, ""]
     """Its square, less what chance gives."""
@@ -63,28 +64,32 @@ def chunk_shape(n: int) -> tuple[int, int]:
 
 
 def deal(
-    z: Float[Array, "p rows"], response: ResponseCoordinates, problem: Problem, buckets: int
+    z: Float[Array, "p rows"],
+    response: ResponseCoordinates,
+    predictors: Predictors,
+    buckets: int,
+    setup: Setup,
 ) -> Chunks:
     """Rows go to chunks and buckets by a fixed shuffle, but a series stays in its order."""
     n = response.coordinates.shape[1]
-    strata, labels, timeline = problem.strata, problem.units, problem.timeline
+    strata, labels, timeline = predictors.strata, predictors.clusters, predictors.timeline
     shuffle = jnp.asarray(fixed_shuffle(n))
     if strata.labels is not None:
         order = jnp.argsort(shuffle[strata.labels])
     elif timeline is not None:
         order = jnp.lexsort(timeline)
     else:
-        order = jnp.argsort(evidence.content(z, response), stable=True)[shuffle]
+        order = jnp.argsort(steps.content(z, response), stable=True)[shuffle]
     count, size = chunk_shape(n)
     rows = order[np.minimum(np.arange(count * size), n - 1)].reshape(count, size)
     places = jnp.zeros(n, jnp.int32).at[order].set(jnp.arange(n, dtype=jnp.int32))
     if labels is not None:
         labels = jnp.where(labels.max() < buckets, labels, shuffle[labels] % buckets)
-    units = in_pools(labels, jnp.arange(buckets, dtype=jnp.int32))
-    return Chunks(z, response, rows, places, units, strata, timeline)
+    units = in_pools(labels, jnp.arange(buckets, dtype=jnp.int32), setup.tuning)
+    return Chunks(z, response, rows, places, units, strata, timeline, setup)
 
 
-def _chunk(chunks: Chunks, index: Int[Array, ""], settings: Settings) -> evidence.Shared:
+def _chunk(chunks: Chunks, index: Int[Array, ""]) -> steps.Shared:
     z, rows, n, count = chunks.z, chunks.rows[index], len(chunks.places), len(chunks.rows)
     unlabeled = n + index + count * jnp.arange((z.shape[1] - n) // count)
     response = jax.tree.map(lambda part: part[:, rows] if part.ndim else part, chunks.response)
@@ -97,39 +102,36 @@ def _chunk(chunks: Chunks, index: Int[Array, ""], settings: Settings) -> evidenc
     z = z[:, jnp.append(rows, unlabeled)]
     timeline = jax.tree.map(lambda part: part[rows], chunks.timeline)
     dependence = Dependence.of(timeline, units.labels, Strata(strata))
-    return evidence.share(z, response, dependence, units, settings)
+    return steps.share(z, None, response, dependence, units, chunks.setup)
 
 
 def _tally(
-    settings: Settings,
     search: Bool[Array, ""],
     look: Int[Array, ""],
-    shared: evidence.Shared,
-    hypothesis: Hypothesis,
-    outside: Float[Array, "g m"] | None,
+    shared: steps.Shared,
+    predictor: PredictorFit,
 ) -> tuple[Totals, Float[Array, "g m"]]:
-    fit = evidence.adjusted(shared, hypothesis, outside, settings)
-    extension = evidence.search_if(search, look, shared, fit, no_extension(fit.searched))
+    fit = steps.adjusted(shared, predictor)
+    nothing = no_extension(fit.searched, shared.basis.setup.tuning)
+    extension = steps.search_if(search, look, shared, fit, nothing)
     totals = Totals(
-        evidence.examine(shared, fit, extension, settings),
-        original=(~fit.copies).astype(extension.bias.dtype),
-        freedom=evidence.freedom(shared, fit, extension),
-        interpolates=extension.interpolates.astype(extension.bias.dtype),
-        bias=extension.bias,
-        association=extension.association**2 - extension.used,
+        steps.examine(shared, fit, extension),
+        original=(~fit.copies).astype(extension.rank.dtype),
+        freedom=steps.freedom(shared, fit, extension),
+        bias=extension.misfit.bias,
+        association=extension.misfit.association**2 - extension.used,
     )
     return totals, fit.adjustment.residuals
 
 
-def judge(
-    settings: Settings, chunks: Chunks, hypothesis: Hypothesis, outside: Float[Array, "g n"] | None
-) -> Verdict:
+def judge(chunks: Chunks, predictor: PredictorFit) -> Verdict:
     """One pass over the chunks; then, if its p-value is worth it, a second that searches each."""
-    count, tally = len(chunks.rows), jax.jit(partial(_tally, settings))
+    count, tally = len(chunks.rows), jax.jit(partial(_tally))
+    hypothesis, outside, _ = predictor
 
     def arguments(index: Any) -> tuple[Any, ...]:
         brought = None if outside is None else outside[:, chunks.rows[index]]
-        return _chunk(chunks, index, settings), hypothesis, brought
+        return _chunk(chunks, index), PredictorFit(hypothesis, brought)
 
     no = jnp.array(False)
     nothing = placeholder(lambda search: tally(search, jnp.int32(0), *arguments(0)), no)
@@ -142,7 +144,7 @@ def judge(
 
     def one_pass(before: Verdict, search: Bool[Array, ""]) -> tuple[Verdict, None]:
         """The verdict from all chunks, or the one `before` if no search is wanted."""
-        wanted, look = ~search | worth_a_search(before.looks, settings), before.looks.strongest
+        wanted, look = ~search | worth_a_search(before.looks, chunks.setup), before.looks.strongest
 
         def add(means: Totals, index: Int[Array, ""]) -> tuple[Totals, Array]:
             part, residuals = tally_if(wanted, nothing, search, look, *arguments(index))
@@ -150,21 +152,20 @@ def judge(
 
         means, residuals = lax.scan(add, nothing[0], jnp.arange(count))
         verdict = Verdict(
-            looks.combine(means.found, chunks.units, settings),
+            looks.combine(means.found, chunks.units, chunks.setup),
             copies=means.original == 0,
             freedom=means.freedom * count,
-            interpolates=means.interpolates > 0,
             # These two are in standard errors, which shrink with the root of the chunks' number.
-            bias=means.bias * math.sqrt(count),
-            association=jnp.sqrt(1 + jnp.maximum(means.association * count, 0)),
+            misfit=Misfit(
+                bias=means.bias * math.sqrt(count),
+                association=jnp.sqrt(1 + jnp.maximum(means.association * count, 0)),
+            ),
             residuals=jnp.hstack(residuals)[:, chunks.places],
         )
         return jax.tree.map(partial(jnp.where, wanted), verdict, before), None
 
     zero = nothing[0].bias
     residuals = jnp.zeros((len(hypothesis.members), len(chunks.places)), zero.dtype)
-    combined = placeholder(
-        partial(looks.combine, settings=settings), nothing[0].found, chunks.units
-    )
-    blank = Verdict(combined, no, zero, no, zero, zero, residuals)
+    combined = placeholder(looks.combine, nothing[0].found, chunks.units, chunks.setup)
+    blank = Verdict(combined, no, zero, Misfit(zero, zero), residuals)
     return lax.scan(one_pass, blank, jnp.array([False, True]))[0]

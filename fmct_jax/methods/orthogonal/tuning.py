@@ -3,11 +3,25 @@
 Some rules of size, such as the number of bins in the screen, stay beside their code.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, fields
+from numbers import Real
+
+import jax
+
+from fmct_jax._runtime.checks import check_choice, check_count
+from fmct_jax.methods.problem import Model
+from fmct_jax.scores.calibration import Calibration
+from fmct_jax.transforms import Family
+
+LOOKS = ("location", "whitened", "spread", "interaction", "bend", "waves")
 
 
-@dataclass(frozen=True)
-class Tuning:
+@jax.tree_util.register_static
+@dataclass(frozen=True, kw_only=True)
+class Tuning(Calibration):
+    looks: tuple[str, ...] = LOOKS
+
     # The response.
     coordinates: int = 512  # more keep finer detail of a wide response, and cost time
     leading: int = 8  # directions that guide the selection; more dilute a loud one
@@ -24,12 +38,6 @@ class Tuning:
     terms: int = 32  # that one selection may take, however many the rows
     dense_deviate: float = 3  # admits all linear terms at once; less costs small samples power
 
-    # The filter of a time series.
-    lags: int = 32  # at most; more reach longer cycles, and cost time
-    steps_per_lag: int = 10  # fewer follow more of a short series, and more of its noise
-    filter_rounds: int = 4  # more correct a random walk's bias further, and cost time
-    design_effect_prior: float = 2  # in blocks; more keeps a step's power, and costs level
-
     # The looks. A weight moves power from the other looks to its own.
     location: float = 0.5
     whitened: float = 0.2
@@ -39,12 +47,11 @@ class Tuning:
     waves: float = 0.19  # with every cosine; it falls with the square of their number
     family: float = 0.5  # in place of the last two, for the user's transformations
     ample_rows: int = 100  # with fewer, the last four looks fade, and the kernel stays smooth
-    knee: float = 3  # in typical squared lengths; less resists outliers, and blunts normal data
-    whitened_knee: float = 8  # the same, for the whitened look
-    least_location: float = 0.1  # the share of its weight that outliers leave the first look
+    whitened_knee: float = (
+        8  # in typical squared lengths; less resists heavy tails, and blunts normal data
+    )
     cosines: int = 12  # half cycles; more see finer curves, and dilute coarse ones
     rows_per_cosine: int = 12  # fewer let a small sample look for curves that it cannot show
-    shape_share: float = 0.1  # of a shape that the design must leave; less tests mostly misfit
     interacting: int = 3  # directions of the response; more dilute an interaction in the first
     moderators: int = 24  # predictors that may interact, or enter the kernel; more cost time
     fit_importance: float = 24  # of the response's fit as a moderator, against one predictor
@@ -52,22 +59,14 @@ class Tuning:
     trace_importance: float = 12  # what that adds to the moderator's importance
     trace_boost: float = 4  # and what it multiplies the importance and the look's weight by
 
-    # Their calibration. A prior is worth this many rows: more gain power where few rows carry
-    # the predictor, and lose level where their spread differs from the others'.
-    variance_prior: float = 30
-    eigenvalue_prior: float = 7
-    variance_floor: float = 0.7  # of the pooled variance; less lets rare events that miss reject
-    pools: int = 256  # of units, for the eigenvalues; more are steadier, at a cost of their square
     buckets: int = 4096  # of units, when streaming; more give more freedom, and cost memory
 
     # The search for a shared cause. A lower threshold finds fainter causes, and costs time.
     worth_a_search: float = 0.2  # a larger p-value is no finding, whatever lowered it
-    clip: float = 3  # standard deviations; more let one row pass for a cause
     kernel_deviate: float = 2.3  # of the screen's one score
     cell_deviate: float = 3.3  # of its many grids
     triple_deviate: float = 3.6  # of its still more grids of three inputs
     least_cell_deviate: float = 2  # for one input's bins in few rows; less costs surveys power
-    idle_weight: float = 0.3  # in the screen's kernel, of an input that no fit uses
     screen_landmarks: int = 64
     idle_scale: float = 0.12  # where an input's scale starts; a larger start overfits sooner
     suspect_scale: float = 0.5
@@ -84,7 +83,7 @@ class Tuning:
     gain: float = 10  # in log likelihood; learning the scales on noise gains less
     coupling_deviate: float = 1.5  # of the shared amplitude; less costs power beside a curve
     overfit: float = 3  # times the sides' squared correlation, it raises those two thresholds
-    audible: float = 0.4  # shared variance over noise that admits an eigenvector; less is more bias
+    shared_signal_to_noise: float = 0.4  # admits an eigenvector; more leaves more bias
     kernel_share: tuple[float, float] = (0.2, 0.35)  # of the freedom: more fit, and less power
     rows_per_share: int = 500  # the share is the rows over this, between those bounds
     box_chi_square: float = 26  # admits a box, among the thousands that are tried
@@ -93,18 +92,46 @@ class Tuning:
     box_cuts: int = 128
     box_starts: tuple[float, ...] = (-0.45, 0, 0.45)  # in ranks; more find more, and cost time
     wave_half_cycles: int = 24  # more find faster waves, and raise each one's price
-    pursuit_knee: float = 1.5  # in standard deviations; more lets heavy tails pass for boxes
     lookahead: int = 3  # terms that are taken before any is judged; more cost time
     pursuit_margin: float = 2.5  # times log rows, beyond the prices; less costs power
     undone_slope: float = 0.55  # of the slope may be left; more costs surveys power
     linear_evidence: float = 8  # caps the chi-square that makes an input likelier to be involved
     strong_correlation: float = 0.5  # between the sides; in few rows it skips the screen
-    interpolated: float = 1e-3  # terms that leave less of the predictor only identify its rows
 
     # The verdict.
     finding: float = 0.025  # a p-value below this is flagged, if the allowance lifts it above
     undone: float = 0.05
     copy_rows: int = 30  # with fewer, noise can pass for a function of another column
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        jax.tree_util.register_static(cls)
 
-TUNING = Tuning()
+    def __post_init__(self) -> None:
+        if isinstance(self.looks, str) or not 0 < len(set(self.looks)) == len(self.looks):
+            raise ValueError(
+                f"looks must name each look once, as in ('location',); got {self.looks!r}"
+            )
+        for look in self.looks:
+            check_choice("each look", look, LOOKS)
+        for each in fields(Tuning):
+            value = getattr(self, each.name)
+            if each.type is int:
+                check_count(each.name, value)
+            elif each.type is not float:
+                object.__setattr__(self, each.name, tuple(value))
+            elif not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+                raise ValueError(
+                    f"{each.name} must be a finite number of at least 0; got {value!r}"
+                )
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Setup:
+    """All that is static in one test."""
+
+    tuning: Tuning
+    model: Model
+    family: Family | None
+    block_length: int | None

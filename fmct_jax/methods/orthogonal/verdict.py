@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -10,8 +11,9 @@ from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import divide
 from fmct_jax.methods.orthogonal.looks import Combined, drawn_logs
 from fmct_jax.methods.orthogonal.response import ResponseCoordinates
-from fmct_jax.methods.orthogonal.tuning import TUNING
-from fmct_jax.methods.problem import CoordinateTest, Settings
+from fmct_jax.methods.orthogonal.search.flexible import Misfit
+from fmct_jax.methods.orthogonal.tuning import LOOKS, Setup, Tuning
+from fmct_jax.methods.problem import CoordinateTest
 from fmct_jax.status import Status
 
 SMALLEST_PVALUE = 1e-37
@@ -23,16 +25,30 @@ class Verdict(NamedTuple):
     """The column is a function of one other."""
     freedom: Float[Array, ""]
     """What the design leaves. NaN if it failed."""
-    interpolates: Bool[Array, ""]
-    """This, `bias` and `association` are those of the `Extension`."""
-    bias: Float[Array, ""]
-    association: Float[Array, ""]
+    misfit: Misfit
     residuals: Float[Array, "g n"]
 
 
-def worth_a_search(looks: Combined, settings: Settings) -> Bool[Array, ""]:
+class OrthogonalDetails(NamedTuple):
+    look_pvalues: Float[Array, "*h looks"]
+    """In the order of the method's `looks`, and before step 8. A look without weight has 1."""
+    look_weights: Float[Array, "*h looks"]
+    """They sum to 1."""
+    pvalue_before_flag: Float[Array, "*h"]
+    bias: Float[Array, "*h"]
+    """What a shared cause could still add to the association, in standard errors."""
+
+
+def of_permutations(pvalue: Float[Array, ""], tuning: Tuning) -> OrthogonalDetails:
+    xp, first = namespace(pvalue), np.array(tuning.looks) == LOOKS[0]
+    weights = xp.asarray(first, pvalue.dtype)
+    return OrthogonalDetails(xp.where(first, pvalue, 1), weights, pvalue, xp.zeros_like(pvalue))
+
+
+def worth_a_search(looks: Combined, setup: Setup) -> Bool[Array, ""]:
     """Never for an interaction, which a function of its factors would always account for."""
-    return (looks.log_pvalue < math.log(TUNING.worth_a_search)) & (settings.related is None)
+    small = namespace(looks.log_pvalue).exp(looks.log_pvalue) < setup.tuning.worth_a_search
+    return small & (setup.model.related is None)
 
 
 def conclude(
@@ -40,15 +56,16 @@ def conclude(
     multipliers: Float[Array, "pools draws"],
     response: ResponseCoordinates,
     units: Int[Array, " n"] | None,
-    settings: Settings,
+    setup: Setup,
 ) -> CoordinateTest:
     """Step 8, the status, and the draws that picture the null distribution."""
-    xp = namespace(multipliers)
+    xp, tuning = namespace(multipliers), setup.tuning
     n = verdict.residuals.shape[1]
     count = n if units is None else units.max() + 1
     # Units that are few leave Student's t far from a normal deviate.
-    freedom = xp.maximum(verdict.freedom - (n - count), 4) if settings.small else None
-    log_pvalue, in_doubt = _allow_for_misfit(verdict, freedom)
+    freedom = xp.maximum(verdict.freedom - (n - count), 4) if setup.model.small else None
+    before, after = xp.exp(verdict.looks.log_pvalue), xp.exp(_allow_for_misfit(verdict, freedom))
+    in_doubt = (before < tuning.finding) & (after > tuning.undone)
     status = xp.where(in_doubt, Status.POSSIBLE_SHARED_CAUSE, Status.OK)
     for happened, code in [
         (verdict.copies | verdict.looks.determined, Status.DETERMINED_PREDICTOR),
@@ -62,27 +79,28 @@ def conclude(
     draws = -drawn_logs(verdict.looks, multipliers) / math.log(10)
     # Without normal noise, no evidence beats the chance that every unit's score has one sign.
     smallest = xp.maximum(xp.exp2(xp.asarray(1 - count, statistic.dtype)), SMALLEST_PVALUE)
-    pvalue = xp.clip(xp.exp(log_pvalue), smallest, 1)
-    return CoordinateTest(
-        statistic, pvalue, status, verdict.residuals.T, verdict.looks.effect_size, draws
+    pvalue = xp.clip(after, smallest, 1)
+    shown = np.array([LOOKS.index(look) for look in tuning.looks])
+    details = OrthogonalDetails(
+        look_pvalues=xp.clip(xp.exp(verdict.looks.logs[shown]), smallest, 1),
+        look_weights=divide(verdict.looks.weights[shown], verdict.looks.weights.sum()),
+        pvalue_before_flag=pvalue,
+        bias=verdict.misfit.bias,
     )
+    effect_size, residuals = verdict.looks.effect_size, verdict.residuals.T
+    return CoordinateTest(statistic, pvalue, status, residuals, effect_size, draws, details)
 
 
-def _allow_for_misfit(
-    verdict: Verdict, freedom: Float[Array, ""] | None
-) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """The log p-value once the bias is taken off, and whether that undoes a finding.
+def _allow_for_misfit(verdict: Verdict, freedom: Float[Array, ""] | None) -> Float[Array, ""]:
+    """The log p-value once the bias is taken off.
 
     −2 log p is about a squared normal deviate, and the deviate loses the share that may be bias.
     For Student's t with this `freedom`, it is about in proportion to log(1 + t² / freedom).
     """
-    xp = namespace(verdict.looks.log_pvalue)
-    log_pvalue = verdict.looks.log_pvalue
-    deviate = xp.maximum(verdict.association, xp.sqrt(xp.abs(2 * log_pvalue)))
-    kept = xp.maximum(1 - divide(verdict.bias, deviate), 0) ** 2
+    xp, log_pvalue = namespace(verdict.freedom), verdict.looks.log_pvalue
+    deviate = xp.maximum(verdict.misfit.association, xp.sqrt(xp.abs(2 * log_pvalue)))
+    kept = xp.maximum(1 - divide(verdict.misfit.bias, deviate), 0) ** 2
     if freedom is not None:
         ratio = deviate**2 / freedom + 1e-6
         kept = xp.log1p(kept * ratio) / xp.log1p(ratio)
-    allowed = log_pvalue * kept
-    undone = (allowed > math.log(TUNING.undone)) | verdict.interpolates
-    return allowed, (log_pvalue < math.log(TUNING.finding)) & undone
+    return log_pvalue * kept

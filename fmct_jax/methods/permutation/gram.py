@@ -8,7 +8,7 @@ from jaxtyping import Float
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import orthonormalize
 from fmct_jax._math.numerics import divide, matmul, trace, unit_rows
-from fmct_jax.methods.strata import Strata
+from fmct_jax.scores.strata import Strata
 from fmct_jax.spaces import Space
 from fmct_jax.spaces.base import Points, distance_block
 from fmct_jax.spaces.custom import Precomputed

@@ -1,7 +1,10 @@
-"""The permutation tests of all hypotheses of one problem."""
+"""`Permanova`, and the permutation tests of all hypotheses of one problem."""
 
+from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
+import jax
 from jax import Array
 from jaxtyping import Bool, Int, PRNGKeyArray
 
@@ -13,41 +16,84 @@ from fmct_jax.methods.permutation.model import ReducedModel
 from fmct_jax.methods.permutation.reference import Reference
 from fmct_jax.methods.permutation.rows import permute_rows
 from fmct_jax.methods.permutation.units import Membership, flip_units, shuffle_units
-from fmct_jax.methods.problem import CoordinateTest, Hypothesis, Problem, Settings
-from fmct_jax.methods.strata import Strata
+from fmct_jax.methods.problem import CoordinateTest, Hypothesis, Predictors, Response
+from fmct_jax.methods.protocol import UNITS, Method
+from fmct_jax.scores.strata import Strata
 from fmct_jax.status import Status
 
 # The default lists all arrangements of up to 15 units in two groups, and little depends on the key.
 DEFAULT_ARRANGEMENTS = 9999
 
 
-def arrangements_for(method: str, draws: int) -> int:
-    return draws if method == "permanova" else max(draws, DEFAULT_ARRANGEMENTS)
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Permanova(Method):
+    """The marginal PERMANOVA of McArdle and Anderson (2001), as vegan's `adonis2` makes it.
+
+    Its statistic is the pseudo-F, and `num_bootstrap` is the number of permutations.
+
+    >>> x = np.random.default_rng(0).normal(size=(30, 2))
+    >>> result = fmct.coordinate_test(jax.random.key(0), x, x[:, 0] + x[:, 1], method=Permanova())
+    >>> result.details.residual_freedom.tolist()
+    [27.0, 27.0]
+    """
+
+    name = "permanova"
+    takes = UNITS
+    defaults: ClassVar = {"nuisance": None, "multipliers": None}
+    needs_pairs = tests_interactions = runs_in_numpy = always_permutes = True
+    citation = (
+        "The test was the marginal PERMANOVA (McArdle and Anderson, 2001) of fmct-jax {release}, "
+        "with {draws} permutations, or all where there were fewer."
+    )
+
+    def test(
+        self, key: PRNGKeyArray, predictors: Predictors, response: Response, hypothesis: Hypothesis
+    ) -> CoordinateTest:
+        result = self.permute(key, predictors, response, hypothesis.members[None])[0]
+        return jax.tree.map(lambda part: part[0], result)
+
+    def permute(
+        self,
+        key: PRNGKeyArray,
+        predictors: Predictors,
+        response: Response,
+        members: Int[Array, "h g"],
+    ) -> tuple[CoordinateTest, Bool[Array, " h"]]:
+        """All hypotheses at once, since they share the permutations; and where that is exact."""
+        draws, whole_rows = predictors.options.num_bootstrap, predictors.units is None
+        result, exact = permute_all(key, predictors, response, members, draws, whole_rows)
+        tick(len(members), result.pvalue)
+        return result, exact
 
 
 def permute_all(
-    key: PRNGKeyArray, problem: Problem, settings: Settings, members: Int[Array, "h g"]
+    key: PRNGKeyArray,
+    predictors: Predictors,
+    response: Response,
+    members: Int[Array, "h g"],
+    draws: int,
+    whole_rows: bool,
 ) -> tuple[CoordinateTest, Bool[Array, " h"]]:
-    """Plain PERMANOVA permutes whole rows, as vegan does. Other tests rearrange the units.
+    """Plain PERMANOVA permutes `whole_rows`, as vegan does. Other tests rearrange the units.
 
     The second result says where the test is exact.
     """
-    xp = namespace(problem.z)
-    n, gram = len(problem.x), gram_of(settings.space, problem.points)
-    z, draws = problem.z[:n].T, arrangements_for(settings.method, settings.num_bootstrap)
-    whole_rows = settings.method == "permanova" and problem.units is None
+    xp = namespace(predictors.z)
+    n, gram = len(predictors.x), gram_of(response.space, response.points)
+    z = predictors.z[:n].T
     # As in vegan, strata only restrict the permutations of rows. They are no term of the model.
-    strata = Strata() if whole_rows else problem.strata
+    strata = Strata() if whole_rows else predictors.strata
 
     def model_of(columns: Int[Array, " g"]) -> ReducedModel:
-        return ReducedModel.of(z, Hypothesis(columns, None), strata)
+        return ReducedModel.of(z, Hypothesis(columns), strata)
 
     def by_units(columns: Int[Array, " g"]) -> tuple[Reference, Bool[Array, ""]]:
         model = model_of(columns)
-        units = Membership(xp.arange(n) if problem.units is None else problem.units, n)
+        units = Membership(xp.arange(n) if predictors.units is None else predictors.units, n)
         shuffle = partial(shuffle_units, key, gram, model, units, strata, draws)
         flip = partial(flip_units, key, gram, model, units, draws)
-        if problem.units is None:
+        if predictors.units is None:
             arranged = shuffle()
         else:
             arranged = ops.cond(units.constant(model.own).all(), shuffle, flip)
@@ -55,17 +101,17 @@ def permute_all(
 
     residuals = ops.map(lambda columns: model_of(columns).residuals, members)
     if whole_rows:
-        blocks = xp.zeros(n, xp.int32) if problem.strata.labels is None else problem.strata.labels
+        blocks = (
+            xp.zeros(n, xp.int32) if predictors.strata.labels is None else predictors.strata.labels
+        )
         references = permute_rows(key, gram, z, residuals, blocks, draws)
         exact = xp.sum(members >= 0, axis=1) == len(z)
     else:
         references, exact = ops.map(by_units, members)
-    residuals = residuals * problem.scale[members][..., None]
-    result = ops.vmap(partial(Reference.as_test, draws=settings.num_bootstrap))(
-        references, residuals
-    )
-    tick(len(members), result.pvalue)
-    return with_response_status(result, gram, problem.strata), exact
+    residuals = residuals * predictors.scale[members][..., None]
+    as_test = partial(Reference.as_test, draws=predictors.options.num_bootstrap)
+    result = ops.vmap(as_test)(references, residuals)
+    return with_response_status(result, gram, predictors.strata), exact
 
 
 def with_response_status(result: CoordinateTest, gram: Gram, strata: Strata) -> CoordinateTest:

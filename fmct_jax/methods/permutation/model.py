@@ -9,7 +9,7 @@ from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import centered, project_off
 from fmct_jax.methods.permutation.gram import basis_of
 from fmct_jax.methods.problem import DETERMINED_SHARE, Hypothesis
-from fmct_jax.methods.strata import Strata
+from fmct_jax.scores.strata import Strata
 
 
 class ReducedModel(NamedTuple):

@@ -11,6 +11,13 @@ from fmct_jax.methods.problem import CoordinateTest
 from fmct_jax.status import Status
 
 
+class PermutationDetails(NamedTuple):
+    """The degrees of freedom of the pseudo-F."""
+
+    term_freedom: Float[Array, "*h"]
+    residual_freedom: Float[Array, "*h"]
+
+
 class Reference(NamedTuple):
     explained: Float[Array, " b"]
     """The term's sum of squares under each arrangement, the observed one first."""
@@ -45,4 +52,5 @@ class Reference(NamedTuple):
         # A complete list is in order, so its first part would be no sample of it.
         places = xp.arange(draws) * (self.counted[1:].sum() / draws)
         effect, drawn = xp.sqrt(xp.clip(share, 0, 1)), pseudo_f[1 + places.astype(xp.int32)]
-        return CoordinateTest(pseudo_f[0], self.pvalue, status, residuals.T, effect, drawn)
+        details = PermutationDetails(self.rank, self.freedom)
+        return CoordinateTest(pseudo_f[0], self.pvalue, status, residuals.T, effect, drawn, details)

@@ -25,7 +25,7 @@ from fmct_jax.methods.permutation import arrangements
 from fmct_jax.methods.permutation.gram import Gram, basis_of
 from fmct_jax.methods.permutation.model import ReducedModel
 from fmct_jax.methods.permutation.reference import Reference
-from fmct_jax.methods.strata import Strata
+from fmct_jax.scores.strata import Strata
 
 # A sum of squares below this share of its scale is rounding error in float32.
 _NOTHING = 1e-5

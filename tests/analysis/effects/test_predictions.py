@@ -12,7 +12,7 @@ from helpers import N, predictors, response_in
 
 @pytest.fixture(autouse=True)
 def everything_is_found(monkeypatch):
-    def found(key, study, hypotheses, *_, **__):
+    def found(hypotheses, _):
         ones = np.ones(len(hypotheses))
         return fmct.CoordinateTest(ones, ones / 1e4, 0 * ones, None, ones, ones[:, None])
 

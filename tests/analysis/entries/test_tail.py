@@ -8,14 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from fmct_jax.analysis.entries.design import Design
+from fmct_jax.analysis.entries.design import EntryDesign
 from fmct_jax.analysis.entries.scores import ScoreTest, rank_scores
 from fmct_jax.analysis.entries.tail import Shape, flipped_shape, permuted_shape, pvalue
 
 
 def pvalues(tested, values):
     n = len(tested)
-    design = Design(tested.reshape(n, -1) * 1.0, np.zeros((n, 0)), np.zeros(0, bool), *[None] * 3)
+    design = EntryDesign(
+        tested.reshape(n, -1) * 1.0, np.zeros((n, 0)), np.zeros(0, bool), *[None] * 3
+    )
     return ScoreTest(design, np.zeros((n, 0))).pvalues(np.atleast_2d(values) * 1.0)
 
 

@@ -6,10 +6,13 @@ from scipy.special import ndtr
 from scipy.stats import rankdata
 
 from dense import standard
-from fmct_jax.methods.orthogonal import flexible, kernel, pursuit, screen, spectrum
-from fmct_jax.methods.strata import Strata
+from fmct_jax.methods import Orthogonal
+from fmct_jax.methods.orthogonal.search import flexible, kernel, pursuit, screen, spectrum
+from fmct_jax.scores.strata import Strata
 from helpers import in_numpy, predictors
 from transcribed_search import matern
+
+TUNING = Orthogonal()
 
 
 @pytest.fixture(autouse=True)
@@ -39,7 +42,7 @@ def test_the_screen(name):
         linear, noisy = linear_terms(x), HIDDEN[name](x.T) + rng.normal(size=400)
         ranks = np.pad((2 * rankdata(x.T, axis=1) - 401) / 400, [(0, 1), (0, 0)])
         target = standard(noisy - linear.T @ (linear @ noisy))
-        return screen.screen(target, x.T, ranks, np.ones(10, bool), linear, np.arange(64), 400)[0]
+        return screen.screen(target, x.T, ranks, linear, np.arange(64), 400, TUNING)[0]
 
     share = np.mean([suspected(seed) for seed in range(30)])
     assert share < 0.2 if name == "nothing" else share > 0.75
@@ -79,7 +82,7 @@ def test_the_pursuit_stops_when_only_noise_is_left(name):
     linear, shape = linear_terms(x), SHAPES[name](x.T)
     sides, ranks = shape + rng.normal(size=(2, 240)), (2 * rankdata(x.T, axis=1) - 241) / 240
     sides -= sides @ linear.T @ linear
-    found = pursuit.pursue(ranks, x.T, np.full(4, 0.25), sides, linear, np.arange(240), 240)
+    found = pursuit.pursue(ranks, x.T, np.full(4, 0.25), sides, linear, np.arange(240), 240, TUNING)
     kept = found.terms[found.clear | found.explanatory]
     if name == "nothing":
         assert not len(kept)
@@ -98,7 +101,9 @@ def test_a_curve_of_the_response_alone_explains_no_association_away():
         sides = np.stack([own, curve + (1 - share) * own + rng.normal(size=40) / 4])
         sides -= sides @ linear.T @ linear
         ranks = (2 * rankdata(x.T, axis=1) - 41) / 40
-        found = pursuit.pursue(ranks, x.T, np.full(8, 1 / 8), sides, linear, np.arange(40), 40)
+        found = pursuit.pursue(
+            ranks, x.T, np.full(8, 1 / 8), sides, linear, np.arange(40), 40, TUNING
+        )
         return found.explanatory[0]
 
     assert sum(explained_away(seed, 0) for seed in range(60)) <= 1
@@ -150,12 +155,12 @@ def test_seventy_rows_mostly_show_a_season():
     assert np.mean([fooled(seed) for seed in range(30)]) <= 0.3
 
 
-def test_a_wide_response_does_not_copy_the_predictor(monkeypatch):
-    calls, (x, rng) = record(monkeypatch, "_associated_sides"), predictors(0, 100)
-    y = rng.normal(size=(100, 90)) + 0.08 * x[:, :1]
-    in_numpy(x, y, coordinates=[0])
-    ((_, (_, sides)),) = calls
-    assert abs(sides[0] @ sides[1]) < 0.55
+def test_a_wide_response_keeps_its_effect_through_the_search():
+    def found(seed):
+        x, rng = predictors(seed, 60)
+        return in_numpy(x, rng.normal(size=(60, 90)) + 0.15 * x[:, :1], coordinates=[0]).pvalue
+
+    assert np.mean([found(seed) < 0.05 for seed in range(20)]) >= 0.9
 
 
 def record(monkeypatch, name):

@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import cross_val_predict
 
 import fmct_jax as fmct
-from fmct_jax.methods.orthogonal.tail import Eigenvalues, log_tail
+from fmct_jax.scores.tail import Eigenvalues, log_tail
 from fmct_jax.spaces import SPACES
 from helpers import KEY, N, in_numpy, linear, optimized, predictors, response_in
 

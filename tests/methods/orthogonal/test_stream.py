@@ -1,6 +1,5 @@
 """Streaming, with chunks small enough to simulate."""
 
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -8,8 +7,7 @@ import numpy as np
 import pytest
 
 import fmct_jax as fmct
-from fmct_jax.methods.orthogonal import method, stream
-from fmct_jax.methods.orthogonal.tuning import TUNING
+from fmct_jax.methods.orthogonal import stream
 from helpers import KEY, optimized, predictors
 
 ROWS = 1198  # four chunks, of which the last is filled up
@@ -20,10 +18,12 @@ PAIRS, CLUSTERS = np.arange(ROWS) // 2, np.arange(ROWS) // 24
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     monkeypatch.setattr(stream, "CHUNK_ROWS", 300)
-    monkeypatch.setattr(method, "TUNING", replace(TUNING, buckets=290))
 
 
-with_options = partial(fmct.coordinate_test, KEY, coordinates=TESTED, num_bootstrap=19)
+METHOD = fmct.methods.Orthogonal(buckets=290)
+with_options = partial(
+    fmct.coordinate_test, KEY, method=METHOD, coordinates=TESTED, num_bootstrap=19
+)
 streamed = optimized(lambda x, y: with_options(x, y)._replace(null_draws=None))
 
 

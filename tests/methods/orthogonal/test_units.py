@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from fmct_jax.methods.orthogonal.units import in_pools
+from fmct_jax.scores.calibration import Calibration
+from fmct_jax.scores.units import in_pools
 
 LAYOUTS = {
     "rows": (100, 100, False),
@@ -21,7 +22,7 @@ def test_sums_of_scores(n, size, clustered, xp):
     rng = np.random.default_rng(0)
     features, residuals = rng.normal(size=(3, n)), rng.normal(size=(2, n))
     labels = rng.integers(size // 3, size=n) if clustered else np.arange(n) // -(-n // size)
-    units = in_pools(xp.asarray(labels) if clustered else None, xp.arange(size))
+    units = in_pools(xp.asarray(labels) if clustered else None, xp.arange(size), Calibration())
     given = xp.asarray(features), xp.asarray(residuals)
     in_pool = np.asarray(units.pooled(xp.eye(size)))
     squares = np.sum(units.scores(*given) ** 2, axis=0)

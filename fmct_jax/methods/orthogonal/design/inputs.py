@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float, Int
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import matmul, unit_rows
-from fmct_jax.methods.orthogonal.adjust import Adjustment
-from fmct_jax.methods.orthogonal.basis import TERMS_EACH, Basis
-from fmct_jax.methods.orthogonal.tuning import TUNING
+from fmct_jax.methods.orthogonal.design.adjust import Adjustment
+from fmct_jax.methods.orthogonal.design.basis import Basis, terms_each
+from fmct_jax.methods.orthogonal.tuning import Tuning
 from fmct_jax.methods.problem import Hypothesis
 
 
@@ -19,39 +19,34 @@ class Inputs(NamedTuple):
 
     values: Float[Array, "q n"]
     ranks: Float[Array, "q n"]
-    active: Bool[Array, " q"]
 
-    def affordable(self) -> "Inputs":
+    def affordable(self, tuning: Tuning) -> "Inputs":
         """The first, as many as the flexible step has rows for."""
-        return Inputs(*(part[: _affordable(self.values.shape[1])] for part in self))
+        return Inputs(*(part[: _affordable(self.values.shape[1], tuning)] for part in self))
 
 
 def choose_columns(
     basis: Basis, leading: Float[Array, "k n"], hypothesis: Hypothesis, adjustment: Adjustment
 ) -> Int[Array, " m"] | slice:
     """Of too many, those in a fit come first, then those that either side follows most."""
-    xp = namespace(leading)
+    xp, tuning = namespace(leading), basis.setup.tuning
     p, n = basis.ranks.shape
-    if p <= min(TUNING.moderators, _affordable(n)):
+    if p <= min(tuning.moderators, _affordable(n, tuning)):
         return slice(None)
     sides = unit_rows(xp.concatenate([hypothesis.take(basis.z)[:, :n], leading[:1]]))
-    squares = matmul(basis.labeled.functions[: TERMS_EACH * p], sides.T) ** 2
-    merit = squares.sum(1).reshape(TERMS_EACH, p).max(0) + adjustment.active * len(sides)
-    return ops.top_k(xp.where(hypothesis.visible(p), merit, -1), min(p, TUNING.moderators))[1]
+    squares = matmul(basis.labeled.functions[: terms_each(tuning) * p], sides.T) ** 2
+    merit = squares.sum(1).reshape(-1, p).max(0) + adjustment.active * len(sides)
+    return ops.top_k(xp.where(hypothesis.visible(p), merit, -1), min(p, tuning.moderators))[1]
 
 
-def inputs_of(
-    basis: Basis, hypothesis: Hypothesis, adjustment: Adjustment, columns: Int[Array, " m"] | slice
-) -> Inputs:
+def inputs_of(basis: Basis, hypothesis: Hypothesis, columns: Int[Array, " m"] | slice) -> Inputs:
     p, n = basis.ranks.shape
     visible = hypothesis.visible(p)[columns, None]
-    return Inputs(
-        basis.z[columns, :n] * visible, basis.ranks[columns] * visible, adjustment.active[columns]
-    )
+    return Inputs(basis.z[columns, :n] * visible, basis.ranks[columns] * visible)
 
 
-def _affordable(n: int) -> int:
-    return max(n // TUNING.rows_per_term, 1)
+def _affordable(n: int, tuning: Tuning) -> int:
+    return max(n // tuning.rows_per_term, 1)
 
 
 def follows_one_input(
@@ -63,7 +58,7 @@ def follows_one_input(
     """
     xp = namespace(basis.z)
     p, n = basis.ranks.shape
-    if len(hypothesis.members) > 1 or n < TUNING.copy_rows:
+    if len(hypothesis.members) > 1 or n < basis.setup.tuning.copy_rows:
         return xp.array(False)
     ordered = hypothesis.take(basis.z)[0][basis.order[columns]]
     steps = xp.sign(xp.diff(ordered))

@@ -13,9 +13,10 @@ from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import orthonormalize
 from fmct_jax._math.numerics import divide, normalized, project_off
-from fmct_jax.methods.orthogonal.autoregression import fit_autoregression, innovations
-from fmct_jax.methods.series import Series, Timeline
-from fmct_jax.methods.strata import Strata
+from fmct_jax.scores.autoregression import fit_autoregression, innovations
+from fmct_jax.scores.calibration import Calibration
+from fmct_jax.scores.series import Series, Timeline
+from fmct_jax.scores.strata import Strata
 
 Rows = Float[Array, "k n"]
 # Nearer to 1, what lies between the clusters would be lost in rounding.
@@ -76,12 +77,15 @@ def _present(design: Rows) -> Rows:
     return design * (namespace(design).sum(design**2, axis=1, keepdims=True) > 0.25)
 
 
-def fit_correlation(response: Rows, design: Rows, dependence: Dependence) -> Correlation:
+def fit_correlation(
+    response: Rows, design: Rows, dependence: Dependence, calibration: Calibration
+) -> Correlation:
     """Of what the orthonormal `design` leaves of the `response`."""
     series, clusters, strata = dependence
     correlation, left = Correlation(dependence), project_off(strata.center(response), design)
     if series is not None:
-        partials = fit_autoregression(series.means(left), series.means(_present(design)), series)
+        steps = series.means(left), series.means(_present(design))
+        partials = fit_autoregression(*steps, series, calibration)
         correlation = correlation._replace(partials=partials)
         if clusters is not None:
             design = correlation.basis(design)

@@ -16,7 +16,7 @@ from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import restrict
 from fmct_jax._math.numerics import divide, matmul, normalized, project_off, subsample, unit_rows
-from fmct_jax.methods.orthogonal.tuning import TUNING
+from fmct_jax.methods.orthogonal.tuning import Tuning
 
 _PHASES = 4
 
@@ -73,8 +73,8 @@ class _State(NamedTuple):
     """As `_moments` gives them, once that term is fitted."""
 
 
-def pursuit_budget(rows: int) -> int:
-    return min(max(rows // TUNING.boxes, 1), TUNING.boxes)
+def pursuit_budget(rows: int, tuning: Tuning) -> int:
+    return min(max(rows // tuning.boxes, 1), tuning.boxes)
 
 
 def pursue(
@@ -85,6 +85,7 @@ def pursue(
     linear: Float[Array, "l n"],
     sample: Int[Array, " m"],
     distinct: Any,
+    tuning: Tuning,
 ) -> Pursuit:
     """The terms that explain both `sides` most on the `sample`, of this many `distinct` rows.
 
@@ -94,11 +95,11 @@ def pursue(
     """
     xp = namespace(ranks)
     (q, n), m, dtype = ranks.shape, len(sample), ranks.dtype
-    count, sides = pursuit_budget(m), subsample(sides, sample)
-    cuts, waves = _cuts(subsample(ranks, sample)), _waves(ranks, m)
+    count, sides = pursuit_budget(m, tuning), subsample(sides, sample)
+    cuts, waves = _cuts(subsample(ranks, sample), tuning), _waves(ranks, m, tuning)
     low, high = values.min(1, keepdims=True), values.max(1, keepdims=True)
     places = divide(2 * values - low - high, high - low)
-    starts = TUNING.box_starts if m <= TUNING.learning_rows else (0,)
+    starts = tuning.box_starts if m <= tuning.learning_rows else (0,)
     upper = (ranks > xp.asarray(starts, dtype)[:, None, None]).reshape(-1, n)
     seeds = xp.concatenate([xp.ones_like(ranks[:1]), upper, ~upper])
 
@@ -114,9 +115,7 @@ def pursue(
     def grow(state: _State) -> _State:
         step, parents = state.step, subsample(state.parents, sample)
         left = normalized(project_off(sides, state.basis), least=1e-30)
-        # Bounded, or a box would only gather a few outliers.
-        pooled = xp.tanh(normalized(left[:1] + left[1], least=1e-30) * m**0.5 / TUNING.pursuit_knee)
-        pooled = normalized(project_off(pooled, state.basis), least=1e-30)[0]
+        pooled = normalized(left[:1] + left[1], least=1e-30)[0]
         freedom = distinct - xp.sum(state.basis**2)
 
         def chi_square(shares: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -140,7 +139,7 @@ def pursue(
         basis = ops.put_rows(state.basis, step, new)
 
         remaining = state.remaining - matmul(parents * new, cuts.above) ** 2
-        clear = freedom * xp.abs(matmul(left, new[0])).sum() ** 2 / 2 > TUNING.box_chi_square
+        clear = freedom * xp.abs(matmul(left, new[0])).sum() ** 2 / 2 > tuning.box_chi_square
         return _State(
             step=step + 1,
             terms=ops.put_rows(state.terms, step, term),
@@ -158,8 +157,8 @@ def pursue(
 
     def promising(state: _State) -> Bool[Array, ""]:
         paying = state.clear[state.step - 1] | (state.profits[state.step - 1] > 0)
-        afforded = state.step < xp.clip(distinct // TUNING.boxes, 1, count)
-        return afforded & ((state.step < TUNING.lookahead) | paying)
+        afforded = state.step < xp.clip(distinct // tuning.boxes, 1, count)
+        return afforded & ((state.step < tuning.lookahead) | paying)
 
     basis = restrict(linear, sample)
     start = _State(
@@ -179,13 +178,13 @@ def pursue(
     last = xp.argmax(totals)
     before, after = _moments(sides, basis), found.moments[last]
     # An effect keeps its slope, whatever else is fitted.
-    undone = divide(after[1], after[0]) < TUNING.undone_slope * divide(before[1], before[0])
+    undone = divide(after[1], after[0]) < tuning.undone_slope * divide(before[1], before[0])
     # A curve of the response alone can pay for the terms, whose search then takes in an effect. So
     # the predictor must pay too, out of the freedom that a search leaves (Ye, 1998).
-    needed = xp.minimum(xp.cumsum(found.prices)[last], TUNING.box_chi_square)
+    needed = xp.minimum(xp.cumsum(found.prices)[last], tuning.box_chi_square)
     spare = distinct - xp.sum(basis**2) - needed / 2
     bends = spare * xp.log((before[0] / after[0].clip(1e-12)).clip(1)) > needed
-    explains = undone & bends & (totals[last] > TUNING.pursuit_margin * xp.log(distinct))
+    explains = undone & bends & (totals[last] > tuning.pursuit_margin * xp.log(distinct))
     return Pursuit(unit_rows(found.terms), found.clear, explains & (xp.arange(count) <= last))
 
 
@@ -195,9 +194,9 @@ def _moments(sides: Float[Array, "2 m"], basis: Float[Array, "k m"]) -> Float[Ar
     return matmul(left, left[0])
 
 
-def _cuts(ranks: Float[Array, "q m"]) -> _Cuts:
+def _cuts(ranks: Float[Array, "q m"], tuning: Tuning) -> _Cuts:
     xp, (q, m) = namespace(ranks), ranks.shape
-    resolution = min(max(m // 3, 2), TUNING.box_cuts)
+    resolution = min(max(m // 3, 2), tuning.box_cuts)
     heights = np.linspace(-0.9999, 0.9999, resolution + 1)[1:-1].astype(ranks.dtype)
     return _Cuts(
         inputs=xp.asarray(np.repeat(np.arange(q, dtype=np.int32), len(heights))),
@@ -206,9 +205,9 @@ def _cuts(ranks: Float[Array, "q m"]) -> _Cuts:
     )
 
 
-def _waves(like: Float[Array, "q n"], rows: int) -> _Waves:
+def _waves(like: Float[Array, "q n"], rows: int, tuning: Tuning) -> _Waves:
     xp = namespace(like)
-    half_cycles = np.arange(1, min(max(rows // 4, 2), TUNING.wave_half_cycles) + 1)
+    half_cycles = np.arange(1, min(max(rows // 4, 2), tuning.wave_half_cycles) + 1)
     phases = np.arange(_PHASES) * np.pi / _PHASES
     inputs, rates, phases = np.meshgrid(np.arange(len(like)), half_cycles * np.pi / 2, phases)
     angles = (xp.asarray(part.ravel(), like.dtype) for part in (rates, phases))

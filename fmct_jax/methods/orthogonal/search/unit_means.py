@@ -11,7 +11,7 @@ from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import orthonormalize
 from fmct_jax._math.numerics import centered, normalized, project_off
-from fmct_jax.methods.orthogonal.flexible import Extension, Sample, extend
+from fmct_jax.methods.orthogonal.search.flexible import Extension, Sample, extend
 
 
 def extend_on_units(

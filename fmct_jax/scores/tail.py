@@ -1,6 +1,5 @@
 """The null distribution of a weighted chi-square over its estimated mean, by a formula."""
 
-import math
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -8,18 +7,6 @@ from jaxtyping import Float
 
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
-
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-
-
-def log_ndtr(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The log of the normal distribution function. Below −10, by the series of Mills's ratio."""
-    xp = namespace(x)
-    tail = ops.erfc(xp.minimum(xp.abs(x), 10) / math.sqrt(2)) / 2
-    inverse = 1 / xp.maximum(x**2, 100)
-    ratio = (1 - inverse * (1 - 3 * inverse * (1 - 5 * inverse))) * xp.sqrt(inverse)
-    far, near = x < -10, xp.where(x < 0, tail, 1 - tail)
-    return xp.log(xp.where(far, ratio, near)) - xp.where(far, x**2 / 2 + _LOG_ROOT_TWO_PI, 0)
 
 
 class Eigenvalues(NamedTuple):
@@ -68,4 +55,4 @@ def log_tail(
     parts: list[Any] = [(largest, 1), (rest, (1 - largest) / rest), (-against, freedom)]
     signed = xp.sign(t) * xp.sqrt(sum(v * xp.log1p(-t * w) for w, v in parts))
     scaled = t * xp.sqrt(sum(v * (w / (1 - t * w)) ** 2 for w, v in parts) / 2)
-    return log_ndtr(-(signed + xp.log(scaled / signed) / signed))
+    return ops.log_ndtr(-(signed + xp.log(scaled / signed) / signed))

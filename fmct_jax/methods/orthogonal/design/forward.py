@@ -17,8 +17,8 @@ from fmct_jax._math.numerics import (
     matmul,
     project_off,
 )
-from fmct_jax.methods.orthogonal.basis import Terms
-from fmct_jax.methods.orthogonal.tuning import TUNING
+from fmct_jax.methods.orthogonal.design.basis import Terms
+from fmct_jax.methods.orthogonal.tuning import Tuning
 
 
 class ForwardFit(NamedTuple):
@@ -27,9 +27,18 @@ class ForwardFit(NamedTuple):
     residuals: Float[Array, "q rows"]
 
 
-def term_budget(rows: int) -> int:
+class _State(NamedTuple):
+    step: Int[Array, ""]
+    going: Bool[Array, ""]
+    fit: ForwardFit
+    basis: Float[Array, "steps rows"]
+    remaining: Float[Array, " terms"]
+    """Each term's squared norm outside the fit, but for its newest row."""
+
+
+def term_budget(rows: int, tuning: Tuning) -> int:
     """It grows as the cube root of the rows, so that most freedom is left for the test."""
-    return max(min(rows // TUNING.rows_per_term, round(2 * rows ** (1 / 3)), TUNING.terms), 1)
+    return max(min(rows // tuning.rows_per_term, round(2 * rows ** (1 / 3)), tuning.terms), 1)
 
 
 def forward_select(
@@ -49,11 +58,10 @@ def forward_select(
     targets = centered(targets)
     exact = 1e-9 * xp.sum(targets**2)
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        step, _, chosen, residuals, basis, remaining = state
-        # `remaining` is each term's squared norm outside the fit; the newest row takes its part.
+    def advance(state: _State) -> _State:
+        step, basis, residuals = state.step, state.basis, state.fit.residuals
         cross = matmul(functions, xp.concatenate([basis[step - 1, None], residuals]).T)
-        remaining = remaining - cross[:, 0] ** 2
+        remaining = state.remaining - cross[:, 0] ** 2
         # A term with less of its norm outside the fit is rounding error in float32.
         gain = xp.where(remaining > 2e-4, xp.sum(cross[:, 1:] ** 2, axis=1) / remaining, 0)
         # Several targets average out, so the same evidence shows as a smaller ratio.
@@ -67,15 +75,18 @@ def forward_select(
         usual = total / (rows - step - 1)
         sandwich = _sandwich(left, new, basis, clusters)
         going = (merit[best] > xp.maximum(usual, sandwich)) & (total > exact)
-        chosen = ops.put_rows(chosen, step, xp.where(going, best, -1)[None])
-        return step + 1, going, chosen, xp.where(going, left, residuals), basis, remaining
+        chosen = ops.put_rows(state.fit.chosen, step, xp.where(going, best, -1)[None])
+        fit = ForwardFit(chosen, xp.where(going, left, residuals))
+        return _State(step + 1, going, fit, basis, remaining)
 
-    allowed = visible[terms.parents].all(0).astype(targets.dtype)
-    chosen, basis = xp.full(steps, -1, xp.int32), xp.zeros((steps, rows), targets.dtype)
-    start: tuple[Array, ...] = (xp.int32(0), xp.array(True), chosen, targets, basis, allowed)
-    return ForwardFit(
-        *ops.while_loop(lambda state: state[1] & (state[0] < steps), advance, start)[2:4]
+    start = _State(
+        step=xp.int32(0),
+        going=xp.array(True),
+        fit=ForwardFit(xp.full(steps, -1, xp.int32), targets),
+        basis=xp.zeros((steps, rows), targets.dtype),
+        remaining=visible[terms.parents].all(0).astype(targets.dtype),
     )
+    return ops.while_loop(lambda state: state.going & (state.step < steps), advance, start).fit
 
 
 def _sandwich(

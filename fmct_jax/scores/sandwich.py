@@ -6,6 +6,7 @@ comes from what e leaves of F, as in a Wald test, so a strong effect does not in
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
@@ -13,13 +14,13 @@ from jaxtyping import Float, Int
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import LEAST_FREE, column_sums, diagonal, divide, identity_like, matmul
-from fmct_jax.methods.orthogonal.autoregression import periodograms, variance_inflation
-from fmct_jax.methods.orthogonal.blocks import Blocks
-from fmct_jax.methods.orthogonal.carriers import Carriers
-from fmct_jax.methods.orthogonal.tail import Eigenvalues, log_tail
-from fmct_jax.methods.orthogonal.tuning import TUNING
-from fmct_jax.methods.orthogonal.units import Units
-from fmct_jax.methods.series import Series
+from fmct_jax.scores.autoregression import periodograms, variance_inflation
+from fmct_jax.scores.blocks import Blocks
+from fmct_jax.scores.calibration import Calibration
+from fmct_jax.scores.carriers import Carriers, find_carriers
+from fmct_jax.scores.series import Series
+from fmct_jax.scores.tail import Eigenvalues, log_tail
+from fmct_jax.scores.units import Units
 
 _POWER_ITERATIONS = 16
 _BY_FREEDOM, _BY_MASS, _BY_EXPECTED_MASS = range(3)
@@ -53,6 +54,25 @@ class Look(NamedTuple):
     eigenvalues: Eigenvalues
     effect: Float[Array, "*looks"]
     """The share of the features' variance that the residuals explain, less what noise would."""
+
+
+def one_look(
+    features: Float[Array, "f n"],
+    residuals: Float[Array, "q n"],
+    design: Float[Array, "d n"],
+    units: Units,
+    inflation: float = 1,
+) -> Look:
+    """For `features` and orthonormal `residuals` that both lie off the orthonormal `design`.
+
+    `inflation` is a known factor on the variance.
+    """
+    xp, sides = namespace(features), Blocks.of([residuals])
+    tally = tally_looks(Blocks.of([features]), sides, (0,), None, units)
+    tally = tally._replace(scores=[tally.scores[0] / inflation**0.5])
+    carriers = find_carriers(sides, design, xp.ones_like(features[:1]), units)
+    looks = take_looks(summarize(tally), (0,), carriers, units, alike=units.labels is None)
+    return jax.tree.map(lambda part: part[0], looks)
 
 
 def tally_looks(
@@ -96,7 +116,9 @@ def tally_looks(
         spectra = periodograms(noise, series), periodograms(residuals, series)[side]
         inflation = xp.where(series.crosses_units, variance_inflation(*spectra, design), 1)
         if block_length is not None:
-            effects = _design_effects(left, residuals, sides, series, block_length)
+            effects = _design_effects(
+                left, residuals, sides, series, block_length, units.calibration
+            )
             inflation = xp.maximum(inflation, effects)
     pairs = zip(features.split(), sides, strict=True)
     scores = [units.pooled_scores(rows, by_side[k]) for rows, k in pairs]
@@ -104,7 +126,12 @@ def tally_looks(
 
 
 def _design_effects(
-    left: Blocks, residuals: Blocks, sides: tuple[int, ...], series: Series, block_length: int
+    left: Blocks,
+    residuals: Blocks,
+    sides: tuple[int, ...],
+    series: Series,
+    block_length: int,
+    calibration: Calibration,
 ) -> Float[Array, " looks"]:
     """Kish's ratio: the scores' variance from their sums in blocks of time, over that from rows.
 
@@ -120,7 +147,7 @@ def _design_effects(
     mass = residuals.squares()[np.array(sides)]
     ratios = divide(of_blocks * (count / (count - 1)), xp.sum(left.squares() * mass, axis=1))
     carriers = divide(mass.sum(1) ** 2, xp.sum(blocks.sums(mass) ** 2, axis=1))
-    return 1 + (ratios - 1) * carriers / (carriers + TUNING.design_effect_prior)
+    return 1 + (ratios - 1) * carriers / (carriers + calibration.design_effect_prior)
 
 
 def summarize(tally: Tally) -> Summary:
@@ -153,7 +180,7 @@ def _take_look(summary: Summary, carriers: Carriers, units: Units, alike: bool) 
 
     That is a moderated t-test, on an HC2 variance with Satterthwaite's degrees of freedom.
     """
-    xp = namespace(summary.gram)
+    xp, calibration = namespace(summary.gram), units.calibration
     mass, expected, fitted, _ = carriers
     rank, trifle = mass.sum(), 1e-6 / len(mass)
     share, free = divide(mass, rank), xp.maximum(1 - divide(fitted, mass), LEAST_FREE)
@@ -167,7 +194,7 @@ def _take_look(summary: Summary, carriers: Carriers, units: Units, alike: bool) 
     freedom, per_prior_freedom = divide(1, own_terms[_BY_MASS]), prior_terms[_BY_EXPECTED_MASS]
 
     # A prior that is worth ν rows gets the weight ν / (ν + freedom), here and for the variance.
-    trust = TUNING.eigenvalue_prior / (TUNING.eigenvalue_prior + freedom)
+    trust = calibration.eigenvalue_prior / (calibration.eigenvalue_prior + freedom)
     eigenvalues = _eigenvalues(summary.gram, carriers, trust, units)
     # The response's effective number of directions. Each is another reading of a unit's variance.
     directions = xp.maximum(1 / (eigenvalues.sum_of_squares * xp.maximum(rank, 1)), 1)
@@ -176,11 +203,13 @@ def _take_look(summary: Summary, carriers: Carriers, units: Units, alike: bool) 
     deviations = (divide(variances, pooled * present) - 1) ** 2
     scatter = divide(matmul(free * present, deviations), counts[_BY_FREEDOM])
     # Equal variances would scatter by 2 / directions.
-    trust = TUNING.variance_prior / (TUNING.variance_prior + freedom) * alike
+    trust = calibration.variance_prior / (calibration.variance_prior + freedom) * alike
     trust = trust / xp.maximum(directions * scatter / 2, 1)
 
     own = summary.correction * variance_sums[_BY_MASS]
-    variance = rank * xp.maximum((1 - trust) * own + trust * prior, TUNING.variance_floor * pooled)
+    variance = rank * xp.maximum(
+        (1 - trust) * own + trust * prior, calibration.variance_floor * pooled
+    )
     if not alike:
         # Welch's degrees of freedom, where the noisiest units carry the variance.
         parts = divide(share * variances, variance_sums[_BY_MASS]) ** 2 / free

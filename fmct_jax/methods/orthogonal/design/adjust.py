@@ -8,10 +8,9 @@ from jaxtyping import Bool, Float, Int
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import orthonormalize
 from fmct_jax._math.numerics import effective_rank, matmul, project_off, unit_rows
-from fmct_jax.methods.orthogonal.basis import Basis
-from fmct_jax.methods.orthogonal.forward import ForwardFit, forward_select, term_budget
+from fmct_jax.methods.orthogonal.design.basis import Basis
+from fmct_jax.methods.orthogonal.design.forward import ForwardFit, forward_select, term_budget
 from fmct_jax.methods.orthogonal.response import ResponseCoordinates
-from fmct_jax.methods.orthogonal.tuning import TUNING
 from fmct_jax.methods.problem import Hypothesis
 
 
@@ -25,48 +24,55 @@ class Adjustment(NamedTuple):
     """Of the columns under test, for the user."""
 
 
+class PredictorFit(NamedTuple):
+    hypothesis: Hypothesis
+    outside: Float[Array, "g n"] | None
+    """A learner's fit of the columns under test."""
+    selection: ForwardFit | None = None
+
+
+def select_for_predictor(
+    basis: Basis, fit: PredictorFit, clusters: Int[Array, " n"] | None
+) -> PredictorFit:
+    """With the unlabeled rows too. After an outside fit, selection picks up what that missed."""
+    xp, (p, n) = namespace(basis.z), basis.ranks.shape
+    terms, target = basis.pooled, fit.hypothesis.take(basis.z)
+    if fit.outside is not None:
+        terms, target = basis.labeled, target[:, :n] - fit.outside
+    rows = target.shape[1]
+    if clusters is not None:
+        # An unlabeled row is a cluster by itself.
+        clusters = xp.concatenate([clusters, xp.arange(n, rows, dtype=clusters.dtype)])
+    visible, steps = fit.hypothesis.visible(p), term_budget(rows, basis.setup.tuning)
+    selection = forward_select(terms, basis.strata.center(target), visible, steps, clusters)
+    return fit._replace(selection=selection)
+
+
 def adjust(
-    basis: Basis,
-    response: ResponseCoordinates,
-    from_all: ForwardFit,
-    hypothesis: Hypothesis,
-    outside: Float[Array, "g n"] | None,
-    clusters: Int[Array, " n"] | None,
-    all_linear: bool,
+    basis: Basis, response: ResponseCoordinates, from_all: ForwardFit, fit: PredictorFit
 ) -> Adjustment:
     """Span the terms selected for the response, those for the predictor, and the linear ones.
 
     `from_all` is the response's selection with no column hidden. Hiding the tested ones would let
-    terms that mimic them be chosen for their effect. `outside` is a learner's fit of the
-    predictor, and selection then picks up what it missed.
+    terms that mimic them be chosen for their effect.
     """
-    xp = namespace(basis.z)
+    xp, (hypothesis, outside, for_predictor) = namespace(basis.z), fit
+    assert for_predictor is not None
     (p, n), leading, center = basis.ranks.shape, response.leading, basis.strata.center
     visible, own = hypothesis.visible(p), hypothesis.take(basis.z)
     for_response = xp.where(
         visible[basis.labeled.parents[:, from_all.chosen]].all(0), from_all.chosen, -1
     )
-    terms, target = (
-        (basis.pooled, own) if outside is None else (basis.labeled, own[:, :n] - outside)
-    )
-    target = center(target)
-    # Rows of zeros change nothing, and let one compiled loop serve this and the response.
-    padded = xp.pad(target, [(0, max(len(leading) - len(target), 0)), (0, 0)])
-    rows = target.shape[1]
-    if clusters is not None:
-        # An unlabeled row is a cluster by itself.
-        clusters = xp.concatenate([clusters, xp.arange(n, rows, dtype=clusters.dtype)])
-    for_predictor = forward_select(terms, padded, visible, term_budget(rows), clusters)
-    residuals = for_predictor.residuals[: len(target), :n]
+    residuals = for_predictor.residuals[:, :n]
     fitted = own[:, :n] - residuals
 
     # A large unlabeled sample can select more terms than n rows afford; the fit stands for them.
-    chosen = xp.concatenate([for_response, for_predictor.chosen[: term_budget(n)]])
+    chosen = xp.concatenate([for_response, for_predictor.chosen[: len(for_response)]])
     selected = xp.where(chosen[:, None] >= 0, basis.labeled.functions[chosen], 0)
     z = center(basis.z[:, :n]) * visible[:, None]
     dense = unit_rows(z if basis.loadings is None else matmul(basis.loadings, z))
     design = span(selected, unit_rows(center(fitted)), dense)
-    if len(dense) > max(n // 10, 12) and not all_linear:
+    if len(dense) > max(n // 10, 12) and not basis.setup.model.all_linear:
         design = _drop_unless_needed(design, len(dense), [leading, center(own[:, :n])], basis)
 
     either = xp.concatenate([for_response, for_predictor.chosen])
@@ -76,7 +82,7 @@ def adjust(
         design=design,
         fitted_response=matmul(matmul(responsive, leading[0]), responsive),
         active=xp.any(parents[..., None] == xp.arange(p), axis=(0, 1)),
-        residuals=residuals if outside is None else target,
+        residuals=residuals if outside is None else center(own[:, :n] - outside),
     )
 
 
@@ -107,5 +113,5 @@ def _drop_unless_needed(
         error = xp.sqrt(2 * (1 / rank + 1 / freedom) / effective_rank(left))
         chance = xp.sum(left**2) * rank / freedom
         explained = xp.sum(matmul(block, side.T) ** 2)
-        needed = needed | (explained > chance * xp.exp(TUNING.dense_deviate * error))
+        needed = needed | (explained > chance * xp.exp(basis.setup.tuning.dense_deviate * error))
     return xp.concatenate([design[:-count], block * needed])

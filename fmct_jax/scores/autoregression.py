@@ -13,9 +13,9 @@ from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import cholesky
 from fmct_jax._math.numerics import LEAST_FREE, column_sums, divide, identity_like, matmul
-from fmct_jax.methods.orthogonal.blocks import Blocks
-from fmct_jax.methods.orthogonal.tuning import TUNING
-from fmct_jax.methods.series import Series
+from fmct_jax.scores.blocks import Blocks
+from fmct_jax.scores.calibration import Calibration
+from fmct_jax.scores.series import Series
 
 Rows = Float[Array, "k steps"]
 # Nearer to 1, the filter would magnify rounding.
@@ -42,7 +42,9 @@ def _one_more_lag(forward: Rows, backward: Rows, partial: Array, known: Array) -
     return (forward - partial * earlier) * scale, (earlier - partial * forward) * scale
 
 
-def fit_autoregression(response: Rows, design: Rows, series: Series) -> Float[Array, " lags"]:
+def fit_autoregression(
+    response: Rows, design: Rows, series: Series, calibration: Calibration
+) -> Float[Array, " lags"]:
     """Of what the `design` leaves of the `response`, pooled over its directions.
 
     The predictor under test is not fitted. If it were, a chance likeness of two slow series would
@@ -53,6 +55,7 @@ def fit_autoregression(response: Rows, design: Rows, series: Series) -> Float[Ar
     """
     xp = namespace(response)
     count = xp.sum(series.sizes > 0)
+    afforded = _lags(count, calibration)
 
     def refit(_: int, partials: Float[Array, " lags"]) -> Float[Array, " lags"]:
         filtered = innovations(xp.concatenate([design, response]), partials, series)
@@ -64,19 +67,21 @@ def fit_autoregression(response: Rows, design: Rows, series: Series) -> Float[Ar
         left = targets - matmul(slopes, basis)
         deviation = xp.sqrt(xp.sum(left**2) / xp.maximum(count - xp.sum(basis**2), 1))
         noise = xp.concatenate([response - matmul(slopes, errors), deviation * errors])
-        return _burg(noise, len(partials), count, series)
+        return _burg(noise, len(partials), afforded, series)
 
-    lags = int(_lags(len(series.steps)))
-    return ops.fori_loop(0, TUNING.filter_rounds, refit, xp.zeros(lags, response.dtype))
+    lags = int(_lags(len(series.steps), calibration))
+    return ops.fori_loop(0, calibration.filter_rounds, refit, xp.zeros(lags, response.dtype))
 
 
-def _lags(steps: Array | int) -> Array:
+def _lags(steps: Array | int, calibration: Calibration) -> Array:
     """As many as the steps afford. Choosing by a criterion would miss a faint, long memory."""
     xp = namespace(steps)
-    return xp.clip(xp.minimum(xp.sqrt(steps), steps / TUNING.steps_per_lag), 1, TUNING.lags)
+    return xp.clip(
+        xp.minimum(xp.sqrt(steps), steps / calibration.steps_per_lag), 1, calibration.lags
+    )
 
 
-def _burg(noise: Rows, lags: int, count: Array, series: Series) -> Float[Array, " lags"]:
+def _burg(noise: Rows, lags: int, afforded: Array, series: Series) -> Float[Array, " lags"]:
     """Burg's estimates, which keep the autoregression stationary."""
     xp = namespace(noise)
 
@@ -86,7 +91,7 @@ def _burg(noise: Rows, lags: int, count: Array, series: Series) -> Float[Array, 
         products = xp.sum(column_sums(forward * earlier) * known)
         squares = xp.sum(column_sums(forward**2 + earlier**2) * known)
         partial = divide(2 * products, squares).clip(-_LARGEST, _LARGEST)
-        partial = partial * (lag + 1 <= _lags(count))
+        partial = partial * (lag + 1 <= afforded)
         return ops.put(partials, lag, partial), *_one_more_lag(forward, backward, partial, known)
 
     return ops.fori_loop(0, lags, advance, (xp.zeros(lags, noise.dtype), noise, noise))[0]

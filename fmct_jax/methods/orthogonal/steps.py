@@ -2,40 +2,55 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import orthonormalize
-from fmct_jax._math.numerics import column_sums, normalized, project_off, unit_rows
-from fmct_jax.methods.orthogonal.adjust import Adjustment, adjust, span
-from fmct_jax.methods.orthogonal.autoregression import periodograms
-from fmct_jax.methods.orthogonal.basis import Basis, build_basis
-from fmct_jax.methods.orthogonal.blocks import Blocks
-from fmct_jax.methods.orthogonal.carriers import Carriers, find_carriers, foretell, smearing
-from fmct_jax.methods.orthogonal.correlation import (
+from fmct_jax._math.numerics import column_sums, normalized, project_off
+from fmct_jax.methods.orthogonal.design.adjust import (
+    Adjustment,
+    PredictorFit,
+    adjust,
+    select_for_predictor,
+)
+from fmct_jax.methods.orthogonal.design.basis import (
+    Basis,
+    build_basis,
+    lists_all_pairs,
+    promising_pairs,
+)
+from fmct_jax.methods.orthogonal.design.correlation import (
     Correlation,
     Dependence,
     carrying_units,
     fit_correlation,
+)
+from fmct_jax.methods.orthogonal.design.forward import ForwardFit, forward_select, term_budget
+from fmct_jax.methods.orthogonal.design.inputs import (
+    Inputs,
+    choose_columns,
+    follows_one_input,
+    inputs_of,
 )
 from fmct_jax.methods.orthogonal.features import (
     moderator_shapes,
     predictor_sides,
     response_features,
 )
-from fmct_jax.methods.orthogonal.flexible import Extension, Sample
-from fmct_jax.methods.orthogonal.forward import ForwardFit, forward_select, term_budget
-from fmct_jax.methods.orthogonal.inputs import Inputs, choose_columns, follows_one_input, inputs_of
-from fmct_jax.methods.orthogonal.looks import LOOKS, SIDES, Evidence
+from fmct_jax.methods.orthogonal.looks import SIDES, Combined, Evidence, combine
 from fmct_jax.methods.orthogonal.response import ResponseCoordinates
-from fmct_jax.methods.orthogonal.scores import tally_looks
-from fmct_jax.methods.orthogonal.tuning import TUNING
-from fmct_jax.methods.orthogonal.unit_means import extend_on_units
-from fmct_jax.methods.orthogonal.units import Units
-from fmct_jax.methods.problem import DETERMINED_SHARE, Hypothesis, Settings
+from fmct_jax.methods.orthogonal.search.flexible import Extension, Sample, no_extension
+from fmct_jax.methods.orthogonal.search.unit_means import extend_on_units
+from fmct_jax.methods.orthogonal.tuning import LOOKS, Setup
+from fmct_jax.methods.orthogonal.verdict import Verdict, worth_a_search
+from fmct_jax.methods.problem import DETERMINED_SHARE
+from fmct_jax.scores.autoregression import periodograms
+from fmct_jax.scores.blocks import Blocks
+from fmct_jax.scores.carriers import Carriers, find_carriers, foretell, smearing
+from fmct_jax.scores.sandwich import tally_looks
+from fmct_jax.scores.units import Units
 
 
 class Shared(NamedTuple):
@@ -65,27 +80,52 @@ class Adjusted(NamedTuple):
     """With clusters, the `carrying_units` of the columns under test."""
 
 
+class _Attempt(NamedTuple):
+    look_again: Bool[Array, ""]
+    may_search: Bool[Array, ""]
+    extension: Extension
+    combined: Combined
+
+
+def judge(shared: Shared, predictor: PredictorFit) -> Verdict:
+    """Steps 2 to 7 on rows that are held at once. `stream.judge` does the same by chunks."""
+    xp, setup, fit = namespace(shared.rows), shared.basis.setup, adjusted(shared, predictor)
+
+    @ops.traced_once
+    def look(extension: Extension) -> Combined:
+        return combine(examine(shared, fit, extension), shared.units, setup)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        """Look once, and again if the search added terms. A loop compiles the looks once."""
+        combined = look(last.extension)
+        wanted = last.may_search & worth_a_search(combined, setup)
+        extension = search_if(wanted, combined.strongest, shared, fit, last.extension)
+        return _Attempt(last.may_search & extension.used, xp.array(False), extension, combined)
+
+    nothing, yes = no_extension(fit.searched, setup.tuning), xp.array(True)
+    start = _Attempt(yes, yes, nothing, ops.placeholder(look, nothing))
+    end = ops.while_loop(lambda state: state.look_again, attempt, start)
+    left = freedom(shared, fit, end.extension)
+    return Verdict(end.combined, fit.copies, left, end.extension.misfit, fit.adjustment.residuals)
+
+
 def share(
     z: Float[Array, "p rows"],
+    basis: Basis | None,
     response: ResponseCoordinates,
     dependence: Dependence,
     units: Units,
-    settings: Settings,
+    setup: Setup,
 ) -> Shared:
-    """The candidate terms, and the selection among them for the response."""
-    xp = namespace(z)
-    basis = build_basis(
-        z, response.leading, dependence.strata, settings.related, settings.all_linear
-    )
-    (p, n), terms, targets = basis.ranks.shape, basis.labeled, response.leading
-    if not dependence.is_absent:
-        # Slow noise can hide a curve that stands out once the rows are decorrelated.
-        linear = span(terms.functions[: p if p <= n // 3 else 0])
-        decorrelate = fit_correlation(targets, linear, dependence).decorrelate
-        terms = terms._replace(functions=unit_rows(decorrelate(terms.functions) * n**0.5))
-        targets = decorrelate(targets)
-    every = xp.ones(p, bool)
-    selection = forward_select(terms, targets, every, term_budget(n), dependence.clusters)
+    """The candidate terms, unless the `basis` has them, and the response's selection among them."""
+    xp, p, n, tuning = namespace(z), len(z), response.leading.shape[1], setup.tuning
+    if basis is None:
+        pairs = None
+        if not lists_all_pairs(p, tuning):
+            pairs = promising_pairs(z[:, :n], response.leading[:3], tuning.pairs)
+        basis = build_basis(z, n, dependence.strata, setup, pairs)
+    basis, every, steps = basis.oriented(response.leading), xp.ones(p, bool), term_budget(n, tuning)
+    selection = forward_select(basis.labeled, response.leading, every, steps, dependence.clusters)
     rows = xp.argsort(content(z, response), stable=True)
     return Shared(basis, response, selection, rows, units, dependence)
 
@@ -96,29 +136,28 @@ def content(z: Float[Array, "p rows"], response: ResponseCoordinates) -> Float[A
     return column_sums(labeled**2) + column_sums(response.coordinates**2)
 
 
-def adjusted(
-    shared: Shared,
-    hypothesis: Hypothesis,
-    outside: Float[Array, "g n"] | None,
-    settings: Settings,
-) -> Adjusted:
+def adjusted(shared: Shared, predictor: PredictorFit) -> Adjusted:
     """Step 2: the design of one hypothesis, and the inputs that later steps may search."""
-    basis, response = shared.basis, shared.response
-    given = outside, shared.dependence.clusters, settings.all_linear
-    adjustment = adjust(basis, response, shared.selection, hypothesis, *given)
+    basis, response, hypothesis = shared.basis, shared.response, predictor.hypothesis
+    tuning = basis.setup.tuning
+    if predictor.selection is None:
+        predictor = select_for_predictor(basis, predictor, shared.dependence.clusters)
+    adjustment = adjust(basis, response, shared.selection, predictor)
     columns = choose_columns(basis, response.leading, hypothesis, adjustment)
-    inputs = inputs_of(basis, hypothesis, adjustment, columns)
+    inputs = inputs_of(basis, hypothesis, columns)
     copies = follows_one_input(basis, hypothesis, columns)
     moderators = moderator_shapes(inputs.ranks, adjustment.fitted_response)
     correlation, carrying = None, None
     if not shared.dependence.is_absent:
-        correlation = fit_correlation(response.leading, adjustment.design, shared.dependence)
+        correlation = fit_correlation(
+            response.leading, adjustment.design, shared.dependence, tuning
+        )
     if correlation is not None and shared.dependence.clusters is not None:
         own = basis.strata.center(hypothesis.take(basis.z)[:, : len(shared.rows)])
         carrying = carrying_units(project_off(own, adjustment.design), correlation)
-    sides = predictor_sides(basis, hypothesis, settings.family, carrying)
+    sides = predictor_sides(basis, hypothesis)
     return Adjusted(
-        sides, adjustment, moderators, inputs.affordable(), copies, correlation, carrying
+        sides, adjustment, moderators, inputs.affordable(tuning), copies, correlation, carrying
     )
 
 
@@ -143,6 +182,7 @@ def search_if(
         design=fit.adjustment.design,
         rows=shared.rows,
         strata=shared.basis.strata,
+        tuning=shared.basis.setup.tuning,
     )
     ridge = xp.where(look == LOOKS.index("whitened"), shared.response.ridge, xp.inf)
     # Under a plain `vmap`, the condition would compute both branches.
@@ -156,9 +196,9 @@ def freedom(shared: Shared, fit: Adjusted, extension: Extension) -> Float[Array,
     return len(shared.rows) - shared.basis.strata.absorbed - rank
 
 
-def examine(shared: Shared, fit: Adjusted, extension: Extension, settings: Settings) -> Evidence:
+def examine(shared: Shared, fit: Adjusted, extension: Extension) -> Evidence:
     """The looks' sums, off the design and whatever the search added."""
-    xp = namespace(shared.rows)
+    xp, setup = namespace(shared.rows), shared.basis.setup
     if fit.correlation is not None:
         shared, fit, extension = _decorrelated(fit.correlation, shared, fit, extension)
     design, shapes, units = fit.adjustment.design, fit.moderators, shared.units
@@ -182,14 +222,10 @@ def examine(shared: Shared, fit: Adjusted, extension: Extension, settings: Setti
         lambda: leverages(design),
     )
     # A group already multiplies the number of scores by its size.
-    directions = TUNING.interacting if sides.sizes[0] == 1 else 1
-    features = response_features(shared.response, shapes, off_design, directions, settings.family)
-    weights = features.weights
-    if settings.related is not None:
-        weights = weights * np.isin(LOOKS, ("location", "whitened"))
-    block_length = None if settings.clustered else settings.block_length
-    tally = tally_looks(features.by_look, sides, SIDES, smeared, units, in_time, block_length)
-    return Evidence(tally, carriers, weights, features.moderators)
+    directions = setup.tuning.interacting if sides.sizes[0] == 1 else 1
+    features = response_features(shared.response, shapes, off_design, directions, setup)
+    tally = tally_looks(features.by_look, sides, SIDES, smeared, units, in_time, setup.block_length)
+    return Evidence(tally, carriers, features.weights, features.moderators)
 
 
 def _decorrelated(
@@ -215,7 +251,4 @@ def _decorrelated(
 
 def _residuals(left: Blocks) -> Blocks:
     """What the design has `left` of each side, orthonormal; 0 where the others fix a row."""
-    xp = namespace(left.rows)
-    least = np.where(left.owners == 0, DETERMINED_SHARE, TUNING.shape_share)[:, None]
-    kept = normalized(left.rows, xp.asarray(least, left.rows.dtype))
-    return left.holding(orthonormalize(kept, left.owners))
+    return left.holding(orthonormalize(normalized(left.rows, DETERMINED_SHARE), left.owners))

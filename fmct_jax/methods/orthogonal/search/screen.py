@@ -1,6 +1,7 @@
 """A cheap search for anything nonlinear, which spares linear data the flexible step.
 
-Every statistic is on the scale of a normal deviate, less the value that chance rarely passes.
+Every statistic is on the scale of a normal deviate. It counts as evidence beyond the value that
+chance rarely passes.
 """
 
 import math
@@ -14,43 +15,46 @@ from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import divide, effective_rank, matmul, project_off
 from fmct_jax._runtime.batching import sum_over_rows
-from fmct_jax.methods.orthogonal.kernel import kernel_features
-from fmct_jax.methods.orthogonal.tuning import TUNING
+from fmct_jax.methods.orthogonal.search.kernel import kernel_features
+from fmct_jax.methods.orthogonal.tuning import Tuning
 
 
 def screen(
     target: Float[Array, " n"],
     inputs: Float[Array, "q n"],
     ranks: Float[Array, "q+1 n"],
-    active: Bool[Array, " q"],
     linear: Float[Array, "l n"],
     landmarks: Int[Array, " m"],
     count: Any,
+    tuning: Tuning,
 ) -> tuple[Bool[Array, ""], Float[Array, " q+1"]]:
     """Whether the standardized `target` is more than noise, and where a kernel's scales start.
 
-    The last of the `ranks` is the index's. An `active` input is one that a fit already uses.
-    The target has this `count` of observations, and zeros in any other rows.
+    The last of the `ranks` is the index's. The target has this
+    `count` of observations, and zeros in any other rows.
     """
     xp = namespace(target)
-    alone, bins = _cells_of_one(target, ranks, count)
+    # Few rows show a cause only faintly, and a false alarm costs them little time.
+    lowered = xp.minimum(count / tuning.ample_rows, 1)
+    alone, bins = _cells_of_one(target, ranks)
+    alone = alone - xp.maximum(lowered * tuning.cell_deviate, tuning.least_cell_deviate)
     # What one input shows alone, it shows in its grid with any other. That is no evidence on those.
-    grids = _cells_of_two(target, ranks) - xp.maximum(alone[:, None], alone).clip(0)
+    grids = (
+        _cells_of_two(target, ranks)
+        - tuning.cell_deviate
+        - xp.maximum(alone[:, None], alone).clip(0)
+    )
     together = xp.maximum(grids.max(1), _products_of_three(target, ranks))
-    together = xp.maximum(together, _cells_of_three(target, ranks) - alone.max().clip(0))
-    weights = xp.where(active, 1, TUNING.idle_weight).astype(inputs.dtype) * inputs.any(1)
-    points = inputs * divide(weights, xp.linalg.norm(weights))[:, None]
-    smooth = _kernel_score(target, points, linear, landmarks, count) > 0
+    together = xp.maximum(together, _cells_of_three(target, ranks, tuning) - alone.max().clip(0))
+    points = divide(inputs, xp.sqrt(inputs.any(1).sum().astype(inputs.dtype)))
+    smooth = (
+        _kernel_score(target, points, linear, landmarks, count) > lowered * tuning.kernel_deviate
+    )
 
-    suspected = (xp.maximum(alone, together) > 0) | xp.append(active & smooth, False)
-    scales = xp.where(suspected, TUNING.suspect_scale, TUNING.idle_scale)
+    suspected = xp.maximum(alone, together) > 0
+    scales = xp.where(suspected, tuning.suspect_scale, tuning.idle_scale)
     # A likelihood that starts too smooth takes a fast wave for noise, and never finds it.
-    return suspected.any() | smooth, xp.where(alone > 0, bins * TUNING.scale_per_bin, scales)
-
-
-def _lowered(threshold: float, count: Any) -> Any:
-    """Few rows show a cause only faintly, and a false alarm costs them little time."""
-    return threshold * namespace(count).minimum(count / TUNING.ample_rows, 1)
+    return suspected.any() | smooth, xp.where(alone > 0, bins * tuning.scale_per_bin, scales)
 
 
 def _deviate(ratio: Array, freedom: Array) -> Array:
@@ -82,9 +86,7 @@ def _in_bins(ranks: Float[Array, "q n"], count: int) -> Bool[Array, "q count n"]
     return _bins(ranks, count)[:, None] == np.arange(count, dtype=np.int32)[:, None]
 
 
-def _cells_of_one(
-    target: Float[Array, " n"], ranks: Float[Array, "q n"], count: Any
-) -> tuple[Array, Array]:
+def _cells_of_one(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> tuple[Array, Array]:
     """For each input, the evidence at its best number of bins, and that number."""
     xp = namespace(target)
     q, n = ranks.shape
@@ -95,8 +97,7 @@ def _cells_of_one(
     sums = ops.segment_sum(powers, cells, q * finest).T
     totals = [xp.sum(sums.reshape(2, q, bins, -1).sum(3) ** 2, axis=2) for bins in levels]
     evidence = _agreement(target, xp.stack(totals, axis=1))
-    chance = xp.maximum(_lowered(TUNING.cell_deviate, count), TUNING.least_cell_deviate)
-    return evidence.max(0) - chance, xp.asarray(levels, target.dtype)[evidence.argmax(0)]
+    return evidence.max(0), xp.asarray(levels, target.dtype)[evidence.argmax(0)]
 
 
 def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Float[Array, "q q"]:
@@ -111,13 +112,15 @@ def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Flo
 
     sums = sum_over_rows(cell_sums, target, ranks)
     blocks = xp.asarray(np.repeat(np.eye(q), count, axis=0), target.dtype)
-    return _agreement(target, matmul(matmul(sums**2, blocks).mT, blocks)) - TUNING.cell_deviate
+    return _agreement(target, matmul(matmul(sums**2, blocks).mT, blocks))
 
 
-def _cells_of_three(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Float[Array, " q"]:
+def _cells_of_three(
+    target: Float[Array, " n"], ranks: Float[Array, "q n"], tuning: Tuning
+) -> Float[Array, " q"]:
     """For the inputs of the best grid of three, in thirds, its evidence. More rows need no such."""
     xp, (q, n) = namespace(target), ranks.shape
-    if q < 3 or not TUNING.ample_rows <= n <= TUNING.box_rows:
+    if q < 3 or not tuning.ample_rows <= n <= tuning.box_rows:
         return xp.full(q, -1, target.dtype)
     first, second = np.triu_indices(q, 1)
     member = _in_bins(ranks, 3).astype(target.dtype)
@@ -126,7 +129,7 @@ def _cells_of_three(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> F
     evidence = _agreement(target, xp.sum(sums.reshape(2, len(first), 9, q, 3) ** 2, axis=(2, 4)))
     pair, third = xp.divmod(xp.argmax(evidence), q)
     inputs = xp.stack([xp.asarray(first)[pair], xp.asarray(second)[pair], third])
-    return xp.where(xp.isin(xp.arange(q), inputs), evidence.max() - TUNING.triple_deviate, -1)
+    return xp.where(xp.isin(xp.arange(q), inputs), evidence.max() - tuning.triple_deviate, -1)
 
 
 def _products_of_three(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Array:
@@ -163,5 +166,4 @@ def _kernel_score(
     )
     ratio, freedom = divide(xp.sum(matmul(features, target) ** 2), chance), effective_rank(features)
     # A share of a fixed total varies less than a chi-square.
-    deviate = _deviate(ratio, freedom) * ops.rsqrt(xp.maximum(1 - freedom / count, 0.6))
-    return deviate - _lowered(TUNING.kernel_deviate, count)
+    return _deviate(ratio, freedom) * ops.rsqrt(xp.maximum(1 - freedom / count, 0.6))

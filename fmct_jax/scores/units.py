@@ -5,6 +5,7 @@ A score is the product of a feature of the response and a residual of the predic
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +15,15 @@ from jaxtyping import Float, Int
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import column_sums, matmul
-from fmct_jax.methods.orthogonal.tuning import TUNING
+from fmct_jax.scores.calibration import Calibration
+
+# Fewer blocks or clusters than this cannot calibrate a test, unless it is a small study's.
+MIN_UNITS = 8
+MIN_PERMUTED_UNITS = 4
+# With fewer units than this, no flip of their signs reaches 0.05.
+MIN_FLIPPED = 6
+# With fewer independent rows or units than this, the default test permutes where it can.
+SMALL_STUDY = 20
 
 
 @jax.tree_util.register_dataclass
@@ -26,6 +35,7 @@ class Units:
     """The units in each pool, padded with `size`. None where each unit is a pool."""
     size: int = field(metadata={"static": True})
     """A bound on their number."""
+    calibration: Calibration = Calibration()
 
     def are_rows(self, n: int) -> bool:
         return self.labels is None and n == self.size
@@ -89,19 +99,31 @@ def _products(features: Float[Array, "u m f"], residuals: Float[Array, "u m q"])
     return matmul(residuals.mT, features).reshape(len(features), -1).T
 
 
-def in_pools(labels: Int[Array, " n"] | None, order: Int[Array, " units"]) -> Units:
+def in_pools(
+    labels: Int[Array, " n"] | None, order: Int[Array, " units"], calibration: Calibration
+) -> Units:
     """Deal the units to pools: the first in `order` one to each, and the rest by a fixed shuffle.
 
     Dealing sorted units in turn would make the pools alike, and so hide their variance.
     """
     xp = namespace(order)
-    size, pools = len(order), TUNING.pools
+    size, pools = len(order), calibration.pools
     if size <= pools:
-        return Units(labels, None, size)
+        return Units(labels, None, size, calibration)
     slots = math.ceil(size / pools) * pools
     deal = np.append(np.arange(pools), pools + fixed_shuffle(slots - pools)).astype(np.int32)
     filled = xp.pad(order, (0, slots - size), constant_values=size)
-    return Units(labels, filled[deal.reshape(-1, pools).T], size)
+    return Units(labels, filled[deal.reshape(-1, pools).T], size, calibration)
+
+
+def dependence_units(n: int, block_length: int | None, clusters: Any) -> Int[Any, " n"] | None:
+    """Each row's block or cluster, counted from 0."""
+    if clusters is not None:
+        return ops.renumber(clusters)
+    if block_length is None or block_length == 1:
+        return None
+    # Even blocks, none shorter than asked for.
+    return (np.arange(n) * (n // block_length) // n).astype(np.int32)
 
 
 def fixed_shuffle(count: int) -> Int[np.ndarray, " count"]:

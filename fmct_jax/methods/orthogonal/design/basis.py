@@ -10,10 +10,8 @@ from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import orthonormalize
 from fmct_jax._math.numerics import column_sums, divide, matmul, ranks_and_order, unit_rows
-from fmct_jax.methods.orthogonal.tuning import TUNING
-from fmct_jax.methods.strata import Strata
-
-TERMS_EACH = 2 + TUNING.degree
+from fmct_jax.methods.orthogonal.tuning import Setup, Tuning
+from fmct_jax.scores.strata import Strata
 
 
 class Terms(NamedTuple):
@@ -37,38 +35,50 @@ class Basis(NamedTuple):
     loadings: Float[Array, "k p"] | None
     """Of the leading principal components, if the rows cannot afford every linear term."""
     strata: Strata
+    setup: Setup
+
+    def oriented(self, leading: Float[Array, "k n"]) -> "Basis":
+        """The response says which way is up, so that a column's sign changes nothing."""
+        down = matmul(self.ranks, column_sums(leading**2))[:, None] < 0
+        return self._replace(ranks=namespace(leading).where(down, -self.ranks, self.ranks))
+
+
+def terms_each(tuning: Tuning) -> int:
+    return 2 + tuning.degree
+
+
+def lists_all_pairs(p: int, tuning: Tuning) -> bool:
+    return p * (p - 1) // 2 <= tuning.pairs
 
 
 def build_basis(
     z: Float[Array, "p rows"],
-    response: Float[Array, "k n"],
+    n: int,
     strata: Strata,
-    related: tuple[int, ...] | None,
-    all_linear: bool,
+    setup: Setup,
+    pairs: Int[Array, "2 pairs"] | None = None,
 ) -> Basis:
-    """For each predictor z, z² and some polynomials of its rank; then products of pairs.
+    """For each predictor z, z² and some polynomials of its rank; then products of `pairs`.
 
-    A product of two `related` columns is left out, since it could be the interaction under test.
+    A product of an interaction's related columns is left out, since it could be the one under test.
     """
-    xp = namespace(z)
-    (p, rows), n = z.shape, response.shape[1]
+    xp, (p, rows) = namespace(z), z.shape
+    each, related = terms_each(setup.tuning), setup.model.related
     doubled, order = ops.vmap(ranks_and_order)(z)
     ranks = (doubled - rows).astype(z.dtype) / rows
-    # The response says which way is up, so that a column's sign changes nothing.
-    ranks = xp.where(matmul(ranks[:, :n], column_sums(response**2))[:, None] < 0, -ranks, ranks)
     # Chebyshev's polynomials. Of a rank they are bounded, so no outlier carries one.
-    degrees = xp.arange(1, TERMS_EACH - 1, dtype=z.dtype)[:, None, None]
+    degrees = xp.arange(1, each - 1, dtype=z.dtype)[:, None, None]
     curves = xp.cos(degrees * xp.arccos(ranks)).reshape(-1, rows)
-    pairs = _pairs(z[:, :n], response[:3])
+    pairs = xp.asarray(np.stack(np.triu_indices(p, 1)), xp.int32) if pairs is None else pairs
     products = z[pairs[0]] * z[pairs[1]]
     if related is not None:
         products = products * ~xp.isin(pairs, xp.asarray(related)).all(0)[:, None]
     functions = xp.concatenate([z, z**2, curves, products])
-    alone = np.tile(np.arange(p, dtype=np.int32), (2, TERMS_EACH))
+    alone = np.tile(np.arange(p, dtype=np.int32), (2, each))
     parents = xp.concatenate([alone, pairs], axis=1)
     # The largest of m chi-squares is near 2 log m, so few useless terms of each kind get in.
     thresholds = 2 * np.log(max(p, 5) * np.array([1, 5, max(p, 5)]))
-    counts = [p, (TERMS_EACH - 1) * p, pairs.shape[1]]
+    counts = [p, (each - 1) * p, pairs.shape[1]]
     threshold = xp.asarray(np.repeat(thresholds, counts), z.dtype)
     # Two categories can bend only together, so their cells are a kind of their own.
     extreme = (doubled == doubled.min(1)[:, None]) | (doubled == doubled.max(1)[:, None])
@@ -81,8 +91,10 @@ def build_basis(
     labeled = pooled if rows == n else pooled._replace(functions=unit_rows(functions[:, :n]))
     order = order if rows == n else ops.vmap(lambda row: _labeled_only(row, n))(order)
     tied = xp.diff(xp.take_along_axis(z[:, :n], order, axis=1)) == 0
-    many_valued, loadings = ~extreme.all(1), _loadings(z, n, all_linear)
-    return Basis(z, ranks[:, :n], order, tied, many_valued, labeled, pooled, loadings, strata)
+    many_valued, loadings = ~extreme.all(1), _loadings(z, n, setup)
+    return Basis(
+        z, ranks[:, :n], order, tied, many_valued, labeled, pooled, loadings, strata, setup
+    )
 
 
 def _labeled_only(order: Int[Array, " rows"], n: int) -> Int[Array, " n"]:
@@ -92,25 +104,24 @@ def _labeled_only(order: Int[Array, " rows"], n: int) -> Int[Array, " n"]:
     return ops.put(xp.zeros(n + 1, order.dtype), places, order)[:n]
 
 
-def _pairs(z: Float[Array, "p n"], response: Float[Array, "k n"]) -> Int[Array, "2 pairs"]:
-    """All pairs of predictors; of too many, those whose product the response follows most."""
+def promising_pairs(
+    z: Float[Array, "p n"], response: Float[Array, "k n"], count: int
+) -> Int[Array, "2 pairs"]:
+    """The pairs of predictors whose product the response follows most."""
     xp = namespace(z)
     p = len(z)
-    if p * (p - 1) // 2 <= TUNING.pairs:
-        return xp.asarray(np.stack(np.triu_indices(p, 1)), xp.int32)
     signal = sum(matmul(z * row, z.T) ** 2 for row in response)
     noise = matmul(z**2 * column_sums(response**2), (z**2).T)
     score = xp.where(xp.arange(p)[:, None] < xp.arange(p), divide(signal, noise), -1)
-    return xp.stack(xp.divmod(ops.top_k(score.ravel(), TUNING.pairs)[1], p))
+    return xp.stack(xp.divmod(ops.top_k(score.ravel(), count)[1], p))
 
 
-def _loadings(z: Float[Array, "p rows"], n: int, all_linear: bool) -> Float[Array, "k p"] | None:
+def _loadings(z: Float[Array, "p rows"], n: int, setup: Setup) -> Float[Array, "k p"] | None:
     """The leading principal components, by subspace iteration from a fixed start."""
-    xp = namespace(z)
-    p = len(z)
-    if p <= TUNING.linear_terms and (all_linear or p <= n - 8):
+    xp, p, tuning = namespace(z), len(z), setup.tuning
+    if p <= tuning.linear_terms and (setup.model.all_linear or p <= n - 8):
         return None
-    count = min(max(n // 20, 1), TUNING.components, p)
+    count = min(max(n // 20, 1), tuning.components, p)
     start = xp.asarray(np.cos(np.outer(np.arange(count), np.arange(p) + 0.5) * np.pi / p), z.dtype)
 
     def iterate(_: int, loadings: Float[Array, "k p"]) -> Float[Array, "k p"]:

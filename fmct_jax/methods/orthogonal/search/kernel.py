@@ -17,7 +17,7 @@ from fmct_jax._math.numerics import (
     project_off,
     subsample,
 )
-from fmct_jax.methods.orthogonal.tuning import TUNING
+from fmct_jax.methods.orthogonal.tuning import Tuning
 
 
 class Geometry(NamedTuple):
@@ -33,6 +33,15 @@ class Geometry(NamedTuple):
 
     def place(self, inputs: Float[Array, "q n"]) -> Float[Array, "q+1 n"]:
         return self.with_index(inputs) * namespace(inputs).exp(self.log_scales)[:, None]
+
+
+class _Climb(NamedTuple):
+    step: Float[Array, ""]
+    gain: Float[Array, ""]
+    parameters: Float[Array, " 2*q+3"]
+    mean: Float[Array, " 2*q+3"]
+    """Adam's running mean of the gradient, and next that of its square."""
+    square: Float[Array, " 2*q+3"]
 
 
 def _distances(a: Float[Array, "q a"], b: Float[Array, "q b"]) -> Float[Array, "a b"]:
@@ -71,6 +80,7 @@ def learn_geometry(
     sides: Float[Array, "2 m"],
     linear: Float[Array, "l m"],
     distinct: Any,
+    tuning: Tuning,
 ) -> Geometry:
     """Climb the restricted likelihood of both `sides`, from these `scales` and `slopes`.
 
@@ -78,9 +88,9 @@ def learn_geometry(
     favour a positive correlation, and leave a negative one in the residuals.
     """
     xp = namespace(scales)
-    q, sides, deviation = len(inputs), project_off(sides, linear), TUNING.slope_deviation
+    q, sides, deviation = len(inputs), project_off(sides, linear), tuning.slope_deviation
     # Few rows cannot tell a rough cause from a true effect, and would lose their clearest ones.
-    roughest = 1.0 * (distinct >= TUNING.ample_rows)
+    roughest = 1.0 * (distinct >= tuning.ample_rows)
 
     def unpack(parameters: Float[Array, " 2*q+3"]) -> Geometry:
         """The log scales, the change in the slopes, and the logit of the roughness.
@@ -90,7 +100,7 @@ def learn_geometry(
         roughness = roughest / (1 + xp.exp(-parameters[-2]))
         return Geometry(parameters[: q + 1], slopes + deviation * parameters[q + 1 : -2], roughness)
 
-    def climb(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def climb(state: _Climb) -> _Climb:
         """A step of Adam, at a falling rate."""
         step, _, parameters, mean, square = state
         geometry = unpack(parameters)
@@ -98,29 +108,29 @@ def learn_geometry(
             geometry, parameters[-1], inputs, sides, linear, distinct
         )
         # The penalties switch off the inputs that do not earn their place.
-        by_scale = descent.log_scales + TUNING.scale_penalty * xp.exp(geometry.log_scales)
+        by_scale = descent.log_scales + tuning.scale_penalty * xp.exp(geometry.log_scales)
         by_slope = deviation * descent.slopes + parameters[q + 1 : -2]
         by_logit = descent.roughness * geometry.roughness * (1 - geometry.roughness)
         gradient = xp.concatenate([by_scale, by_slope, xp.stack([by_logit, by_amplitude])])
         gradient = xp.nan_to_num(gradient)
         mean, square = 0.7 * mean + 0.3 * gradient, 0.9 * square + 0.1 * gradient**2
         size = xp.sqrt(square / (1 - 0.9 ** (step + 1))) + 0.3
-        rate = TUNING.first_rate * (1 - 0.8 * step / TUNING.learning_steps)
+        rate = tuning.first_rate * (1 - 0.8 * step / tuning.learning_steps)
         change = rate * mean / (1 - 0.7 ** (step + 1)) / size
-        return step + 1, gain, xp.minimum(parameters - change, 4), mean, square
+        return _Climb(step + 1, gain, xp.minimum(parameters - change, 4), mean, square)
 
-    def worthwhile(state: tuple[Array, ...]) -> Array:
+    def worthwhile(state: _Climb) -> Array:
         """A false alarm of the screen gains nothing, and stops early."""
-        promising = (state[0] < TUNING.trial_steps) | (state[1] > TUNING.trial_gain)
-        return promising & (state[0] < TUNING.learning_steps)
+        promising = (state.step < tuning.trial_steps) | (state.gain > tuning.trial_gain)
+        return promising & (state.step < tuning.learning_steps)
 
-    logit = math.log(TUNING.roughness / (1 - TUNING.roughness))
+    logit = math.log(tuning.roughness / (1 - tuning.roughness))
     parameters = xp.concatenate([xp.log(scales), xp.asarray([0] * q + [logit, 0], inputs.dtype)])
     # Repeated observations multiply the kernel's eigenvalues.
     parameters = ops.put(parameters, -1, xp.log(distinct / inputs.shape[1]))
     zero = xp.zeros((), inputs.dtype)
-    initial: tuple[Array, ...] = zero, zero, parameters, 0 * parameters, 0 * parameters
-    return unpack(ops.while_loop(worthwhile, climb, initial)[2])
+    initial = _Climb(zero, zero, parameters, 0 * parameters, 0 * parameters)
+    return unpack(ops.while_loop(worthwhile, climb, initial).parameters)
 
 
 def likelihood(

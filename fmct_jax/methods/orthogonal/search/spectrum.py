@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import eigh
 from fmct_jax._math.numerics import column_sums, divide, matmul, project_off
-from fmct_jax.methods.orthogonal.kernel import Geometry, kernel_features
-from fmct_jax.methods.strata import Strata
+from fmct_jax.methods.orthogonal.search.kernel import Geometry, kernel_features
+from fmct_jax.scores.strata import Strata
 
 
 class Spectrum(NamedTuple):

@@ -13,7 +13,6 @@ from fmct_jax._math.numerics import (
     column_sums,
     divide,
     evenly_spaced,
-    free_share,
     identity_like,
     matmul,
     normalized,
@@ -23,20 +22,27 @@ from fmct_jax._math.numerics import (
     unit_rows,
 )
 from fmct_jax._runtime.batching import batch_size_for
-from fmct_jax.methods.orthogonal.adjust import span
-from fmct_jax.methods.orthogonal.inputs import Inputs
-from fmct_jax.methods.orthogonal.kernel import learn_geometry
-from fmct_jax.methods.orthogonal.pursuit import pursue, pursuit_budget
+from fmct_jax.methods.orthogonal.design.adjust import span
+from fmct_jax.methods.orthogonal.design.inputs import Inputs
 from fmct_jax.methods.orthogonal.response import whiten
-from fmct_jax.methods.orthogonal.screen import screen
-from fmct_jax.methods.orthogonal.spectrum import (
+from fmct_jax.methods.orthogonal.search.kernel import learn_geometry
+from fmct_jax.methods.orthogonal.search.pursuit import pursue, pursuit_budget
+from fmct_jax.methods.orthogonal.search.screen import screen
+from fmct_jax.methods.orthogonal.search.spectrum import (
     Amplitudes,
     Spectrum,
     fit_amplitudes,
     kernel_spectrum,
 )
-from fmct_jax.methods.orthogonal.tuning import TUNING
-from fmct_jax.methods.strata import Strata
+from fmct_jax.methods.orthogonal.tuning import Tuning
+from fmct_jax.scores.strata import Strata
+
+
+class Misfit(NamedTuple):
+    bias: Float[Array, ""]
+    """What a shared cause could still add to the association, in standard errors."""
+    association: Float[Array, ""]
+    """All that is left between the two sides, in the same units."""
 
 
 class Extension(NamedTuple):
@@ -45,12 +51,7 @@ class Extension(NamedTuple):
     used: Bool[Array, ""]
     rank: Float[Array, ""]
     """Their number, or NaN if they failed."""
-    interpolates: Bool[Array, ""]
-    """The terms would leave nothing of the predictor, so they are not used."""
-    bias: Float[Array, ""]
-    """What a shared cause could still add to the association, in standard errors."""
-    association: Float[Array, ""]
-    """All that is left between the two sides, in the same units."""
+    misfit: Misfit
 
 
 class Sample(NamedTuple):
@@ -64,6 +65,7 @@ class Sample(NamedTuple):
     rows: Int[Array, " n"]
     """In the order that subsamples spread over."""
     strata: Strata
+    tuning: Tuning
     observations: Int[Array, ""] | None = None
     """If given, only this many first rows are observations, and the others repeat them."""
 
@@ -80,7 +82,7 @@ def extend(sample: Sample, ridge: Float[Array, ""]) -> Extension:
     The response is whitened up to the `ridge`, unless that is infinite.
     """
     xp, inputs, strata, n = namespace(ridge), sample.inputs, sample.strata, len(sample.rows)
-    values = strata.center(inputs.values)
+    values, tuning = strata.center(inputs.values), sample.tuning
     linear = span(unit_rows(values))
     predictor, sides = _associated_sides(sample, ridge, linear)
     gram = matmul(values, values.T) / n
@@ -91,24 +93,24 @@ def extend(sample: Sample, ridge: Float[Array, ""]) -> Extension:
     if sample.observations is not None:
         pooled = pooled * (xp.arange(n) < sample.observations)
     ranks = _with_index(inputs, slopes)
-    landmarks = evenly_spaced(sample.rows, TUNING.screen_landmarks)
+    landmarks = evenly_spaced(sample.rows, tuning.screen_landmarks)
     suspected, scales = screen(
-        pooled, inputs.values, ranks, inputs.active, linear, landmarks, sample.distinct(n)
+        pooled, inputs.values, ranks, linear, landmarks, sample.distinct(n), tuning
     )
     # Few rows show even a dominant cause faintly, and searching them takes little time.
-    strong = matmul(sides[0], sides[1]) > TUNING.strong_correlation
-    suspected = suspected | (strong & (sample.distinct(n) < TUNING.ample_rows))
+    strong = matmul(sides[0], sides[1]) > tuning.strong_correlation
+    suspected = suspected | (strong & (sample.distinct(n) < tuning.ample_rows))
     fit = partial(_fit, sample, scales, slopes, strata.unit(sides), linear)
-    return ops.cond(suspected, fit, partial(no_extension, inputs))
+    return ops.cond(suspected, fit, partial(no_extension, inputs, tuning))
 
 
-def no_extension(inputs: Inputs) -> Extension:
+def no_extension(inputs: Inputs, tuning: Tuning) -> Extension:
     """Rows of zeros, in the shape of those that a search would add."""
     xp = namespace(inputs.values)
     (q, n), dtype = inputs.values.shape, inputs.values.dtype
     no, zero = xp.array(False), xp.zeros((), dtype)
-    terms = xp.zeros((1 + q + pursuit_budget(n) + _eigenvector_budget(n), n), dtype)
-    return Extension(terms, no, zero, no, zero, zero)
+    terms = xp.zeros((1 + q + pursuit_budget(n, tuning) + _eigenvector_budget(n, tuning), n), dtype)
+    return Extension(terms, no, zero, Misfit(zero, zero))
 
 
 def _associated_sides(
@@ -116,25 +118,20 @@ def _associated_sides(
 ) -> tuple[Float[Array, " n"], Float[Array, "2 n"]]:
     """The combination of columns most tied to the response; its residual, and the response's.
 
-    The response's is its prediction of the first. Each row is predicted from the other rows,
-    since a wide response would otherwise just copy it.
+    The response's is its prediction of the first.
     """
-    xp, own, n = namespace(ridge), sample.strata.center(sample.own), len(sample.rows)
+    xp, own = namespace(ridge), sample.strata.center(sample.own)
     residuals = orthonormalize(normalized(project_off(own, linear)))
     plain = project_off(sample.response, linear)
     features = ops.cond(xp.isfinite(ridge), lambda: whiten(plain, ridge), lambda: plain)
     predictions = matmul(matmul(residuals, features.T), features)
-    if len(features) > 1:
-        copies = n / sample.distinct(n)
-        free = free_share(linear * copies**0.5)
-        predictions = predictions - residuals * column_sums(features**2) * copies / free
     predictions = divide(predictions, xp.linalg.norm(predictions))
     # Adding the residuals themselves puts the rows of zeros last among the eigenvectors.
     weights = eigh(matmul(residuals, (predictions + 2 * residuals).T))[1][:, -1]
     sides = standard_rows(xp.stack([matmul(weights, residuals), matmul(weights, predictions)]))
     sides = xp.where(xp.sum(sides[1] ** 3) < 0, -sides, sides)  # an eigenvector has no sign
     predictor = matmul(matmul(own, sides[0]) / own.shape[1], own)
-    return predictor, normalized(project_off(sides.clip(-TUNING.clip, TUNING.clip), linear))
+    return predictor, normalized(project_off(sides, linear))
 
 
 def _input_prior(
@@ -156,7 +153,7 @@ def _input_prior(
         whole.append(divide(matmul(weights, rows), xp.linalg.norm(matmul(weights, left))))
     pooled = (whole[0] + whole[1]) / xp.sqrt(2 + 2 * matmul(sides[0], sides[1]).clip(0))
     squares = matmul(duals, pooled) ** 2 * xp.maximum(sample.distinct(len(pooled)) - len(values), 1)
-    odds = (1 + xp.minimum(squares, TUNING.linear_evidence)) * values.any(1)
+    odds = (1 + xp.minimum(squares, sample.tuning.linear_evidence)) * values.any(1)
     odds = xp.append(odds, odds.max() / 2)
     return divide(odds, odds.sum())
 
@@ -168,18 +165,18 @@ def _with_index(inputs: Inputs, slopes: Float[Array, " q"]) -> Float[Array, "q+1
     return xp.concatenate([inputs.ranks, xp.tanh(0.85 * index)])
 
 
-def _landmark_count(n: int) -> int:
-    return min(n, TUNING.landmarks, max(batch_size_for(4 * n), 128))
+def _landmark_count(n: int, tuning: Tuning) -> int:
+    return min(n, tuning.landmarks, max(batch_size_for(4 * n), 128))
 
 
-def _affordable_share(n: int) -> float:
+def _affordable_share(n: int, tuning: Tuning) -> float:
     """Of the degrees of freedom. A small sample that spent more would lose its clearest effects."""
-    least, most = TUNING.kernel_share
-    return min(max(n / TUNING.rows_per_share, least), most)
+    least, most = tuning.kernel_share
+    return min(max(n / tuning.rows_per_share, least), most)
 
 
-def _eigenvector_budget(n: int) -> int:
-    return min(round(_affordable_share(n) * n), 4 * _landmark_count(n) // 5)
+def _eigenvector_budget(n: int, tuning: Tuning) -> int:
+    return min(round(_affordable_share(n, tuning) * n), 4 * _landmark_count(n, tuning) // 5)
 
 
 def _fit(
@@ -195,38 +192,41 @@ def _fit(
     bends, or where the two bend together, and never for the response alone.
     """
     xp, inputs, rows, strata = namespace(scales), sample.inputs, sample.rows, sample.strata
-    n, few = len(rows), evenly_spaced(rows, TUNING.learning_rows)
+    tuning = sample.tuning
+    n, few = len(rows), evenly_spaced(rows, tuning.learning_rows)
     freedom = sample.distinct(n) - strata.absorbed
     values, some = subsample(inputs.values, few), standard_rows(subsample(sides, few))
     geometry = learn_geometry(
-        scales, slopes, values, some, restrict(linear, few), sample.distinct(len(few))
+        scales, slopes, values, some, restrict(linear, few), sample.distinct(len(few)), tuning
     )
-    landmarks = evenly_spaced(rows, _landmark_count(n))
+    landmarks = evenly_spaced(rows, _landmark_count(n, tuning))
     spectrum = kernel_spectrum(geometry, inputs.values, landmarks, linear, strata)
     fit = fit_amplitudes(sides, spectrum, freedom - xp.sum(linear**2))
 
     # A response that bends alone is no threat to the level, and correlated sides overfit together.
-    bends = fit.gains[0] > TUNING.gain
-    chance = 1 + TUNING.overfit * fit.correlation**2
-    coupled = fit.deviate > TUNING.coupling_deviate * chance
+    bends = fit.gains[0] > tuning.gain
+    chance = 1 + tuning.overfit * fit.correlation**2
+    coupled = fit.deviate > tuning.coupling_deviate * chance
     # A fit that failed goes on too, so that its NaN reaches the status.
-    used = bends | coupled & (fit.gains.sum() > TUNING.gain * chance) | xp.isnan(fit.gains.sum())
-    ranks, picked = _with_index(inputs, geometry.slopes), evenly_spaced(rows, TUNING.box_rows)
+    used = bends | coupled & (fit.gains.sum() > tuning.gain * chance) | xp.isnan(fit.gains.sum())
+    ranks, picked = _with_index(inputs, geometry.slopes), evenly_spaced(rows, tuning.box_rows)
 
     values, prior = geometry.with_index(inputs.values), _input_prior(sample, sides, linear)
-    found = pursue(ranks, values, prior, sides, linear, picked, sample.distinct(len(picked)))
+    found = pursue(
+        ranks, values, prior, sides, linear, picked, sample.distinct(len(picked)), tuning
+    )
     boxes = strata.unit(found.terms * (found.explanatory | (found.clear & coupled))[:, None])
-    extension = partial(_add_terms, spectrum, fit, boxes, sides, linear, sample.design, freedom)
-    return ops.cond(used | found.explanatory[0], extension, partial(no_extension, inputs))
+    extension = partial(_add_terms, sample, spectrum, fit, boxes, sides, linear, freedom)
+    return ops.cond(used | found.explanatory[0], extension, partial(no_extension, inputs, tuning))
 
 
 def _add_terms(
+    sample: Sample,
     spectrum: Spectrum,
     fit: Amplitudes,
     boxes: Float[Array, "b n"],
     sides: Float[Array, "2 n"],
     linear: Float[Array, "l n"],
-    design: Float[Array, "d n"],
     freedom: Int[Array, ""],
 ) -> Extension:
     """Take the kernel's eigenvectors and the boxes into the design, and size the bias that is left.
@@ -234,14 +234,14 @@ def _add_terms(
     If each side is a Gaussian process plus noise, their product off the design has the mean
     c tr(R K), with c the multiple of K in their covariance. Step 8 takes that off the association.
     """
-    xp = namespace(boxes)
+    xp, design, tuning = namespace(boxes), sample.design, sample.tuning
     (values, loadings, features, unresolved), n = spectrum, design.shape[1]
     # Undersmooth what is shared: there a misfit is a bias, and not only noise.
-    wanted = fit.shared * values > TUNING.audible
+    wanted = fit.shared * values > tuning.shared_signal_to_noise
     spare = freedom - xp.sum(design**2)
-    afforded = xp.arange(len(values)) < _affordable_share(n) * spare
+    afforded = xp.arange(len(values)) < _affordable_share(n, tuning) * spare
     eigenvectors = matmul(
-        (loadings * (wanted & afforded)[:, None])[: _eigenvector_budget(n)], features
+        (loadings * (wanted & afforded)[:, None])[: _eigenvector_budget(n, tuning)], features
     )
     terms = project_off(xp.concatenate([linear, eigenvectors, boxes]), design)
     # Projecting again removes the rounding error that normalizing has magnified.
@@ -256,9 +256,5 @@ def _add_terms(
     slope = divide(association, squares)
     bias = (fit.multiples[1] - slope * fit.multiples[0]) * missed.clip(0) * xp.sign(association)
     noise = xp.sum((response - slope * predictor) ** 2) / (freedom - xp.sum(whole**2))
-    # Readings that are repeated on many rows, such as a day's weather, identify one another.
-    interpolates = squares < TUNING.interpolated
-    used = ~interpolates
     deviates = divide(xp.stack([bias.clip(0), xp.abs(association)]), xp.sqrt(squares * noise))
-    terms, deviates = terms * used, xp.where(used, deviates, 0)
-    return Extension(terms, used, xp.sum(terms**2), interpolates, *deviates)
+    return Extension(terms, xp.array(True), xp.sum(terms**2), Misfit(*deviates))

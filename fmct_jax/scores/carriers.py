@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import LEAST_FREE, column_sums, divide, matmul
-from fmct_jax.methods.orthogonal.blocks import Blocks
-from fmct_jax.methods.orthogonal.units import Units
+from fmct_jax.scores.blocks import Blocks
+from fmct_jax.scores.units import Units
 
 
 class Carriers(NamedTuple):

@@ -1,0 +1,58 @@
+"""A table of text cells, for a terminal or a page. Users' text stays text in both."""
+
+import io
+from collections.abc import Collection, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+from fmct_jax._runtime.escaping import printable
+
+
+class Row(NamedTuple):
+    cells: Sequence[Any]
+    note: str = ""
+    bold: bool = False
+
+
+class Table(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Row]
+    numeric: Collection[int] = ()
+    """The columns that are aligned to the right."""
+
+    def __str__(self) -> str:
+        from rich import box, console, table, text
+
+        noted = any(row.note for row in self.rows)
+        rule = box.Box("    \n    \n -  \n" + "    \n" * 5, ascii=True)
+        grid = table.Table(box=rule, show_edge=False, padding=0)
+        for k, name in enumerate([*self.header, *["note"] * noted]):
+            grid.add_column(
+                f" {name}" if k else name, justify="right" if k in self.numeric else "left"
+            )
+        for row in self.rows:
+            cells = map(printable, [*row.cells, *[row.note] * noted])
+            grid.add_row(*(text.Text(f" {cell}" if k else cell) for k, cell in enumerate(cells)))
+        plain: dict[str, Any] = {"color_system": None, "force_jupyter": False, "safe_box": False}
+        console.Console(file=(out := io.StringIO()), width=10**6, **plain).print(grid)
+        header, dashes, *lines = (line.rstrip() for line in out.getvalue().splitlines())
+        return "\n".join([header, dashes[: len(header)], *lines])
+
+
+def as_html(template: str, **values: Any) -> str:
+    """From a file in `templates`."""
+    return _templates().get_template(template).render(**values)
+
+
+@cache
+def _templates() -> Any:
+    import jinja2
+
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("fmct_jax.report"),
+        autoescape=True,
+        finalize=lambda value: value if hasattr(value, "__html__") else printable(value),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )

@@ -1,0 +1,1 @@
+"""Tests of scores: the sandwich and the tail that the default test and the effects share."""
