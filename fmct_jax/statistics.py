@@ -146,9 +146,9 @@ def score_test(
 ) -> ScoreTest:
     """Whether `x` shifts the mean of `y`, with linear adjustment for `given` and a constant.
 
-    This is step 4 of the default test on a design of your own, as the kinds and the spread of a
-    report use it: ‖Fᵀe‖² over its sandwich estimate, against a weighted chi-square. The p-value is
-    NaN if the design leaves nothing of a side. Rows with one label in `clusters` are dependent.
+    This is step 4 of the default test on a design of your own, and what a report's `spread` uses:
+    ‖Fᵀe‖² over its sandwich estimate, against a weighted chi-square. The p-value is NaN if the
+    design leaves nothing of a side. Rows with one label in `clusters` are dependent.
 
     >>> x = jax.random.normal(jax.random.key(0), (80, 3))
     >>> y = x[:, 0] + x[:, 1] / 2 + x[:, 2]

@@ -4,6 +4,8 @@ import shutil
 import tempfile
 from importlib.metadata import version
 
+import pytest
+
 # The tests spend their time compiling, so they compile without optimization and share the results.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):  # an unknown flag is fatal
@@ -22,6 +24,29 @@ def pytest_configure():
 
     settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True)
     settings.load_profile("quick")
+
+
+# The tests of the pure layer, which must hold under JAX's strictest settings.
+_PURE = (
+    "methods/",
+    "nuisance/",
+    "spaces/",
+    "test_frechet",
+    "test_gradients",
+    "test_parts",
+    "test_selection",
+)
+
+
+@pytest.fixture(autouse=True)
+def strict_promotion(request):
+    import jax
+
+    if not request.node.nodeid.removeprefix("tests/").startswith(_PURE):
+        yield
+        return
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
 
 
 def pytest_unconfigure():

@@ -26,8 +26,9 @@ def test_every_public_function_has_an_example():
     modules = [fmct, *(importlib.import_module(f"fmct_jax.{name}") for name in surface.MODULES)]
     offered = {name: getattr(module, name) for module in modules for name in module.__all__}
     offered |= dict(inspect.getmembers(fmct.Report, inspect.isroutine))
-    # Results are described field by field, and the manual has a whole `Learner`.
-    records = {name for name, value in offered.items() if hasattr(value, "_fields")} | {"Learner"}
+    # Results are described field by field, and the manual has a whole `Learner` and `Space`.
+    records = {name for name, value in offered.items() if hasattr(value, "_fields")}
+    records |= {"Learner", "Response", "Space"}
     public = [name for name in offered.keys() - records if not name.startswith("_")]
     functions = [name for name in public if callable(offered[name])]
     assert len(functions) > 50

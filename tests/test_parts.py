@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
@@ -133,3 +134,19 @@ def test_families():
     np.testing.assert_allclose(fmct.transforms.Fourier(3)(jnp.asarray(z)), waves, atol=1e-6)
     tied = jnp.asarray(z > 1, jnp.float32)
     np.testing.assert_allclose(fmct.transforms.BSpline()(tied).sum(1), 1, atol=1e-6)
+
+
+def test_the_score_test_is_near_the_t_test_and_knows_its_clusters():
+    x, rng = predictors(0, 300, 3)
+    y = 0.15 * x[:, 0] + x[:, 1] + rng.normal(size=300)
+    design = np.column_stack([x, np.ones(300)])
+    slopes, squares = np.linalg.lstsq(design, y)[:2]
+    t = slopes[0] / np.sqrt(squares[0] / 296 * np.linalg.inv(design.T @ design)[0, 0])
+    found = fmct.statistics.score_test(y, x[:, 0], x[:, 1:])
+    assert np.log(found.pvalue) == pytest.approx(np.log(2 * scipy.stats.t.sf(abs(t), 296)), 0.2)
+    assert np.isnan(fmct.statistics.score_test(y, x[:, 1], x[:, 1:]).pvalue)
+
+    repeated = np.repeat(rng.normal(size=(2, 200, 30)), 4, axis=2)
+    test = jax.vmap(fmct.statistics.score_test, (0, 0, None, None))
+    assert np.mean(np.asarray(test(*repeated, None, np.arange(120) // 4).pvalue) < 0.05) < 0.1
+    assert np.mean(np.asarray(test(*repeated, None, None).pvalue) < 0.05) > 0.2

@@ -35,6 +35,7 @@ def test_names_and_arguments(released):
         elif " " not in name:
             # An argument may gain a default, and a new one must have one.
             new = [p.split("=")[0] if p.split("=")[0] in old else p for p in names[name]]
+            old = [p for p in old if not p.startswith("_") or "=" not in p]
             positional = [p for p in old if not p.startswith("*")]
             assert new[: len(positional)] == positional, name
             assert set(old) <= set(new), name
@@ -44,7 +45,9 @@ def test_names_and_arguments(released):
 def test_flags(released):
     old, new = {k: v for k, v in released.items() if " " in k}, surface.flags()
     for flag, choices in old.items():
-        assert set(choices) <= set(new[flag])
+        # A listing of that release holds its hidden abbreviations too.
+        hidden = flag not in new and any(other.startswith(flag) for other in new)
+        assert hidden or set(choices) <= set(new[flag])
     assert parse_arguments(["test", "x.csv", "--space", "sphere", "y.csv"]).response.name == "y.csv"
 
 

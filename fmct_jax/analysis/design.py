@@ -100,12 +100,7 @@ class Design:
         return np.asarray(Units(labels, None, int(self.units[-1]) + 1).squares(*rows))
 
     def score_test(
-        self,
-        features: Columns,
-        tested: Columns,
-        given: Columns,
-        inflation: float = 1,
-        pools: int = Calibration.pools,
+        self, features: Columns, tested: Columns, given: Columns, inflation: float = 1
     ) -> Look:
         """The default test's first look. `features` and orthonormal `tested` lie off `given`."""
         n, labels = len(tested), None if self.starts is None else self.units
@@ -113,7 +108,7 @@ class Design:
         if n < _ROWS_PER_COLUMN * given.shape[1]:
             design = np.vstack([design, given.T])
         order = np.argsort(self.by_unit(np.sum(features**2, axis=1)), kind="stable")
-        dealt: Any = labels, order, Calibration(pools=pools)
+        dealt: Any = labels, order, Calibration()
         arguments: Any = features.T, tested.T, design, in_pools(*dealt), inflation
         with np.errstate(all="ignore"):
             return one_look(*arguments)

@@ -24,15 +24,14 @@ class Table(NamedTuple):
         from rich import box, console, table, text
 
         noted = any(row.note for row in self.rows)
-        rule = box.Box("    \n    \n -  \n" + "    \n" * 5, ascii=True)
-        grid = table.Table(box=rule, show_edge=False, padding=0)
+        rule = box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)
+        grid = table.Table(box=rule, show_edge=False, padding=(0, 1, 0, 0), pad_edge=False)
         for k, name in enumerate([*self.header, *["note"] * noted]):
-            grid.add_column(
-                f" {name}" if k else name, justify="right" if k in self.numeric else "left"
-            )
+            grid.add_column(text.Text(name), justify="right" if k in self.numeric else "left")
         for row in self.rows:
-            cells = map(printable, [*row.cells, *[row.note] * noted])
-            grid.add_row(*(text.Text(f" {cell}" if k else cell) for k, cell in enumerate(cells)))
+            grid.add_row(
+                *(text.Text(printable(cell)) for cell in [*row.cells, *[row.note] * noted])
+            )
         plain: dict[str, Any] = {"color_system": None, "force_jupyter": False, "safe_box": False}
         console.Console(file=(out := io.StringIO()), width=10**6, **plain).print(grid)
         header, dashes, *lines = (line.rstrip() for line in out.getvalue().splitlines())

@@ -8,6 +8,9 @@ from jaxtyping import Float
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 
+# The degrees of freedom that stand for a variance which is not estimated.
+KNOWN = 1e5
+
 
 class Eigenvalues(NamedTuple):
     """The weights λ of Σ λ χ²₁, which sum to 1.

@@ -50,3 +50,12 @@ def test_import_starts_no_backend():
         "import jax; jax.config.update('jax_num_cpu_devices', 3); print(jax.device_count('cpu'))"
     )
     assert finish(start_python("-c", code)).strip() == "3"
+
+
+@pytest.mark.slow
+def test_sharded_rows_and_shard_map():
+    script = SCRIPT.with_name("settings_run.py")
+    paths = os.pathsep.join(
+        [str(ROOT / "benchmarks"), *filter(None, [os.environ.get("PYTHONPATH")])]
+    )
+    assert finish(start_python(script, JAX_PLATFORMS="cpu", PYTHONPATH=paths)) == "same\n"

@@ -117,15 +117,16 @@ def test_flags_reach_the_analysis(command, files, flags, options):
 
 
 def test_the_learner_and_the_unlabeled_file_reach_the_analysis(command, files, monkeypatch):
-    def stop(key, plans, options, *_, **__):
+    def stop(plans, procedure):
         unlabeled = plans[0].study.x_unlabeled
-        raise ValueError(f"{options['method']} {options['nuisance']} {len(unlabeled)}")
+        learner = type(procedure.options.fitting.learner).__name__
+        raise ValueError(f"{procedure.method.name} {learner} {len(unlabeled)}")
 
     monkeypatch.setattr("fmct_jax.analysis.running.testing.run_test", stop)
     more = files[0].with_name("more.csv")
     pd.DataFrame(linear(1, 50)[0], columns=list("abcde")).to_csv(more, index=False)
     flags = "--space=euclidean", "--method=centered", "--nuisance=mlp", "--unlabeled", more
-    assert "centered mlp 50" in command("test", *files, *flags, status=2)
+    assert "centered MLP 50" in command("test", *files, *flags, status=2)
 
 
 def test_bad_input_exits_with_2(command, files, tmp_path):

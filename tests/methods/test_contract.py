@@ -100,7 +100,7 @@ def test_an_indefinite_matrix_under_jit_and_too_few_clusters():
     ("change", "message"),
     [
         ({"key": 0}, "PRNG key"),
-        ({"x": np.ones(N)}, "shape"),
+        ({"x": np.ones((N, 2, 2))}, "shape"),
         ({"x": np.full((N, P), "a")}, "real numbers"),
         ({"y": np.ones(N - 1)}, "120 rows but y has 119"),
         ({"x_unlabeled": np.ones((9, 2))}, "x_unlabeled"),
@@ -159,3 +159,19 @@ def test_lowers_for_accelerators(options):
     products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST, HIGHEST" in line for line in products)
+
+
+@METHODS
+def test_a_second_call_transfers_nothing(method):
+    arrays = KEY, *jax.device_put(linear())
+    first = fmct.coordinate_test(*arrays, method=method)
+    with jax.transfer_guard("disallow"):
+        again = jax.block_until_ready(fmct.coordinate_test(*arrays, method=method))
+    np.testing.assert_array_equal(first.pvalue, again.pvalue)
+
+
+def test_a_raw_key_of_another_generator_and_one_predictor_as_a_vector():
+    (x, y), test = linear(n=20), partial(fmct.coordinate_test, method="paper")
+    with jax.default_prng_impl("rbg"):
+        raw, typed = test(jax.random.PRNGKey(0), x[:, 0], y), test(jax.random.key(0), x[:, :1], y)
+    np.testing.assert_array_equal(raw.null_draws, typed.null_draws)

@@ -135,9 +135,7 @@ def test_analyze_passes_its_options_on(options):
 def test_analyze_passes_on_the_options_of_the_draws():
     options = {"num_bootstrap": 33, "multipliers": "normal"}
     found = fmct.analyze(0, *linear(), **options)._further.result.null_draws
-    np.testing.assert_allclose(
-        list(found.values()), in_numpy(*linear(), **options).null_draws, 1e-3
-    )
+    np.testing.assert_allclose(found, in_numpy(*linear(), **options).null_draws, 1e-3)
 
 
 @pytest.mark.parametrize("option", ["clusters", "strata"])

@@ -3,6 +3,7 @@ import json
 import shutil
 import time
 import types
+from collections import Counter
 
 import jax
 import jax.numpy as jnp
@@ -247,3 +248,95 @@ def test_a_flag_is_never_a_rejection(monkeypatch):
     table = fmct.sweep(KEY, shifted, replications=3)
     assert table.query("quantity == 'rejection'")["value"].tolist() == [1, 0, 1, 1]
     assert table.query("quantity == 'untested'")["value"].tolist() == [0.25]
+
+
+def two_sided(key, sample):
+    return fmct.CoordinateTest(sample.x[0], 2 * jax.scipy.special.ndtr(-abs(sample.x[0])))
+
+
+def test_a_folder_takes_new_settings_and_methods_and_computes_only_those(tmp_path, monkeypatch):
+    run(replications=8, out=tmp_path)
+    computed, compute = [], cells.CellPlan.compute
+
+    def counted(plan, start, stop):
+        computed.extend([(plan.draw.setting["shift"], plan.procedure.label)] * (stop - start))
+        return compute(plan, start, stop)
+
+    monkeypatch.setattr(cells.CellPlan, "compute", counted)
+    grown = shifted, {"shift": [0.5, 2.0]}, {"both": two_sided, "z": z_test}
+    table = fmct.sweep(KEY, *grown, replications=8, out=tmp_path)
+    assert Counter(computed) == {(0.5, "both"): 8, (0.5, "z"): 8, (2.0, "both"): 8}
+    pd.testing.assert_frame_equal(table, fmct.sweep(KEY, *grown, replications=8))
+    assert set(run(grid={"shift": [3.0]}, replications=8, out=tmp_path)["shift"]) == {3.0}
+    stored = {(cell.setting["shift"], cell.method): cell for cell in load_sweep(tmp_path)}
+    assert len(stored) == 5
+    both = stored[0.5, "both"]
+    np.testing.assert_allclose(2 * norm.sf(abs(both.statistics)), both.outcomes, 1e-4)
+    assert np.isnan(stored[0.5, "z"].statistics).all()
+
+
+def test_a_new_method_must_see_the_stored_samples(tmp_path):
+    run(replications=4, out=tmp_path)
+    other = lambda key, shift: shifted(key, 2 * shift)  # noqa: E731
+    with pytest.raises(ValueError, match="its generator computed something else"):
+        fmct.sweep(KEY, other, {"shift": [2.0]}, {"new": two_sided}, replications=4, out=tmp_path)
+    with pytest.raises(ValueError, match="computed something else for method 'z'"):
+        fmct.sweep(KEY, shifted, {"shift": [5.0]}, {"z": two_sided}, replications=4, out=tmp_path)
+
+
+def test_settings_that_are_functions_keep_their_own_cells(tmp_path):
+    def generator(key, curve):
+        return shifted(key, curve(2.0))
+
+    grid = {"curve": [lambda v: v, lambda v: -v]}
+    for replications in (5, 9):
+        table = run(KEY, generator, grid, replications=replications, out=tmp_path)
+    assert table["value"].equals(run(KEY, generator, grid, replications=9)["value"])
+
+
+def test_version_1_is_migrated_when_it_grows(tmp_path):
+    shutil.copytree(ROOT / "tests/formats/sweep-1", tmp_path, dirs_exist_ok=True)
+    (old,) = load_sweep(tmp_path)
+    run(grid={"shift": [1.0, 2.0]}, replications=9, out=tmp_path)
+    assert json.loads((tmp_path / "sweep.json").read_text())["version"] == 2
+    grown, new = load_sweep(tmp_path)
+    assert (grown.setting, new.setting) == (old.setting, {"shift": 1.0})
+    np.testing.assert_array_equal(grown.outcomes[:6], old.outcomes)
+    assert len(grown.outcomes) == len(grown.statistics) == 9
+
+
+def test_version_2_opens_whole():
+    folder = ROOT / "tests/formats/sweep-2"
+    first, second = load_sweep(folder)
+    assert [(cell.setting, cell.method) for cell in (first, second)] == [
+        ({"shift": 2.0}, "z"),
+        ({"shift": 0.5}, "both"),
+    ]
+    np.testing.assert_allclose(2 * norm.sf(abs(second.statistics)), second.outcomes, 1e-4)
+
+
+@pytest.mark.parametrize("value", [7, 7.0, -1.0, np.inf])
+@pytest.mark.parametrize("shape", [None, (4,)])
+def test_what_is_no_pvalue_is_refused(value, shape, tmp_path):
+    method = {"bad": lambda key, sample: value if shape is None else jnp.full(shape, value)}
+    with pytest.raises(ValueError, match=r"method 'bad' .*p-value"):
+        fmct.sweep(KEY, shifted, None, method, replications=3, out=tmp_path / "new")
+    assert not (tmp_path / "new").exists()
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda key: np.random.default_rng(jax.random.key_data(key)).normal(size=(1, 4)),
+        lambda key: np.random.default_rng(int(jax.random.bits(key))).normal(size=(1, 4)),
+        lambda key: np.sort(jax.random.normal(key, (1, 4))),
+        lambda key: np.random.default_rng(0).normal(size=(1, 4)),
+        lambda key: jax.random.normal(key, (1, 4)) + np.random.default_rng().normal(size=4),
+    ],
+)
+def test_a_generator_in_numpy_gets_a_plain_message(draw):
+    def generator(key):
+        return Sample(draw(key), np.zeros(1), np.arange(4) == 0)
+
+    with pytest.raises(ValueError, match=r"must be written in jax\.numpy"):
+        fmct.sweep(KEY, generator, None, {"z": z_test}, replications=2)

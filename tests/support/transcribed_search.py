@@ -10,7 +10,7 @@ from scipy.linalg import null_space, orth
 from scipy.spatial.distance import cdist
 from scipy.special import expit, logit
 
-from dense import annihilator, standard, whitened
+from dense import annihilator, squared_lengths, standard, whitened
 
 
 def matern(points, roughness=0):
@@ -187,10 +187,12 @@ def pursue(ranks, inputs, prior, sides, linear):
 
 
 def two_sides(own, tamed, ridge, linear):
-    """The predictor's best combination, and the response's prediction of it."""
+    """The predictor's best combination, and the response's leave-one-out prediction of it."""
     e, features = orth(linear @ own), linear @ tamed
     features = features if ridge is None else whitened(features, ridge)
     gram = features @ features.T
+    if features.shape[1] > 1:
+        gram = gram - np.diag(squared_lengths(features)[:, 0] / np.diag(linear))
     best = e @ np.linalg.eigh(e.T @ gram @ e)[1][:, -1]
     sides = standard(np.column_stack([best, gram @ best]))
     sides = sides * np.sign(np.sum(sides[:, 1] ** 3))

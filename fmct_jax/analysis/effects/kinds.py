@@ -12,11 +12,11 @@ from fmct_jax.analysis.design import MIN_FREEDOM, off, span
 from fmct_jax.analysis.effects.curves import cosines, places
 from fmct_jax.analysis.effects.linear import LinearModel
 from fmct_jax.inputs.predictors.columns import unit_columns
+from fmct_jax.scores.tail import KNOWN, Eigenvalues, log_tail
 
 Matrix = Float[np.ndarray, "n _"]
 _DIRECTIONS = 48
 _MODERATORS = 5
-_POOLS = 64
 # A term with less of its norm outside the design adds nothing.
 _FRESH = 1e-3
 _HALF_CYCLES = 12
@@ -149,7 +149,10 @@ def _best(
 
 
 def weigh(fit: LinearModel, rest: Matrix, terms: Matrix) -> KindEvidence:
-    """The score test of these `terms`, in the response as it is and whitened."""
+    """Against flips of the units' signs, in the response as it is and whitened.
+
+    `Design.score_test` would take ten times as long, and names the same kinds.
+    """
     if not terms.size or not rest.any():
         return KindEvidence(0, 0, terms)
     rest = rest[:, : max(256 // terms.shape[1], 3)]
@@ -157,8 +160,14 @@ def weigh(fit: LinearModel, rest: Matrix, terms: Matrix) -> KindEvidence:
     whitened = rest @ directions / np.sqrt(np.abs(variances) + 0.2 * np.median(np.abs(variances)))
     strengths, shares = [], []
     for features in (rest, whitened) if rest.shape[1] > 1 else (rest,):
-        look = fit.score_test(features, terms, terms[:, :0], pools=_POOLS)
-        strengths.append(-float(look.log_pvalue))
-        shares.append(float(look.effect))
+        scores = fit.by_unit((terms[:, :, None] * features[:, None]).reshape(len(rest), -1))
+        squares, total = np.sum(scores**2, axis=1), np.sum(scores.sum(0) ** 2)
+        chance = squares.sum() + 1e-300
+        # Σ λ², from the products of different units' scores.
+        spread = np.sum((scores.T @ scores / chance) ** 2) - np.sum((squares / chance) ** 2)
+        with np.errstate(all="ignore"):
+            log_pvalue = log_tail(total / chance, Eigenvalues.feasible(spread, spread), KNOWN)
+        strengths.append(-float(log_pvalue))
+        shares.append((total - chance) / np.sum(features**2))
     plain = strengths[0] > _CLEAR
     return KindEvidence(max(strengths), shares[0] if plain else max(shares), terms, plain)

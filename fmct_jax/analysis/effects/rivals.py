@@ -32,7 +32,7 @@ def linear_pvalue(fit: LinearModel, columns: Sequence[int]) -> float:
     """Given straight lines of the other columns. For independent rows it is near PERMANOVA's.
 
     The pseudo-F is referred to its distribution under normal noise with the residuals'
-    covariance. Blocks, clusters and strata get the sandwich instead.
+    covariance. Blocks, clusters and strata have their signs flipped instead.
     """
     own = fit.own(columns)
     if not (rank := own.shape[1]):

@@ -16,7 +16,7 @@ from fmct_jax.methods.problem import stage_key
 from fmct_jax.scores.blocks import Blocks
 from fmct_jax.scores.carriers import Carriers
 from fmct_jax.scores.sandwich import Tally, summarize, take_looks
-from fmct_jax.scores.tail import Eigenvalues, log_tail
+from fmct_jax.scores.tail import KNOWN, Eigenvalues, log_tail
 from fmct_jax.scores.units import Units
 
 # Which of `features.predictor_sides` each look takes.
@@ -109,7 +109,6 @@ def drawn_logs(combined: Combined, multipliers: Float[Array, "pools draws"]) -> 
     scores = combined.scores
     drawn = scores.holding(matmul(scores.rows, multipliers.astype(scores.rows.dtype)))
     ratios = divide(drawn.squares(), scores.norms()[:, None] ** 2)
-    # The draws' variance is known, which many degrees of freedom stand for. Without the loop, XLA
-    # would compute each tail anew wherever Simes's rule reads it.
-    logs = ops.map(lambda look: log_tail(look[0], look[1], 1e5), (ratios, combined.eigenvalues))
+    # Without the loop, XLA would compute each tail anew wherever Simes's rule reads it.
+    logs = ops.map(lambda look: log_tail(look[0], look[1], KNOWN), (ratios, combined.eigenvalues))
     return _simes(xp.where(combined.weights[:, None] == 0, 0, logs), combined.weights)

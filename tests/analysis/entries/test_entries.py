@@ -66,7 +66,7 @@ def test_one_study_has_one_answer(thinned):
             expected = first.entries(name)["pvalue"].to_numpy()[columns]
             found = second.entries(name)["pvalue"]
             np.testing.assert_allclose(found, expected, rtol=0.5 if thinned else 1e-5)
-    assert first._entries("arm").thinned == thinned
+    assert first._further.entries("arm").thinned == thinned
     assert pickle.loads(pickle.dumps(first)).entries("arm").equals(first.entries("arm"))
 
 
@@ -91,7 +91,7 @@ def test_unequal_depth_selects_nothing(way):
     assert np.abs(np.subtract(*present)).max() > 0.2
     y = y / y.sum(1, keepdims=True) if way == "shares" else y
     report = analyze(x, y, space="bray_curtis")
-    assert chosen(report) == [] and report._entries("arm").thinned
+    assert chosen(report) == [] and report._further.entries("arm").thinned
 
 
 def test_communities_that_share_little_are_compared_by_what_they_share():

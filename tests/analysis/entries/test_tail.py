@@ -16,7 +16,12 @@ from fmct_jax.analysis.entries.tail import Shape, flipped_shape, permuted_shape,
 def pvalues(tested, values):
     n = len(tested)
     design = EntryDesign(
-        tested.reshape(n, -1) * 1.0, np.zeros((n, 0)), np.zeros(0, bool), *[None] * 3
+        tested=tested.reshape(n, -1) * 1.0,
+        x=np.zeros((n, 0)),
+        related=np.zeros(0, bool),
+        strata=None,
+        starts=None,
+        blocks=None,
     )
     return ScoreTest(design, np.zeros((n, 0))).pvalues(np.atleast_2d(values) * 1.0)
 

@@ -142,7 +142,7 @@ def test_a_blanked_diagonal_is_named(call, space, diagonal):
 def test_the_response_is_embedded_once(monkeypatch):
     embed, calls = Euclidean.embed, []
     monkeypatch.setattr(Euclidean, "embed", lambda self, y: calls.append(y) or embed(self, y))
-    monkeypatch.setattr(fmct.methods.api, "run_in_numpy", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("fmct_jax.analysis.running.testing.run_in_numpy", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         fmct.analyze(0, X, Y)
     assert len(calls) == 1

@@ -155,12 +155,12 @@ def test_seventy_rows_mostly_show_a_season():
     assert np.mean([fooled(seed) for seed in range(30)]) <= 0.3
 
 
-def test_a_wide_response_keeps_its_effect_through_the_search():
-    def found(seed):
-        x, rng = predictors(seed, 60)
-        return in_numpy(x, rng.normal(size=(60, 90)) + 0.15 * x[:, :1], coordinates=[0]).pvalue
-
-    assert np.mean([found(seed) < 0.05 for seed in range(20)]) >= 0.9
+def test_a_wide_response_does_not_copy_the_predictor(monkeypatch):
+    calls, (x, rng) = record(monkeypatch, "_associated_sides"), predictors(0, 100)
+    y = rng.normal(size=(100, 90)) + 0.08 * x[:, :1]
+    in_numpy(x, y, coordinates=[0])
+    ((_, (_, sides)),) = calls
+    assert abs(sides[0] @ sides[1]) < 0.55
 
 
 def record(monkeypatch, name):

@@ -13,6 +13,7 @@ from fmct_jax._math.numerics import (
     column_sums,
     divide,
     evenly_spaced,
+    free_share,
     identity_like,
     matmul,
     normalized,
@@ -118,13 +119,18 @@ def _associated_sides(
 ) -> tuple[Float[Array, " n"], Float[Array, "2 n"]]:
     """The combination of columns most tied to the response; its residual, and the response's.
 
-    The response's is its prediction of the first.
+    The response's is its prediction of the first. Each row is predicted from the other rows,
+    since a wide response would otherwise just copy it.
     """
     xp, own = namespace(ridge), sample.strata.center(sample.own)
     residuals = orthonormalize(normalized(project_off(own, linear)))
     plain = project_off(sample.response, linear)
     features = ops.cond(xp.isfinite(ridge), lambda: whiten(plain, ridge), lambda: plain)
     predictions = matmul(matmul(residuals, features.T), features)
+    if len(features) > 1:
+        copies = len(sample.rows) / sample.distinct(len(sample.rows))
+        free = free_share(linear * copies**0.5)
+        predictions = predictions - residuals * column_sums(features**2) * copies / free
     predictions = divide(predictions, xp.linalg.norm(predictions))
     # Adding the residuals themselves puts the rows of zeros last among the eigenvectors.
     weights = eigh(matmul(residuals, (predictions + 2 * residuals).T))[1][:, -1]
