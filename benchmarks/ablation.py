@@ -1,9 +1,11 @@
 """Turn off each mechanism of the default test in turn, and see which rates of rejection move.
 
-    python benchmarks/ablation.py [--only NAMES] [--designs PATTERN] [--replications 200]
+    python benchmarks/ablation.py [--only "cells of two;the bend look"] [--designs PATTERN]
 
-`mechanisms.toml` says how each is turned off. All variants see the same samples, of the designs of
-`calibration.py`, `real_tables.py` and `dependence.py`. It saves as it goes, and resumes.
+`mechanisms.toml` says how each is turned off, and names the design where it matters most. With
+`--designs`, each is tried on all that match, of those of `calibration.py`, `real_tables.py`,
+`dependence.py` and `designs/hard_cases.py`, and its worst is shown. All variants see the same
+samples. It saves each design as it goes, and resumes.
 """
 
 import argparse
@@ -34,15 +36,15 @@ LEVEL = 0.05
 MECHANISMS = tomllib.loads(Path(__file__).with_name("mechanisms.toml").read_text("utf-8"))
 # Costly steps, by the name under which their caller finds them.
 _STEPS = (
-    "orthogonal.method:prepare_response",
-    "orthogonal.evidence:share",
-    "orthogonal.evidence:adjusted",
-    "orthogonal.evidence:examine",
-    "orthogonal.looks:combine",
-    "orthogonal.flexible:screen",
-    "orthogonal.flexible:learn_geometry",
-    "orthogonal.flexible:kernel_spectrum",
-    "orthogonal.flexible:pursue",
+    "method:prepare_response",
+    "steps:share",
+    "steps:adjusted",
+    "steps:examine",
+    "steps:combine",
+    "search.flexible:screen",
+    "search.flexible:learn_geometry",
+    "search.flexible:kernel_spectrum",
+    "search.flexible:pursue",
 )
 
 
@@ -52,9 +54,10 @@ def edits(mechanism: str) -> list[tuple[Any, CodeType]]:
     found, holders = [], defaultdict(list)
     for part in mechanism.split("+"):
         for name, changes in MECHANISMS[part].items():
-            holders[name] += changes
+            if name != "design":
+                holders[name] += changes
     for name, changes in holders.items():
-        function = pkgutil.resolve_name(f"fmct_jax.methods.orthogonal.{name}")
+        function = pkgutil.resolve_name(f"fmct_jax.{name}")
         source = textwrap.dedent(inspect.getsource(function))
         for on, off in zip(changes[::2], changes[1::2], strict=True):
             if on not in source:
@@ -116,7 +119,7 @@ def pvalues(test: PlannedTest, mechanisms: list[str]) -> dict[str, float]:
 
     holders = {name: {function.__code__ for function, _ in edits(name)} for name in mechanisms}
     with ExitStack() as stack:
-        for name in (f"fmct_jax.methods.{step}" for step in _STEPS):
+        for name in (f"fmct_jax.methods.orthogonal.{step}" for step in _STEPS):
             stack.enter_context(
                 patch(name.replace(":", "."), remembered(pkgutil.resolve_name(name)))
             )
@@ -163,7 +166,7 @@ def changes(design: str, table: pd.DataFrame, mechanisms: list[str]) -> Iterator
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", help="mechanisms, separated by semicolons; a+b turns off both")
-    parser.add_argument("--designs", default="", help="a regular expression for their names")
+    parser.add_argument("--designs", help="a regular expression for their names")
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--part", default="1/1", help="1/2 and 2/2 share the work between them")
@@ -173,13 +176,21 @@ def main() -> None:
     args.out.mkdir(parents=True, exist_ok=True)
     mechanisms = args.only.split(";") if args.only else list(MECHANISMS)
     part, parts = map(int, args.part.split("/"))
+    chosen = defaultdict(list)
+    for name in mechanisms:
+        if args.designs is None:
+            chosen[MECHANISMS[name]["design"]].append(name)
+        for design in DESIGNS if args.designs is not None else ():
+            chosen[design] += [name] * bool(re.search(args.designs, design))
     rows = []
-    for design in [name for name in DESIGNS if re.search(args.designs, name)][part - 1 :: parts]:
-        table = simulate(design, mechanisms, args.replications, args.seed, args.out)
-        rows += changes(design, table, mechanisms)
+    for design, names in [each for each in chosen.items() if each[1]][part - 1 :: parts]:
+        table = simulate(design, names, args.replications, args.seed, args.out)
+        rows += changes(design, table, names)
     found = pd.DataFrame(rows)
     worst = found.loc[found.groupby("mechanism", sort=False)["harm"].idxmax()]
-    print(worst.round(3).to_string(index=False))
+    print("| mechanism | design | rate | with | without | standard errors |\n" + "| --- " * 6 + "|")
+    for row in worst.itertuples(index=False):
+        print("| {} | {} | {} | {:.3f} | {:.3f} | {:.1f} |".format(*row))
 
 
 if __name__ == "__main__":

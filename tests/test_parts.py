@@ -1,5 +1,6 @@
 """Kernels, statistics, the bootstrap and transformations."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest

@@ -33,8 +33,22 @@ def rare_events_on_both_sides(rng: Generator) -> Any:
 
 
 @among(NULLS)
-def a_weak_product_of_three(rng: Generator) -> Any:
-    return _shared(rng, 400, lambda x: 0.35 * x[1] * x[2] * x[3], p=11)
+def a_weak_shared_square(rng: Generator) -> Any:
+    return _shared(rng, 200, lambda x: 0.25 * x[1] ** 2, p=11)
+
+
+@among(NULLS)
+def a_cause_that_is_faint_in_the_predictor(rng: Generator) -> Any:
+    x = rng.normal(size=(200, 5))
+    wave = 2 * np.sin(9 * x[:, 1])
+    x[:, 0] = 0.12 * wave + 0.6 * x[:, 0]
+    return x, wave + 0.6 * rng.normal(size=200), {}
+
+
+@among(NULLS)
+def a_cause_that_is_faint_in_the_response(rng: Generator) -> Any:
+    x, y, _ = a_cause_that_is_faint_in_the_predictor(rng)
+    return np.column_stack([y, x[:, 1:]]), x[:, 0], {}
 
 
 @among(NULLS)

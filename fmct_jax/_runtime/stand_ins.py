@@ -49,7 +49,7 @@ class _Record:
         default = getattr(self.protocol, name)
         if isinstance(default, property):
             return default.__get__(target)
-        return partial(default, target) if callable(default) else default
+        return partial(default, _StandIn(self, arrays)) if callable(default) else default
 
     def call(self, name: str, arrays: Any, *arguments: Any) -> Any:
         given, rest = split((arrays, arguments))

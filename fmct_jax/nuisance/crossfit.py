@@ -45,7 +45,8 @@ def assign_folds(
     if units is None:
         return jax.random.permutation(key, n) % FOLDS
     # The units are dealt out in a random order. Labels that are not in use come last.
-    ticket = jax.random.uniform(key, (n,), jnp.float32) + (jnp.arange(n) > units.max())
+    ticket = jax.random.uniform(key, (n,), jnp.float32)
+    ticket = jnp.where(jnp.arange(n) > units.max(), ticket + 1, ticket)
     return jnp.argsort(jnp.argsort(ticket))[units] % FOLDS
 
 

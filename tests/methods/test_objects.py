@@ -223,4 +223,6 @@ def test_methods_in_one_sweep(tmp_path):
         "Paper(kernel=cauchy, bandwidth=2.0)": 1,
         "permanova": 1,
     }
-    assert all((cell.statistics[:, 0] > 1).all() for cell in load_sweep(tmp_path))
+    assert all(
+        (cell.statistics[:, 0] > cell.statistics[:, 1]).all() for cell in load_sweep(tmp_path)
+    )

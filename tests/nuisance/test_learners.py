@@ -79,7 +79,7 @@ def misfits(learner, truth, seeds):
         signal = np.column_stack(truth(x.T))
         y = signal + 0.5 * rng.normal(size=signal.shape)
         fitted = fit(learner, x[:800], (y - y.mean(0))[:800] / y.std(0), np.ones(800))
-        predicted = learner.predict(fitted, x[800:]) * y.std(0) + y.mean(0)
+        predicted = np.asarray(learner.predict(fitted, x[800:])) * y.std(0) + y.mean(0)
         errors.append(np.mean((predicted - signal[800:]) ** 2, axis=0))
     return np.mean(errors, axis=0)
 

@@ -127,7 +127,7 @@ def kernel64(x, y, j, space="euclidean"):
 
 def u_center64(matrix):
     n = len(matrix)
-    a = matrix * (1 - np.eye(n))
+    a = np.asarray(matrix) * (1 - np.eye(n))
     rows = a.sum(1) / (n - 2)
     return (a - rows[:, None] - rows + a.sum() / ((n - 1) * (n - 2))) * (1 - np.eye(n))
 
