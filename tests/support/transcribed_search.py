@@ -152,7 +152,7 @@ def pursue(ranks, inputs, prior, sides, linear):
     spare, paid, lengths = np.trace(linear), [], [np.linalg.norm(linear @ sides[:, 0])]
     for step in range(min(n // 12, 12)):
         left, freedom = linear @ sides / np.linalg.norm(linear @ sides, axis=0), np.trace(linear)
-        pooled = left.sum(1)
+        pooled = linear @ np.tanh(standard(left.sum(1)) / 1.5)
         boxes = list(product(parents, cuts))
         candidates = np.array([parent & side for (parent, _), (side, _) in boxes] + waves)
         terms = candidates @ linear

@@ -33,7 +33,7 @@ def coordinates(z, y):
     for _ in range(3):
         tamed = tamed * np.sqrt(np.minimum(36 * typical(tamed) / squared_lengths(tamed), 1))
         tamed = tamed - tamed.mean(0)
-    _, roots, directions = np.linalg.svd(tamed, full_matrices=False)
+    _, roots, directions = np.linalg.svd(annihilator(z) @ tamed, full_matrices=False)
     ridge = roots[len(roots) // 2] ** 2 * (0.2 + 3 * (len(roots) / len(z)) ** 2)
     return phi, tamed, tamed @ directions[:8].T, ridge
 

@@ -101,7 +101,10 @@ class Orthogonal(Tuning, Method):
         """
         xp, predictors, z = namespace(design.z), design.predictors, design.z
         clusters, bound = predictors.clusters, self._unit_bound(predictors)
-        coordinates = prepare_response(response.space, response.points, predictors.strata, self)
+        labeled = z[:, : len(predictors.x)]
+        coordinates = prepare_response(
+            response.space, response.points, labeled, predictors.strata, self
+        )
         if _is_streamed(predictors):
             return stream.deal(z, coordinates, predictors, bound, design.setup)
         totals = Units(clusters, None, bound).sums(steps.content(z, coordinates)[None])[0]

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
-from fmct_jax._math.linalg import cholesky, eigh
+from fmct_jax._math.linalg import cholesky, eigh, orthonormalize
 from fmct_jax._math.numerics import (
     centered,
     column_sums,
@@ -15,8 +15,10 @@ from fmct_jax._math.numerics import (
     evenly_spaced,
     identity_like,
     matmul,
+    project_off,
     standardize,
     trace,
+    unit_rows,
 )
 from fmct_jax._runtime.batching import batch_size_for
 from fmct_jax.methods.orthogonal.tuning import Tuning
@@ -32,7 +34,7 @@ class ResponseCoordinates(NamedTuple):
     tamed: Float[Array, "w n"]
     """The same with gross outliers pulled in, since one of them can spoil a least-squares fit."""
     leading: Float[Array, "k n"]
-    """Along the directions of most variance. They guide the selection."""
+    """Along the directions in which a linear fit leaves most. They guide the selection."""
     ridge: Float[Array, ""]
     """Whitening leaves alone the directions whose sum of squares is well below this."""
     size: Float[Array, ""]
@@ -51,7 +53,7 @@ def coordinate_count(space: Space, points: Points, tuning: Tuning) -> int:
 
 
 def prepare_response(
-    space: Space, points: Points, strata: Strata, tuning: Tuning
+    space: Space, points: Points, z: Float[Array, "p n"], strata: Strata, tuning: Tuning
 ) -> ResponseCoordinates:
     """Step 1. Any functions of the response give a valid test, so these choices cost only power."""
     xp, n = namespace(points.coordinates), len(points.valid)
@@ -66,8 +68,10 @@ def prepare_response(
     scale = divide(scale, scale.max())
     coordinates = directions * divide(scale, xp.linalg.norm(scale))[:, None]
 
-    tamed = strata.center(_tame(coordinates, tuning.outlier_reach))
-    values, vectors = eigh(matmul(tamed, tamed.T))
+    left = tamed = strata.center(_tame(coordinates, tuning.outlier_reach))
+    if len(z) <= min(n // 3, tuning.coordinates):
+        left = project_off(tamed, orthonormalize(unit_rows(strata.center(z))))
+    values, vectors = eigh(matmul(left, left.T))
     rank = xp.sum(values > 1e-5 * values[-1])
     leading = matmul(vectors[:, ::-1][:, : tuning.leading].T, tamed)
     # With nearly as many directions as rows, the small eigenvalues are sampling error.

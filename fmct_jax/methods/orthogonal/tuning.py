@@ -47,9 +47,7 @@ class Tuning(Calibration):
     waves: float = 0.19  # with every cosine; it falls with the square of their number
     family: float = 0.5  # in place of the last two, for the user's transformations
     ample_rows: int = 100  # with fewer, the last four looks fade, and the kernel stays smooth
-    whitened_knee: float = (
-        8  # in typical squared lengths; less resists heavy tails, and blunts normal data
-    )
+    whitened_knee: float = 8  # in typical squared lengths; less also blunts normal data
     cosines: int = 12  # half cycles; more see finer curves, and dilute coarse ones
     rows_per_cosine: int = 12  # fewer let a small sample look for curves that it cannot show
     interacting: int = 3  # directions of the response; more dilute an interaction in the first
@@ -58,7 +56,6 @@ class Tuning(Calibration):
     trace_chi_square: float = 4.5  # a spread following a moderator counts from here to twice it
     trace_importance: float = 12  # what that adds to the moderator's importance
     trace_boost: float = 4  # and what it multiplies the importance and the look's weight by
-
     buckets: int = 4096  # of units, when streaming; more give more freedom, and cost memory
 
     # The search for a shared cause. A lower threshold finds fainter causes, and costs time.
@@ -92,6 +89,7 @@ class Tuning(Calibration):
     box_cuts: int = 128
     box_starts: tuple[float, ...] = (-0.45, 0, 0.45)  # in ranks; more find more, and cost time
     wave_half_cycles: int = 24  # more find faster waves, and raise each one's price
+    pursuit_knee: float = 1.5  # in standard deviations; more lets heavy tails pass for boxes
     lookahead: int = 3  # terms that are taken before any is judged; more cost time
     pursuit_margin: float = 2.5  # times log rows, beyond the prices; less costs power
     undone_slope: float = 0.55  # of the slope may be left; more costs surveys power

@@ -115,7 +115,9 @@ def pursue(
     def grow(state: _State) -> _State:
         step, parents = state.step, subsample(state.parents, sample)
         left = normalized(project_off(sides, state.basis), least=1e-30)
-        pooled = normalized(left[:1] + left[1], least=1e-30)[0]
+        # Bounded, or a box would only gather a few outliers.
+        pooled = xp.tanh(normalized(left[:1] + left[1], least=1e-30) * m**0.5 / tuning.pursuit_knee)
+        pooled = normalized(project_off(pooled, state.basis), least=1e-30)[0]
         freedom = distinct - xp.sum(state.basis**2)
 
         def chi_square(shares: Float[Array, "..."]) -> Float[Array, "..."]:
