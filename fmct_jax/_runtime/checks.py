@@ -43,6 +43,8 @@ def check_object(
             f"{name} must be one of {', '.join(map(repr, names))}, or an instance with the "
             f"methods {', '.join(methods)}; got {value!r}"
         )
+    if hasattr(value, "holds_code"):
+        return  # Its stand-in compares what it holds, which may be a Flax module with lists.
     try:
         hash(split(value)[1] if is_pytree else value)
     except TypeError:

@@ -112,8 +112,9 @@ def label_of(method: str | Method) -> str:
     if isinstance(given := as_given(method), str):
         return given
     changed = []
-    for each in getattr(method, "__dataclass_fields__", {}).values():
-        value = vars(method).get(each.name)
+    fields: Any = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
+    for each in fields:
+        value = getattr(method, each.name)
         if isinstance(value, int | float | str | tuple) or hasattr(value, "__name__"):
             shown = getattr(value, "__name__", repr(value))
             changed += [f"{each.name}={shown}"] * (value != each.default)

@@ -33,6 +33,7 @@ class Folder:
         self._saving: dict[CellPlan, int] = {}
         self._cells = self._read()["cells"]
         filled = [k for k in range(len(self._cells)) if any(path.glob(f"cell-{k:04d}-*.npz"))]
+        self._stored: dict[CellPlan, int] = {}
         verified = set()
         for plan in sorted(plans, key=lambda plan: self._place(plan) not in filled):
             label, place = plan.procedure.label, self._place(plan)
@@ -40,12 +41,13 @@ class Folder:
             self._check_description(plan, kin, filled)
             if place in filled:
                 self._check_computation(plan, place)
+                self._stored[plan] = place
             elif kin and label not in verified:
                 self._check_at_stored_setting(plan, kin[0])
             verified.add(label)
 
     def runs(self, plan: CellPlan) -> list[store.Run]:
-        return store.load_runs(self.path, self._place(plan))
+        return store.load_runs(self.path, self._stored[plan]) if plan in self._stored else []
 
     def save(self, plan: CellPlan, start: int, run: store.Run) -> None:
         """A cell enters the manifest with its first results, so a mistake claims no place."""

@@ -76,6 +76,16 @@ def test_pretrained_weights_are_the_start_and_need_no_new_program(monkeypatch):
     assert len(traced) == 1
 
 
+def test_a_module_may_hold_a_list():
+    def residuals(layers):
+        network = Network(linen.Sequential(layers), ADAM, max_epochs=2)
+        options = {"method": "paper", "nuisance": network, "coordinates": [0]}
+        return fmct.coordinate_test(KEY, *linear(n=30), **options).residuals
+
+    layers = [linen.Dense(3), linen.relu, linen.Dense(1)]
+    np.testing.assert_array_equal(residuals(layers), residuals(tuple(layers)))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Known:
