@@ -54,7 +54,7 @@ def edits(mechanism: str) -> list[tuple[Any, CodeType]]:
     found, holders = [], defaultdict(list)
     for part in mechanism.split("+"):
         for name, changes in MECHANISMS[part].items():
-            if name != "design":
+            if name not in ("design", "replications"):
                 holders[name] += changes
     for name, changes in holders.items():
         function = pkgutil.resolve_name(f"fmct_jax.{name}")
@@ -132,30 +132,31 @@ def pvalues(test: PlannedTest, mechanisms: list[str]) -> dict[str, float]:
     return found
 
 
-def simulate(design: str, mechanisms: list[str], count: int, seed: int, out: Path) -> pd.DataFrame:
-    """A row for each replication, and a column of p-values for each mechanism that was off."""
+def simulate(design: str, counts: dict[str, int], seed: int, out: Path) -> pd.DataFrame:
+    """A column of p-values for each mechanism that was off, with its count of replications."""
     file = out / f"{re.sub(r'[^a-z0-9_+]+', '-', design.lower())}-{seed}.csv"
     stored = pd.read_csv(file, index_col=0).to_dict("index") if file.exists() else {}
     rows: dict[int, dict[str, float]] = defaultdict(dict, stored)
-    for index in range(count):
-        lacking = [name for name in mechanisms if np.isnan(rows[index].get(name, np.nan))]
+    for index in range(max(counts.values())):
+        wanted = [name for name, count in counts.items() if index < count]
+        lacking = [name for name in wanted if np.isnan(rows[index].get(name, np.nan))]
         if lacking:
             test = DESIGNS[design].draw(seed, index)
             rows[index] |= pvalues(test, lacking)
     table = pd.DataFrame.from_dict(rows, "index")
     table.to_csv(file)
-    return table.head(count)
+    return table
 
 
-def changes(design: str, table: pd.DataFrame, mechanisms: list[str]) -> Iterator[dict[str, Any]]:
+def changes(design: str, table: pd.DataFrame, counts: dict[str, int]) -> Iterator[dict[str, Any]]:
     """`harm` is the rise in the level, or the fall in power, in standard errors of the pairs."""
-    on = table["nothing"] <= LEVEL
-    for mechanism in mechanisms:
-        off = table[mechanism] <= LEVEL
+    for mechanism, count in counts.items():
+        on, off = (table[name].head(count) <= LEVEL for name in ("nothing", mechanism))
         rise = (off.sum() - on.sum()) / max(np.sum(off != on), 1) ** 0.5
         yield {
             "mechanism": mechanism,
             "design": design,
+            "replications": count,
             "quantity": "level" if DESIGNS[design].null else "power",
             "with": on.mean(),
             "without": off.mean(),
@@ -167,7 +168,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", help="mechanisms, separated by semicolons; a+b turns off both")
     parser.add_argument("--designs", help="a regular expression for their names")
-    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--replications", type=int, help="by default, as each mechanism needs")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--part", default="1/1", help="1/2 and 2/2 share the work between them")
     parser.add_argument("--out", type=Path, default=Path("runs/ablation"))
@@ -184,13 +185,15 @@ def main() -> None:
             chosen[design] += [name] * bool(re.search(args.designs, design))
     rows = []
     for design, names in [each for each in chosen.items() if each[1]][part - 1 :: parts]:
-        table = simulate(design, names, args.replications, args.seed, args.out)
-        rows += changes(design, table, names)
+        needed = {name: MECHANISMS.get(name, {}).get("replications", 60) for name in names}
+        counts = {name: args.replications or count for name, count in needed.items()}
+        rows += changes(design, simulate(design, counts, args.seed, args.out), counts)
     found = pd.DataFrame(rows)
     worst = found.loc[found.groupby("mechanism", sort=False)["harm"].idxmax()]
-    print("| mechanism | design | rate | with | without | standard errors |\n" + "| --- " * 6 + "|")
+    print("| mechanism | design | replications | rate | with | without | standard errors |")
+    print("| --- " * 7 + "|")
     for row in worst.itertuples(index=False):
-        print("| {} | {} | {} | {:.3f} | {:.3f} | {:.1f} |".format(*row))
+        print("| {} | {} | {} | {} | {:.3f} | {:.3f} | {:.1f} |".format(*row))
 
 
 if __name__ == "__main__":

@@ -33,8 +33,13 @@ def rare_events_on_both_sides(rng: Generator) -> Any:
 
 
 @among(NULLS)
-def a_weak_shared_square(rng: Generator) -> Any:
-    return _shared(rng, 200, lambda x: 0.25 * x[1] ** 2, p=11)
+def a_product_of_three_in_90_rows(rng: Generator) -> Any:
+    return _shared(rng, 90, lambda x: 0.7 * x[1] * x[2] * x[3], p=8)
+
+
+@among(NULLS)
+def a_step_in_a_sum_of_ten(rng: Generator) -> Any:
+    return _shared(rng, 200, lambda x: 2 * np.sign(x[1:].sum(0)), p=11)
 
 
 @among(NULLS)
@@ -43,12 +48,6 @@ def a_cause_that_is_faint_in_the_predictor(rng: Generator) -> Any:
     wave = 2 * np.sin(9 * x[:, 1])
     x[:, 0] = 0.12 * wave + 0.6 * x[:, 0]
     return x, wave + 0.6 * rng.normal(size=200), {}
-
-
-@among(NULLS)
-def a_cause_that_is_faint_in_the_response(rng: Generator) -> Any:
-    x, y, _ = a_cause_that_is_faint_in_the_predictor(rng)
-    return np.column_stack([y, x[:, 1:]]), x[:, 0], {}
 
 
 @among(NULLS)
@@ -73,33 +72,6 @@ def series_of_unequal_persistence(rng: Generator) -> Any:
     return slow[:, :5], np.column_stack([slow[:, 5], quick]), {"time": np.arange(200)}
 
 
-@among(NULLS)
-def a_shared_curve_under_slow_noise(rng: Generator) -> Any:
-    x, y, _ = _shared(rng, 200, lambda x: 0.25 * x[1] ** 2)
-    return x, y + 4 * autoregressive(rng, 200, 0.97), {"time": np.arange(200)}
-
-
-@among(NULLS)
-def spreads_that_share_a_cause(rng: Generator) -> Any:
-    x = rng.normal(size=(120, 5))
-    x[:, 0] *= np.exp(x[:, 1] / 2)
-    return x, np.exp(x[:, 1]) * rng.normal(size=120), {}
-
-
-@among(EFFECTS)
-def on_a_heavy_tailed_spread(rng: Generator) -> Any:
-    x = rng.normal(size=(120, 5))
-    x[:, 1] *= np.exp(x[:, 0] / 2)
-    return x, np.exp(x[:, 0]) * rng.normal(size=120), {}
-
-
-@among(NULLS)
-def a_near_function_of_another(rng: Generator) -> Any:
-    x = rng.normal(size=(200, 5))
-    x[:, 0] = x[:, 1] + 0.03 * x[:, 0]
-    return x, np.abs(x[:, 1]) + np.sin(3 * x[:, 1]) + 0.3 * rng.normal(size=200), {}
-
-
 @among(EFFECTS)
 def beside_gross_outliers(rng: Generator) -> Any:
     x = rng.normal(size=(120, 5))
@@ -121,12 +93,23 @@ def of_a_square_in_50_rows(rng: Generator) -> Any:
 
 
 @among(EFFECTS)
-def on_a_wide_response(rng: Generator) -> Any:
-    x = rng.normal(size=(60, 5))
-    return x, 0.1 * x[:, :1] + rng.normal(size=(60, 90)), {}
+def beside_a_shared_square_in_20_rows(rng: Generator) -> Any:
+    cause = rng.uniform(-1.8, 1.8, 20)
+    x = np.column_stack([cause**2 + rng.normal(size=20) / 2, cause])
+    mean = np.outer(cause**2 + 1.5 * x[:, 0], [1, 0.5, 0, 0])
+    return x, mean + 0.7 * rng.normal(size=(20, 4)), {}
 
 
 @among(EFFECTS)
-def of_readings_that_repeat(rng: Generator) -> Any:
-    x = np.repeat(rng.normal(size=(24, 5)), 5, axis=0)
-    return x, 0.5 * x[:, 0] + rng.normal(size=120), {}
+def beside_a_shared_square_in_18_clusters(rng: Generator) -> Any:
+    x, y, _ = beside_a_shared_square_in_20_rows(rng)
+    clusters = np.arange(90) // 5
+    return x[clusters], y[clusters] + rng.normal(size=(90, 4)) / 4, {"clusters": clusters}
+
+
+@among(EFFECTS)
+def of_low_variance_beside_strong_lines(rng: Generator) -> Any:
+    x = rng.normal(size=(120, 6))
+    y = 3 * x[:, 1:] @ rng.normal(size=(5, 5)) + rng.normal(size=(120, 5)) * [0.2, 1, 1, 1, 1]
+    y[:, 0] += 0.1 * x[:, 0]
+    return x, y, {}
