@@ -71,7 +71,7 @@ def test_level_and_power_in_few_replications(name):
 def test_level_and_power(name):
     nulls, power = null_pvalues_and_power(name, 200)
     assert (nulls <= 0.05).mean(0).max() <= level_bound(200)
-    assert (nulls <= 0.05).mean() >= 0.015
+    assert (nulls <= 0.2).mean() >= 0.08
     assert (nulls <= 0.001).sum() <= 2
     assert (power >= 0.85).all()
 
@@ -144,7 +144,7 @@ def test_a_cause_too_fine_to_fit_is_flagged():
     assert len(flagged) >= 3
     assert all(np.isnan(results[k].pvalue[4]) for k in flagged)
     assert not any(fmct.select(results[k].pvalue, 0.999, rule="bh").selected[4] for k in flagged)
-    assert sum(r.status[4] == 0 and r.pvalue[4] <= 0.05 for r in results) <= 3
+    assert sum(float(r.pvalue[4]) <= 0.05 for r in results) <= 3
 
     report = fmct.analyze(0, *datasets[flagged[0]], alpha=0.999, rule="bh")
     row = report.to_frame().iloc[4]

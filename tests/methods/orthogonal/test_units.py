@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from fmct_jax._math.arrays import standard_promotion
 from fmct_jax.scores.calibration import Calibration
 from fmct_jax.scores.units import in_pools
 
@@ -18,6 +19,7 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax"])
 @pytest.mark.parametrize(("n", "size", "clustered"), LAYOUTS.values(), ids=LAYOUTS)
+@standard_promotion()
 def test_sums_of_scores(n, size, clustered, xp):
     rng = np.random.default_rng(0)
     features, residuals = rng.normal(size=(3, n)), rng.normal(size=(2, n))
