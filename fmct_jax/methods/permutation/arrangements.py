@@ -122,22 +122,46 @@ def _sorted_by_lot(lots: Any, blocks: Any) -> Any:
 
 @for_numpy(_sorted_by_lot)
 def _within_blocks(lots: Int[Array, "b m"], blocks: Int[Array, " m"]) -> Int[Array, "b m"]:
-    """Random permutations, by Fisher and Yates's shuffle of all at once. XLA sorts slowly."""
+    """Random permutations, by Fisher and Yates's shuffle. On a CPU, XLA sorts slowly."""
     xp = namespace(lots)
-    (b, m), order = lots.shape, xp.argsort(blocks, stable=True).astype(xp.int32)
+    m, order = len(blocks), xp.argsort(blocks, stable=True).astype(xp.int32)
     places, ordered = xp.arange(m, dtype=xp.int32), blocks[order]
     firsts = ops.cummax(xp.where(ordered != xp.roll(ordered, 1), places, 0))
     # In the order of the blocks, each unit takes a place up to its own, whose holder moves there.
     choices = (places - firsts + 1).astype(lots.dtype)
-    taken, each = (firsts + (lots % choices).astype(xp.int32)).T, xp.arange(b, dtype=xp.int32)
+    taken = firsts[None] + (lots % choices[None]).astype(xp.int32)
+    seated = jax.lax.platform_dependent(taken, cpu=seat_in_turn, default=jax.vmap(seat_at_once))
+    return order[seated][:, ops.put(places, order, places)]
 
-    def seat(place: Any, seated: Int[Array, "m b"]) -> Int[Array, "m b"]:
-        holders = seated.at[taken[place], each].get(mode="promise_in_bounds")
-        seated = jax.lax.dynamic_update_index_in_dim(seated, holders, place, 0)
-        return seated.at[taken[place], each].set(order[place], mode="promise_in_bounds")
 
-    seated = ops.fori_loop(0, m, seat, xp.zeros((m, b), xp.int32))
-    return seated[ops.put(places, order, places)].T
+def seat_in_turn(taken: Int[Array, "b m"]) -> Int[Array, "b m"]:
+    """Who holds each place, once each newcomer i has `taken` one and sent its holder to i."""
+    xp, (b, m) = namespace(taken), taken.shape
+    choices, each = taken.T, xp.arange(b, dtype=xp.int32)
+
+    def seat(newcomer: Any, seated: Int[Array, "m b"]) -> Int[Array, "m b"]:
+        holders = seated.at[choices[newcomer], each].get(mode="promise_in_bounds")
+        seated = jax.lax.dynamic_update_index_in_dim(seated, holders, newcomer, 0)
+        return seated.at[choices[newcomer], each].set(newcomer, mode="promise_in_bounds")
+
+    return ops.fori_loop(xp.int32(0), xp.int32(m), seat, xp.zeros((m, b), xp.int32)).T
+
+
+def seat_at_once(taken: Int[Array, " m"]) -> Int[Array, " m"]:
+    """The same seating in log m steps, and so the same p-values on every device.
+
+    A place ends with its last taker, or else with whoever was sent there. Newcomer i sends the
+    previous taker of its choice, or if there was none, whoever had been sent to that place.
+    """
+    xp, m = namespace(taken), len(taken)
+    places, nobody = xp.arange(m, dtype=xp.int32), xp.full(m, -1, xp.int32)
+    chosen, takers = ops.sort_key_val(taken, places)
+    follows = (chosen == xp.roll(chosen, 1)) & (places > 0)
+    previous = nobody.at[takers].set(xp.where(follows, xp.roll(takers, 1), -1))
+    source = xp.where(previous >= 0, places, taken)
+    source = ops.fori_loop(0, m.bit_length(), lambda _, links: links[links], source)
+    last = nobody.at[taken].max(places)
+    return xp.where(last >= 0, last, previous[source])
 
 
 def _unrank(plan: Shuffling, ranks: Int[Array, " b"]) -> Int[Array, "b listed"]:

@@ -192,6 +192,21 @@ def test_bands_of_the_gram_matrix_give_its_quadratic_forms(columns):
     np.testing.assert_allclose((found + found.mT) / 2, expected)
 
 
+@pytest.mark.parametrize("m", [1, 2, 7, 300])
+def test_every_device_makes_fisher_and_yates_shuffle(m):
+    places = np.arange(m, dtype=np.int32)
+    # Each taking the place before its own makes the longest chain.
+    extremes = [0 * places, places, np.maximum(places - 1, 0)]
+    taken = np.vstack([*extremes, np.random.default_rng(0).integers(places + 1, size=(200, m))])
+    expected = np.zeros_like(taken)
+    for seated, choices in zip(expected, taken, strict=True):
+        for newcomer, choice in enumerate(choices):
+            seated[newcomer], seated[choice] = seated[choice], newcomer
+    taken = jnp.asarray(taken, jnp.int32)
+    np.testing.assert_array_equal(jax.jit(arrangements.seat_in_turn)(taken), expected)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(arrangements.seat_at_once))(taken), expected)
+
+
 def test_a_large_matrix_of_distances_is_checked_and_scaled_under_jit():
     rng = np.random.default_rng(0)
     x, points = rng.normal(size=(200, 2)), rng.normal(size=(200, 3))
