@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,6 +22,15 @@ ROWS_AT_ONCE = 4096
 def batch_size_for(floats_each: int) -> int:
     """How many items fit in the working memory, when one holds this many floats."""
     return max(1, WORKING_FLOATS // floats_each)
+
+
+def sized_at_lowering(function: Callable[[int], Any], *, cpu: int, accelerator: int) -> Any:
+    """`function(size)`. A CPU is fastest within its cache, and an accelerator in few steps."""
+    if cpu == accelerator:
+        return function(cpu)
+    return lax.platform_dependent(
+        cpu=partial(function, cpu), default=partial(function, accelerator)
+    )
 
 
 def in_cached_blocks(function: Callable[[Any], Any], rows: Any) -> Any:

@@ -135,8 +135,11 @@ def _test_all(
     design = method.prepare_predictors(key, predictors)
     prepared = method.prepare_response(key, design, response)
 
-    def test(hypothesis: Hypothesis) -> CoordinateTest:
-        fit = method.prepare_hypothesis(key, design, hypothesis)
+    prepare = partial(method.prepare_hypothesis, key, design)
+
+    def test(given: tuple[Hypothesis, Any]) -> CoordinateTest:
+        hypothesis, fit = given
+        fit = prepare(hypothesis) if fit is None else fit
         return _completed(method.test(key, design, prepared, fit), predictors, response, hypothesis)
 
     kinds = [rows for rows in map(np.flatnonzero, [sizes == 1, sizes > 1]) if len(rows)]
@@ -147,7 +150,10 @@ def _test_all(
         brought = None if brought is None else brought.astype(predictors.x.dtype)
         size = options.batch_size or method.hypotheses_at_once(predictors, response, width)
         batch = Hypothesis(hypotheses.members[rows, :width], brought)
-        parts.append(map_batches(test, batch, size, options.mesh))
+        fits, together = None, options.batch_size or method.fits_at_once(predictors, width)
+        if min(together, len(rows)) > size:
+            fits = map_batches(prepare, batch, together, options.mesh)
+        parts.append(map_batches(test, (batch, fits), size, options.mesh))
     if len(parts) == 1:
         return parts[0]
     order = np.argsort(np.concatenate(kinds))

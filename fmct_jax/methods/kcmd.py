@@ -25,7 +25,7 @@ from fmct_jax.methods.problem import (
     Response,
 )
 from fmct_jax.methods.protocol import FITTING, UNITS, Method
-from fmct_jax.nuisance import MLP, trains_on_cpu
+from fmct_jax.nuisance import MLP, Lasso, trains_on_cpu
 from fmct_jax.spaces.base import distance_block
 from fmct_jax.statistics import kcmd_summands
 from fmct_jax.status import Status
@@ -149,15 +149,19 @@ class _KernelMethod(Method):
         )
 
     def hypotheses_at_once(self, predictors: Predictors, response: Response, columns: int) -> int:
-        (n, p), options = predictors.x.shape, predictors.options
+        n, options = len(predictors.x), predictors.options
         if trains_on_cpu(options.learner):
             return 1
         # Tile by tile, the pairs behind the bandwidth take the most room.
         dense = _is_dense(predictors)
         floats = n * (2 * n + options.num_bootstrap) if dense else 2 * tiled.BANDWIDTH_PAIRS
-        # The MLP's linear fit holds the rows once for each of its folds.
-        per_row = 12 * p if isinstance(options.learner, MLP) else 20
-        return batch_size_for((floats + per_row * len(predictors.z)) * columns)
+        return batch_size_for((floats + _fitting_floats(predictors)) * columns)
+
+    def fits_at_once(self, predictors: Predictors, columns: int) -> int:
+        """The Lasso takes a thousand small steps, however many targets it has."""
+        if not isinstance(predictors.options.learner, Lasso):
+            return 1
+        return batch_size_for(_fitting_floats(predictors) * columns)
 
     def gains_from_threads(self, learner: Any) -> bool:
         return isinstance(learner, MLP)
@@ -196,6 +200,12 @@ class Centered(_KernelMethod):
     name = "centered"
     centered = True
     citation = _CITATION.format("builds on")
+
+
+def _fitting_floats(predictors: Predictors) -> int:
+    """The MLP's linear fit holds the rows once for each of its folds."""
+    rows, p = predictors.z.shape
+    return rows * (12 * p if isinstance(predictors.options.learner, MLP) else 20)
 
 
 def _is_dense(predictors: Predictors) -> bool:

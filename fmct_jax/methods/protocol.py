@@ -82,6 +82,10 @@ class Method(Protocol):
         """How many with this many columns fit in memory, where no `batch_size` is given."""
         return batch_size_for(2 * len(predictors.x) ** 2 * columns)
 
+    def fits_at_once(self, predictors: Predictors, columns: int) -> int:
+        """The same for `prepare_hypothesis` alone. If it is more, all are prepared first."""
+        return 1
+
     def permutes_small_studies(self) -> bool:
         """If so, or if it `always_permutes`, it also has `permute`, as `Permanova` does."""
         return False

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from fmct_jax._math.median import positive_median
 from fmct_jax._math.numerics import matmul, spread_indices
+from fmct_jax._runtime.batching import batch_size_for, map_batches, sized_at_lowering
 from fmct_jax.bootstrap import bilinear_forms
 from fmct_jax.kernels import squared_product_distances
 from fmct_jax.methods.problem import Response
@@ -20,10 +22,11 @@ from fmct_jax.statistics import centering_offsets, residual_products
 # The bandwidth is the median over all pairs up to this many, and over a spread sample beyond.
 BANDWIDTH_PAIRS = 2**23
 TILE = 512
+_SQUARED_DIFFERENCES = 2**25  # that one tile may hold
 
 
-def tile_size(n: int, p: int) -> int:
-    return math.ceil(n / math.ceil(n / min(TILE, math.isqrt(2**25 // p))))
+def tile_size(n: int, p: int, most: int) -> int:
+    return math.ceil(n / math.ceil(n / min(most, math.isqrt(_SQUARED_DIFFERENCES // p))))
 
 
 class Pairs(NamedTuple):
@@ -41,8 +44,22 @@ class Pairs(NamedTuple):
         centered: bool,
     ) -> tuple[Float[Array, ""], Float[Array, " draws"]]:
         """W and its null draws. Only the tiles on and above the diagonal are visited."""
-        x, points, space = self.x, self.response.points, self.response.space
-        n, size = len(x), tile_size(*x.shape)
+        n, p = self.x.shape
+        return sized_at_lowering(
+            partial(self._by_tiles, kernel_of, residuals, multipliers, centered),
+            cpu=tile_size(n, p, TILE),
+            accelerator=tile_size(n, p, 4 * TILE),
+        )
+
+    def _by_tiles(
+        self,
+        kernel_of: Callable[[Array], Array],
+        residuals: Float[Array, "n q"],
+        multipliers: Float[Array, "n draws"],
+        centered: bool,
+        size: int,
+    ) -> tuple[Float[Array, ""], Float[Array, " draws"]]:
+        x, points, space, n = self.x, self.response.points, self.response.space, len(self.x)
         starts = jnp.asarray(
             size * np.stack(np.triu_indices(math.ceil(n / size)), axis=1), jnp.int32
         )
@@ -102,5 +119,10 @@ class Pairs(NamedTuple):
             return distances + matmul((x - x[others]) ** 2, weights)
 
         offsets = 1 + spread_indices(n // 2, max(BANDWIDTH_PAIRS // n, 1))
+        distances = sized_at_lowering(
+            partial(map_batches, squared, jnp.asarray(offsets)),
+            cpu=1,
+            accelerator=batch_size_for(n * (p + 4 * points.coordinates[0].size)),
+        )
         # For even n, the last offset lists each of its pairs twice.
-        return positive_median(lax.map(squared, jnp.asarray(offsets)).ravel()[: n * (n - 1) // 2])
+        return positive_median(distances.ravel()[: n * (n - 1) // 2])

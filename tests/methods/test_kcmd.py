@@ -26,20 +26,36 @@ def test_statistic_matches_float64(space, method):
         summands64(v[j], kernel64(x, y, j, space), method == "centered").sum() for j in range(P)
     ]
     np.testing.assert_allclose(result.statistic, expected, rtol=2e-3, atol=1e-5)
-    np.testing.assert_allclose(result.pvalue, np.mean(result.statistic <= result.null_draws.T, 0))
+    reached = result.statistic[:, None] <= result.null_draws
+    np.testing.assert_allclose(result.pvalue, np.mean(reached, axis=1), 1e-6)
 
 
+@pytest.mark.parametrize("platform", ["cpu", "accelerator"])
 @pytest.mark.parametrize("method", ["paper", "centered"])
-def test_tiles_equal_the_dense_computation(method, monkeypatch):
+def test_tiles_equal_the_dense_computation(method, platform, monkeypatch):
     x, y = linear(n=62)
     y = response_in("wasserstein", y, np.random.default_rng(0))
     options = {"space": "wasserstein", "method": method, "residuals": x.T}
     dense = fmct.coordinate_test(KEY, x, y, **options)
     monkeypatch.setattr(kcmd, "DENSE_FLOATS", 0)
-    monkeypatch.setattr(tiled, "TILE", 25)
-    found = fmct.coordinate_test(KEY, x, y, batch_size=2, **options)
+    monkeypatch.setattr(tiled, "TILE", 7)
+    monkeypatch.setattr(tiled, "sized_at_lowering", lambda run, **sizes: run(sizes[platform]))
+    # Another batch size makes another program.
+    found = fmct.coordinate_test(KEY, x, y, batch_size=2 + (platform == "cpu"), **options)
     np.testing.assert_allclose(found.statistic, dense.statistic, atol=1e-4)
     np.testing.assert_allclose(found.null_draws, dense.null_draws, atol=1e-4)
+
+
+def test_fitting_all_hypotheses_first_changes_nothing():
+    class OneAtATime(fmct.methods.Paper):
+        def hypotheses_at_once(self, *_):
+            return 1
+
+    jax.tree_util.register_static(OneAtATime)
+    x, y = linear(n=30)
+    together, apart = (fmct.coordinate_test(KEY, x, y, method=m) for m in ("paper", OneAtATime()))
+    np.testing.assert_allclose(apart.statistic, together.statistic, atol=1e-5)
+    np.testing.assert_allclose(apart.residuals, together.residuals, atol=1e-5)
 
 
 class LeastSquares:
