@@ -9,8 +9,9 @@ import pytest
 
 import fmct_jax as fmct
 from fmct_jax import Status
+from fmct_jax._runtime import programs
 from fmct_jax.spaces import SPACES
-from helpers import KEY, N, P, in_numpy, linear, response_in
+from helpers import KEY, N, P, in_numpy, linear, needs_cpu, response_in
 
 METHODS = pytest.mark.parametrize("method", ["orthogonal", "centered", "paper"])
 
@@ -87,7 +88,7 @@ def test_constant_and_determined_columns(method):
 
 def test_an_indefinite_matrix_under_jit_and_too_few_clusters():
     x, y = linear()
-    matrices = jnp.exp(y)[:, None, None] * jnp.eye(2)
+    matrices = jnp.exp(y)[:, None, None] * jnp.eye(2)[None]
     options = {"space": "log_cholesky", "method": "paper", "residuals": x.T}
     test = jax.jit(lambda y, labels: fmct.coordinate_test(KEY, x, y, clusters=labels, **options))
     rows = jnp.arange(N)
@@ -128,12 +129,21 @@ def test_wrong_arguments(change, message):
         fmct.coordinate_test(**{"key": KEY, "x": x, "y": y, **change})
 
 
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    """How hypotheses are batched follows the backend, so programs traced for a CPU must go."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    programs._program.cache_clear()
+    yield
+    programs._program.cache_clear()
+
+
 def test_the_default_lowers_to_a_small_program():
     """Compiling takes as long as the program is, which is about 7,000 operations on a CPU."""
     x, y = jnp.ones((200, 20), jnp.float32), jnp.ones((200, 3), jnp.float32)
     with jax.enable_x64(False):
         module = jax.jit(fmct.coordinate_test).lower(KEY, x, y).as_text()
-    assert module.count(" = stablehlo.") < (7200 if jax.default_backend() == "cpu" else 8300)
+    assert module.count(" = stablehlo.") < (7200 if jax.default_backend() == "cpu" else 9500)
 
 
 @pytest.mark.parametrize(
@@ -148,7 +158,7 @@ def test_the_default_lowers_to_a_small_program():
     ],
 )
 @pytest.mark.slow
-def test_lowers_for_accelerators(options):
+def test_lowers_for_accelerators(options, as_on_an_accelerator):
     x, y = jnp.ones((N, 150), jnp.float32), jnp.ones((N, 2, 2), jnp.float32)
     test = jax.jit(partial(fmct.coordinate_test, space="log_euclidean", **options))
     # Accelerators run with x64 off, whatever this test process uses.
@@ -159,6 +169,24 @@ def test_lowers_for_accelerators(options):
     products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST, HIGHEST" in line for line in products)
+
+
+@pytest.mark.slow
+@needs_cpu
+def test_the_program_for_accelerators_searches_as_numpy_does(as_on_an_accelerator):
+    """Three studies under `vmap`: in two, column 0 and the response share a wave of column 1."""
+    rng, shared = np.random.default_rng(0), np.array([2, 0, 2])[:, None]
+    x, y = rng.normal(size=(3, 64, 4)), rng.normal(size=(3, 64))
+    wave = shared * np.sin(5 * x[..., 1])
+    x[..., 0] += wave
+    y += wave + x[..., 2]
+    found = jax.jit(jax.vmap(partial(fmct.coordinate_test, KEY)))(x, y)
+    for study in range(3):
+        expected = in_numpy(x[study], y[study])
+        np.testing.assert_array_equal(found.status[study], expected.status)
+        np.testing.assert_allclose(found.statistic[study], expected.statistic, 0.03, 0.02)
+    unsearched = in_numpy(x[0], y[0], method=fmct.methods.Orthogonal(worth_a_search=0))
+    assert found.statistic[0, 0] < 2 < 4 < unsearched.statistic[0]
 
 
 @METHODS

@@ -9,6 +9,7 @@ from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import orthonormalize
 from fmct_jax._math.numerics import column_sums, normalized, project_off
+from fmct_jax._runtime.branching import rare_cond
 from fmct_jax.methods.orthogonal.design.adjust import (
     Adjustment,
     PredictorFit,
@@ -51,6 +52,9 @@ from fmct_jax.scores.blocks import Blocks
 from fmct_jax.scores.carriers import Carriers, find_carriers, foretell, smearing
 from fmct_jax.scores.sandwich import tally_looks
 from fmct_jax.scores.units import Units
+
+# A fifth of the nulls, and the effects.
+_SEARCHED_SHARE = 1 / 3
 
 
 class Shared(NamedTuple):
@@ -171,8 +175,8 @@ def search_if(
     """The flexible step, on the two sides of this `look`."""
     xp = namespace(shared.rows)
 
-    def search(wanted: Array, otherwise: Extension, *arguments: Any) -> Extension:
-        return ops.cond(wanted, lambda: extend_on_units(*arguments), lambda: otherwise)
+    def search(_: Extension, *arguments: Any) -> Extension:
+        return extend_on_units(*arguments)
 
     taken = fit.sides.owners == xp.asarray(SIDES)[look]
     sample = Sample(
@@ -185,8 +189,8 @@ def search_if(
         tuning=shared.basis.setup.tuning,
     )
     ridge = xp.where(look == LOOKS.index("whitened"), shared.response.ridge, xp.inf)
-    # Under a plain `vmap`, the condition would compute both branches.
-    return ops.sequential_vmap(search)(wanted, otherwise, sample, ridge, fit.carrying)
+    operands = otherwise, sample, ridge, fit.carrying
+    return rare_cond(wanted, search, lambda kept, *_: kept, *operands, share=_SEARCHED_SHARE)
 
 
 def freedom(shared: Shared, fit: Adjusted, extension: Extension) -> Float[Array, ""]:

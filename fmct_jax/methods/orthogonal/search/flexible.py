@@ -23,6 +23,7 @@ from fmct_jax._math.numerics import (
     unit_rows,
 )
 from fmct_jax._runtime.batching import batch_size_for
+from fmct_jax._runtime.branching import rare_cond
 from fmct_jax.methods.orthogonal.design.adjust import span
 from fmct_jax.methods.orthogonal.design.inputs import Inputs
 from fmct_jax.methods.orthogonal.response import whiten
@@ -37,6 +38,9 @@ from fmct_jax.methods.orthogonal.search.spectrum import (
 )
 from fmct_jax.methods.orthogonal.tuning import Tuning
 from fmct_jax.scores.strata import Strata
+
+# Of the hypotheses that are screened, on linear data.
+_SUSPECTED_SHARE = 1 / 8
 
 
 class Misfit(NamedTuple):
@@ -101,8 +105,12 @@ def extend(sample: Sample, ridge: Float[Array, ""]) -> Extension:
     # Few rows show even a dominant cause faintly, and searching them takes little time.
     strong = matmul(sides[0], sides[1]) > tuning.strong_correlation
     suspected = suspected | (strong & (sample.distinct(n) < tuning.ample_rows))
-    fit = partial(_fit, sample, scales, slopes, strata.unit(sides), linear)
-    return ops.cond(suspected, fit, partial(no_extension, inputs, tuning))
+
+    def nothing(sample: Sample, *_: Any) -> Extension:
+        return no_extension(sample.inputs, tuning)
+
+    operands = sample, scales, slopes, strata.unit(sides), linear
+    return rare_cond(suspected, _fit, nothing, *operands, share=_SUSPECTED_SHARE)
 
 
 def no_extension(inputs: Inputs, tuning: Tuning) -> Extension:
