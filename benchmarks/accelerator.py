@@ -46,9 +46,9 @@ class Case(NamedTuple):
         batch = jax.random.split(jax.random.key(0), self.replications), *jax.device_put([x, y])
         return batch if self.replications > 1 else tuple(part[0] for part in batch)
 
-    def lower(self) -> jax.stages.Lowered:
+    def trace(self) -> jax.stages.Traced:
         test = jax.vmap(self.test) if self.replications > 1 else self.test
-        return jax.jit(test).lower(*self.arguments())
+        return jax.jit(test).trace(*self.arguments())
 
 
 def pvalues(*given: Array, **options: Any) -> Float[Array, " hypotheses"]:
@@ -125,11 +125,11 @@ def main() -> None:
     print(f"A float32 matrix product at the highest precision: {rate / 1e12:.2f} TFLOP/s")
 
     start = time.perf_counter()
-    programs = [cases[0].lower().compile()]
+    programs = [cases[0].trace().lower().compile()]
     print(f"The first case traces and compiles in {time.perf_counter() - start:.0f} s", flush=True)
     with ThreadPoolExecutor() as pool:
         untuned = {"xla_gpu_autotune_level": 0}
-        pending = [pool.submit(case.lower().compile, untuned) for case in cases[1:]]
+        pending = [pool.submit(case.trace().lower().compile, untuned) for case in cases[1:]]
     programs += [program.result() for program in pending]
 
     calls = [partial(p, *case.arguments()) for p, case in zip(programs, cases, strict=True)]
