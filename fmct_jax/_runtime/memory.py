@@ -7,6 +7,7 @@ import re
 import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -27,12 +28,13 @@ _GROUPS = {
 }
 
 
-def require_memory(needed: float, work: str, remedy: str) -> None:
+def require_memory(needed: float, work: str, remedy: str, accelerator: Any = None) -> None:
     """Raise `ValueError` now, where the system would kill the process later."""
-    if needed > _NEGLIGIBLE and needed > (free := available_bytes()):
+    if needed > _NEGLIGIBLE and needed > (free := available_bytes(accelerator=accelerator)):
+        where = "" if accelerator is None else f" on the {accelerator.device_kind}"
         raise ValueError(
             f"{work} needs about {needed / GIB:,.1f} GiB of memory, and {free / GIB:,.1f} GiB is "
-            f"free; {remedy}. To try anyway, set {OVERRIDE}=inf"
+            f"free{where}; {remedy}. To try anyway, set {OVERRIDE}=inf"
         )
 
 
@@ -42,13 +44,16 @@ def return_freed_memory() -> None:
         libc.malloc_trim(0)
 
 
-def available_bytes(root: Path = Path("/")) -> float:
-    """The least that the machine, its container and `ulimit -v` leave."""
+def available_bytes(root: Path = Path("/"), accelerator: Any = None) -> float:
+    """The least that the machine, its container and `ulimit -v` leave; or the `accelerator`."""
     if given := os.environ.get(OVERRIDE):
         with suppress(ValueError):
             if float(given) > 0:
                 return float(given) * GIB
         raise ValueError(f"{OVERRIDE} must be a positive number of GiB, or inf; got {given!r}")
+    if accelerator is not None:
+        held = accelerator.memory_stats() or {}
+        return held.get("bytes_limit", math.inf) - held.get("bytes_in_use", 0)
     process, left = psutil.Process(), [psutil.virtual_memory().available, *_left_in_groups(root)]
     if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         left.append(limit - process.memory_info().vms)

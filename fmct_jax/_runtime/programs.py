@@ -24,12 +24,12 @@ KEPT_PROGRAMS = 12
 # From this many numbers, a program needs the memory that compiling it has left behind.
 LARGE_INPUT = 2**19
 _has_run: WeakSet[Any] = WeakSet()
-_check: ContextVar[Callable[[int], None] | None] = ContextVar("check", default=None)
+_check: ContextVar[Callable[..., None] | None] = ContextVar("check", default=None)
 
 
 @contextmanager
-def checking_memory(check: Callable[[int], None]) -> Iterator[None]:
-    """Before a program runs on the CPU, `check` gets the bytes that XLA has planned for it."""
+def checking_memory(check: Callable[..., None]) -> Iterator[None]:
+    """Before a program runs, `check` gets the bytes that XLA plans, and any `accelerator`."""
     token = _check.set(check)
     try:
         yield
@@ -68,14 +68,20 @@ def call_compiled(
         placed = jax.tree.map(partial(replicated, mesh=mesh), arrays)
     program = _program(function, static, (structure, _shapes(leaves)), mesh)
     check, large = _check.get(), sum(map(np.size, leaves)) >= LARGE_INPUT
-    if not ((check or large) and jax.default_backend() == "cpu" and _outermost(leaves)):
+    on_cpu = jax.default_backend() == "cpu"
+    if not ((check or (large and on_cpu)) and _outermost(leaves)):
         return program(*placed)
     program = program.lower(*placed).compile()
     return_freed_memory()
-    if check:
-        plan = program.memory_analysis()
-        each = plan.temp_size_in_bytes + plan.argument_size_in_bytes + 2 * plan.output_size_in_bytes
-        check(each * (1 if mesh is None else len(mesh.local_devices)))
+    if check and (plan := program.memory_analysis()) is not None:
+        each = plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
+        devices = jax.local_devices()[:1] if mesh is None else mesh.local_devices
+        if on_cpu:
+            # Its devices share one memory, which also takes a copy of their results.
+            check((each + plan.output_size_in_bytes) * len(devices))
+        else:
+            for device in devices:
+                check(each, accelerator=device)
     return program(*placed)
 
 

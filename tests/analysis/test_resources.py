@@ -3,8 +3,11 @@
 import math
 import re
 import tracemalloc
+from functools import partial
 from types import SimpleNamespace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import psutil
@@ -12,11 +15,12 @@ import pytest
 
 import fmct_jax as fmct
 from fmct_jax._runtime import progress
-from fmct_jax._runtime.memory import GIB, OVERRIDE, available_bytes
+from fmct_jax._runtime.memory import GIB, OVERRIDE, available_bytes, require_memory
+from fmct_jax._runtime.programs import call_compiled, checking_memory
 from fmct_jax.analysis.running import testing, workload
 from fmct_jax.cli import main
 from fmct_jax.inputs import build
-from helpers import linear, needs_cpu, predictors
+from helpers import linear, predictors
 
 SYSTEMS = {
     8: {"proc/self/cgroup": "0::/\n", "sys/fs/cgroup/memory.max": "max\n"},
@@ -64,12 +68,26 @@ def test_a_study_is_refused_from_its_shapes(monkeypatch):
         fmct.analyze(0, x, x[:, 0])
 
 
-@pytest.mark.parametrize("method", ["orthogonal", pytest.param("paper", marks=needs_cpu)])
+@pytest.mark.parametrize("method", ["orthogonal", "paper"])
 def test_a_test_is_refused_before_it_runs(monkeypatch, method):
     monkeypatch.setenv(OVERRIDE, "0.13")
     x, rng = predictors(n=400, p=2)
     with pytest.raises(ValueError, match=r"this test needs about .* fewer bootstrap draws"):
         fmct.analyze(0, x, rng.normal(size=400), method=method, num_bootstrap=100_000)
+
+
+def test_an_accelerators_own_memory_decides(monkeypatch):
+    held = {"bytes_limit": 3 * GIB, "bytes_in_use": 3 * GIB - 1000}
+    card = SimpleNamespace(device_kind="card", memory_stats=lambda: held)
+    monkeypatch.delenv(OVERRIDE, raising=False)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda: [card])
+    check = partial(require_memory, work="this", remedy="use less")
+    with checking_memory(check), pytest.raises(ValueError, match=r"0\.2 GiB .* free on the card"):
+        call_compiled(jnp.zeros, ((GIB // 5,), "int8"))
+    held["bytes_in_use"] = 0
+    with checking_memory(check):
+        assert call_compiled(jnp.zeros, ((GIB // 5,), "int8")).size == GIB // 5
 
 
 def test_a_file_is_refused_before_it_is_parsed(tmp_path, monkeypatch, capsys):
