@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
@@ -36,11 +36,14 @@ class Features(NamedTuple):
     """How many uncorrelated moderators would carry as much as those of the interaction look."""
 
 
-def predictor_sides(basis: Basis, hypothesis: Hypothesis) -> Blocks:
+def predictor_sides(
+    basis: Basis, hypothesis: Hypothesis, carrying: Int[Array, " n"] | None
+) -> Blocks:
     """The columns under test, their bends and their waves, standardized. Two values have no shape.
 
     A bend is one cycle of a cosine over a column's ranks, or the user's family. The waves add
-    every further half cycle. A group has none, since it multiplies the scores already.
+    every further half cycle. A group has none, since it multiplies the scores already. What few
+    clusters are `carrying` gets as few waves as that many rows would.
     """
     xp, tuning, family = namespace(basis.z), basis.setup.tuning, basis.setup.family
     own, ranks = hypothesis.take(basis.z), hypothesis.take(basis.ranks)
@@ -54,6 +57,9 @@ def predictor_sides(basis: Basis, hypothesis: Hypothesis) -> Blocks:
         most = max(min(tuning.cosines, n // tuning.rows_per_cosine), 3)
         half_cycles = xp.asarray(np.arange(2, most + 1)[:, None], ranks.dtype)
         waves = xp.cos(half_cycles * math.pi * (ranks + 1) / 2) * shaped
+        if carrying is not None:
+            afforded = (carrying.max() + 1) // tuning.rows_per_cosine
+            waves = waves * (half_cycles <= xp.maximum(afforded, 3))
     sides = Blocks.of([own[:, :n], bends, waves])
     return sides.holding(standard_rows(sides.rows))
 

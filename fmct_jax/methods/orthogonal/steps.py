@@ -159,7 +159,7 @@ def adjusted(shared: Shared, predictor: PredictorFit) -> Adjusted:
     if correlation is not None and shared.dependence.clusters is not None:
         own = basis.strata.center(hypothesis.take(basis.z)[:, : len(shared.rows)])
         carrying = carrying_units(project_off(own, adjustment.design), correlation)
-    sides = predictor_sides(basis, hypothesis)
+    sides = predictor_sides(basis, hypothesis, carrying)
     return Adjusted(
         sides, adjustment, moderators, inputs.affordable(tuning), copies, correlation, carrying
     )
