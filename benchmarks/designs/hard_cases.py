@@ -102,9 +102,10 @@ def beside_a_shared_square_in_20_rows(rng: Generator) -> Any:
 
 @among(EFFECTS)
 def beside_a_shared_square_in_18_clusters(rng: Generator) -> Any:
-    x, y, _ = beside_a_shared_square_in_20_rows(rng)
-    clusters = np.arange(90) // 5
-    return x[clusters], y[clusters] + rng.normal(size=(90, 4)) / 4, {"clusters": clusters}
+    cause, clusters = rng.uniform(-1.8, 1.8, 18), np.arange(126) // 7
+    x = np.column_stack([cause**2 + rng.normal(size=18) / 2, cause])
+    means = np.outer(cause**2 + 1.2 * x[:, 0], [1, 1, 0.5, 0]) + rng.normal(size=(18, 4)) / 2
+    return x[clusters], means[clusters] + rng.normal(size=(126, 4)) / 2, {"clusters": clusters}
 
 
 @among(EFFECTS)
