@@ -36,10 +36,10 @@ def agreement(t, ranks, bins):
     return deviate(1 + t @ apart @ t / np.sqrt(max(t**2 @ apart @ t**2, n / 4) * freedom), freedom)
 
 
-def screen(t, z, ranks, linear, order):
+def screen(t, z, ranks, active, linear, order):
     """Step 6: whether anything is suspected, and where the kernel's scales start."""
     (n, q), finest = ranks.shape, 2 ** max(round(np.log2(len(t) / 3)), 3)
-    weights = 1.0 * z.any(0)
+    weights = np.where(active, 1, 0.3) * z.any(0)
     landmarks = order[np.arange(64) * (n - 1) // 63]
     kernel = linear @ nystroem(matern(z * weights / np.linalg.norm(weights)), landmarks) @ linear
     freedom = np.trace(kernel) ** 2 / np.sum(kernel**2)
@@ -64,7 +64,7 @@ def screen(t, z, ranks, linear, order):
         triples = max(abs(term.sum()) / (np.linalg.norm(term) + 1e-300) for term in terms)
         if alone > 0:
             scales[k] = bins / 10
-        elif pairs or k in trio or triples > chance:
+        elif pairs or k in trio or triples > chance or (smooth and k < q - 1 and active[k]):
             scales[k] = 0.5
     return smooth or (scales != 0.12).any(), scales
 
@@ -199,7 +199,7 @@ def two_sides(own, tamed, ridge, linear):
     return own @ own.T @ sides[:, 0], sides / np.linalg.norm(sides, axis=0)
 
 
-def search(z, ranks, own, tamed, ridge, r, order):
+def search(z, ranks, active, own, tamed, ridge, r, order):
     """The annihilator with the new terms, the bias and the association; None if it adds none."""
     (n, q), linear = z.shape, annihilator(z)
     contrasts = null_space(np.column_stack([np.ones(n), z]).T)
@@ -211,7 +211,7 @@ def search(z, ranks, own, tamed, ridge, r, order):
         return np.column_stack([ranks, np.tanh(0.85 * standard(index))])
 
     pooled = standard(sides.sum(1))
-    suspected, scales = screen(pooled, z, with_index(z @ slopes), linear, order)
+    suspected, scales = screen(pooled, z, with_index(z @ slopes), active, linear, order)
     if not (suspected or (n < 100 and sides[:, 0] @ sides[:, 1] > 0.5)):
         return None
     kernel, index = learn(z, sides, contrasts, scales, slopes)

@@ -226,9 +226,10 @@ def default_test(x, y, j, labels=None, serial=False):
 
     visible, found = ~np.isin(np.arange(z.shape[1]), j), None
     if pvalue < 0.2:
+        active = np.isin(np.arange(z.shape[1]), [k for _, columns in chosen for k in columns])
         order = np.argsort(np.ravel(squared_lengths(z) + squared_lengths(phi)))
         side, whitening = sides[max(strongest - 3, 0)], ridge if strongest == 1 else None
-        found = search(z * visible, ranks * visible, side, tamed, whitening, r, order)
+        found = search(z * visible, ranks * visible, active, side, tamed, whitening, r, order)
     if found is None:
         return pvalue, False, 0
     after, bias, association = found

@@ -148,7 +148,7 @@ def adjusted(shared: Shared, predictor: PredictorFit) -> Adjusted:
         predictor = select_for_predictor(basis, predictor, shared.dependence.clusters)
     adjustment = adjust(basis, response, shared.selection, predictor)
     columns = choose_columns(basis, response.leading, hypothesis, adjustment)
-    inputs = inputs_of(basis, hypothesis, columns)
+    inputs = inputs_of(basis, hypothesis, adjustment, columns)
     copies = follows_one_input(basis, hypothesis, columns)
     moderators = moderator_shapes(inputs.ranks, adjustment.fitted_response)
     correlation, carrying = None, None

@@ -65,6 +65,7 @@ class Tuning(Calibration):
     triple_deviate: float = 3.6  # of its still more grids of three inputs
     least_cell_deviate: float = 2  # for one input's bins in few rows; less costs surveys power
     screen_landmarks: int = 64
+    idle_weight: float = 0.3  # in the screen's kernel, of an input that no fit uses
     idle_scale: float = 0.12  # where an input's scale starts; a larger start overfits sooner
     suspect_scale: float = 0.5
     scale_per_bin: float = 0.1  # for an input whose bins show a cause

@@ -42,7 +42,9 @@ def test_the_screen(name):
         linear, noisy = linear_terms(x), HIDDEN[name](x.T) + rng.normal(size=400)
         ranks = np.pad((2 * rankdata(x.T, axis=1) - 401) / 400, [(0, 1), (0, 0)])
         target = standard(noisy - linear.T @ (linear @ noisy))
-        return screen.screen(target, x.T, ranks, linear, np.arange(64), 400, TUNING)[0]
+        return screen.screen(
+            target, x.T, ranks, np.ones(x.shape[1], bool), linear, np.arange(64), 400, TUNING
+        )[0]
 
     share = np.mean([suspected(seed) for seed in range(30)])
     assert share < 0.2 if name == "nothing" else share > 0.75

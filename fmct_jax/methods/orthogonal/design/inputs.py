@@ -19,6 +19,8 @@ class Inputs(NamedTuple):
 
     values: Float[Array, "q n"]
     ranks: Float[Array, "q n"]
+    active: Bool[Array, " q"]
+    """Whether either side's selection uses each."""
 
     def affordable(self, tuning: Tuning) -> "Inputs":
         """The first, as many as the flexible step has rows for."""
@@ -39,10 +41,13 @@ def choose_columns(
     return ops.top_k(xp.where(hypothesis.visible(p), merit, -1), min(p, tuning.moderators))[1]
 
 
-def inputs_of(basis: Basis, hypothesis: Hypothesis, columns: Int[Array, " m"] | slice) -> Inputs:
+def inputs_of(
+    basis: Basis, hypothesis: Hypothesis, adjustment: Adjustment, columns: Int[Array, " m"] | slice
+) -> Inputs:
     p, n = basis.ranks.shape
     visible = hypothesis.visible(p)[columns, None]
-    return Inputs(basis.z[columns, :n] * visible, basis.ranks[columns] * visible)
+    values, ranks = basis.z[columns, :n] * visible, basis.ranks[columns] * visible
+    return Inputs(values, ranks, adjustment.active[columns])
 
 
 def _affordable(n: int, tuning: Tuning) -> int:

@@ -100,7 +100,7 @@ def extend(sample: Sample, ridge: Float[Array, ""]) -> Extension:
     ranks = _with_index(inputs, slopes)
     landmarks = evenly_spaced(sample.rows, tuning.screen_landmarks)
     suspected, scales = screen(
-        pooled, inputs.values, ranks, linear, landmarks, sample.distinct(n), tuning
+        pooled, inputs.values, ranks, inputs.active, linear, landmarks, sample.distinct(n), tuning
     )
     # Few rows show even a dominant cause faintly, and searching them takes little time.
     strong = matmul(sides[0], sides[1]) > tuning.strong_correlation

@@ -23,6 +23,7 @@ def screen(
     target: Float[Array, " n"],
     inputs: Float[Array, "q n"],
     ranks: Float[Array, "q+1 n"],
+    active: Bool[Array, " q"],
     linear: Float[Array, "l n"],
     landmarks: Int[Array, " m"],
     count: Any,
@@ -30,8 +31,9 @@ def screen(
 ) -> tuple[Bool[Array, ""], Float[Array, " q+1"]]:
     """Whether the standardized `target` is more than noise, and where a kernel's scales start.
 
-    The last of the `ranks` is the index's. The target has this
-    `count` of observations, and zeros in any other rows.
+    The last of the `ranks` is the index's. An `active` input is one that a fit already uses, and
+    so is likelier to be in a cause. The target has this `count` of observations, and zeros in any
+    other rows.
     """
     xp = namespace(target)
     # Few rows show a cause only faintly, and a false alarm costs them little time.
@@ -46,12 +48,13 @@ def screen(
     )
     together = xp.maximum(grids.max(1), _products_of_three(target, ranks))
     together = xp.maximum(together, _cells_of_three(target, ranks, tuning) - alone.max().clip(0))
-    points = divide(inputs, xp.sqrt(inputs.any(1).sum().astype(inputs.dtype)))
+    weights = xp.where(active, 1, tuning.idle_weight).astype(inputs.dtype) * inputs.any(1)
+    points = inputs * divide(weights, xp.linalg.norm(weights))[:, None]
     smooth = (
         _kernel_score(target, points, linear, landmarks, count) > lowered * tuning.kernel_deviate
     )
 
-    suspected = xp.maximum(alone, together) > 0
+    suspected = (xp.maximum(alone, together) > 0) | xp.append(active & smooth, False)
     scales = xp.where(suspected, tuning.suspect_scale, tuning.idle_scale)
     # A likelihood that starts too smooth takes a fast wave for noise, and never finds it.
     return suspected.any() | smooth, xp.where(alone > 0, bins * tuning.scale_per_bin, scales)
