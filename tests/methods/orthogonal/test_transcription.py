@@ -93,7 +93,7 @@ def confounded(name, seed, effect, width=1):
 )
 @pytest.mark.parametrize("name", CAUSES)
 def test_with_the_search(name, effect, width, dependence):
-    _, terms = compare(*confounded(name, 0, effect, width), [(4,)], dependence)
+    _, terms = compare(*confounded(name, 1, effect, width), [(4,)], dependence)
     assert terms > 0
 
 
