@@ -7,7 +7,9 @@ import json
 import pkgutil
 import re
 
+import jax
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import fmct_jax as fmct
@@ -41,7 +43,7 @@ def test_docstrings():
     names = vars(importlib.import_module(fmct.Report.__module__)) | {"fmct": fmct}
     for example in doctest.DocTestParser().get_examples(fmct.Report.__doc__):
         exec(example.source, names)
-    given = {"fmct": fmct, "report": names["report"]}
+    given = {"fmct": fmct, "jax": jax, "jnp": jax.numpy, "np": np, "report": names["report"]}
     found = [m.name for m in pkgutil.walk_packages(fmct.__path__, "fmct_jax.")]
     modules = [importlib.import_module(name) for name in found if not name.endswith("__main__")]
     results = [doctest.testmod(module, extraglobs=given) for module in modules]

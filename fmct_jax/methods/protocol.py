@@ -23,7 +23,7 @@ class Method(Protocol):
 
     >>> from dataclasses import dataclass
     >>> @dataclass(frozen=True)
-    ... class Covariance:
+    ... class Covariance(Method):
     ...     def test(self, key, predictors, response, hypothesis):
     ...         scores = predictors.residuals(key, hypothesis)[:, 0] * response.coordinates[:, 0]
     ...         z = scores.sum() / jnp.linalg.norm(scores)

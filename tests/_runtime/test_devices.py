@@ -55,7 +55,4 @@ def test_import_starts_no_backend():
 @pytest.mark.slow
 def test_sharded_rows_and_shard_map():
     script = SCRIPT.with_name("settings_run.py")
-    paths = os.pathsep.join(
-        [str(ROOT / "benchmarks"), *filter(None, [os.environ.get("PYTHONPATH")])]
-    )
-    assert finish(start_python(script, JAX_PLATFORMS="cpu", PYTHONPATH=paths)) == "same\n"
+    assert finish(start_python(script, JAX_PLATFORMS="cpu")) == "same\n"

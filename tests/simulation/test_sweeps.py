@@ -56,9 +56,8 @@ def test_batch_size_and_resuming_change_nothing(tmp_path):
 
 @pytest.mark.slow
 def test_a_killed_sweep_resumes(tmp_path):
-    folders = [str(ROOT / "tests" / name) for name in ("support", "simulation")]
     code = (
-        f"import sys; sys.path[:0] = {folders!r};"
+        f"import sys; sys.path.insert(0, {str(ROOT / 'tests' / 'simulation')!r});"
         "from test_sweeps import *; run(replications={}, batch_size={}, out=sys.argv[1])"
     )
     process, deadline = start_python("-c", code.format(10**8, 1), tmp_path), time.time() + 120

@@ -141,9 +141,12 @@ def summands64(v, kernel, centered=False):
 
 
 def start_python(*arguments, **environment):
+    """A process that can import what the tests can."""
+    folders = ROOT / "tests" / "support", ROOT / "benchmarks", os.environ.get("PYTHONPATH")
+    path = os.pathsep.join(str(folder) for folder in folders if folder)
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)],
-        env={**os.environ, **environment},
+        env={**os.environ, "PYTHONPATH": path, **environment},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

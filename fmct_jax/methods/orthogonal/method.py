@@ -44,9 +44,10 @@ class Orthogonal(Tuning, Method):
             The level was measured for their defaults alone.
 
     >>> x = np.random.default_rng(0).normal(size=(120, 5))
-    >>> result = fmct.coordinate_test(jax.random.key(1), x, x[:, 0] ** 2, method=Orthogonal())
+    >>> y = np.cos(5 * x[:, 0]) + 0.3 * x[:, 1]
+    >>> result = fmct.coordinate_test(jax.random.key(1), x, y, method=Orthogonal())
     >>> Orthogonal().looks[int(result.details.look_pvalues[0].argmin())]
-    'bend'
+    'waves'
     """
 
     name = "orthogonal"
