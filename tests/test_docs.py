@@ -44,6 +44,7 @@ def test_docstrings():
     for example in doctest.DocTestParser().get_examples(fmct.Report.__doc__):
         exec(example.source, names)
     given = {"fmct": fmct, "jax": jax, "jnp": jax.numpy, "np": np, "report": names["report"]}
+    given["__name__"] = "__main__"  # a class that an example defines is a user's
     found = [m.name for m in pkgutil.walk_packages(fmct.__path__, "fmct_jax.")]
     modules = [importlib.import_module(name) for name in found if not name.endswith("__main__")]
     results = [doctest.testmod(module, extraglobs=given) for module in modules]
