@@ -143,10 +143,12 @@ def spread_indices(n: int, count: int) -> Int[np.ndarray, " picked"]:
     return (edges[:-1] + offsets).astype(np.int32)
 
 
-def evenly_spaced(values: Int[Array, " n"], count: int) -> Int[Array, " picked"]:
-    """Up to `count` entries, the first and the last among them."""
-    n = len(values)
-    return values if n <= count else values[np.arange(count) * (n - 1) // (count - 1)]
+def evenly_spaced(values: Int[Array, " n"], count: int, among: Any = None) -> Int[Array, " picked"]:
+    """Up to `count` entries, from the first to the last; or to the last `among` so many first."""
+    if len(values) <= count:
+        return values
+    last = namespace(among).maximum(len(values) if among is None else among, count) - 1
+    return values[np.arange(count, dtype=np.int64) * last // (count - 1)]
 
 
 def subsample(rows: Float[Array, "k n"], picked: Int[Array, " m"]) -> Float[Array, "k m"]:
@@ -173,11 +175,6 @@ def normalized(rows: Float[Array, "k n"], least: Any = 1e-10) -> Float[Array, "k
     xp = namespace(rows)
     squares = xp.sum(rows**2, 1, keepdims=True)
     return rows * ops.rsqrt(xp.where(squares < least * rows.shape[1], xp.inf, squares))
-
-
-def standard_rows(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
-    """Each row of mean 0 and variance 1, or 0: a cheaper `standardize`, for rows of order 1."""
-    return unit_rows(rows) * rows.shape[1] ** 0.5
 
 
 def column_sums(rows: Float[Array, "k n"]) -> Float[Array, " n"]:

@@ -97,10 +97,12 @@ def can_use_threads(arrays: Any) -> bool:
     return not placed and jax.sharding.get_abstract_mesh().empty
 
 
-def call_in_threads(function: Callable[..., Any], shares: list[Any], *arrays: Any) -> list[Any]:
-    """`function(share, *arrays)` for all `shares` at once. They have one shape, and one program."""
+def call_in_threads(
+    function: Callable[..., Any], static: tuple[Hashable, ...], shares: list[Any], *arrays: Any
+) -> list[Any]:
+    """`function(*static, share, *arrays)` for all `shares` at once, which have one shape."""
     leaves, structure = jax.tree.flatten((shares[0], *arrays))
-    program = _program(function, (), (structure, _shapes(leaves)), None)
+    program = _program(function, static, (structure, _shapes(leaves)), None)
     if program not in _has_run:
         jax.block_until_ready(program(shares[0], *arrays))
         _has_run.add(program)

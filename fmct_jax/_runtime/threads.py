@@ -33,7 +33,7 @@ def map_threads(program: Callable[[Any], Any], inputs: Sequence[Any]) -> list[An
     with (
         _one_caller,
         _libraries().limit(limits=1, user_api="blas"),
-        ThreadPoolExecutor(len(inputs) - 1) as pool,
+        ThreadPoolExecutor(len(inputs)) as pool,
     ):
         pending = [pool.submit(run, given) for given in inputs[1:]]
         results = [run(inputs[0]), *(each.result() for each in pending)]

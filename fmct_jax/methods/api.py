@@ -157,7 +157,7 @@ def run_compiled(
         # Dealt in turn, since neighbours tend to be equally slow. Copies of the last fill the gaps.
         places = np.minimum(np.arange(size * threads), count - 1).reshape(size, -1).T
         shares = [Hypotheses(jax.device_put(hypotheses.members[k]), (1,) * size) for k in places]
-        return interleave(call_in_threads(run, shares, *given), count)
+        return interleave(call_in_threads(run, (), shares, *given), count)
     if options.mesh is None:
         # Explicitly, for a caller who forbids implicit transfers.
         hypotheses = replace(hypotheses, members=jax.device_put(hypotheses.members))

@@ -1,7 +1,7 @@
 """The arrays of one call, and its hypotheses, checked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from fmct_jax._math import ops
+from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import as_real, host_center
+from fmct_jax._math.observed import EVERY_ROW, Observed
 from fmct_jax.methods.problem import STATIC
 from fmct_jax.spaces import Space
 
@@ -27,6 +29,7 @@ class Data:
     clusters: Int[Any, " n"] | None = None
     strata: Int[Any, " n"] | None = None
     time: Shaped[Any, " n *series"] | None = None
+    observed: Observed = EVERY_ROW
 
     def checked(self) -> "Data":
         """With NumPy's values centered, renumbered or ranked, so that no cast merges them."""
@@ -40,6 +43,23 @@ class Data:
         strata = None if self.strata is None else _labels("strata", self.strata, n)
         time = None if self.time is None else _times(self.time, n)
         return Data(x, self.y, self.space, self.dimension, unlabeled, clusters, strata, time)
+
+    def padded(self, n: int, m: int) -> "Data":
+        """With `Points`: to n rows and m unlabeled ones, by copies that are not `observed`."""
+
+        def filled(rows: Any, first: Any, size: int) -> Any:
+            return xp.concatenate([rows, xp.repeat(first[:1], size - len(rows), axis=0)])
+
+        xp, x = namespace(self.x, self.y), self.x
+        extra = x[:0] if self.x_unlabeled is None else self.x_unlabeled
+        present = np.concatenate([np.arange(n) < len(x), np.arange(m) < len(extra)])
+        return replace(
+            self,
+            x=filled(x, x, n),
+            y=jax.tree.map(lambda part: filled(part, part, n) if np.ndim(part) else part, self.y),
+            x_unlabeled=filled(extra, x, m) if m else None,
+            observed=Observed(xp.asarray(present)),
+        )
 
 
 @jax.tree_util.register_dataclass

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Int, PRNGKeyArray
 
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
-from fmct_jax._math.numerics import TIE, as_float, standardize
+from fmct_jax._math.numerics import TIE, as_float
 from fmct_jax._runtime.batching import map_batches
 from fmct_jax._runtime.ticks import tick
 from fmct_jax.methods.data import Data, Hypotheses
@@ -86,7 +86,7 @@ def _pose(
     xp, n, fitting = namespace(data.x), len(data.x), options.fitting
     pooled = data.x if data.x_unlabeled is None else xp.concatenate([data.x, data.x_unlabeled])
     dtype = xp.result_type(pooled, data.y.coordinates)
-    z, scale = standardize(pooled.astype(dtype))
+    z, scale = data.observed.standardize(pooled.astype(dtype), axis=0)
 
     strata = Strata(dependence_units(n, None, data.strata))
     # As in vegan, PERMANOVA's strata only restrict its permutations.
@@ -112,7 +112,9 @@ def _pose(
         coordinates = strata.center(coordinates.T).T
     x = data.x.astype(dtype)
     return (
-        Predictors(x, z, scale, units, clusters, strata, timeline, folds, fitting, model),
+        Predictors(
+            x, z, scale, units, clusters, strata, timeline, folds, fitting, model, data.observed
+        ),
         Response(data.y._replace(coordinates=coordinates), data.space, data.dimension),
     )
 

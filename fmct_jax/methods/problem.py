@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import solve_positive
 from fmct_jax._math.numerics import matmul, standardize
+from fmct_jax._math.observed import EVERY_ROW, Observed
 from fmct_jax.bootstrap import draw_multipliers
 from fmct_jax.nuisance import Learner
 from fmct_jax.nuisance.crossfit import held_out_predictions
@@ -137,6 +138,8 @@ class Predictors(NamedTuple):
     """For cross-fitting. None where the unlabeled sample alone trains the learner."""
     options: Fitting
     model: Model
+    observed: Observed = EVERY_ROW
+    """Of the rows of `z`. Only a method that `shares_program` meets any that are not."""
 
     def multipliers(self, key: PRNGKeyArray) -> Float[Array, "n draws"]:
         """For a wild bootstrap. The rows of one unit share theirs."""

@@ -86,6 +86,10 @@ class Method(Protocol):
         """The same for `prepare_hypothesis` alone. If it is more, all are prepared first."""
         return 1
 
+    def shares_program(self, n: int, p: int, unlabeled: int) -> bool:
+        """Whether a sweep may pad such independent rows, with others that are not `observed`."""
+        return False
+
     def permutes_small_studies(self) -> bool:
         """If so, or if it `always_permutes`, it also has `permute`, as `Permanova` does."""
         return False

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import LEAST_FREE, column_sums, divide, matmul
+from fmct_jax._math.observed import Observed
 from fmct_jax.scores.blocks import Blocks
 from fmct_jax.scores.units import Units
 
@@ -43,17 +44,19 @@ def find_carriers(
     return Carriers(units.sums(mass), units.sums(expected), fitted, overlap)
 
 
-def foretell(sides: Blocks, terms: Float[Array, "m n"]) -> Float[Array, "sides n"]:
+def foretell(
+    sides: Blocks, terms: Float[Array, "m n"], observed: Observed
+) -> Float[Array, "sides n"]:
     """A fit of each row's e², from standardized `terms` of the other predictors.
 
     It averages the regressions of |e| on one term or on nothing, by their posterior odds. Nothing
     has twice the prior weight of all the others together.
     """
     xp = namespace(terms)
-    sizes, n = xp.sqrt(sides.squares()), terms.shape[1]
-    center = sizes.mean(1, keepdims=True)
+    sizes, n = xp.sqrt(sides.squares()), observed.count(terms.shape[1])
+    center = observed.mean(sizes)
     deviations = sizes - center
-    variances = xp.mean(deviations**2, axis=1, keepdims=True)
+    variances = observed.mean(deviations**2)
     slopes = matmul(deviations, terms.T) / n
     explained = xp.where(variances < 1e-10, 0, slopes**2 / variances)
     usable = xp.sign(xp.sum(terms**2, axis=1))
@@ -62,7 +65,7 @@ def foretell(sides: Blocks, terms: Float[Array, "m n"]) -> Float[Array, "sides n
     odds = usable * xp.exp(log_odds - largest)
     nothing = 2 * xp.maximum(usable.sum(), 1) * xp.exp(-largest)
     chances = odds / (odds.sum(1, keepdims=True) + nothing)
-    return xp.maximum(center + matmul(slopes * chances, terms), 0) ** 2
+    return observed.only(xp.maximum(center + matmul(slopes * chances, terms), 0) ** 2)
 
 
 def smearing(residuals: Float[Array, "q n"], design: Float[Array, "d n"]) -> Float[Array, "2 n"]:

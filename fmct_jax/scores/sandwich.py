@@ -182,7 +182,7 @@ def _take_look(summary: Summary, carriers: Carriers, units: Units, alike: bool) 
     """
     xp, calibration = namespace(summary.gram), units.calibration
     mass, expected, fitted, _ = carriers
-    rank, trifle = mass.sum(), 1e-6 / len(mass)
+    rank, trifle = mass.sum(), 1e-6 / units.observed.count(len(mass))
     share, free = divide(mass, rank), xp.maximum(1 - divide(fitted, mass), LEAST_FREE)
     # Each unit's estimate of the noise's variance. A unit without mass has none.
     variances, present = summary.squares / ((mass + trifle) * free), share / (share + trifle)
@@ -235,7 +235,8 @@ def _eigenvalues(
     xp = namespace(gram)
     mass, expected = units.pooled(xp.stack([carriers.mass, carriers.expected]))
     share, squares = divide(mass, mass.sum()), diagonal(gram)
-    weights = ((1 - trust) * share + trust * expected) / (share + 1e-6 / len(share))
+    trifle = 1e-6 / units.observed.count(len(share))
+    weights = ((1 - trust) * share + trust * expected) / (share + trifle)
     scale = xp.sqrt(divide(weights, matmul(weights, squares)))
     lengths, apart = xp.sqrt(squares) * scale, 1 - identity_like(gram)
 

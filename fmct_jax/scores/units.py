@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import column_sums, matmul
+from fmct_jax._math.observed import EVERY_ROW, Observed
 from fmct_jax.scores.calibration import Calibration
 
 # Fewer blocks or clusters than this cannot calibrate a test, unless it is a small study's.
@@ -36,6 +37,8 @@ class Units:
     size: int = field(metadata={"static": True})
     """A bound on their number."""
     calibration: Calibration = Calibration()
+    observed: Observed = EVERY_ROW
+    """Where each row is a unit and a pool."""
 
     def are_rows(self, n: int) -> bool:
         return self.labels is None and n == self.size

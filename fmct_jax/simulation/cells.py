@@ -2,13 +2,12 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -16,13 +15,11 @@ from jaxtyping import Int, PRNGKeyArray
 
 from fmct_jax._math.numerics import TIE
 from fmct_jax._runtime.batching import batch_size_for, map_batches
-from fmct_jax._runtime.programs import call_compiled
-from fmct_jax.methods.api import coordinate_test
-from fmct_jax.methods.data import resolve_hypotheses
+from fmct_jax._runtime.programs import call_compiled, call_in_threads, can_use_threads
 from fmct_jax.simulation.designs import Sample
 from fmct_jax.simulation.fingerprint import Trace, describe, trace
+from fmct_jax.simulation.procedures import Padded, Procedure, Rows
 from fmct_jax.simulation.store import Run, joined
-from fmct_jax.spaces import Space
 
 Generator = Callable[..., Sample]
 _SECONDS_BETWEEN_SAVES = 1.0
@@ -30,40 +27,6 @@ _NOT_JAX = (
     "a sweep compiles its generator, so that must be written in jax.numpy and draw from its key by "
     "jax.random. This one {}. For a generator in NumPy, call fmct.analyze in a loop"
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Procedure:
-    """A method under its label. Settings of one shape share its costly program."""
-
-    label: str
-    given: Mapping[str, Any] | Callable[[Array, Sample], Any]
-    """Options of `coordinate_test`, or the user's function."""
-    space: str | Space
-
-    def __call__(self, _: None, drawn: tuple[PRNGKeyArray, Sample]) -> Run:
-        key, sample = drawn
-        active = jnp.asarray(sample.active, bool)
-        if callable(self.given):
-            return self._checked(self.given(key, sample), active)
-        options: dict[str, Any] = {"x_unlabeled": sample.x_unlabeled, "clusters": sample.clusters}
-        options |= {"space": self.space, **self.given}
-        result = coordinate_test(key, sample.x, sample.y, **options)
-        tested = resolve_hypotheses(options.get("coordinates"), options.get("groups"), len(active))
-        members = np.array([np.isin(np.arange(len(active)), group) for group in tested])
-        return Run(result.pvalue, jnp.any(active[None] & members, axis=1), result.statistic)
-
-    def _checked(self, result: Any, active: Array) -> Run:
-        if isinstance(result, Run):
-            return result
-        outcomes = getattr(result, "pvalue", result)
-        if getattr(outcomes, "shape", None) != active.shape or outcomes.dtype.kind in "iuc":
-            raise ValueError(
-                f"method {self.label!r} must return p-values or booleans of shape {active.shape}, "
-                f"one entry a predictor; got {jax.tree.map(jax.typeof, outcomes)}"
-            )
-        statistics = getattr(result, "statistic", jnp.nan)
-        return Run(outcomes, active, jnp.full(active.shape, statistics, jnp.float32))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,27 +75,43 @@ class CellPlan:
     sample_digest: str
     batch_size: int | None
     mesh: Mesh | None
+    padding: Rows | None = None
+    """The rows of the program that it shares with cells of other sizes."""
 
     def __str__(self) -> str:
         return f"method {self.procedure.label!r} at {describe(self.draw.setting)}"
 
     @cached_property
     def trace(self) -> Trace:
-        return trace(lambda *given: self.procedure(None, self.draw(*given)), self.key, np.int32(0))
+        return trace(lambda *given: self.procedure(self.draw(*given)), self.key, np.int32(0))
+
+    @cached_property
+    def _pad(self) -> Callable[[Sample], Padded] | None:
+        return self.padding and partial(self.procedure.padded, rows=self.padding)
 
     def compute(self, start: int, stop: int) -> Iterator[tuple[int, Run]]:
         """Yield the first index and the results of each second's worth of replications."""
         mesh, devices = self.mesh, 1 if self.mesh is None else self.mesh.size
-        size = min(self.batch_size or _batch_size(self.shapes), math.ceil(stop / devices))
-        pending, saved = [], time.monotonic()
-        for first in range(start, stop, size * devices):
-            indices = np.arange(first, first + size * devices, dtype=np.int32)
-            drawn = call_compiled(_mapped, (self.draw, size, mesh), self.key, indices, mesh=mesh)
-            results = call_compiled(_mapped, (self.procedure, size, mesh), None, drawn, mesh=mesh)
-            pending.append(self._valid(Run(*(np.asarray(v)[: stop - first] for v in results))))
-            if time.monotonic() - saved > _SECONDS_BETWEEN_SAVES or indices[-1] + 1 >= stop:
+        threads = self.procedure.threads() if mesh is None and can_use_threads(self.key) else 1
+        rows, p = self.padding or Rows.of(self.shapes), len(self.shapes.active)
+        size = min(self.batch_size or _batch_size(rows, p), math.ceil(stop / (devices * threads)))
+        firsts, pending, saved = range(start, stop, size * devices), [], time.monotonic()
+        for group in (firsts[k : k + threads] for k in range(0, len(firsts), threads)):
+            for first, results in zip(group, self._run_batches(group, size, threads), strict=True):
+                pending.append(self._valid(Run(*(np.asarray(v)[: stop - first] for v in results))))
+            if time.monotonic() - saved > _SECONDS_BETWEEN_SAVES or group[-1] == firsts[-1]:
                 yield start, (run := joined(pending))
                 start, pending, saved = start + len(run.outcomes), [], time.monotonic()
+
+    def _run_batches(self, firsts: range, size: int, threads: int) -> list[Run]:
+        mesh, offsets = self.mesh, np.arange(firsts.step, dtype=np.int32)
+        draw = partial(
+            call_compiled, _draw_batch, (self.draw, self._pad, size, mesh), self.key, mesh=mesh
+        )
+        drawn, static = [draw(first + offsets) for first in firsts], (self.procedure, size, mesh)
+        if threads > 1:
+            return call_in_threads(_test_batch, static, drawn)
+        return [call_compiled(_test_batch, static, each, mesh=mesh) for each in drawn]
 
     def _valid(self, run: Run) -> Run:
         if (outside := run.outcomes[(run.outcomes < 0) | (run.outcomes > TIE)]).size:
@@ -140,15 +119,27 @@ class CellPlan:
         return run
 
 
-def _mapped(
-    function: Callable[..., Any], size: int, mesh: Mesh | None, shared: Any, items: Any
+def _draw_batch(
+    draw: Draw,
+    pad: Callable[[Sample], Padded] | None,
+    size: int,
+    mesh: Mesh | None,
+    key: PRNGKeyArray,
+    indices: Int[Array, " k"],
 ) -> Any:
-    return map_batches(partial(function, shared), items, size, mesh)
+    def one(index: Int[Array, ""]) -> tuple[PRNGKeyArray, Sample | Padded]:
+        method_key, sample = draw(key, index)
+        return method_key, sample if pad is None else pad(sample)
+
+    return map_batches(one, indices, size, mesh)
 
 
-def _batch_size(sample: Sample) -> int:
-    n, p = sample.x.shape
-    rows = n + (0 if sample.x_unlabeled is None else len(sample.x_unlabeled))
-    floats = p * (n * max(n, 1000) + 200 * rows + 100_000)
+def _test_batch(procedure: Procedure, size: int, mesh: Mesh | None, drawn: Any) -> Run:
+    return map_batches(procedure, drawn, size, mesh)
+
+
+def _batch_size(rows: Rows, p: int) -> int:
+    n = rows.labeled
+    floats = p * (n * max(n, 1000) + 200 * sum(rows) + 100_000)
     # A CPU is fastest on what fits its cache; an accelerator needs wide batches.
     return batch_size_for(floats if jax.default_backend() == "cpu" else floats // 16)

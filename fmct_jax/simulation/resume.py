@@ -118,7 +118,7 @@ class Folder:
         if all(isinstance(value, int | float | str) for value in setting.values()):
             with suppress(Exception):
                 draw = replace(plan.draw, setting=setting)
-                witness = replace(plan, draw=draw, shapes=draw.checked(plan.key)[0])
+                witness = replace(plan, draw=draw, shapes=draw.checked(plan.key)[0], padding=None)
         if witness is not None:
             self._check_computation(witness, place)
 

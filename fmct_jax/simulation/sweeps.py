@@ -18,7 +18,9 @@ from fmct_jax._runtime.progress import show_progress
 from fmct_jax.methods import Method, coordinate_test
 from fmct_jax.methods.options import as_given, label_of
 from fmct_jax.selection import RULES
-from fmct_jax.simulation.cells import CellPlan, Draw, Generator, Procedure
+from fmct_jax.simulation.cells import CellPlan, Draw, Generator
+from fmct_jax.simulation.padding import with_shared_programs
+from fmct_jax.simulation.procedures import Procedure
 from fmct_jax.simulation.resume import Folder
 from fmct_jax.simulation.store import Cell, Run, joined
 from fmct_jax.simulation.summary import COLUMNS, summarize
@@ -123,6 +125,7 @@ def simulate(
     for draw in (Draw(generator, setting) for setting in _settings(grid)):
         sample = draw.checked(key)
         plans += [CellPlan(key, draw, each, *sample, batch_size, mesh) for each in procedures]
+    plans = with_shared_programs(plans, replications)
     # Only the first process touches the folder, which the others may not see.
     folder, alone = None, jax.process_count() == 1
     if out is not None and jax.process_index() == 0:
@@ -134,7 +137,7 @@ def simulate(
         for plan in plans:
             runs = [] if folder is None else folder.runs(here[plan])
             if not alone:
-                runs = _share(runs, jax.eval_shape(plan.procedure, None, (key, plan.shapes)))
+                runs = _share(runs, jax.eval_shape(plan.procedure, (key, plan.shapes)))
             done = sum(len(run.outcomes) for run in runs)
             advance(min(done, replications))
             for start, run in plan.compute(done, replications):

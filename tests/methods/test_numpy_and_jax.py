@@ -143,7 +143,7 @@ def test_threads_keep_the_callers_context():
     with jax.enable_x64(True):
         for _ in range(2):
             factor = np.array(1 + 1e-12)
-            found = call_in_threads(_scaled, list(np.arange(6.0).reshape(3, 2)), factor)
+            found = call_in_threads(_scaled, (), list(np.arange(6.0).reshape(3, 2)), factor)
             np.testing.assert_array_equal(np.ravel(found), np.arange(6) * factor)
 
 

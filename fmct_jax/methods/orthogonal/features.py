@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +12,12 @@ from jaxtyping import Float, Int
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import (
-    centered,
     column_sums,
     divide,
     effective_rank,
     matmul,
-    standard_rows,
-    unit_rows,
 )
+from fmct_jax._math.observed import Observed
 from fmct_jax.methods.orthogonal.design.basis import Basis
 from fmct_jax.methods.orthogonal.response import ResponseCoordinates, typical, whiten
 from fmct_jax.methods.orthogonal.tuning import LOOKS, Setup, Tuning
@@ -54,14 +53,18 @@ def predictor_sides(
         bends = ops.vmap(lambda row: apply_family(family, row).T)(own * shaped)
         bends = bends.reshape(-1, own.shape[1])[:, :n]
     elif len(own) == 1:
-        most = max(min(tuning.cosines, n // tuning.rows_per_cosine), 3)
-        half_cycles = xp.asarray(np.arange(2, most + 1)[:, None], ranks.dtype)
+        half_cycles = xp.asarray(2 + np.arange(_wave_count(n, tuning))[:, None], ranks.dtype)
         waves = xp.cos(half_cycles * math.pi * (ranks + 1) / 2) * shaped
+        waves = basis.observed.within(partial(_wave_count, tuning=tuning), n, waves)
         if carrying is not None:
             afforded = (carrying.max() + 1) // tuning.rows_per_cosine
             waves = waves * (half_cycles <= xp.maximum(afforded, 3))
     sides = Blocks.of([own[:, :n], bends, waves])
-    return sides.holding(standard_rows(sides.rows))
+    return sides.holding(basis.observed.standard(sides.rows))
+
+
+def _wave_count(rows: int, tuning: Tuning) -> int:
+    return max(min(tuning.cosines, rows // tuning.rows_per_cosine), 3) - 1
 
 
 def response_features(
@@ -69,6 +72,7 @@ def response_features(
     shapes: Float[Array, "2 m n"],
     off_design: Callable[[Array], Array],
     directions: int,
+    observed: Observed,
     setup: Setup,
 ) -> Features:
     """The features of each look, off the design.
@@ -80,15 +84,15 @@ def response_features(
     sources = xp.concatenate([response.coordinates, response.tamed, response.leading])
     plain, tamed, leading = xp.split(off_design(sources), [width, 2 * width])
     spread = xp.sqrt(column_sums(tamed**2))[None]
-    moderators, boost = _moderators(shapes, spread, tuning)
-    whitened = _bounded(whiten(tamed, response.ridge), tuning.whitened_knee)
+    moderators, boost = _moderators(shapes, spread, observed, tuning)
+    whitened = _bounded(whiten(tamed, response.ridge), tuning.whitened_knee, observed)
     products = (leading[:directions, None] * moderators).reshape(-1, n)
     derived = Blocks.of([whitened, spread, products, leading])
     # A decorrelated design does not hold the constant.
-    derived = derived.holding(off_design(centered(derived.rows)))
+    derived = derived.holding(off_design(observed.centered(derived.rows)))
     by_look = Blocks.of([plain, *derived.split(), leading])
 
-    ample = min(n / tuning.ample_rows, 1)
+    ample = observed.by_count(lambda rows: min(rows / tuning.ample_rows, 1.0), n)
     bend = tuning.bend * ample if family is None else 0 if family == Identity() else tuning.family
     weights = [
         tuning.location,
@@ -107,19 +111,19 @@ def response_features(
 
 
 def moderator_shapes(
-    ranks: Float[Array, "q n"], fitted: Float[Array, " n"]
+    ranks: Float[Array, "q n"], fitted: Float[Array, " n"], observed: Observed
 ) -> Float[Array, "2 q+1 n"]:
     """What an effect may vary with, and its square, standardized.
 
     These are the other predictors' `ranks`, and last the response's own `fitted` values.
     """
-    xp = namespace(ranks)
-    rows = standard_rows(xp.concatenate([ranks, xp.tanh(2 * standard_rows(fitted[None]))]))
-    return xp.stack([rows, standard_rows(rows**2)])
+    xp, standard = namespace(ranks), observed.standard
+    rows = standard(xp.concatenate([ranks, xp.tanh(2 * standard(fitted[None]))]))
+    return xp.stack([rows, standard(rows**2)])
 
 
 def _moderators(
-    shapes: Float[Array, "2 m n"], spread: Float[Array, "1 n"], tuning: Tuning
+    shapes: Float[Array, "2 m n"], spread: Float[Array, "1 n"], observed: Observed, tuning: Tuning
 ) -> tuple[Float[Array, "m n"], Float[Array, ""]]:
     """The moderators, scaled by importance; and the factor on the look's weight.
 
@@ -127,7 +131,8 @@ def _moderators(
     follows the moderator, or its square.
     """
     xp = namespace(shapes)
-    chi_square = (matmul(shapes, unit_rows(divide(spread, spread.mean()))[0]) ** 2).max(0)
+    variation = observed.unit(divide(spread, observed.mean(spread)))[0]
+    chi_square = (matmul(shapes, variation) ** 2).max(0)
     trace = xp.clip(chi_square / tuning.trace_chi_square - 1, 0, 1)
     boost = 1 + (tuning.trace_boost - 1) * trace
     importance = xp.asarray([1] * (len(trace) - 1) + [tuning.fit_importance], shapes.dtype)
@@ -135,8 +140,8 @@ def _moderators(
     return shapes[0] * xp.sqrt(importance)[:, None], boost.max()
 
 
-def _bounded(rows: Float[Array, "w n"], knee: float) -> Float[Array, "w n"]:
+def _bounded(rows: Float[Array, "w n"], knee: float, observed: Observed) -> Float[Array, "w n"]:
     """Shrink the observations whose squared length is beyond `knee` times a typical one."""
     xp = namespace(rows)
     squares = column_sums(rows**2)
-    return rows / xp.sqrt(1 + divide(squares, knee * typical(squares)))
+    return rows / xp.sqrt(1 + divide(squares, knee * typical(squares, observed)))

@@ -14,7 +14,7 @@ from fmct_jax._runtime.batching import batch_size_for
 from fmct_jax._runtime.ticks import tick
 from fmct_jax.methods.orthogonal import looks, steps, stream, verdict
 from fmct_jax.methods.orthogonal.design.adjust import PredictorFit, select_for_predictor
-from fmct_jax.methods.orthogonal.design.basis import Basis, build_basis, lists_all_pairs
+from fmct_jax.methods.orthogonal.design.basis import SPARE_ROWS, Basis, build_basis, lists_all_pairs
 from fmct_jax.methods.orthogonal.design.correlation import Dependence
 from fmct_jax.methods.orthogonal.response import coordinate_count, prepare_response
 from fmct_jax.methods.orthogonal.tuning import LOOKS, Setup, Tuning
@@ -22,7 +22,7 @@ from fmct_jax.methods.permutation.method import DEFAULT_ARRANGEMENTS, permute_al
 from fmct_jax.methods.problem import CoordinateTest, Hypothesis, Predictors, Response
 from fmct_jax.methods.protocol import FITTING, UNITS, Method
 from fmct_jax.nuisance import MLP, trains_on_cpu
-from fmct_jax.scores.units import MIN_PERMUTED_UNITS, Units, in_pools
+from fmct_jax.scores.units import MIN_PERMUTED_UNITS, SMALL_STUDY, Units, in_pools
 
 
 class _Design(NamedTuple):
@@ -87,7 +87,7 @@ class Orthogonal(Tuning, Method):
             )
         basis = None
         if not _is_streamed(predictors) and lists_all_pairs(len(z), self):
-            basis = build_basis(z, n, predictors.strata, setup)
+            basis = build_basis(z, n, predictors.strata, predictors.observed, setup)
         pools = min(self._unit_bound(predictors), self.pools)
         drawn = looks.pool_multipliers(key, pools, options.num_bootstrap, options.multipliers, z)
         return _Design(predictors, setup, z, drawn, basis)
@@ -102,16 +102,16 @@ class Orthogonal(Tuning, Method):
         """
         xp, predictors, z = namespace(design.z), design.predictors, design.z
         clusters, bound = predictors.clusters, self._unit_bound(predictors)
-        labeled = z[:, : len(predictors.x)]
+        labeled, observed = z[:, : len(predictors.x)], predictors.observed
         coordinates = prepare_response(
-            response.space, response.points, labeled, predictors.strata, self
+            response, labeled, predictors.strata, observed.first(len(predictors.x)), self
         )
         if _is_streamed(predictors):
             return stream.deal(z, coordinates, predictors, bound, design.setup)
         totals = Units(clusters, None, bound).sums(steps.content(z, coordinates)[None])[0]
         units = in_pools(clusters, xp.argsort(-totals, stable=True), self)
         dependence = Dependence.of(predictors.timeline, clusters, predictors.strata)
-        return steps.share(z, design.basis, coordinates, dependence, units, design.setup)
+        return steps.share(z, design.basis, coordinates, dependence, units, design.setup, observed)
 
     def prepare_hypothesis(
         self, key: PRNGKeyArray, design: _Design, hypothesis: Hypothesis
@@ -134,9 +134,19 @@ class Orthogonal(Tuning, Method):
             found = (ops.sequential_vmap(steps.judge) if on_cpu else steps.judge)(shared, fit)
             tick(1, found.freedom)
         result = verdict.conclude(
-            found, design.multipliers, shared.response, predictors.clusters, design.setup
+            found, design.multipliers, shared.response, predictors, design.setup
         )
         return result._replace(residuals=result.residuals * fit.hypothesis.take(predictors.scale))
+
+    def shares_program(self, n: int, p: int, unlabeled: int) -> bool:
+        """Where no step takes a subsample, permutes, or has too few rows for every line.
+
+        A subclass may have steps that count the padding.
+        """
+        least = max(SMALL_STUDY, self.copy_rows, p + SPARE_ROWS)
+        most = min(self.pools, self.learning_rows, self.landmarks, self.box_rows, self.coordinates)
+        whole = p <= self.linear_terms and unlabeled <= stream.CHUNK_ROWS
+        return type(self) is Orthogonal and whole and least <= n <= most
 
     def permutes_small_studies(self) -> bool:
         """Their pseudo-F is the first look."""

@@ -9,7 +9,6 @@ from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import cholesky, eigh, orthonormalize
 from fmct_jax._math.numerics import (
-    centered,
     column_sums,
     divide,
     evenly_spaced,
@@ -18,10 +17,11 @@ from fmct_jax._math.numerics import (
     project_off,
     standardize,
     trace,
-    unit_rows,
 )
+from fmct_jax._math.observed import Observed
 from fmct_jax._runtime.batching import batch_size_for
 from fmct_jax.methods.orthogonal.tuning import Tuning
+from fmct_jax.methods.problem import Response
 from fmct_jax.scores.strata import Strata
 from fmct_jax.spaces import Space
 from fmct_jax.spaces.base import Points, distance_block
@@ -53,35 +53,39 @@ def coordinate_count(space: Space, points: Points, tuning: Tuning) -> int:
 
 
 def prepare_response(
-    space: Space, points: Points, z: Float[Array, "p n"], strata: Strata, tuning: Tuning
+    response: Response, z: Float[Array, "p n"], strata: Strata, observed: Observed, tuning: Tuning
 ) -> ResponseCoordinates:
     """Step 1. Any functions of the response give a valid test, so these choices cost only power."""
-    xp, n = namespace(points.coordinates), len(points.valid)
+    xp, space, points, n = namespace(z), response.space, response.points, z.shape[1]
     most = _most_coordinates(n, tuning)
     if isinstance(space, FlatSpace) and points.coordinates.shape[1] <= most:
-        directions, scale = standardize(points.coordinates.T, axis=1)
+        directions, scale = observed.standardize(points.coordinates.T, axis=1)
     else:
-        directions, scale = _principal_coordinates(space, points, most, tuning)
+        directions, scale = _principal_coordinates(space, points, most, observed, tuning)
     if strata.labels is not None:
         directions, share = standardize(strata.center(directions), axis=1)
         scale = scale * share
     scale = divide(scale, scale.max())
     coordinates = directions * divide(scale, xp.linalg.norm(scale))[:, None]
 
-    left = tamed = strata.center(_tame(coordinates, tuning.outlier_reach))
-    if len(z) <= min(n // 3, tuning.coordinates):
-        left = project_off(tamed, orthonormalize(unit_rows(strata.center(z))))
+    def affords_lines(rows: int) -> bool:
+        return len(z) <= min(rows // 3, tuning.coordinates)
+
+    left = tamed = strata.center(_tame(coordinates, tuning.outlier_reach, observed))
+    if affords_lines(n):
+        lines = orthonormalize(observed.unit(strata.center(z)))
+        left = project_off(tamed, lines * observed.by_count(affords_lines, n))
     values, vectors = eigh(matmul(left, left.T))
     rank = xp.sum(values > 1e-5 * values[-1])
     leading = matmul(vectors[:, ::-1][:, : tuning.leading].T, tamed)
     # With nearly as many directions as rows, the small eigenvalues are sampling error.
-    crowding = (rank.astype(tamed.dtype) / n) ** 2
+    crowding = (rank.astype(tamed.dtype) / observed.count(n)) ** 2
     ridge = values[-1 - rank // 2] * (tuning.ridge + tuning.crowded_ridge * crowding)
     return ResponseCoordinates(coordinates, tamed, leading, ridge, xp.abs(coordinates).max())
 
 
 def _principal_coordinates(
-    space: Space, points: Points, most: int, tuning: Tuning
+    space: Space, points: Points, most: int, observed: Observed, tuning: Tuning
 ) -> tuple[Float[Array, "w n"], Float[Array, " w"]]:
     """Classical scaling, standardized, and its scales. Negative eigenvalues are dropped."""
     xp = namespace(points.coordinates)
@@ -90,12 +94,15 @@ def _principal_coordinates(
     lengths = xp.sum((flat - flat.mean(0)) ** 2, axis=1)
     landmarks = evenly_spaced(xp.argsort(lengths, stable=True), most)
     inner = _inner_products(space, points, landmarks)
-    among = inner[:, landmarks]
-    values, vectors = eigh(among - among.mean(1, keepdims=True))
+    # A landmark that is not observed takes no part in the centering, or in the eigenvectors.
+    marks = Observed(None if observed.present is None else observed.present[landmarks])
+    if marks.present is not None:
+        inner = marks.centered(inner.T).T
+    values, vectors = eigh(marks.centered(inner[:, landmarks]))
     width = coordinate_count(space, points, tuning)
     values, vectors = values[::-1][:width], vectors[:, ::-1][:, :width]
     scale = xp.sqrt(xp.where(values < 2e-6 * values[0], 0, values))
-    return standardize(matmul(vectors.T, inner), axis=1)[0], scale
+    return observed.standardize(matmul(vectors.T, inner), axis=1)[0], scale
 
 
 def _inner_products(
@@ -116,19 +123,21 @@ def _inner_products(
     return inner - inner.mean(0)
 
 
-def typical(squares: Float[Array, " n"]) -> Float[Array, ""]:
+def typical(squares: Float[Array, " n"], observed: Observed) -> Float[Array, " 1"]:
     """Near the median of squared lengths, without a sort, and positive if any is."""
-    return namespace(squares).mean(squares**0.25) ** 4
+    return observed.mean(squares**0.25) ** 4
 
 
-def _tame(coordinates: Float[Array, "w n"], reach: float) -> Float[Array, "w n"]:
+def _tame(
+    coordinates: Float[Array, "w n"], reach: float, observed: Observed
+) -> Float[Array, "w n"]:
     """No row stays many times farther from the center than a typical one."""
     xp = namespace(coordinates)
 
     def pull_in(_: int, tamed: Float[Array, "w n"]) -> Float[Array, "w n"]:
         squares = column_sums(tamed**2)
-        tamed = tamed * xp.sqrt(xp.minimum(divide(reach**2 * typical(squares), squares), 1))
-        return centered(tamed)
+        farthest = reach**2 * typical(squares, observed)
+        return observed.centered(tamed * xp.sqrt(xp.minimum(divide(farthest, squares), 1)))
 
     return ops.fori_loop(0, 3, pull_in, coordinates)
 

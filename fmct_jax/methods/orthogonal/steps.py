@@ -1,5 +1,6 @@
 """The steps of one hypothesis on one set of rows: adjust, look, and search for a shared cause."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -9,6 +10,7 @@ from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import orthonormalize
 from fmct_jax._math.numerics import column_sums, normalized, project_off
+from fmct_jax._math.observed import EVERY_ROW, Observed
 from fmct_jax._runtime.branching import rare_cond
 from fmct_jax.methods.orthogonal.design.adjust import (
     Adjustment,
@@ -28,7 +30,7 @@ from fmct_jax.methods.orthogonal.design.correlation import (
     carrying_units,
     fit_correlation,
 )
-from fmct_jax.methods.orthogonal.design.forward import ForwardFit, forward_select, term_budget
+from fmct_jax.methods.orthogonal.design.forward import ForwardFit, forward_select
 from fmct_jax.methods.orthogonal.design.inputs import (
     Inputs,
     choose_columns,
@@ -120,6 +122,7 @@ def share(
     dependence: Dependence,
     units: Units,
     setup: Setup,
+    observed: Observed = EVERY_ROW,
 ) -> Shared:
     """The candidate terms, unless the `basis` has them, and the response's selection among them."""
     xp, p, n, tuning = namespace(z), len(z), response.leading.shape[1], setup.tuning
@@ -127,10 +130,11 @@ def share(
         pairs = None
         if not lists_all_pairs(p, tuning):
             pairs = promising_pairs(z[:, :n], response.leading[:3], tuning.pairs)
-        basis = build_basis(z, n, dependence.strata, setup, pairs)
-    basis, every, steps = basis.oriented(response.leading), xp.ones(p, bool), term_budget(n, tuning)
-    selection = forward_select(basis.labeled, response.leading, every, steps, dependence.clusters)
-    rows = xp.argsort(content(z, response), stable=True)
+        basis = build_basis(z, n, dependence.strata, observed, setup, pairs)
+    basis, every = basis.oriented(response.leading), xp.ones(p, bool)
+    selection = forward_select(basis.labeled, response.leading, every, tuning, dependence.clusters)
+    rows = xp.argsort(basis.observed.only(content(z, response), xp.inf), stable=True)
+    units = replace(units, observed=basis.observed)
     return Shared(basis, response, selection, rows, units, dependence)
 
 
@@ -150,7 +154,7 @@ def adjusted(shared: Shared, predictor: PredictorFit) -> Adjusted:
     columns = choose_columns(basis, response.leading, hypothesis, adjustment)
     inputs = inputs_of(basis, hypothesis, adjustment, columns)
     copies = follows_one_input(basis, hypothesis, columns)
-    moderators = moderator_shapes(inputs.ranks, adjustment.fitted_response)
+    moderators = moderator_shapes(inputs.ranks, adjustment.fitted_response, basis.observed)
     correlation, carrying = None, None
     if not shared.dependence.is_absent:
         correlation = fit_correlation(
@@ -160,9 +164,8 @@ def adjusted(shared: Shared, predictor: PredictorFit) -> Adjusted:
         own = basis.strata.center(hypothesis.take(basis.z)[:, : len(shared.rows)])
         carrying = carrying_units(project_off(own, adjustment.design), correlation)
     sides = predictor_sides(basis, hypothesis, carrying)
-    return Adjusted(
-        sides, adjustment, moderators, inputs.affordable(tuning), copies, correlation, carrying
-    )
+    searched = inputs.affordable(basis.observed, tuning)
+    return Adjusted(sides, adjustment, moderators, searched, copies, correlation, carrying)
 
 
 def search_if(
@@ -186,6 +189,7 @@ def search_if(
         design=fit.adjustment.design,
         rows=shared.rows,
         strata=shared.basis.strata,
+        observed=shared.basis.observed,
         tuning=shared.basis.setup.tuning,
     )
     ridge = xp.where(look == LOOKS.index("whitened"), shared.response.ridge, xp.inf)
@@ -197,7 +201,7 @@ def freedom(shared: Shared, fit: Adjusted, extension: Extension) -> Float[Array,
     """The rows, less the ranks of the strata, the design and any further terms."""
     xp = namespace(shared.rows)
     rank = xp.sum(fit.adjustment.design**2) + extension.rank
-    return len(shared.rows) - shared.basis.strata.absorbed - rank
+    return shared.basis.observed.count(len(shared.rows)) - shared.basis.strata.absorbed - rank
 
 
 def examine(shared: Shared, fit: Adjusted, extension: Extension) -> Evidence:
@@ -206,7 +210,7 @@ def examine(shared: Shared, fit: Adjusted, extension: Extension) -> Evidence:
     if fit.correlation is not None:
         shared, fit, extension = _decorrelated(fit.correlation, shared, fit, extension)
     design, shapes, units = fit.adjustment.design, fit.moderators, shared.units
-    series = shared.dependence.series
+    series, observed = shared.dependence.series, shared.basis.observed
 
     # Under these conditions, linear data does not pay for the rows of zeros that a search fills.
     def off_design(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
@@ -218,8 +222,8 @@ def examine(shared: Shared, fit: Adjusted, extension: Extension) -> Evidence:
         carriers = find_carriers(sides, whole, foretold, units)
         return smearing(sides.split()[0], whole), carriers, in_time
 
-    sides = _residuals(fit.sides.holding(off_design(fit.sides.rows)))
-    foretold = foretell(sides, shapes[:, :-1].reshape(-1, shapes.shape[2]))
+    sides = _residuals(fit.sides.holding(off_design(fit.sides.rows)), observed)
+    foretold = foretell(sides, shapes[:, :-1].reshape(-1, shapes.shape[2]), observed)
     smeared, carriers, in_time = ops.cond(
         extension.used,
         lambda: leverages(xp.concatenate([design, extension.terms])),
@@ -227,7 +231,7 @@ def examine(shared: Shared, fit: Adjusted, extension: Extension) -> Evidence:
     )
     # A group already multiplies the number of scores by its size.
     directions = setup.tuning.interacting if sides.sizes[0] == 1 else 1
-    features = response_features(shared.response, shapes, off_design, directions, setup)
+    features = response_features(shared.response, shapes, off_design, directions, observed, setup)
     tally = tally_looks(features.by_look, sides, SIDES, smeared, units, in_time, setup.block_length)
     return Evidence(tally, carriers, features.weights, features.moderators)
 
@@ -253,6 +257,8 @@ def _decorrelated(
     return shared._replace(response=response), fit, extension._replace(terms=terms)
 
 
-def _residuals(left: Blocks) -> Blocks:
+def _residuals(left: Blocks, observed: Observed) -> Blocks:
     """What the design has `left` of each side, orthonormal; 0 where the others fix a row."""
-    return left.holding(orthonormalize(normalized(left.rows, DETERMINED_SHARE), left.owners))
+    n = left.rows.shape[1]
+    least = DETERMINED_SHARE * observed.count(n) / n
+    return left.holding(orthonormalize(normalized(left.rows, least), left.owners))

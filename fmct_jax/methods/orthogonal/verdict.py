@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import divide
@@ -13,7 +13,7 @@ from fmct_jax.methods.orthogonal.looks import Combined, drawn_logs
 from fmct_jax.methods.orthogonal.response import ResponseCoordinates
 from fmct_jax.methods.orthogonal.search.flexible import Misfit
 from fmct_jax.methods.orthogonal.tuning import LOOKS, Setup, Tuning
-from fmct_jax.methods.problem import CoordinateTest
+from fmct_jax.methods.problem import CoordinateTest, Predictors
 from fmct_jax.status import Status
 
 SMALLEST_PVALUE = 1e-37
@@ -55,12 +55,13 @@ def conclude(
     verdict: Verdict,
     multipliers: Float[Array, "pools draws"],
     response: ResponseCoordinates,
-    units: Int[Array, " n"] | None,
+    predictors: Predictors,
     setup: Setup,
 ) -> CoordinateTest:
     """Step 8, the status, and the draws that picture the null distribution."""
     xp, tuning = namespace(multipliers), setup.tuning
-    n = verdict.residuals.shape[1]
+    held, units = len(predictors.x), predictors.clusters
+    n = predictors.observed.first(held).count(held)
     count = n if units is None else units.max() + 1
     # Units that are few leave Student's t far from a normal deviate.
     freedom = xp.maximum(verdict.freedom - (n - count), 4) if setup.model.small else None

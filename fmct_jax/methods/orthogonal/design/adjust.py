@@ -1,5 +1,6 @@
 """The design of one hypothesis: the functions of the other predictors that both sides lose."""
 
+from functools import partial
 from typing import NamedTuple
 
 from jax import Array
@@ -7,7 +8,8 @@ from jaxtyping import Bool, Float, Int
 
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import orthonormalize
-from fmct_jax._math.numerics import effective_rank, matmul, project_off, unit_rows
+from fmct_jax._math.numerics import effective_rank, matmul, project_off
+from fmct_jax._math.observed import Observed
 from fmct_jax.methods.orthogonal.design.basis import Basis
 from fmct_jax.methods.orthogonal.design.forward import ForwardFit, forward_select, term_budget
 from fmct_jax.methods.orthogonal.response import ResponseCoordinates
@@ -43,8 +45,8 @@ def select_for_predictor(
     if clusters is not None:
         # An unlabeled row is a cluster by itself.
         clusters = xp.concatenate([clusters, xp.arange(n, rows, dtype=clusters.dtype)])
-    visible, steps = fit.hypothesis.visible(p), term_budget(rows, basis.setup.tuning)
-    selection = forward_select(terms, basis.strata.center(target), visible, steps, clusters)
+    visible, tuning = fit.hypothesis.visible(p), basis.setup.tuning
+    selection = forward_select(terms, basis.strata.center(target), visible, tuning, clusters)
     return fit._replace(selection=selection)
 
 
@@ -67,13 +69,20 @@ def adjust(
     fitted = own[:, :n] - residuals
 
     # A large unlabeled sample can select more terms than n rows afford; the fit stands for them.
-    chosen = xp.concatenate([for_response, for_predictor.chosen[: len(for_response)]])
+    observed, budget = basis.observed, partial(term_budget, tuning=basis.setup.tuning)
+    chosen = xp.concatenate([for_response, observed.within(budget, n, for_predictor.chosen, -1)])
     selected = xp.where(chosen[:, None] >= 0, basis.labeled.functions[chosen], 0)
     z = center(basis.z[:, :n]) * visible[:, None]
-    dense = unit_rows(z if basis.loadings is None else matmul(basis.loadings, z))
-    design = span(selected, unit_rows(center(fitted)), dense)
-    if len(dense) > max(n // 10, 12) and not basis.setup.model.all_linear:
-        design = _drop_unless_needed(design, len(dense), [leading, center(own[:, :n])], basis)
+    dense = observed.unit(z if basis.loadings is None else matmul(basis.loadings, z))
+    design = span(observed, selected, observed.unit(center(fitted)), dense)
+
+    def are_costly(rows: int) -> bool:
+        return len(dense) > max(rows // 10, 12) and not basis.setup.model.all_linear
+
+    if observed.may_hold(are_costly, n):
+        needed = _are_needed(design, len(dense), [leading, center(own[:, :n])], basis)
+        kept = xp.where(observed.by_count(are_costly, n), needed, True)
+        design = xp.concatenate([design[: -len(dense)], design[-len(dense) :] * kept])
 
     either = xp.concatenate([for_response, for_predictor.chosen])
     parents = xp.where(either >= 0, basis.labeled.parents[:, either], -1)
@@ -86,18 +95,18 @@ def adjust(
     )
 
 
-def span(*blocks: Float[Array, "_ n"]) -> Float[Array, "d n"]:
+def span(observed: Observed, *blocks: Float[Array, "_ n"]) -> Float[Array, "d n"]:
     """Gram–Schmidt on the constant and these centered terms."""
     xp = namespace(blocks)
     n = blocks[0].shape[1]
-    constant = xp.full((1, n), n**-0.5, blocks[0].dtype)
+    constant = observed.only(xp.full((1, n), observed.count(n) ** -0.5, blocks[0].dtype))
     return orthonormalize(xp.concatenate([constant, *blocks]))
 
 
-def _drop_unless_needed(
+def _are_needed(
     design: Float[Array, "d n"], count: int, sides: list[Float[Array, "_ n"]], basis: Basis
-) -> Float[Array, "d n"]:
-    """Keep the last `count` terms if they explain a side well beyond chance.
+) -> Bool[Array, ""]:
+    """Whether the last `count` terms explain a side well beyond chance.
 
     They cost a small sample dearly, but selection misses many small effects that add up.
 
@@ -106,7 +115,7 @@ def _drop_unless_needed(
     """
     xp = namespace(design)
     block, needed = design[-count:], xp.array(False)
-    rows = design.shape[1] - basis.strata.absorbed
+    rows = basis.observed.count(design.shape[1]) - basis.strata.absorbed
     rank, freedom = xp.sum(block**2), xp.maximum(rows - xp.sum(design**2), 1)
     for side in sides:
         left = project_off(side, design)
@@ -114,4 +123,4 @@ def _drop_unless_needed(
         chance = xp.sum(left**2) * rank / freedom
         explained = xp.sum(matmul(block, side.T) ** 2)
         needed = needed | (explained > chance * xp.exp(basis.setup.tuning.dense_deviate * error))
-    return xp.concatenate([design[:-count], block * needed])
+    return needed

@@ -9,9 +9,13 @@ from jaxtyping import Bool, Float, Int
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import orthonormalize
-from fmct_jax._math.numerics import column_sums, divide, matmul, ranks_and_order, unit_rows
+from fmct_jax._math.numerics import column_sums, divide, matmul, ranks_and_order
+from fmct_jax._math.observed import Observed
 from fmct_jax.methods.orthogonal.tuning import Setup, Tuning
 from fmct_jax.scores.strata import Strata
+
+# Every predictor gets a linear term while that leaves this many.
+SPARE_ROWS = 8
 
 
 class Terms(NamedTuple):
@@ -20,6 +24,7 @@ class Terms(NamedTuple):
     parents: Int[Array, "2 m"]
     threshold: Float[Array, " m"]
     """The chi-square value that admits each."""
+    observed: Observed
 
 
 class Basis(NamedTuple):
@@ -36,6 +41,10 @@ class Basis(NamedTuple):
     """Of the leading principal components, if the rows cannot afford every linear term."""
     strata: Strata
     setup: Setup
+
+    @property
+    def observed(self) -> Observed:
+        return self.labeled.observed
 
     def oriented(self, leading: Float[Array, "k n"]) -> "Basis":
         """The response says which way is up, so that a column's sign changes nothing."""
@@ -55,6 +64,7 @@ def build_basis(
     z: Float[Array, "p rows"],
     n: int,
     strata: Strata,
+    observed: Observed,
     setup: Setup,
     pairs: Int[Array, "2 pairs"] | None = None,
 ) -> Basis:
@@ -64,8 +74,9 @@ def build_basis(
     """
     xp, (p, rows) = namespace(z), z.shape
     each, related = terms_each(setup.tuning), setup.model.related
-    doubled, order = ops.vmap(ranks_and_order)(z)
-    ranks = (doubled - rows).astype(z.dtype) / rows
+    doubled, order = ops.vmap(ranks_and_order)(observed.only(z, xp.inf))
+    count = observed.count(rows)
+    ranks = observed.only((doubled - count).astype(z.dtype) / count)
     # Chebyshev's polynomials. Of a rank they are bounded, so no outlier carries one.
     degrees = xp.arange(1, each - 1, dtype=z.dtype)[:, None, None]
     curves = xp.cos(degrees * xp.arccos(ranks)).reshape(-1, rows)
@@ -81,15 +92,18 @@ def build_basis(
     counts = [p, (each - 1) * p, pairs.shape[1]]
     threshold = xp.asarray(np.repeat(thresholds, counts), z.dtype)
     # Two categories can bend only together, so their cells are a kind of their own.
-    extreme = (doubled == doubled.min(1)[:, None]) | (doubled == doubled.max(1)[:, None])
+    lowest, highest = doubled.min(1)[:, None], observed.only(doubled).max(1)[:, None]
+    extreme = (doubled == lowest) | (doubled >= highest)
     cells = extreme.all(1)[parents].all(0) & (parents[0] != parents[1])
     threshold = xp.where(cells, 2 * xp.log(cells.sum().clip(5).astype(z.dtype)), threshold)
     if strata.labels is not None:
         # Selection counts rows, and the strata leave fewer degrees of freedom than that.
         threshold = threshold * n / xp.maximum(n - strata.absorbed, 1).astype(z.dtype)
-    pooled = Terms(unit_rows(strata.center(functions)), parents, threshold)
-    labeled = pooled if rows == n else pooled._replace(functions=unit_rows(functions[:, :n]))
-    order = order if rows == n else ops.vmap(lambda row: _labeled_only(row, n))(order)
+    labeled = pooled = Terms(observed.unit(strata.center(functions)), parents, threshold, observed)
+    if rows > n:
+        first = observed.first(n)
+        labeled = Terms(first.unit(functions[:, :n]), parents, threshold, first)
+        order = ops.vmap(lambda row: _labeled_only(row, n))(order)
     tied = xp.diff(xp.take_along_axis(z[:, :n], order, axis=1)) == 0
     many_valued, loadings = ~extreme.all(1), _loadings(z, n, setup)
     return Basis(
@@ -119,7 +133,7 @@ def promising_pairs(
 def _loadings(z: Float[Array, "p rows"], n: int, setup: Setup) -> Float[Array, "k p"] | None:
     """The leading principal components, by subspace iteration from a fixed start."""
     xp, p, tuning = namespace(z), len(z), setup.tuning
-    if p <= tuning.linear_terms and (setup.model.all_linear or p <= n - 8):
+    if p <= tuning.linear_terms and (setup.model.all_linear or p <= n - SPARE_ROWS):
         return None
     count = min(max(n // 20, 1), tuning.components, p)
     start = xp.asarray(np.cos(np.outer(np.arange(count), np.arange(p) + 0.5) * np.pi / p), z.dtype)

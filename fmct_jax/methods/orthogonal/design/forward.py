@@ -1,5 +1,6 @@
 """Forward selection of terms."""
 
+from functools import partial
 from typing import NamedTuple
 
 from jax import Array
@@ -9,7 +10,6 @@ from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import (
     LEAST_FREE,
-    centered,
     column_sums,
     divide,
     effective_rank,
@@ -45,7 +45,7 @@ def forward_select(
     terms: Terms,
     targets: Float[Array, "q rows"],
     visible: Bool[Array, " p"],
-    steps: int,
+    tuning: Tuning,
     clusters: Int[Array, " rows"] | None = None,
 ) -> ForwardFit:
     """Add the term that best explains the `targets`, while it passes its threshold.
@@ -54,8 +54,10 @@ def forward_select(
     With `clusters`, the sandwich sums over each.
     """
     xp = namespace(targets)
-    functions, rows = terms.functions, targets.shape[1]
-    targets = centered(targets)
+    functions, observed, rows = terms.functions, terms.observed, targets.shape[1]
+    budget = partial(term_budget, tuning=tuning)
+    steps, afforded = budget(rows), observed.by_count(budget, rows)
+    targets = observed.centered(targets)
     exact = 1e-9 * xp.sum(targets**2)
 
     def advance(state: _State) -> _State:
@@ -72,7 +74,7 @@ def forward_select(
         new = divide(new, xp.linalg.norm(new))
         basis, left = ops.put_rows(basis, step, new), project_off(residuals, new)
         # Two estimates of the gain that noise alone would give the new term.
-        usual = total / (rows - step - 1)
+        usual = total / (observed.count(rows) - step - 1)
         sandwich = _sandwich(left, new, basis, clusters)
         going = (merit[best] > xp.maximum(usual, sandwich)) & (total > exact)
         chosen = ops.put_rows(state.fit.chosen, step, xp.where(going, best, -1)[None])
@@ -86,7 +88,7 @@ def forward_select(
         basis=xp.zeros((steps, rows), targets.dtype),
         remaining=visible[terms.parents].all(0).astype(targets.dtype),
     )
-    return ops.while_loop(lambda state: state.going & (state.step < steps), advance, start).fit
+    return ops.while_loop(lambda state: state.going & (state.step < afforded), advance, start).fit
 
 
 def _sandwich(

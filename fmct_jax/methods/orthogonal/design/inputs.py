@@ -1,5 +1,6 @@
 """The other predictors that one hypothesis searches among, and whether one of them copies it."""
 
+from functools import partial
 from typing import NamedTuple
 
 from jax import Array
@@ -7,7 +8,8 @@ from jaxtyping import Bool, Float, Int
 
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
-from fmct_jax._math.numerics import matmul, unit_rows
+from fmct_jax._math.numerics import matmul
+from fmct_jax._math.observed import Observed
 from fmct_jax.methods.orthogonal.design.adjust import Adjustment
 from fmct_jax.methods.orthogonal.design.basis import Basis, terms_each
 from fmct_jax.methods.orthogonal.tuning import Tuning
@@ -21,10 +23,13 @@ class Inputs(NamedTuple):
     ranks: Float[Array, "q n"]
     active: Bool[Array, " q"]
     """Whether either side's selection uses each."""
+    is_input: Bool[Array, " q"]
+    """False for the rows of zeros that stand where more observations would afford more inputs."""
 
-    def affordable(self, tuning: Tuning) -> "Inputs":
+    def affordable(self, observed: Observed, tuning: Tuning) -> "Inputs":
         """The first, as many as the flexible step has rows for."""
-        return Inputs(*(part[: _affordable(self.values.shape[1], tuning)] for part in self))
+        rule, n = partial(_affordable, tuning=tuning), self.values.shape[1]
+        return Inputs(*(observed.within(rule, n, part) for part in self))
 
 
 def choose_columns(
@@ -33,12 +38,17 @@ def choose_columns(
     """Of too many, those in a fit come first, then those that either side follows most."""
     xp, tuning = namespace(leading), basis.setup.tuning
     p, n = basis.ranks.shape
-    if p <= min(tuning.moderators, _affordable(n, tuning)):
+
+    def are_too_many(rows: int) -> bool:
+        return p > min(tuning.moderators, _affordable(rows, tuning))
+
+    if not basis.observed.may_hold(are_too_many, n):
         return slice(None)
-    sides = unit_rows(xp.concatenate([hypothesis.take(basis.z)[:, :n], leading[:1]]))
+    sides = basis.observed.unit(xp.concatenate([hypothesis.take(basis.z)[:, :n], leading[:1]]))
     squares = matmul(basis.labeled.functions[: terms_each(tuning) * p], sides.T) ** 2
     merit = squares.sum(1).reshape(-1, p).max(0) + adjustment.active * len(sides)
-    return ops.top_k(xp.where(hypothesis.visible(p), merit, -1), min(p, tuning.moderators))[1]
+    best = ops.top_k(xp.where(hypothesis.visible(p), merit, -1), min(p, tuning.moderators))[1]
+    return xp.where(basis.observed.by_count(are_too_many, n), best, xp.arange(len(best)))
 
 
 def inputs_of(
@@ -47,11 +57,13 @@ def inputs_of(
     p, n = basis.ranks.shape
     visible = hypothesis.visible(p)[columns, None]
     values, ranks = basis.z[columns, :n] * visible, basis.ranks[columns] * visible
-    return Inputs(values, ranks, adjustment.active[columns])
+    return Inputs(
+        values, ranks, adjustment.active[columns], namespace(values).ones(len(values), bool)
+    )
 
 
-def _affordable(n: int, tuning: Tuning) -> int:
-    return max(n // tuning.rows_per_term, 1)
+def _affordable(rows: int, tuning: Tuning) -> int:
+    return max(rows // tuning.rows_per_term, 1)
 
 
 def follows_one_input(
@@ -66,7 +78,7 @@ def follows_one_input(
     if len(hypothesis.members) > 1 or n < basis.setup.tuning.copy_rows:
         return xp.array(False)
     ordered = hypothesis.take(basis.z)[0][basis.order[columns]]
-    steps = xp.sign(xp.diff(ordered))
+    steps = xp.sign(xp.diff(ordered)) * (xp.arange(1, n) < basis.observed.count(n))
     pairs, moves = xp.pad(steps[:, 1:] * steps[:, :-1], [(0, 0), (1, 0)]), xp.abs(steps)
     counted = [pairs < 0, pairs > 0, steps, moves, moves * basis.tied[columns]]
     turns, runs, rise, distance, moves_in_ties = xp.stack(counted).sum(2)

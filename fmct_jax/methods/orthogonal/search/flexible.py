@@ -18,17 +18,16 @@ from fmct_jax._math.numerics import (
     matmul,
     normalized,
     project_off,
-    standard_rows,
     subsample,
-    unit_rows,
 )
+from fmct_jax._math.observed import Observed
 from fmct_jax._runtime.batching import batch_size_for
 from fmct_jax._runtime.branching import rare_cond
 from fmct_jax.methods.orthogonal.design.adjust import span
 from fmct_jax.methods.orthogonal.design.inputs import Inputs
 from fmct_jax.methods.orthogonal.response import whiten
 from fmct_jax.methods.orthogonal.search.kernel import learn_geometry
-from fmct_jax.methods.orthogonal.search.pursuit import pursue, pursuit_budget
+from fmct_jax.methods.orthogonal.search.pursuit import Searched, pursue, pursuit_budget
 from fmct_jax.methods.orthogonal.search.screen import screen
 from fmct_jax.methods.orthogonal.search.spectrum import (
     Amplitudes,
@@ -70,6 +69,7 @@ class Sample(NamedTuple):
     rows: Int[Array, " n"]
     """In the order that subsamples spread over."""
     strata: Strata
+    observed: Observed
     tuning: Tuning
     observations: Int[Array, ""] | None = None
     """If given, only this many first rows are observations, and the others repeat them."""
@@ -77,7 +77,7 @@ class Sample(NamedTuple):
     def distinct(self, among: int) -> Any:
         """How many observations a subsample of this size holds."""
         if self.observations is None:
-            return among
+            return self.observed.count(among)
         return namespace(self.observations).minimum(self.observations, among).astype(self.own.dtype)
 
 
@@ -86,21 +86,21 @@ def extend(sample: Sample, ridge: Float[Array, ""]) -> Extension:
 
     The response is whitened up to the `ridge`, unless that is infinite.
     """
-    xp, inputs, strata, n = namespace(ridge), sample.inputs, sample.strata, len(sample.rows)
-    values, tuning = strata.center(inputs.values), sample.tuning
-    linear = span(unit_rows(values))
+    xp, inputs, strata, observed = namespace(ridge), sample.inputs, sample.strata, sample.observed
+    values, tuning, n = strata.center(inputs.values), sample.tuning, len(sample.rows)
+    linear, count = span(observed, observed.unit(values)), observed.count(n)
     predictor, sides = _associated_sides(sample, ridge, linear)
-    gram = matmul(values, values.T) / n
-    slopes = solve_positive(gram + 0.01 * identity_like(gram), matmul(values, predictor) / n)
-    slopes = divide(slopes, matmul(slopes, values).std())
+    gram = matmul(values, values.T) / count
+    slopes = solve_positive(gram + 0.01 * identity_like(gram), matmul(values, predictor) / count)
+    slopes = divide(slopes, xp.sqrt(observed.mean(observed.centered(matmul(slopes, values)) ** 2)))
     # The sides are correlated, so their sum shows a shared cause through less noise.
-    pooled = standard_rows(sides[:1] + sides[1])[0]
+    pooled = observed.standard(sides[:1] + sides[1])[0]
     if sample.observations is not None:
         pooled = pooled * (xp.arange(n) < sample.observations)
-    ranks = _with_index(inputs, slopes)
-    landmarks = evenly_spaced(sample.rows, tuning.screen_landmarks)
+    ranks = _with_index(sample, slopes)
+    landmarks = evenly_spaced(sample.rows, tuning.screen_landmarks, count)
     suspected, scales = screen(
-        pooled, inputs.values, ranks, inputs.active, linear, landmarks, sample.distinct(n), tuning
+        pooled, inputs, ranks, linear, landmarks, sample.distinct(n), observed, tuning
     )
     # Few rows show even a dominant cause faintly, and searching them takes little time.
     strong = matmul(sides[0], sides[1]) > tuning.strong_correlation
@@ -136,13 +136,14 @@ def _associated_sides(
     features = ops.cond(xp.isfinite(ridge), lambda: whiten(plain, ridge), lambda: plain)
     predictions = matmul(matmul(residuals, features.T), features)
     if len(features) > 1:
-        copies = len(sample.rows) / sample.distinct(len(sample.rows))
+        copies = sample.observed.count(len(sample.rows)) / sample.distinct(len(sample.rows))
         free = free_share(linear * copies**0.5)
         predictions = predictions - residuals * column_sums(features**2) * copies / free
     predictions = divide(predictions, xp.linalg.norm(predictions))
     # Adding the residuals themselves puts the rows of zeros last among the eigenvectors.
     weights = eigh(matmul(residuals, (predictions + 2 * residuals).T))[1][:, -1]
-    sides = standard_rows(xp.stack([matmul(weights, residuals), matmul(weights, predictions)]))
+    sides = xp.stack([matmul(weights, residuals), matmul(weights, predictions)])
+    sides = sample.observed.standard(sides)
     sides = xp.where(xp.sum(sides[1] ** 3) < 0, -sides, sides)  # an eigenvector has no sign
     predictor = matmul(matmul(own, sides[0]) / own.shape[1], own)
     return predictor, normalized(project_off(sides, linear))
@@ -156,7 +157,7 @@ def _input_prior(
     The sides lie off the linear terms, so their slopes are evidence that the search has not used.
     """
     xp = namespace(sides)
-    values = unit_rows(sample.strata.center(sample.inputs.values))
+    values = sample.observed.unit(sample.strata.center(sample.inputs.values))
     gram = matmul(values, values.T)
     duals = normalized(solve_positive(gram + 1e-3 * identity_like(gram), values), least=1e-30)
     # Each side as it was before the linear fit, on the scale of what that fit leaves.
@@ -166,16 +167,17 @@ def _input_prior(
         weights = matmul(left, side)
         whole.append(divide(matmul(weights, rows), xp.linalg.norm(matmul(weights, left))))
     pooled = (whole[0] + whole[1]) / xp.sqrt(2 + 2 * matmul(sides[0], sides[1]).clip(0))
-    squares = matmul(duals, pooled) ** 2 * xp.maximum(sample.distinct(len(pooled)) - len(values), 1)
+    freedom = sample.distinct(len(pooled)) - sample.inputs.is_input.sum(dtype=values.dtype)
+    squares = matmul(duals, pooled) ** 2 * xp.maximum(freedom, 1)
     odds = (1 + xp.minimum(squares, sample.tuning.linear_evidence)) * values.any(1)
     odds = xp.append(odds, odds.max() / 2)
     return divide(odds, odds.sum())
 
 
-def _with_index(inputs: Inputs, slopes: Float[Array, " q"]) -> Float[Array, "q+1 n"]:
+def _with_index(sample: Sample, slopes: Float[Array, " q"]) -> Float[Array, "q+1 n"]:
     """The inputs' ranks, and what the index's would be if it were normal."""
-    xp = namespace(slopes)
-    index = standard_rows(matmul(slopes[None], inputs.values))
+    xp, inputs = namespace(slopes), sample.inputs
+    index = sample.observed.standard(matmul(slopes[None], inputs.values))
     return xp.concatenate([inputs.ranks, xp.tanh(0.85 * index)])
 
 
@@ -206,15 +208,14 @@ def _fit(
     bends, or where the two bend together, and never for the response alone.
     """
     xp, inputs, rows, strata = namespace(scales), sample.inputs, sample.rows, sample.strata
-    tuning = sample.tuning
+    observed, tuning = sample.observed, sample.tuning
     n, few = len(rows), evenly_spaced(rows, tuning.learning_rows)
     freedom = sample.distinct(n) - strata.absorbed
-    values, some = subsample(inputs.values, few), standard_rows(subsample(sides, few))
-    geometry = learn_geometry(
-        scales, slopes, values, some, restrict(linear, few), sample.distinct(len(few)), tuning
-    )
+    values, some = subsample(inputs.values, few), observed.standard(subsample(sides, few))
+    lines, distinct = restrict(linear, few), sample.distinct(len(few))
+    geometry = learn_geometry(scales, slopes, values, some, lines, distinct, observed, tuning)
     landmarks = evenly_spaced(rows, _landmark_count(n, tuning))
-    spectrum = kernel_spectrum(geometry, inputs.values, landmarks, linear, strata)
+    spectrum = kernel_spectrum(geometry, inputs.values, landmarks, linear, strata, observed)
     fit = fit_amplitudes(sides, spectrum, freedom - xp.sum(linear**2))
 
     # A response that bends alone is no threat to the level, and correlated sides overfit together.
@@ -223,12 +224,11 @@ def _fit(
     coupled = fit.deviate > tuning.coupling_deviate * chance
     # A fit that failed goes on too, so that its NaN reaches the status.
     used = bends | coupled & (fit.gains.sum() > tuning.gain * chance) | xp.isnan(fit.gains.sum())
-    ranks, picked = _with_index(inputs, geometry.slopes), evenly_spaced(rows, tuning.box_rows)
+    ranks, picked = _with_index(sample, geometry.slopes), evenly_spaced(rows, tuning.box_rows)
 
     values, prior = geometry.with_index(inputs.values), _input_prior(sample, sides, linear)
-    found = pursue(
-        ranks, values, prior, sides, linear, picked, sample.distinct(len(picked)), tuning
-    )
+    searched = Searched(ranks, values, prior, xp.append(inputs.is_input, True))
+    found = pursue(searched, sides, linear, picked, sample.distinct(len(picked)), observed, tuning)
     boxes = strata.unit(found.terms * (found.explanatory | (found.clear & coupled))[:, None])
     extension = partial(_add_terms, sample, spectrum, fit, boxes, sides, linear, freedom)
     return ops.cond(used | found.explanatory[0], extension, partial(no_extension, inputs, tuning))
@@ -253,10 +253,10 @@ def _add_terms(
     # Undersmooth what is shared: there a misfit is a bias, and not only noise.
     wanted = fit.shared * values > tuning.shared_signal_to_noise
     spare = freedom - xp.sum(design**2)
-    afforded = xp.arange(len(values)) < _affordable_share(n, tuning) * spare
-    eigenvectors = matmul(
-        (loadings * (wanted & afforded)[:, None])[: _eigenvector_budget(n, tuning)], features
-    )
+    share = sample.observed.by_count(partial(_affordable_share, tuning=tuning), n)
+    taken = loadings * (wanted & (xp.arange(len(values)) < share * spare))[:, None]
+    taken = sample.observed.within(partial(_eigenvector_budget, tuning=tuning), n, taken)
+    eigenvectors = matmul(taken, features)
     terms = project_off(xp.concatenate([linear, eigenvectors, boxes]), design)
     # Projecting again removes the rounding error that normalizing has magnified.
     terms = project_off(orthonormalize(terms), design)

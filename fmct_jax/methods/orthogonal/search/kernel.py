@@ -17,6 +17,7 @@ from fmct_jax._math.numerics import (
     project_off,
     subsample,
 )
+from fmct_jax._math.observed import Observed
 from fmct_jax.methods.orthogonal.tuning import Tuning
 
 
@@ -65,10 +66,15 @@ def matern(
 
 
 def kernel_features(
-    points: Float[Array, "q n"], landmarks: Int[Array, " m"], roughness: Float[Array, ""] | float
+    points: Float[Array, "q n"],
+    landmarks: Int[Array, " m"],
+    roughness: Float[Array, ""] | float,
+    observed: Observed,
 ) -> Float[Array, "m n"]:
     """Rows whose inner products approximate the kernel, by Nyström's method."""
     columns = matern(subsample(points, landmarks), points, roughness)
+    if observed.present is not None:
+        columns = observed.only(columns) * subsample(observed.present[None], landmarks).T
     among = subsample(columns, landmarks)
     return matmul(cholesky(among + 0.01 * identity_like(among))[1], columns)
 
@@ -80,6 +86,7 @@ def learn_geometry(
     sides: Float[Array, "2 m"],
     linear: Float[Array, "l m"],
     distinct: Any,
+    observed: Observed,
     tuning: Tuning,
 ) -> Geometry:
     """Climb the restricted likelihood of both `sides`, from these `scales` and `slopes`.
@@ -105,7 +112,7 @@ def learn_geometry(
         step, _, parameters, mean, square = state
         geometry = unpack(parameters)
         gain, descent, by_amplitude = likelihood(
-            geometry, parameters[-1], inputs, sides, linear, distinct
+            geometry, parameters[-1], inputs, sides, linear, distinct, observed
         )
         # The penalties switch off the inputs that do not earn their place.
         by_scale = descent.log_scales + tuning.scale_penalty * xp.exp(geometry.log_scales)
@@ -127,7 +134,7 @@ def learn_geometry(
     logit = math.log(tuning.roughness / (1 - tuning.roughness))
     parameters = xp.concatenate([xp.log(scales), xp.asarray([0] * q + [logit, 0], inputs.dtype)])
     # Repeated observations multiply the kernel's eigenvalues.
-    parameters = ops.put(parameters, -1, xp.log(distinct / inputs.shape[1]))
+    parameters = ops.put(parameters, -1, xp.log(distinct / observed.count(inputs.shape[1])))
     zero = xp.zeros((), inputs.dtype)
     initial = _Climb(zero, zero, parameters, 0 * parameters, 0 * parameters)
     return unpack(ops.while_loop(worthwhile, climb, initial).parameters)
@@ -140,6 +147,7 @@ def likelihood(
     sides: Float[Array, "2 m"],
     linear: Float[Array, "l m"],
     distinct: Any,
+    observed: Observed,
 ) -> tuple[Float[Array, ""], Geometry, Float[Array, ""]]:
     """The gain in log likelihood over noise, and minus its gradient in the first two arguments.
 
@@ -153,6 +161,8 @@ def likelihood(
     points, hat = geometry.place(inputs), matmul(linear.T, linear)
     distance, freedom = _distances(points, points), distinct - xp.sum(linear**2)
     decay, roughness = xp.exp(log_amplitude - distance), geometry.roughness
+    if observed.present is not None:
+        decay = observed.only(decay) * observed.present[:, None]
     kernel = (1 + (1 - roughness) * distance) * decay
     restricted = project_off(project_off(kernel, linear).T, linear)
     root = cholesky(restricted + identity_like(restricted))[1]

@@ -15,10 +15,19 @@ from jaxtyping import Bool, Float, Int
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import restrict
-from fmct_jax._math.numerics import divide, matmul, normalized, project_off, subsample, unit_rows
+from fmct_jax._math.numerics import divide, matmul, normalized, project_off, subsample
+from fmct_jax._math.observed import Observed
 from fmct_jax.methods.orthogonal.tuning import Tuning
 
 _PHASES = 4
+
+
+class Searched(NamedTuple):
+    ranks: Float[Array, "q n"]
+    values: Float[Array, "q n"]
+    prior: Float[Array, " q"]
+    """Each input's chance to be involved."""
+    is_input: Bool[Array, " q"]
 
 
 class Pursuit(NamedTuple):
@@ -78,55 +87,56 @@ def pursuit_budget(rows: int, tuning: Tuning) -> int:
 
 
 def pursue(
-    ranks: Float[Array, "q n"],
-    values: Float[Array, "q n"],
-    prior: Float[Array, " q"],
+    inputs: Searched,
     sides: Float[Array, "2 n"],
     linear: Float[Array, "l n"],
     sample: Int[Array, " m"],
     distinct: Any,
+    observed: Observed,
     tuning: Tuning,
 ) -> Pursuit:
     """The terms that explain both `sides` most on the `sample`, of this many `distinct` rows.
 
     A new box is an earlier one cut along one input's `ranks`. The seeds are single cuts, since two
-    jumps can show in their product alone. A wave runs over one input's `values`. Each input has
-    its `prior` chance to be involved.
+    jumps can show in their product alone. A wave runs over one input's `values`.
     """
-    xp = namespace(ranks)
+    xp, (ranks, values, prior, is_input) = namespace(sides), inputs
     (q, n), m, dtype = ranks.shape, len(sample), ranks.dtype
     count, sides = pursuit_budget(m, tuning), subsample(sides, sample)
-    cuts, waves = _cuts(subsample(ranks, sample), tuning), _waves(ranks, m, tuning)
-    low, high = values.min(1, keepdims=True), values.max(1, keepdims=True)
+    rows, cuts = observed.count(m), _cuts(subsample(ranks, sample), observed, tuning)
+    waves, waves_each = _waves(ranks, m, observed, tuning)
+    low = observed.only(values, xp.inf).min(1, keepdims=True)
+    high = observed.only(values, -xp.inf).max(1, keepdims=True)
     places = divide(2 * values - low - high, high - low)
     starts = tuning.box_starts if m <= tuning.learning_rows else (0,)
     upper = (ranks > xp.asarray(starts, dtype)[:, None, None]).reshape(-1, n)
-    seeds = xp.concatenate([xp.ones_like(ranks[:1]), upper, ~upper])
+    seeds = observed.only(xp.concatenate([xp.ones_like(ranks[:1]), upper, ~upper]))
 
-    prices = -2 * xp.log(prior + 1e-9)
+    prices = xp.where(is_input, -2 * xp.log(prior + 1e-9), xp.inf)
     # A category has few places to cut. Elsewhere, neighbouring cuts are nearly one candidate.
     sizes = cuts.above.sum(0).reshape(q, -1)
     choices = ((xp.sum(xp.diff(sizes) != 0, axis=1) + 1) / 2).clip(1).astype(dtype)
     seed_prices = xp.tile(prices + 2 * xp.log(choices.clip(max=len(starts))), 2 * len(starts))
     parent_prices = xp.concatenate([xp.full(2 * count + 1, 2 * math.log(3), dtype), seed_prices])
     cut_prices = (prices + 2 * xp.log(choices))[cuts.inputs]
-    wave_prices = prices[waves.inputs] + 2 * math.log(len(waves.inputs) / q)
+    wave_prices = prices[waves.inputs] + 2 * xp.log(xp.asarray(waves_each, dtype))
 
     def grow(state: _State) -> _State:
         step, parents = state.step, subsample(state.parents, sample)
         left = normalized(project_off(sides, state.basis), least=1e-30)
         # Bounded, or a box would only gather a few outliers.
-        pooled = xp.tanh(normalized(left[:1] + left[1], least=1e-30) * m**0.5 / tuning.pursuit_knee)
+        pooled = normalized(left[:1] + left[1], least=1e-30) * rows**0.5
+        pooled = xp.tanh(pooled / tuning.pursuit_knee)
         pooled = normalized(project_off(pooled, state.basis), least=1e-30)[0]
         freedom = distinct - xp.sum(state.basis**2)
 
         def chi_square(shares: Float[Array, "..."]) -> Float[Array, "..."]:
             return -freedom * xp.log1p(-shares.clip(0, 0.999))
 
-        inverse = xp.where(state.remaining > 3 * m / distinct, 1 / state.remaining, 0)
+        inverse = xp.where(state.remaining > 3 * rows / distinct, 1 / state.remaining, 0)
         of_boxes = chi_square(matmul(parents * pooled, cuts.above) ** 2 * inverse)
         of_boxes = of_boxes - parent_prices[:, None] - cut_prices
-        lengths = xp.sum(state.waves**2, axis=1) + 0.01 * m
+        lengths = xp.sum(state.waves**2, axis=1) + 0.01 * rows
         of_waves = chi_square(matmul(state.waves, pooled) ** 2 / lengths) - wave_prices
 
         is_box = of_boxes.max() > of_waves.max()
@@ -135,7 +145,7 @@ def pursue(
         price = xp.where(is_box, parent_prices[parent] + cut_prices[cut], wave_prices[wave])
         side = ranks[cuts.inputs[cut]] > cuts.heights[cut]
         halves = state.parents[parent] * xp.stack([side, ~side]) * is_box
-        term = xp.where(is_box, halves[:1], waves.at(places, wave[None]))
+        term = xp.where(is_box, halves[:1], observed.only(waves.at(places, wave[None])))
         new = project_off(subsample(term, sample), state.basis)
         new = divide(new, xp.linalg.norm(new))
         basis = ops.put_rows(state.basis, step, new)
@@ -169,7 +179,7 @@ def pursue(
         parents=xp.pad(seeds, [(2 * count, 0), (0, 0)]),
         basis=xp.pad(basis, [(count, 0), (0, 0)]),
         remaining=xp.pad(cuts.outside(subsample(seeds, sample), basis), [(2 * count, 0), (0, 0)]),
-        waves=project_off(waves.at(subsample(places, sample)), basis),
+        waves=project_off(observed.only(waves.at(subsample(places, sample))), basis),
         clear=xp.zeros(count, bool),
         profits=xp.zeros(count, dtype),
         prices=xp.zeros(count, dtype),
@@ -187,7 +197,7 @@ def pursue(
     spare = distinct - xp.sum(basis**2) - needed / 2
     bends = spare * xp.log((before[0] / after[0].clip(1e-12)).clip(1)) > needed
     explains = undone & bends & (totals[last] > tuning.pursuit_margin * xp.log(distinct))
-    return Pursuit(unit_rows(found.terms), found.clear, explains & (xp.arange(count) <= last))
+    return Pursuit(observed.unit(found.terms), found.clear, explains & (xp.arange(count) <= last))
 
 
 def _moments(sides: Float[Array, "2 m"], basis: Float[Array, "k m"]) -> Float[Array, " 2"]:
@@ -196,21 +206,34 @@ def _moments(sides: Float[Array, "2 m"], basis: Float[Array, "k m"]) -> Float[Ar
     return matmul(left, left[0])
 
 
-def _cuts(ranks: Float[Array, "q m"], tuning: Tuning) -> _Cuts:
+def _cuts(ranks: Float[Array, "q m"], observed: Observed, tuning: Tuning) -> _Cuts:
     xp, (q, m) = namespace(ranks), ranks.shape
-    resolution = min(max(m // 3, 2), tuning.box_cuts)
-    heights = np.linspace(-0.9999, 0.9999, resolution + 1)[1:-1].astype(ranks.dtype)
+
+    def grid(rows: int) -> Float[np.ndarray, " cuts"]:
+        resolution = min(max(rows // 3, 2), tuning.box_cuts)
+        return np.linspace(-0.9999, 0.9999, resolution + 1)[1:-1].astype(ranks.dtype)
+
+    heights = observed.by_count(grid, m)
+    above = (ranks.T[..., None] > heights).astype(ranks.dtype).reshape(m, -1)
     return _Cuts(
         inputs=xp.asarray(np.repeat(np.arange(q, dtype=np.int32), len(heights))),
-        heights=xp.asarray(np.tile(heights, q)),
-        above=(ranks.T[..., None] > heights).astype(ranks.dtype).reshape(m, -1),
+        heights=xp.tile(heights, q),
+        above=observed.only(above.T).T,
     )
 
 
-def _waves(like: Float[Array, "q n"], rows: int, tuning: Tuning) -> _Waves:
+def _waves(
+    like: Float[Array, "q n"], m: int, observed: Observed, tuning: Tuning
+) -> tuple[_Waves, Any]:
+    """And how many distinct ones each input has."""
     xp = namespace(like)
-    half_cycles = np.arange(1, min(max(rows // 4, 2), tuning.wave_half_cycles) + 1)
+
+    def fastest(rows: int) -> int:
+        return min(max(rows // 4, 2), tuning.wave_half_cycles)
+
+    half_cycles, afforded = np.arange(1, fastest(m) + 1), observed.by_count(fastest, m)
     phases = np.arange(_PHASES) * np.pi / _PHASES
-    inputs, rates, phases = np.meshgrid(np.arange(len(like)), half_cycles * np.pi / 2, phases)
+    inputs, half_cycles, phases = np.meshgrid(np.arange(len(like)), half_cycles, phases)
+    rates = namespace(afforded).minimum(half_cycles, afforded) * np.pi / 2
     angles = (xp.asarray(part.ravel(), like.dtype) for part in (rates, phases))
-    return _Waves(xp.asarray(inputs.ravel(), xp.int32), *angles)
+    return _Waves(xp.asarray(inputs.ravel(), xp.int32), *angles), afforded * _PHASES

@@ -14,19 +14,21 @@ from jaxtyping import Bool, Float, Int
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import divide, effective_rank, matmul, project_off
+from fmct_jax._math.observed import Observed
 from fmct_jax._runtime.batching import sum_over_rows
+from fmct_jax.methods.orthogonal.design.inputs import Inputs
 from fmct_jax.methods.orthogonal.search.kernel import kernel_features
 from fmct_jax.methods.orthogonal.tuning import Tuning
 
 
 def screen(
     target: Float[Array, " n"],
-    inputs: Float[Array, "q n"],
+    inputs: Inputs,
     ranks: Float[Array, "q+1 n"],
-    active: Bool[Array, " q"],
     linear: Float[Array, "l n"],
     landmarks: Int[Array, " m"],
     count: Any,
+    observed: Observed,
     tuning: Tuning,
 ) -> tuple[Bool[Array, ""], Float[Array, " q+1"]]:
     """Whether the standardized `target` is more than noise, and where a kernel's scales start.
@@ -35,24 +37,25 @@ def screen(
     so is likelier to be in a cause. The target has this `count` of observations, and zeros in any
     other rows.
     """
-    xp = namespace(target)
+    xp, (values, _, active, is_input) = namespace(target), inputs
+    is_input = xp.append(is_input, True)
     # Few rows show a cause only faintly, and a false alarm costs them little time.
     lowered = xp.minimum(count / tuning.ample_rows, 1)
-    alone, bins = _cells_of_one(target, ranks)
+    alone, bins = _cells_of_one(target, ranks, observed)
     alone = alone - xp.maximum(lowered * tuning.cell_deviate, tuning.least_cell_deviate)
     # What one input shows alone, it shows in its grid with any other. That is no evidence on those.
     grids = (
-        _cells_of_two(target, ranks)
+        _cells_of_two(target, ranks, observed)
         - tuning.cell_deviate
         - xp.maximum(alone[:, None], alone).clip(0)
     )
-    together = xp.maximum(grids.max(1), _products_of_three(target, ranks))
-    together = xp.maximum(together, _cells_of_three(target, ranks, tuning) - alone.max().clip(0))
-    weights = xp.where(active, 1, tuning.idle_weight).astype(inputs.dtype) * inputs.any(1)
-    points = inputs * divide(weights, xp.linalg.norm(weights))[:, None]
-    smooth = (
-        _kernel_score(target, points, linear, landmarks, count) > lowered * tuning.kernel_deviate
-    )
+    together = xp.maximum(grids.max(1), _products_of_three(target, ranks, is_input))
+    triples = _cells_of_three(target, ranks, is_input, observed, tuning)
+    together = xp.maximum(together, triples - alone.max().clip(0))
+    weights = xp.where(active, 1, tuning.idle_weight).astype(values.dtype) * values.any(1)
+    points = values * divide(weights, xp.linalg.norm(weights))[:, None]
+    score = _kernel_score(target, points, linear, landmarks, count, observed)
+    smooth = score > lowered * tuning.kernel_deviate
 
     suspected = (xp.maximum(alone, together) > 0) | xp.append(active & smooth, False)
     scales = xp.where(suspected, tuning.suspect_scale, tuning.idle_scale)
@@ -80,62 +83,83 @@ def _agreement(target: Float[Array, " n"], totals: Float[Array, "2 ..."]) -> Arr
     return _deviate(1 + (totals[0] - n) * ops.rsqrt(variance * freedom), freedom)
 
 
-def _bins(ranks: Float[Array, "q n"], count: int) -> Int[Array, "q n"]:
+def _bins(ranks: Float[Array, "q n"], count: Any) -> Int[Array, "q n"]:
     # Shrinking a little keeps a rank off an edge, where its bin would depend on the column's sign.
     return ((0.9999 * ranks + 1) * (count / 2)).astype(namespace(ranks).int32)
 
 
-def _in_bins(ranks: Float[Array, "q n"], count: int) -> Bool[Array, "q count n"]:
-    return _bins(ranks, count)[:, None] == np.arange(count, dtype=np.int32)[:, None]
+def _in_bins(ranks: Float[Array, "q n"], count: Any, most: int) -> Bool[Array, "q most n"]:
+    return _bins(ranks, count)[:, None] == np.arange(most, dtype=np.int32)[:, None]
 
 
-def _cells_of_one(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> tuple[Array, Array]:
+def _finest_bins(rows: int) -> int:
+    return 2 ** min(max(round(math.log2(rows / 3)), 3), 9)
+
+
+def _grid_bins(rows: int) -> int:
+    return min(max(round(math.sqrt(rows / 4)), 2), 8)
+
+
+def _cells_of_one(
+    target: Float[Array, " n"], ranks: Float[Array, "q n"], observed: Observed
+) -> tuple[Array, Array]:
     """For each input, the evidence at its best number of bins, and that number."""
     xp = namespace(target)
     q, n = ranks.shape
-    finest = 2 ** min(max(round(math.log2(n / 3)), 3), 9)
-    levels = [finest // 4**k for k in range(4) if finest // 4**k >= 8]
-    cells = (_bins(ranks, finest) + finest * np.arange(q, dtype=np.int32)[:, None]).ravel()
+    most, finest = _finest_bins(n), observed.by_count(_finest_bins, n)
+    merged = [4**k for k in range(4) if most // 4**k >= 8]
+    cells = (_bins(ranks, finest) + most * np.arange(q, dtype=np.int32)[:, None]).ravel()
     powers = xp.tile(xp.stack([target, target**2], axis=1), (q, 1))
-    sums = ops.segment_sum(powers, cells, q * finest).T
-    totals = [xp.sum(sums.reshape(2, q, bins, -1).sum(3) ** 2, axis=2) for bins in levels]
-    evidence = _agreement(target, xp.stack(totals, axis=1))
-    return evidence.max(0), xp.asarray(levels, target.dtype)[evidence.argmax(0)]
+    sums = ops.segment_sum(powers, cells, q * most).T
+    totals = [xp.sum(sums.reshape(2, q, -1, run).sum(3) ** 2, axis=2) for run in merged]
+    bins = finest // np.array(merged)
+    evidence = xp.where(bins[:, None] >= 8, _agreement(target, xp.stack(totals, axis=1)), -xp.inf)
+    return evidence.max(0), xp.asarray(bins, target.dtype)[evidence.argmax(0)]
 
 
-def _cells_of_two(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Float[Array, "q q"]:
+def _cells_of_two(
+    target: Float[Array, " n"], ranks: Float[Array, "q n"], observed: Observed
+) -> Float[Array, "q q"]:
     """The evidence in the grid of each two inputs."""
     xp = namespace(target)
     q, n = ranks.shape
-    count = min(max(round(math.sqrt(n / 4)), 2), 8)
+    most, count = _grid_bins(n), observed.by_count(_grid_bins, n)
 
     def cell_sums(t: Float[Array, " m"], r: Float[Array, "q m"]) -> Float[Array, "2 cells cells"]:
-        member = _in_bins(r, count).astype(t.dtype).reshape(-1, len(t))
+        member = _in_bins(r, count, most).astype(t.dtype).reshape(-1, len(t))
         return matmul(member * xp.stack([t, t**2])[:, None], member.T)
 
     sums = sum_over_rows(cell_sums, target, ranks)
-    blocks = xp.asarray(np.repeat(np.eye(q), count, axis=0), target.dtype)
+    blocks = xp.asarray(np.repeat(np.eye(q), most, axis=0), target.dtype)
     return _agreement(target, matmul(matmul(sums**2, blocks).mT, blocks))
 
 
 def _cells_of_three(
-    target: Float[Array, " n"], ranks: Float[Array, "q n"], tuning: Tuning
+    target: Float[Array, " n"],
+    ranks: Float[Array, "q n"],
+    is_input: Bool[Array, " q"],
+    observed: Observed,
+    tuning: Tuning,
 ) -> Float[Array, " q"]:
     """For the inputs of the best grid of three, in thirds, its evidence. More rows need no such."""
     xp, (q, n) = namespace(target), ranks.shape
     if q < 3 or not tuning.ample_rows <= n <= tuning.box_rows:
         return xp.full(q, -1, target.dtype)
     first, second = np.triu_indices(q, 1)
-    member = _in_bins(ranks, 3).astype(target.dtype)
+    member = _in_bins(ranks, 3, 3).astype(target.dtype)
     pairs = (member[first][:, :, None] * member[second][:, None]).reshape(-1, n)
     sums = matmul(pairs, (member.reshape(-1, n) * xp.stack([target, target**2])[:, None]).mT)
     evidence = _agreement(target, xp.sum(sums.reshape(2, len(first), 9, q, 3) ** 2, axis=(2, 4)))
+    counts = (is_input[first] & is_input[second])[:, None] & is_input
+    evidence = xp.where(counts & (observed.count(n) >= tuning.ample_rows), evidence, -xp.inf)
     pair, third = xp.divmod(xp.argmax(evidence), q)
     inputs = xp.stack([xp.asarray(first)[pair], xp.asarray(second)[pair], third])
     return xp.where(xp.isin(xp.arange(q), inputs), evidence.max() - tuning.triple_deviate, -1)
 
 
-def _products_of_three(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -> Array:
+def _products_of_three(
+    target: Float[Array, " n"], ranks: Float[Array, "q n"], is_input: Bool[Array, " q"]
+) -> Array:
     """For each input, the evidence in its best product with two others, which no grid shows."""
     xp = namespace(target)
     first, second = np.triu_indices(len(ranks))
@@ -146,7 +170,8 @@ def _products_of_three(target: Float[Array, " n"], ranks: Float[Array, "q n"]) -
 
     sums, squares = sum_over_rows(moments, target, ranks)
     # The largest of m normal deviates is near √(2 log m).
-    chance = math.sqrt(2 * math.log(math.comb(len(ranks) + 2, 3)))
+    q = is_input.sum(dtype=target.dtype)
+    chance = xp.sqrt(2 * xp.log(q * (q + 1) * (q + 2) / 6))
     return xp.sqrt(divide(sums**2, squares).max(0)) - chance
 
 
@@ -156,6 +181,7 @@ def _kernel_score(
     linear: Float[Array, "l n"],
     landmarks: Int[Array, " m"],
     count: Any,
+    observed: Observed,
 ) -> Float[Array, ""]:
     """The score test for a smooth function of many inputs, too thinly spread for any cell.
 
@@ -163,10 +189,9 @@ def _kernel_score(
     chi-square with (tr K)² / tr K² degrees of freedom, as by Satterthwaite.
     """
     xp = namespace(target)
-    features = project_off(kernel_features(points, landmarks, 0), linear)
-    chance = (
-        xp.sum(features**2) * count / len(target) * count / xp.maximum(count - xp.sum(linear**2), 1)
-    )
+    features = project_off(kernel_features(points, landmarks, 0, observed), linear)
+    trace = xp.sum(features**2) * count / observed.count(len(target))
+    chance = trace * count / xp.maximum(count - xp.sum(linear**2), 1)
     ratio, freedom = divide(xp.sum(matmul(features, target) ** 2), chance), effective_rank(features)
     # A share of a fixed total varies less than a chi-square.
     return _deviate(ratio, freedom) * ops.rsqrt(xp.maximum(1 - freedom / count, 0.6))

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.linalg import eigh
 from fmct_jax._math.numerics import column_sums, divide, matmul, project_off
+from fmct_jax._math.observed import Observed
 from fmct_jax.methods.orthogonal.search.kernel import Geometry, kernel_features
 from fmct_jax.scores.strata import Strata
 
@@ -48,11 +49,12 @@ def kernel_spectrum(
     landmarks: Int[Array, " m"],
     linear: Float[Array, "l n"],
     strata: Strata,
+    observed: Observed,
 ) -> Spectrum:
     """Off the `linear` terms and the `strata`."""
     xp = namespace(inputs)
-    features = kernel_features(geometry.place(inputs), landmarks, geometry.roughness)
-    unresolved = xp.maximum(xp.sum(1 - column_sums(features**2)), 0)
+    features = kernel_features(geometry.place(inputs), landmarks, geometry.roughness, observed)
+    unresolved = xp.maximum(xp.sum(observed.only(1 - column_sums(features**2))), 0)
     features = project_off(strata.center(features), linear)
     values, vectors = eigh(matmul(features, features.T))
     values = xp.where(values > 1e-5 * values[-1] + 1e-4, values, 0)

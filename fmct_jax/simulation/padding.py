@@ -1,0 +1,45 @@
+"""Which of a sweep's sample sizes share one compiled program, by rows of weight 0."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+
+from fmct_jax.simulation.cells import CellPlan
+from fmct_jax.simulation.procedures import Rows
+
+# Tests times squared rows, of the default test, that take as long as compiling it.
+_WORTH_COMPILING = {"cpu": 3e8}
+_WORTH_COMPILING_ELSEWHERE = 2e10
+
+
+def with_shared_programs(plans: Sequence[CellPlan], replications: int) -> list[CellPlan]:
+    """Each cell is padded to a larger one's rows, unless that costs more than compiling its own."""
+    kinds: dict[Any, list[CellPlan]] = defaultdict(list)
+    for plan in plans:
+        if (kind := plan.procedure.padded_form(plan.shapes)) is not None:
+            kinds[plan.procedure, kind].append(plan)
+    padded = {}
+    for group in (group for kind in kinds.values() for group in _groups(kind, replications)):
+        sizes = {Rows.of(plan.shapes) for plan in group}
+        if len(sizes) > 1:
+            largest = Rows(*map(max, *sizes))
+            padded |= {plan: replace(plan, padding=largest) for plan in group}
+    return [padded.get(plan, plan) for plan in plans]
+
+
+def _groups(plans: list[CellPlan], replications: int) -> list[list[CellPlan]]:
+    by_size: dict[int, list[CellPlan]] = defaultdict(list)
+    for plan in plans:
+        by_size[len(plan.shapes.x)].append(plan)
+    affordable = _WORTH_COMPILING.get(jax.default_backend(), _WORTH_COMPILING_ELSEWHERE)
+    groups: list[list[CellPlan]] = []
+    for n, cells in sorted(by_size.items(), reverse=True):
+        tests = replications * len(cells) * len(cells[0].procedure.tested(cells[0].shapes))
+        if groups and tests * (len(groups[-1][0].shapes.x) ** 2 - n**2) < affordable:
+            groups[-1] += cells
+        else:
+            groups.append(cells)
+    return groups
