@@ -9,12 +9,13 @@ length depends on the data counts as one turn, and a condition as its longer bra
 
 import argparse
 import re
-from unittest.mock import patch
+from functools import partial
 
 import jax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from accelerator import CASES
+from fmct_jax._runtime import mapping
 
 
 def steps(program: Jaxpr) -> int:
@@ -22,7 +23,10 @@ def steps(program: Jaxpr) -> int:
     for equation in program.eqns:
         name, parameters = equation.primitive.name, equation.params
         inner = [steps(part) for part in jaxprs_in_params(parameters)]
-        if parameters.get("branches_platforms"):
+        if name == mapping.NAME:
+            forms = [atom.aval for atom in equation.invars]
+            total += steps(jax.make_jaxpr(partial(mapping.in_batches, **parameters))(*forms).jaxpr)
+        elif parameters.get("branches_platforms"):
             total += inner[-1]  # the default, which is every platform but the CPU
         elif name in ("scan", "while"):
             total += parameters.get("length", 1) * (1 + sum(inner))
@@ -38,8 +42,7 @@ def main() -> None:
     print("| test | rows | replications | operations | distinct products | steps |")
     print("| --- " * 6 + "|")
     for case in (case for case in CASES if not only or case.name in only.split(",")):
-        with patch.object(jax, "default_backend", lambda: "gpu"):
-            traced = case.trace()
+        traced = case.trace()
         module = traced.lower(lowering_platforms=("cuda",)).as_text()
         products = set(re.findall(r"stablehlo\.dot_general \S+ \S+ (.*)", module))
         counts = module.count(" = stablehlo."), len(products), steps(traced.jaxpr.jaxpr)

@@ -17,11 +17,20 @@ from fmct_jax._math.arrays import is_numpy
 WORKING_FLOATS = 2**24
 CACHED_FLOATS = 2**15
 ROWS_AT_ONCE = 4096
+_SMALL_ACCELERATOR = 2**33  # bytes
+# The counts of floats are rough, and the caller's own arrays need room.
+_WORKING_SHARE = 1 / 8
 
 
 def batch_size_for(floats_each: int) -> int:
     """How many items fit in the working memory, when one holds this many floats."""
     return max(1, WORKING_FLOATS // floats_each)
+
+
+def accelerator_batch_for(floats_each: int) -> int:
+    """The same in a share of the accelerator's memory. A program for export assumes a small one."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _SMALL_ACCELERATOR)
+    return max(1, int(limit * _WORKING_SHARE) // (4 * floats_each))
 
 
 def sized_at_lowering(function: Callable[[int], Any], *, cpu: int, accelerator: int) -> Any:

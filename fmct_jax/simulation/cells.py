@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Int, PRNGKeyArray
 
 from fmct_jax._math.numerics import TIE
-from fmct_jax._runtime.batching import batch_size_for, map_batches
+from fmct_jax._runtime.batching import accelerator_batch_for, batch_size_for, map_batches
 from fmct_jax._runtime.programs import call_compiled, call_in_threads, can_use_threads
 from fmct_jax.simulation.designs import Sample
 from fmct_jax.simulation.fingerprint import Trace, describe, trace
@@ -142,4 +142,4 @@ def _batch_size(rows: Rows, p: int) -> int:
     n = rows.labeled
     floats = p * (n * max(n, 1000) + 200 * sum(rows) + 100_000)
     # A CPU is fastest on what fits its cache; an accelerator needs wide batches.
-    return batch_size_for(floats if jax.default_backend() == "cpu" else floats // 16)
+    return (batch_size_for if jax.default_backend() == "cpu" else accelerator_batch_for)(floats)

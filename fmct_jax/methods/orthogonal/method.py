@@ -3,7 +3,6 @@
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
@@ -16,7 +15,7 @@ from fmct_jax.methods.orthogonal import looks, steps, stream, verdict
 from fmct_jax.methods.orthogonal.design.adjust import PredictorFit, select_for_predictor
 from fmct_jax.methods.orthogonal.design.basis import SPARE_ROWS, Basis, build_basis, lists_all_pairs
 from fmct_jax.methods.orthogonal.design.correlation import Dependence
-from fmct_jax.methods.orthogonal.response import coordinate_count, prepare_response
+from fmct_jax.methods.orthogonal.response import prepare_response
 from fmct_jax.methods.orthogonal.tuning import LOOKS, Setup, Tuning
 from fmct_jax.methods.permutation.method import DEFAULT_ARRANGEMENTS, permute_all
 from fmct_jax.methods.problem import CoordinateTest, Hypothesis, Predictors, Response
@@ -120,23 +119,18 @@ class Orthogonal(Tuning, Method):
         fit = PredictorFit(hypothesis, _outside_fit(key, design.predictors, hypothesis))
         if design.basis is None:
             return fit
-        return select_for_predictor(design.basis, fit, design.predictors.clusters)
+        floats = 4 * self.terms * design.z.shape[1] * len(hypothesis.members)
+        select = ops.mapped_by_device(select_for_predictor, floats)
+        return select(design.basis, fit, design.predictors.clusters)
 
     def test(
         self, key: PRNGKeyArray, design: _Design, shared: Any, fit: PredictorFit
     ) -> CoordinateTest:
-        predictors = design.predictors
-        if _is_streamed(predictors):
-            found = stream.judge(shared, fit)
-        else:
-            # On a CPU, each hypothesis and replication then takes only the steps that it needs.
-            on_cpu = jax.default_backend() == "cpu"
-            found = (ops.sequential_vmap(steps.judge) if on_cpu else steps.judge)(shared, fit)
-            tick(1, found.freedom)
-        result = verdict.conclude(
-            found, design.multipliers, shared.response, predictors, design.setup
-        )
-        return result._replace(residuals=result.residuals * fit.hypothesis.take(predictors.scale))
+        test, predictors = _test, design.predictors
+        if not _is_streamed(predictors):
+            width, columns = len(shared.response.coordinates), len(fit.hypothesis.members)
+            test = ops.mapped_by_device(_test, self._working_floats(predictors, width) * columns)
+        return test(design._replace(basis=None), shared, fit)
 
     def shares_program(self, n: int, p: int, unlabeled: int) -> bool:
         """Where no step takes a subsample, permutes, or has too few rows for every line.
@@ -165,29 +159,39 @@ class Orthogonal(Tuning, Method):
         return result._replace(details=details), exact
 
     def hypotheses_at_once(self, predictors: Predictors, response: Response, columns: int) -> int:
-        n, learner, streamed = (
-            len(predictors.x),
-            predictors.options.learner,
-            _is_streamed(predictors),
-        )
-        # Without a learner, a batch on a CPU would only be a loop.
-        only_a_loop = jax.default_backend() == "cpu" and not streamed and learner is None
-        if only_a_loop or trains_on_cpu(learner):
+        n, options = len(predictors.x), predictors.options
+        if trains_on_cpu(options.learner):
             return 1
-        width = coordinate_count(response.space, response.points, self)
-        floats = (2500 + 10 * width) * n + 80 * predictors.options.num_bootstrap
-        # Streamed hypotheses share each chunk's terms, and hold little but their residuals.
-        floats = min(n, 2**19) if streamed else floats
-        floats += 2 * len(LOOKS) * min(n, self.pools) ** 2
-        floats += 0 if learner is None else 200 * len(predictors.z)
+        floats = 0 if options.learner is None else 200 * len(predictors.z)
+        if _is_streamed(predictors):
+            # These share each chunk's terms, and hold little but their residuals.
+            floats += min(n, 2**19) + 2 * len(LOOKS) * self.pools**2
+        else:
+            # The device takes as many of these at once as its memory holds.
+            floats += 3 * len(predictors.z) + options.num_bootstrap
         return batch_size_for(floats * columns)
 
     def gains_from_threads(self, learner: Any) -> bool:
         return learner is None or isinstance(learner, MLP)
 
+    def _working_floats(self, predictors: Predictors, width: int) -> int:
+        n, draws = len(predictors.x), predictors.options.num_bootstrap
+        return (2500 + 10 * width) * n + 80 * draws + 2 * len(LOOKS) * min(n, self.pools) ** 2
+
     def _unit_bound(self, predictors: Predictors) -> int:
         n = len(predictors.x)
         return min(n, self.buckets) if _is_streamed(predictors) else n
+
+
+def _test(design: _Design, shared: Any, fit: PredictorFit) -> CoordinateTest:
+    predictors = design.predictors
+    if _is_streamed(predictors):
+        found = stream.judge(shared, fit)
+    else:
+        found = steps.judge(shared, fit)
+        tick(1, found.freedom)
+    result = verdict.conclude(found, design.multipliers, shared.response, predictors, design.setup)
+    return result._replace(residuals=result.residuals * fit.hypothesis.take(predictors.scale))
 
 
 def _is_streamed(predictors: Predictors) -> bool:
