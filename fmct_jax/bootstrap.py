@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from fmct_jax._math.numerics import as_float, einsum, matmul
+from fmct_jax._math.numerics import as_float, einsum, library_matmul
 from fmct_jax._runtime.checks import check_choice, check_count
 from fmct_jax._runtime.meshes import portable
 
@@ -69,7 +69,7 @@ def _mammen(uniform: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
 def bilinear_forms(
     matrix: Float[Array, "a b"], left: Float[Array, "a draws"], right: Float[Array, "b draws"]
 ) -> Float[Array, " draws"]:
-    return einsum("ad,ad->d", matmul(matrix, right), left)
+    return einsum("ad,ad->d", library_matmul(matrix, right), left)
 
 
 @jax.jit

@@ -23,6 +23,7 @@ _SHORT_ROWS = 1024
 _LIBRARY_SIZE = 4096
 # It joins a sum of up to this many terms to the steps around it.
 _JOINED_TERMS = 32
+_SMALL_PRODUCT = 2**20  # multiplications
 
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -35,7 +36,24 @@ def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."
             return jnp.sum(a[:, None] * b, axis=0)
         if (a.ndim, b.ndim) == (2, 1):
             return jnp.sum(a * b, axis=1)
+    if max(a.ndim, b.ndim) <= 2 and a.size * b.size <= _SMALL_PRODUCT * len(b):
+        return _small_product(a, b)
+    return library_matmul(a, b)
+
+
+def library_matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The same, never as a sum: for a product that `vmap` makes large, and that takes the time."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+@jax.jit
+def _small_product(a: Float[Array, "*m k"], b: Float[Array, " k *n"]) -> Float[Array, "..."]:
+    """On an accelerator a sum, which joins the steps around it and needs no tuning."""
+
+    def summed(a: Array, b: Array) -> Array:
+        return jnp.sum(a[..., None] * b, axis=-2) if b.ndim == 2 else jnp.sum(a * b, axis=-1)
+
+    return lax.platform_dependent(a, b, cpu=library_matmul, default=summed)
 
 
 @for_numpy(np.einsum)

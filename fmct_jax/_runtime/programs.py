@@ -23,6 +23,10 @@ from fmct_jax._runtime.threads import map_threads
 KEPT_PROGRAMS = 12
 # From this many numbers, a program needs the memory that compiling it has left behind.
 LARGE_INPUT = 2**19
+_QUICK_TO_COMPILE: dict[str, Any] = {
+    "cpu": (("xla_backend_optimization_level", 0),),
+    "gpu": (("xla_gpu_autotune_level", 0),),
+}
 _has_run: WeakSet[Any] = WeakSet()
 _check: ContextVar[Callable[..., None] | None] = ContextVar("check", default=None)
 
@@ -49,9 +53,11 @@ def _program(
     static: tuple[Hashable, ...],
     _form: Hashable,
     mesh: Mesh | None,
+    options: tuple[tuple[str, int], ...],
 ) -> Any:
     bound = partial(function, *static)
-    return jax.jit(portable(bound) if mesh is None else on_every_device(bound, mesh))
+    placed = portable(bound) if mesh is None else on_every_device(bound, mesh)
+    return jax.jit(placed, compiler_options=dict(options) or None)
 
 
 def call_compiled(
@@ -59,16 +65,23 @@ def call_compiled(
     static: tuple[Hashable, ...],
     *arrays: Any,
     mesh: Mesh | None = None,
+    brief: bool = False,
 ) -> Any:
-    """`function(*static, *arrays)`, compiled; with a mesh, on each of its devices."""
+    """`function(*static, *arrays)`, compiled; with a mesh, on each of its devices.
+
+    A `brief` program runs for less time than optimizing it would take.
+    """
     leaves, structure = jax.tree.flatten(arrays)
     placed = arrays
     if mesh is not None:
         mesh = fitting(mesh, leaves)
         placed = jax.tree.map(partial(replicated, mesh=mesh), arrays)
-    program = _program(function, static, (structure, _shapes(leaves)), mesh)
     check, large = _check.get(), sum(map(np.size, leaves)) >= LARGE_INPUT
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu, options = jax.default_backend() == "cpu", ()
+    # What is checked is the front door's, which runs once.
+    if brief or (check and not on_cpu and _outermost(leaves)):
+        options = _QUICK_TO_COMPILE.get(jax.default_backend(), ())
+    program = _program(function, static, (structure, _shapes(leaves)), mesh, options)
     if not ((check or (large and on_cpu)) and _outermost(leaves)):
         return program(*placed)
     program = program.lower(*placed).compile()
@@ -102,7 +115,7 @@ def call_in_threads(
 ) -> list[Any]:
     """`function(*static, share, *arrays)` for all `shares` at once, which have one shape."""
     leaves, structure = jax.tree.flatten((shares[0], *arrays))
-    program = _program(function, static, (structure, _shapes(leaves)), None)
+    program = _program(function, static, (structure, _shapes(leaves)), None, ())
     if program not in _has_run:
         jax.block_until_ready(program(shares[0], *arrays))
         _has_run.add(program)

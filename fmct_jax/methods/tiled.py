@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from fmct_jax._math.median import positive_median
-from fmct_jax._math.numerics import matmul, spread_indices
+from fmct_jax._math.numerics import library_matmul, spread_indices
 from fmct_jax._runtime.batching import batch_size_for, map_batches, sized_at_lowering
 from fmct_jax.bootstrap import bilinear_forms
 from fmct_jax.kernels import squared_product_distances
@@ -116,7 +116,7 @@ class Pairs(NamedTuple):
         def squared(offset: Int[Array, ""]) -> Float[Array, " n"]:
             others = (rows + offset) % n
             distances = space.paper_unit(points) * space.distance(points.coordinates, rows, others)
-            return distances + matmul((x - x[others]) ** 2, weights)
+            return distances + library_matmul((x - x[others]) ** 2, weights)
 
         offsets = 1 + spread_indices(n // 2, max(BANDWIDTH_PAIRS // n, 1))
         distances = sized_at_lowering(

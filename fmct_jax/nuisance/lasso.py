@@ -11,7 +11,16 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from fmct_jax._math.arrays import standard_promotion
 from fmct_jax._math.linalg import eigh
-from fmct_jax._math.numerics import as_float, as_real, divide, einsum, host_center, matmul, row_sums
+from fmct_jax._math.numerics import (
+    as_float,
+    as_real,
+    divide,
+    einsum,
+    host_center,
+    library_matmul,
+    matmul,
+    row_sums,
+)
 from fmct_jax._runtime.checks import check_count, check_fraction
 
 # Steps for each penalty, per root of the condition number, and their bounds.
@@ -146,7 +155,7 @@ class Lasso:
 
             def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
                 beta, ahead = state
-                moved = matmul(ahead, descent) + pull
+                moved = library_matmul(ahead, descent) + pull
                 shrunk = moved - jnp.clip(moved, -threshold, threshold)
                 return shrunk, shrunk + momentum * (shrunk - beta)
 

@@ -168,11 +168,10 @@ def take_looks(
     """
     xp = namespace(summaries.gram)
 
-    def one(look: tuple[Summary, Int[Array, ""]]) -> Look:
-        summary, side = look
+    def one(summary: Summary, side: Int[Array, ""]) -> Look:
         return _take_look(summary, Carriers(*(part[side] for part in carriers)), units, alike)
 
-    return ops.map(one, (summaries, xp.asarray(sides)))
+    return ops.vmap(one)(summaries, xp.asarray(sides))
 
 
 def _take_look(summary: Summary, carriers: Carriers, units: Units, alike: bool) -> Look:

@@ -23,6 +23,8 @@ from fmct_jax.simulation.store import Run, joined
 
 Generator = Callable[..., Sample]
 _SECONDS_BETWEEN_SAVES = 1.0
+# Thousands of samples of this many numbers take less time than optimizing their generator.
+_SMALL_SAMPLE = 2**15
 _NOT_JAX = (
     "a sweep compiles its generator, so that must be written in jax.numpy and draw from its key by "
     "jax.random. This one {}. For a generator in NumPy, call fmct.analyze in a loop"
@@ -105,10 +107,10 @@ class CellPlan:
 
     def _run_batches(self, firsts: range, size: int, threads: int) -> list[Run]:
         mesh, offsets = self.mesh, np.arange(firsts.step, dtype=np.int32)
-        draw = partial(
-            call_compiled, _draw_batch, (self.draw, self._pad, size, mesh), self.key, mesh=mesh
-        )
-        drawn, static = [draw(first + offsets) for first in firsts], (self.procedure, size, mesh)
+        drawing, static = (self.draw, self._pad, size, mesh), (self.procedure, size, mesh)
+        brief = sum(leaf.size for leaf in jax.tree.leaves(self.shapes)) <= _SMALL_SAMPLE
+        draw = partial(call_compiled, _draw_batch, drawing, self.key, mesh=mesh, brief=brief)
+        drawn = [draw(first + offsets) for first in firsts]
         if threads > 1:
             return call_in_threads(_test_batch, static, drawn)
         return [call_compiled(_test_batch, static, each, mesh=mesh) for each in drawn]

@@ -10,8 +10,10 @@ from fmct_jax.methods.orthogonal.design.basis import terms_each
 from fmct_jax.methods.orthogonal.response import coordinate_count
 from fmct_jax.methods.orthogonal.tuning import Tuning
 
-# NumPy needs about as long for this much `work` as XLA does to compile the test and run it.
+# NumPy needs about as long for this much `work` as XLA does to compile the test and run it. That
+# holds for a GPU too, which takes longer to compile for, and then no time to run.
 EAGER_WORK = 1e8
+_PRODUCTS_IN_A_UNIT = 10_000
 # Compiled code holds float32, and streams.
 _EAGER_BYTES = 2**31
 
@@ -25,6 +27,8 @@ class Workload(NamedTuple):
     """The number of columns in each hypothesis."""
     width: int
     """The response's coordinates, as the default test keeps them."""
+    entries: int
+    """The numbers in one response, which those are made from."""
     draws: int
     learns: bool
     """Whether a learner is compiled with the test."""
@@ -39,6 +43,7 @@ class Workload(NamedTuple):
             predictors=p,
             groups=list(map(len, groups)),
             width=coordinate_count(data.space, data.points, Tuning()),
+            entries=data.points.coordinates[0].size,
             draws=options.fitting.num_bootstrap,
             learns=options.fitting.learner is not None,
         )
@@ -49,7 +54,9 @@ class Workload(NamedTuple):
         if self.method.needs_pairs:
             return len(self.groups) * self.rows**2 * (self.draws + 20 * self.predictors) / 30_000
         rows = self.rows + self.unlabeled / 4 + 1000
-        return len(self.groups) * rows * (60 + self.predictors / 3 + self.width)
+        # A wide response is reduced by its products with as many landmarks as it keeps coordinates.
+        reducing = self.rows * self.width * (self.entries - self.width) / _PRODUCTS_IN_A_UNIT
+        return len(self.groups) * rows * (60 + self.predictors / 3 + self.width) + max(reducing, 0)
 
     @property
     def eager_bytes(self) -> int:
