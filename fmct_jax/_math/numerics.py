@@ -31,11 +31,9 @@ def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."
     if is_numpy(a, b):
         return a @ b
     # A short product with a vector is spelled as a sum, which needs no kernel of its own.
-    if a.shape[-1] == len(b) <= _JOINED_TERMS and max(a.size, b.size) < _LIBRARY_SIZE:
-        if (a.ndim, b.ndim) == (1, 2):
-            return jnp.sum(a[:, None] * b, axis=0)
-        if (a.ndim, b.ndim) == (2, 1):
-            return jnp.sum(a * b, axis=1)
+    short = len(b) <= _JOINED_TERMS and max(a.size, b.size) < _LIBRARY_SIZE
+    if short and a.ndim + b.ndim == 3:
+        return _summed_product(a, b)
     if max(a.ndim, b.ndim) <= 2 and a.size * b.size <= _SMALL_PRODUCT * len(b):
         return _small_product(a, b)
     return library_matmul(a, b)
@@ -49,11 +47,12 @@ def library_matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Arra
 @jax.jit
 def _small_product(a: Float[Array, "*m k"], b: Float[Array, " k *n"]) -> Float[Array, "..."]:
     """On an accelerator a sum, which joins the steps around it and needs no tuning."""
+    return lax.platform_dependent(a, b, cpu=library_matmul, default=_summed_product)
 
-    def summed(a: Array, b: Array) -> Array:
-        return jnp.sum(a[..., None] * b, axis=-2) if b.ndim == 2 else jnp.sum(a * b, axis=-1)
 
-    return lax.platform_dependent(a, b, cpu=library_matmul, default=summed)
+def _summed_product(a: Float[Array, "*m k"], b: Float[Array, " k *n"]) -> Float[Array, "..."]:
+    terms = a[..., None] * b if b.ndim == 2 else a * b
+    return terms.sum(a.ndim - 1, dtype=terms.dtype)
 
 
 @for_numpy(np.einsum)

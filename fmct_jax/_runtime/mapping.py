@@ -26,6 +26,7 @@ class _Level(NamedTuple):
     """For each operand."""
 
 
+_AT_ONCE_ON_CPU = 1
 NAME = "fmct_mapped"
 _mapped = Primitive(NAME)
 _mapped.multiple_results = True
@@ -63,7 +64,7 @@ def _over_level(function: Callable[..., Any], level: _Level, size: int, *operand
 
 
 def _in_loops(*operands: Array, **parameters: Any) -> list[Array]:
-    return _expand(lambda _: 1, *operands, **parameters)
+    return _expand(lambda _: _AT_ONCE_ON_CPU, *operands, **parameters)
 
 
 def in_batches(*operands: Array, **parameters: Any) -> list[Array]:

@@ -39,7 +39,7 @@ def find_carriers(
     if units.are_rows(design.shape[1]):
         fitted = leverage * mass
     else:
-        fitted = xp.stack([units.squares(xp.concatenate([design, e]), e) for e in sides.split()])
+        fitted = xp.stack([units.squares(design, e) + units.squares(e, e) for e in sides.split()])
     overlap = xp.stack([units.gram(design, e) for e in sides.split()])
     return Carriers(units.sums(mass), units.sums(expected), fitted, overlap)
 

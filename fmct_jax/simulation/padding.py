@@ -21,7 +21,7 @@ def with_shared_programs(plans: Sequence[CellPlan], replications: int) -> list[C
     for plan in plans:
         if (kind := plan.procedure.padded_form(plan.shapes)) is not None:
             kinds[plan.procedure, kind].append(plan)
-    padded = {}
+    padded: dict[CellPlan, CellPlan] = {}
     for group in (group for kind in kinds.values() for group in _groups(kind, replications)):
         sizes = {Rows.of(plan.shapes) for plan in group}
         if len(sizes) > 1:

@@ -55,6 +55,7 @@ class Procedure:
         key, sample = drawn
         active = jnp.asarray(sample.active, bool)
         if callable(self.given):
+            assert isinstance(sample, Sample)
             return self._checked(self.given(key, sample), active)
         tested = self.tested(sample)
         if isinstance(sample, Padded):

@@ -1,5 +1,6 @@
 """What every method promises."""
 
+import re
 from functools import partial
 
 import jax
@@ -9,7 +10,7 @@ import pytest
 
 import fmct_jax as fmct
 from fmct_jax import Status
-from fmct_jax._runtime import programs
+from fmct_jax._runtime import mapping, programs
 from fmct_jax.spaces import SPACES
 from helpers import KEY, N, P, in_numpy, linear, needs_cpu, response_in
 
@@ -131,19 +132,23 @@ def test_wrong_arguments(change, message):
 
 @pytest.fixture
 def as_on_an_accelerator(monkeypatch):
-    """How hypotheses are batched follows the backend, so programs traced for a CPU must go."""
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    """A CPU then runs the batches of an accelerator."""
+    monkeypatch.setattr(mapping, "_AT_ONCE_ON_CPU", 8)
     programs._program.cache_clear()
     yield
     programs._program.cache_clear()
 
 
 def test_the_default_lowers_to_a_small_program():
-    """Compiling takes as long as the program is, which is about 7,000 operations on a CPU."""
+    """A CPU compiles for as long as the program is, and a GPU tunes each distinct product."""
     x, y = jnp.ones((200, 20), jnp.float32), jnp.ones((200, 3), jnp.float32)
     with jax.enable_x64(False):
-        module = jax.jit(fmct.coordinate_test).lower(KEY, x, y).as_text()
-    assert module.count(" = stablehlo.") < (7200 if jax.default_backend() == "cpu" else 9500)
+        traced = jax.jit(fmct.coordinate_test).trace(KEY, x, y)
+        cpu, gpu = (traced.lower(lowering_platforms=(each,)).as_text() for each in ("cpu", "cuda"))
+    assert cpu.count(" = stablehlo.") < 7600 and gpu.count(" = stablehlo.") < 11_000
+    assert 0 < len(set(re.findall(r"stablehlo\.dot_general \S+ \S+ (.*)", gpu))) <= 40
+    # The design's 46 terms, of all hypotheses at once.
+    assert "<20x46x200xf32>" in gpu and "<20x46x200xf32>" not in cpu
 
 
 @pytest.mark.parametrize(
@@ -158,7 +163,7 @@ def test_the_default_lowers_to_a_small_program():
     ],
 )
 @pytest.mark.slow
-def test_lowers_for_accelerators(options, as_on_an_accelerator):
+def test_lowers_for_accelerators(options):
     x, y = jnp.ones((N, 150), jnp.float32), jnp.ones((N, 2, 2), jnp.float32)
     test = jax.jit(partial(fmct.coordinate_test, space="log_euclidean", **options))
     # Accelerators run with x64 off, whatever this test process uses.

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import fmct_jax as fmct
+from fmct_jax._math.observed import EVERY_ROW
 from fmct_jax._runtime.programs import call_in_threads
 from fmct_jax.analysis.running import testing, workload
 from fmct_jax.methods import api, driver
@@ -155,7 +156,7 @@ def test_the_likelihoods_gradient_against_differences():
 
     def likelihood(at):
         geometry = kernel.Geometry(at[:4], at[4:7], 0.5 + at[7] / 4)
-        return kernel.likelihood(geometry, at[8], inputs, sides, linear, 40)
+        return kernel.likelihood(geometry, at[8], inputs, sides, linear, 40, EVERY_ROW)
 
     _, descent, by_amplitude = likelihood(point)
     slopes = [

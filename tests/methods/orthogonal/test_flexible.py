@@ -6,7 +6,9 @@ from scipy.special import ndtr
 from scipy.stats import rankdata
 
 from dense import standard
+from fmct_jax._math.observed import EVERY_ROW
 from fmct_jax.methods import Orthogonal
+from fmct_jax.methods.orthogonal.design.inputs import Inputs
 from fmct_jax.methods.orthogonal.search import flexible, kernel, pursuit, screen, spectrum
 from fmct_jax.scores.strata import Strata
 from helpers import in_numpy, predictors
@@ -42,9 +44,10 @@ def test_the_screen(name):
         linear, noisy = linear_terms(x), HIDDEN[name](x.T) + rng.normal(size=400)
         ranks = np.pad((2 * rankdata(x.T, axis=1) - 401) / 400, [(0, 1), (0, 0)])
         target = standard(noisy - linear.T @ (linear @ noisy))
-        return screen.screen(
-            target, x.T, ranks, np.ones(x.shape[1], bool), linear, np.arange(64), 400, TUNING
-        )[0]
+        inputs = Inputs(x.T, ranks[:-1], np.ones(10, bool), np.ones(10, bool))
+        return screen.screen(target, inputs, ranks, linear, np.arange(64), 400, EVERY_ROW, TUNING)[
+            0
+        ]
 
     share = np.mean([suspected(seed) for seed in range(30)])
     assert share < 0.2 if name == "nothing" else share > 0.75
@@ -55,7 +58,7 @@ def test_amplitudes_tell_a_shared_process_from_a_true_effect(sign, correlation):
     x, rng = predictors(0, 300, 2, 0.0)
     linear, root = linear_terms(x), np.linalg.cholesky(matern(1.5 * x) + 1e-8 * np.eye(300))
     geometry = kernel.Geometry(np.log([1.5, 1.5, 1]), np.zeros(2), 0)
-    found = spectrum.kernel_spectrum(geometry, x.T, np.arange(300), linear, Strata())
+    found = spectrum.kernel_spectrum(geometry, x.T, np.arange(300), linear, Strata(), EVERY_ROW)
 
     def estimate():
         own, other = rng.normal(size=(2, 300)) @ root.T * 2**0.5
@@ -71,6 +74,12 @@ def test_amplitudes_tell_a_shared_process_from_a_true_effect(sign, correlation):
     assert between == pytest.approx(correlation, abs=0.03)
 
 
+def pursued(ranks, x, sides, linear):
+    n, q = x.shape
+    inputs = pursuit.Searched(ranks, x.T, np.full(q, 1 / q), np.ones(q, bool))
+    return pursuit.pursue(inputs, sides, linear, np.arange(n), n, EVERY_ROW, TUNING)
+
+
 SHAPES = {
     "nothing": lambda x: 0 * x[0],
     "a box": lambda x: 3.0 * (x[0] > 0) * (x[1] > 0),
@@ -84,7 +93,7 @@ def test_the_pursuit_stops_when_only_noise_is_left(name):
     linear, shape = linear_terms(x), SHAPES[name](x.T)
     sides, ranks = shape + rng.normal(size=(2, 240)), (2 * rankdata(x.T, axis=1) - 241) / 240
     sides -= sides @ linear.T @ linear
-    found = pursuit.pursue(ranks, x.T, np.full(4, 0.25), sides, linear, np.arange(240), 240, TUNING)
+    found = pursued(ranks, x, sides, linear)
     kept = found.terms[found.clear | found.explanatory]
     if name == "nothing":
         assert not len(kept)
@@ -103,10 +112,7 @@ def test_a_curve_of_the_response_alone_explains_no_association_away():
         sides = np.stack([own, curve + (1 - share) * own + rng.normal(size=40) / 4])
         sides -= sides @ linear.T @ linear
         ranks = (2 * rankdata(x.T, axis=1) - 41) / 40
-        found = pursuit.pursue(
-            ranks, x.T, np.full(8, 1 / 8), sides, linear, np.arange(40), 40, TUNING
-        )
-        return found.explanatory[0]
+        return pursued(ranks, x, sides, linear).explanatory[0]
 
     assert sum(explained_away(seed, 0) for seed in range(60)) <= 1
     assert sum(explained_away(seed, 1) for seed in range(20)) >= 16

@@ -233,7 +233,7 @@ def _waves(
 
     half_cycles, afforded = np.arange(1, fastest(m) + 1), observed.by_count(fastest, m)
     phases = np.arange(_PHASES) * np.pi / _PHASES
-    inputs, half_cycles, phases = np.meshgrid(np.arange(len(like)), half_cycles, phases)
-    rates = namespace(afforded).minimum(half_cycles, afforded) * np.pi / 2
+    inputs, halves, phases = np.meshgrid(np.arange(len(like)), half_cycles, phases)
+    rates = namespace(afforded).minimum(halves, afforded) * np.pi / 2
     angles = (xp.asarray(part.ravel(), like.dtype) for part in (rates, phases))
     return _Waves(xp.asarray(inputs.ravel(), xp.int32), *angles), afforded * _PHASES
