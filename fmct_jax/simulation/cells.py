@@ -96,7 +96,8 @@ class CellPlan:
         mesh, devices = self.mesh, 1 if self.mesh is None else self.mesh.size
         threads = self.procedure.threads() if mesh is None and can_use_threads(self.key) else 1
         rows, p = self.padding or Rows.of(self.shapes), len(self.shapes.active)
-        size = min(self.batch_size or _batch_size(rows, p), math.ceil(stop / (devices * threads)))
+        size = self.batch_size or min(_batch_size(rows, p), math.ceil(stop / (devices * threads)))
+        size = min(size, math.ceil(stop / devices))
         firsts, pending, saved = range(start, stop, size * devices), [], time.monotonic()
         for group in (firsts[k : k + threads] for k in range(0, len(firsts), threads)):
             for first, results in zip(group, self._run_batches(group, size, threads), strict=True):
