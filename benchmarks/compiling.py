@@ -1,9 +1,10 @@
 """The default test under the caller's `jit`, beside an earlier commit. Needs an idle machine.
 
-    python benchmarks/compiling.py [--only results] [--repeats 3] [--release COMMIT]
+    python benchmarks/compiling.py [--only sweep|results] [--repeats 3] [--release COMMIT]
 
 It times 200 rows and 20 predictors in new processes without a cache, and the two sides
-take turns. `--only results` compares p-values on fixed samples, for a change that should move none.
+take turns. `--only sweep` times a sweep over four sizes. `--only results` compares p-values on fixed
+samples, for a change that should move none.
 """
 
 import argparse
@@ -43,6 +44,18 @@ def stages() -> list[float]:
     seconds = np.diff(clock)
     fusions = program.as_text().count("kind=kLoop")
     return [*seconds[:3], seconds[:4].sum(), 1e3 * np.median(seconds[4:]), fusions]
+
+
+def sweep_seconds() -> float:
+    def design(key: jax.Array, n: int, effect: float) -> fmct.simulation.Sample:
+        x_key, noise_key = jax.random.split(key)
+        x = jax.random.normal(x_key, (n, 20))
+        y = effect * x[:, :1] + jax.random.normal(noise_key, (n, 3))
+        return fmct.simulation.Sample(x, y, (np.arange(20) == 0) & (effect > 0))
+
+    grid, start = {"n": [60, 80, 100, 120], "effect": [0.0, 0.3]}, time.perf_counter()
+    fmct.sweep(jax.random.key(KEY_SEED), design, grid, replications=50, progress=False)
+    return time.perf_counter() - start
 
 
 def samples(rows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -87,6 +100,13 @@ def compare_time(work: Path, release: str, repeats: int) -> None:
         print(f"| {name} | " + " | ".join(f"{value:.2f}" for value in row) + " |")
 
 
+def compare_sweep(work: Path, release: str, repeats: int) -> None:
+    print(f"| {release} | now | ratio |\n" + "| --- " * 3 + "|")
+    for _ in range(repeats):
+        before, after = (in_process("sweep", work, source) for source in (work, ROOT))
+        print(f"| {before:.0f} s | {after:.0f} s | {before / after:.2f} |", flush=True)
+
+
 def compare_results(work: Path) -> None:
     before, after = (in_process("results", work, source) for source in (work, ROOT))
     print("\n| design | p-values | median change in log p | largest | over 0.01 |")
@@ -99,18 +119,21 @@ def compare_results(work: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["time", "results"], default="time")
+    parser.add_argument("--only", choices=["time", "sweep", "results"], default="time")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--release", default="660bfc9")
+    parser.add_argument("--release", default="0251664")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.child:
-        print(json.dumps(stages() if args.child == "time" else log_pvalues()))
+        tasks = {"time": stages, "sweep": sweep_seconds, "results": log_pvalues}
+        print(json.dumps(tasks[args.child]()))
         return
     with tempfile.TemporaryDirectory() as folder:
         unpack(args.release, work := Path(folder))
         if args.only == "time":
             compare_time(work, args.release, args.repeats)
+        elif args.only == "sweep":
+            compare_sweep(work, args.release, args.repeats)
         else:
             compare_results(work)
 

@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 import zlib
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -49,7 +50,8 @@ def child(door: str, method: str, space: str, n: int, p: int, folder: Path) -> N
     elif door == "analyze":
         print(fmct.analyze(0, x, y, space=space, method=method).to_frame().to_csv())
     else:
-        result = fmct.coordinate_test(jax.random.key(0), x, y, space=space, method=method)
+        test = partial(fmct.coordinate_test, space=space, method=method)
+        result = (jax.jit(test) if door == "jit" else test)(jax.random.key(0), x, y)
         print("pvalue", *result.pvalue.tolist(), sep="\n")
 
 
@@ -80,7 +82,9 @@ def measure(door: str, method: str, space: str, n: int, p: int) -> None:
             run = watched("-m", "fmct_jax", "test", *words, "--format=csv", cache=folder)
     seconds, peak, pvalue = *run[:2], pd.read_csv(io.StringIO(run[2]))["pvalue"].to_numpy()
     cells = n * response(space, np.zeros(1), np.random.default_rng(0)).size
-    estimate = "" if door == "coordinate_test" else f"{study_bytes(n, p, cells) / 2**30:.1f} GiB"
+    estimate = (
+        "" if door in ("coordinate_test", "jit") else f"{study_bytes(n, p, cells) / 2**30:.1f} GiB"
+    )
     found = int(fmct.select(pvalue, 0.1).selected[:SIGNALS].sum())
     verdicts = f"{found} of {SIGNALS} | {np.sum(pvalue[SIGNALS:] <= 0.05)} of {p - SIGNALS}"
     costs = f"{seconds:.0f} s | {peak:.2f} GiB | {estimate}"
@@ -105,7 +109,7 @@ def main() -> None:
         return
     spaces = ("wasserstein", *(OTHER_SPACES if args.all_spaces else ()))
     cases = [("coordinate_test", "orthogonal", space, 100_000, 20) for space in spaces]
-    doors = ("coordinate_test", "analyze", "command")
+    doors = ("coordinate_test", "jit", "analyze", "command")
     cases += [(door, "orthogonal", "euclidean", 1_000_000, 20) for door in doors]
     cases += [("analyze", "orthogonal", "euclidean", *size) for size in [(10_000, 20), (500, 1000)]]
     cases += [("analyze", "centered", "euclidean", 10_000, 20)]
