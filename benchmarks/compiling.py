@@ -3,8 +3,8 @@
     python benchmarks/compiling.py [--only sweep|results] [--repeats 3] [--release COMMIT]
 
 It times 200 rows and 20 predictors in new processes without a cache, and the two sides
-take turns. `--only sweep` times a sweep over four sizes. `--only results` compares p-values on fixed
-samples, for a change that should move none.
+take turns. `--only sweep` times a sweep over four sizes. `--only results` compares p-values on
+fixed samples, for a change that should move none.
 """
 
 import argparse

@@ -62,14 +62,20 @@ def sum_over_rows(function: Callable[..., Array], *arrays: Array) -> Array:
     if is_numpy(arrays):
         pieces = (np.s_[..., start : start + ROWS_AT_ONCE] for start in range(0, n, ROWS_AT_ONCE))
         return jax.tree.reduce(np.add, [function(*(a[piece] for a in arrays)) for piece in pieces])
-    padded = [jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, -n % ROWS_AT_ONCE)]) for a in arrays]
+    wide = math.ceil(n / math.ceil(n / (8 * ROWS_AT_ONCE)))
+    in_pieces = partial(_sum_in_pieces, function, arrays)
+    return sized_at_lowering(in_pieces, cpu=ROWS_AT_ONCE, accelerator=wide)
+
+
+def _sum_in_pieces(function: Callable[..., Array], arrays: tuple[Array, ...], size: int) -> Array:
+    n = arrays[0].shape[-1]
+    padded = [jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, -n % size)]) for a in arrays]
 
     def piece(index: Array | int) -> Array:
-        start = index * ROWS_AT_ONCE
-        return function(*(lax.dynamic_slice_in_dim(a, start, ROWS_AT_ONCE, -1) for a in padded))
+        return function(*(lax.dynamic_slice_in_dim(a, index * size, size, -1) for a in padded))
 
     total = jnp.zeros_like(jax.eval_shape(piece, 0))
-    return lax.fori_loop(0, math.ceil(n / ROWS_AT_ONCE), lambda i, s: s + piece(i), total)
+    return lax.fori_loop(0, math.ceil(n / size), lambda i, s: s + piece(i), total)
 
 
 def map_batches(
