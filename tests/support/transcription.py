@@ -164,21 +164,21 @@ def six_looks(response, sides, ranks, fitted, r, units, root, serial):
     sides = [root @ side for side in sides]
     own, bends, waves = (r @ side / np.sqrt(np.mean(side**2, 0) + 1e-300) for side in sides)
     own, bends, waves = orth(own), *(orth(e[:, np.mean(e**2, 0) > 1e-5]) for e in (bends, waves))
-    spread = np.sqrt(squared_lengths(r @ tamed))
+    spread = np.sqrt(squared_lengths(bounded(r @ tamed, 3)))
     moderators = standard(np.column_stack([ranks, np.tanh(2 * standard(fitted))]))
     follows = [n * np.mean(standard(moderators**k) * standard(spread), 0) ** 2 for k in (1, 2)]
     trace = np.clip(np.maximum(*follows) / 4.5 - 1, 0, 1)
     importance = np.append(np.ones(len(trace) - 1), 24) * (1 + 3 * trace) + 12 * trace
-    left, ample = r @ leading, min(n / 100, 1)
+    tamer, ample = bounded(r @ leading, 3), min(n / 100, 1)
     products = (
-        left[:, : 3 if own.shape[1] == 1 else 1, None] * (moderators * importance**0.5)[:, None]
+        tamer[:, : 3 if own.shape[1] == 1 else 1, None] * (moderators * importance**0.5)[:, None]
     )
     looks = [
-        (0.5, phi, own),
+        (0.5 * np.clip(np.sum((r @ tamed) ** 2) / np.sum((r @ phi) ** 2), 0.1, 1), phi, own),
         (0.2, bounded(whitened(r @ tamed, ridge), 8), own),
         (0.02 * ample, spread, own),
         (0.045 * ample * (1 + 3 * trace.max()), products.reshape(n, -1), own),
-        (0.04 * ample, left, bends),
+        (0.04 * ample, tamer, bends),
         (0.19 * (waves.shape[1] / 11) ** 2, leading, waves),
     ]
     weights = np.array([weight if e.size else 0 for weight, _, e in looks])

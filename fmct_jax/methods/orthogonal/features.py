@@ -83,19 +83,22 @@ def response_features(
     width, n = response.coordinates.shape
     sources = xp.concatenate([response.coordinates, response.tamed, response.leading])
     plain, tamed, leading = xp.split(off_design(sources), [width, 2 * width])
-    spread = xp.sqrt(column_sums(tamed**2))[None]
+    spread = xp.sqrt(column_sums(_bounded(tamed, tuning.knee, observed) ** 2))[None]
+    bounded = _bounded(leading, tuning.knee, observed)
     moderators, boost = _moderators(shapes, spread, observed, tuning)
     whitened = _bounded(whiten(tamed, response.ridge), tuning.whitened_knee, observed)
-    products = (leading[:directions, None] * moderators).reshape(-1, n)
-    derived = Blocks.of([whitened, spread, products, leading])
+    products = (bounded[:directions, None] * moderators).reshape(-1, n)
+    derived = Blocks.of([whitened, spread, products, bounded])
     # A decorrelated design does not hold the constant.
     derived = derived.holding(off_design(observed.centered(derived.rows)))
     by_look = Blocks.of([plain, *derived.split(), leading])
 
+    # Where a few outliers carry the plain residuals, the first look has no power.
+    ordinary = divide(xp.sum(tamed**2), xp.sum(plain**2)).clip(tuning.least_location, 1)
     ample = observed.by_count(lambda rows: min(rows / tuning.ample_rows, 1.0), n)
     bend = tuning.bend * ample if family is None else 0 if family == Identity() else tuning.family
     weights = [
-        tuning.location,
+        tuning.location * ordinary,
         tuning.whitened,
         tuning.spread * ample,
         tuning.interaction * boost * ample,

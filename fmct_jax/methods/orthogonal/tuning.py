@@ -47,7 +47,9 @@ class Tuning(Calibration):
     waves: float = 0.19  # with every cosine; it falls with the square of their number
     family: float = 0.5  # in place of the last two, for the user's transformations
     ample_rows: int = 100  # with fewer, the last four looks fade, and the kernel stays smooth
-    whitened_knee: float = 8  # in typical squared lengths; less also blunts normal data
+    least_location: float = 0.1  # the share of its weight that outliers leave the first look
+    knee: float = 3  # in typical squared lengths; less resists outliers, and blunts normal data
+    whitened_knee: float = 8  # the same, for the whitened look
     cosines: int = 12  # half cycles; more see finer curves, and dilute coarse ones
     rows_per_cosine: int = 12  # fewer let a small sample look for curves that it cannot show
     interacting: int = 3  # directions of the response; more dilute an interaction in the first

@@ -71,7 +71,7 @@ def test_level_and_power_in_few_replications(name):
 def test_level_and_power(name):
     nulls, power = null_pvalues_and_power(name, 200)
     assert (nulls <= 0.05).mean(0).max() <= level_bound(200)
-    assert (nulls <= 0.2).mean() >= 0.08
+    assert (nulls <= 0.05).mean() >= 0.015
     assert (nulls <= 0.001).sum() <= 2
     assert (power >= 0.85).all()
 
