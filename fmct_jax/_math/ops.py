@@ -58,18 +58,6 @@ def sequential_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
     return for_numpy(function)(jax.custom_batching.sequential_vmap(standard_promotion()(function)))
 
 
-def mapped_by_device(function: Callable[..., Any], floats: int) -> Callable[..., Any]:
-    """The same on a CPU. Elsewhere it is vectorized, as far as its `floats` fit in memory."""
-
-    def traced(*arguments: Any) -> Any:
-        # It imports `jax.extend`, which a first answer should not wait for.
-        from fmct_jax._runtime import mapping
-
-        return mapping.call(function, floats, *arguments)
-
-    return for_numpy(function)(traced)
-
-
 def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
     return for_numpy(function)(jax.jit(function))
 

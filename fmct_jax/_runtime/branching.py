@@ -1,4 +1,4 @@
-"""A condition that stays one under `vmap`, where `lax.cond` would compute both ways for all."""
+"""Branches that stay cheap under `vmap`, where `lax.cond` would compute both ways for all."""
 
 import math
 from collections.abc import Callable
@@ -11,10 +11,22 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Bool
 
-from fmct_jax._math.arrays import is_numpy, standard_promotion
+from fmct_jax._math.arrays import for_numpy, is_numpy, standard_promotion
 from fmct_jax._runtime.batching import map_batches
 
 Branch = Callable[..., Any]
+
+
+def mapped_by_device(function: Callable[..., Any], floats: int) -> Callable[..., Any]:
+    """Its `vmap` is a loop on a CPU, and elsewhere runs in batches whose `floats` fit in memory."""
+
+    def traced(*arguments: Any) -> Any:
+        # It imports `jax.extend`, which a first answer should not wait for.
+        from fmct_jax._runtime import mapping
+
+        return mapping.call(function, floats, *arguments)
+
+    return for_numpy(function)(traced)
 
 
 def rare_cond(

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from fmct_jax._math import numerics, ops
+from fmct_jax._math import numerics
 from fmct_jax._runtime import batching, mapping
+from fmct_jax._runtime.branching import mapped_by_device
 
 
 def weighted(scale, pair):
@@ -25,7 +26,7 @@ ARGUMENTS = jnp.arange(5.0), (jnp.arange(21.0).reshape(3, 7), jnp.arange(35.0).r
 def test_it_equals_vmap_in_batches_of_any_size(at_once, monkeypatch):
     monkeypatch.setattr(mapping, "_AT_ONCE_ON_CPU", at_once)
     found, expected = (
-        jax.jit(nested(each))(*ARGUMENTS) for each in (ops.mapped_by_device(weighted, 9), weighted)
+        jax.jit(nested(each))(*ARGUMENTS) for each in (mapped_by_device(weighted, 9), weighted)
     )
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), found, expected)
 
@@ -33,7 +34,7 @@ def test_it_equals_vmap_in_batches_of_any_size(at_once, monkeypatch):
 def test_a_derivative_passes_through():
     found, expected = (
         jax.jvp(nested(each), ARGUMENTS, ARGUMENTS)[1]
-        for each in (ops.mapped_by_device(weighted, 9), weighted)
+        for each in (mapped_by_device(weighted, 9), weighted)
     )
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-4), found, expected)
 
@@ -44,7 +45,7 @@ def test_a_derivative_passes_through():
 )
 def test_the_platform_and_its_memory_decide_the_loops(platform, fitting, loops):
     floats = batching.accelerator_batch_for(fitting)
-    traced = jax.jit(nested(ops.mapped_by_device(weighted, floats))).trace(*ARGUMENTS)
+    traced = jax.jit(nested(mapped_by_device(weighted, floats))).trace(*ARGUMENTS)
     assert traced.lower(lowering_platforms=(platform,)).as_text().count("stablehlo.while") == loops
 
 

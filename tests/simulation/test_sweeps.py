@@ -13,7 +13,7 @@ import pytest
 from scipy.stats import norm
 
 import fmct_jax as fmct
-from fmct_jax.simulation import Sample, cells, load_sweep, reproduce, sweeps
+from fmct_jax.simulation import Sample, cells, load_sweep, procedures, reproduce, sweeps
 from fmct_jax.simulation.fingerprint import trace
 from helpers import KEY, ROOT, finish, start_python
 
@@ -208,9 +208,9 @@ def test_a_resumed_sweep_computes_only_what_is_missing(tmp_path, monkeypatch):
     run(replications=8, batch_size=4, out=tmp_path)
     drawn, call = [], cells.call_compiled
 
-    def counted(function, static, key, items, **options):
-        drawn.extend([] if key is None else items)
-        return call(function, static, key, items, **options)
+    def counted(function, static, *arrays, **options):
+        drawn.extend(arrays[1] if function is cells._draw_batch else [])
+        return call(function, static, *arrays, **options)
 
     monkeypatch.setattr(cells, "call_compiled", counted)
     run(replications=16, batch_size=4, out=tmp_path)
@@ -227,7 +227,7 @@ def test_a_method_gets_the_whole_sample_and_its_own_key(monkeypatch):
         pvalue = jnp.stack([own, x_unlabeled[0, 0], clusters[0], len(space) / 10])
         return fmct.CoordinateTest(pvalue, pvalue)
 
-    monkeypatch.setattr(cells, "coordinate_test", echo)
+    monkeypatch.setattr(procedures, "coordinate_test", echo)
     (cell,) = sweeps.simulate(KEY, generator, None, "paper", replications=3, space="sphere")
     sample_key, method_key = jax.random.split(jax.random.fold_in(KEY, 2))
     x, own = generator(sample_key).x[0], jax.random.uniform(method_key, (), jnp.float32)
@@ -243,7 +243,7 @@ def test_each_row_of_the_tables_runs_its_own_learner(family, traces):
 def test_a_flag_is_never_a_rejection(monkeypatch):
     status = jnp.array([0, fmct.Status.POSSIBLE_SHARED_CAUSE, 0, 0])
     result = fmct.CoordinateTest(jnp.ones(4), jnp.where(status, jnp.nan, 1e-9), status)
-    monkeypatch.setattr(cells, "coordinate_test", lambda *_, **__: result)
+    monkeypatch.setattr(procedures, "coordinate_test", lambda *_, **__: result)
     table = fmct.sweep(KEY, shifted, replications=3)
     assert table.query("quantity == 'rejection'")["value"].tolist() == [1, 0, 1, 1]
     assert table.query("quantity == 'untested'")["value"].tolist() == [0.25]

@@ -10,6 +10,7 @@ from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import divide, spread_indices
 from fmct_jax._runtime.batching import batch_size_for
+from fmct_jax._runtime.branching import mapped_by_device
 from fmct_jax._runtime.ticks import tick
 from fmct_jax.methods.orthogonal import looks, steps, stream, verdict
 from fmct_jax.methods.orthogonal.design.adjust import PredictorFit, select_for_predictor
@@ -120,7 +121,7 @@ class Orthogonal(Tuning, Method):
         if design.basis is None:
             return fit
         floats = 4 * self.terms * design.z.shape[1] * len(hypothesis.members)
-        select = ops.mapped_by_device(select_for_predictor, floats)
+        select = mapped_by_device(select_for_predictor, floats)
         return select(design.basis, fit, design.predictors.clusters)
 
     def test(
@@ -129,7 +130,7 @@ class Orthogonal(Tuning, Method):
         test, predictors = _test, design.predictors
         if not _is_streamed(predictors):
             width, columns = len(shared.response.coordinates), len(fit.hypothesis.members)
-            test = ops.mapped_by_device(_test, self._working_floats(predictors, width) * columns)
+            test = mapped_by_device(_test, self._working_floats(predictors, width) * columns)
         return test(design._replace(basis=None), shared, fit)
 
     def shares_program(self, n: int, p: int, unlabeled: int) -> bool:
