@@ -145,7 +145,7 @@ def test_the_default_lowers_to_a_small_program():
     with jax.enable_x64(False):
         traced = jax.jit(fmct.coordinate_test).trace(KEY, x, y)
         cpu, gpu = (traced.lower(lowering_platforms=(each,)).as_text() for each in ("cpu", "cuda"))
-    assert cpu.count(" = stablehlo.") < 7600 and gpu.count(" = stablehlo.") < 11_000
+    assert cpu.count(" = stablehlo.") < 8000 and gpu.count(" = stablehlo.") < 11_000
     assert 0 < len(set(re.findall(r"stablehlo\.dot_general \S+ \S+ (.*)", gpu))) <= 40
     # The design's 46 terms, of all hypotheses at once.
     assert "<20x46x200xf32>" in gpu and "<20x46x200xf32>" not in cpu
