@@ -51,7 +51,8 @@ def _small_product(a: Float[Array, "*m k"], b: Float[Array, " k *n"]) -> Float[A
 
 
 def _summed_product(a: Float[Array, "*m k"], b: Float[Array, " k *n"]) -> Float[Array, "..."]:
-    terms = a[..., None] * b if b.ndim == 2 else a * b
+    left = a[..., None] if b.ndim == 2 else a
+    terms = left * (b[None] if a.ndim == 2 else b)
     return terms.sum(a.ndim - 1, dtype=terms.dtype)
 
 

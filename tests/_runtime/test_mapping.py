@@ -53,5 +53,6 @@ def test_a_product_as_a_sum():
     rng = np.random.default_rng(0)
     for left, right in itertools.product([(4,), (3, 4), (4, 4)], [(4,), (4, 5), (4, 4)]):
         a, b = rng.normal(size=left), rng.normal(size=right)
-        found = numerics._summed_product(jnp.asarray(a), jnp.asarray(b))
+        with jax.numpy_rank_promotion("raise"):
+            found = numerics._summed_product(jnp.asarray(a), jnp.asarray(b))
         np.testing.assert_allclose(found, a @ b, atol=1e-5)
