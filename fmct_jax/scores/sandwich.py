@@ -4,12 +4,13 @@ The statistic ‖Fᵀe‖² is divided by a sandwich estimate of its mean under 
 comes from what e leaves of F, as in a Wald test, so a strong effect does not inflate it.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
@@ -167,11 +168,8 @@ def take_looks(
     `alike` says whether the null hypothesis makes them as noisy as other units.
     """
     xp = namespace(summaries.gram)
-
-    def one(summary: Summary, side: Int[Array, ""]) -> Look:
-        return _take_look(summary, Carriers(*(part[side] for part in carriers)), units, alike)
-
-    return ops.vmap(one)(summaries, xp.asarray(sides))
+    own = Carriers(*(xp.stack([part[side] for side in sides]) for part in carriers))
+    return ops.vmap(partial(_take_look, units=units, alike=alike))(summaries, own)
 
 
 def _take_look(summary: Summary, carriers: Carriers, units: Units, alike: bool) -> Look:
@@ -259,13 +257,10 @@ def _largest_eigenvalue(
     xp = namespace(matrix)
     # It lies between the Frobenius norm and a sixteenth of that, so these steps cannot overflow.
     unit = xp.sqrt(row_squares.sum()) / 4
-    start, scaled = divide(row_squares, unit), divide(matrix, unit)
-    # Two successive iterates advance together. On JAX 0.12 a product with two rows can be seven
-    # times as quick as one with a vector.
-    pair = xp.stack([start, column_sums(scaled * start[:, None])])
 
-    def iterate(_: int, pair: Float[Array, "2 pools"]) -> Float[Array, "2 pools"]:
-        return matmul(pair, scaled)
+    def iterate(_: int, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        return last[1], matmul(divide(last[1], unit), matrix)
 
-    before, after = ops.fori_loop(1, _POWER_ITERATIONS, iterate, pair)
+    start = divide(row_squares, unit)
+    before, after = ops.fori_loop(0, _POWER_ITERATIONS, iterate, (start, start))
     return unit * xp.sqrt(divide(xp.sum(after**2), xp.sum(before**2)))

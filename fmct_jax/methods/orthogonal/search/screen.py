@@ -145,12 +145,15 @@ def _cells_of_three(
     xp, (q, n) = namespace(target), ranks.shape
     if q < 3 or not tuning.ample_rows <= n <= tuning.box_rows:
         return xp.full(q, -1, target.dtype)
-    first, second = np.triu_indices(q, 1)
+    # Of any three inputs, two lie in the same half of the list. So only such pairs need a third.
+    half = np.arange(q) < q // 2
+    first, second = np.nonzero(np.triu(half[:, None] == half))
     member = _in_bins(ranks, 3, 3).astype(target.dtype)
     pairs = (member[first][:, :, None] * member[second][:, None]).reshape(-1, n)
     sums = matmul(pairs, (member.reshape(-1, n) * xp.stack([target, target**2])[:, None]).mT)
     evidence = _agreement(target, xp.sum(sums.reshape(2, len(first), 9, q, 3) ** 2, axis=(2, 4)))
-    counts = (is_input[first] & is_input[second])[:, None] & is_input
+    several = (first != second)[:, None] | (first[:, None] != np.arange(q))
+    counts = (is_input[first] & is_input[second])[:, None] & is_input & several
     evidence = xp.where(counts & (observed.count(n) >= tuning.ample_rows), evidence, -xp.inf)
     pair, third = xp.divmod(xp.argmax(evidence), q)
     inputs = xp.stack([xp.asarray(first)[pair], xp.asarray(second)[pair], third])
