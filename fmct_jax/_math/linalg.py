@@ -195,7 +195,11 @@ def orthonormalize(
     return rows
 
 
-def restrict(basis: Float[Array, "k n"], rows: Int[Array, " m"]) -> Float[Array, "k m"]:
-    """An orthonormal basis of the same functions on a `subsample`."""
-    n, m = basis.shape[1], len(rows)
-    return basis if m == n else orthonormalize(basis[:, rows] * (n / m) ** 0.5 / 2)
+def restrict(basis: Float[Array, "k n"], rows: Int[Array, " m"], count: Any) -> Float[Array, "k m"]:
+    """An orthonormal basis of the same functions on a `subsample` of this `count` of rows."""
+    if (m := len(rows)) == basis.shape[1]:
+        return basis
+    picked = basis[:, rows]
+    return ops.cond(
+        count > m, lambda: orthonormalize(picked * (count / m) ** 0.5 / 2), lambda: picked
+    )

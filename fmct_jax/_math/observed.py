@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from fmct_jax._math.arrays import namespace
-from fmct_jax._math.numerics import divide, normalized, safe_sqrt, standardize
+from fmct_jax._math.numerics import divide, normalized, safe_sqrt, standardize, subsample
 
 
 @jax.tree_util.register_dataclass
@@ -22,13 +22,30 @@ from fmct_jax._math.numerics import divide, normalized, safe_sqrt, standardize
 class Observed:
     present: Bool[Array, " n"] | None = None
     """None where every row is."""
+    total: Any = None
+    """Their number, which each loop and branch would otherwise compile again."""
+
+    @classmethod
+    def of(cls, present: Bool[Array, " n"]) -> "Observed":
+        return cls(present, present.sum(dtype=np.int32))
 
     def first(self, n: int) -> "Observed":
         """The labeled rows, which come before the unlabeled ones."""
-        return self if self.present is None else Observed(self.present[:n])
+        if self.present is None or n == len(self.present):
+            return self
+        return Observed.of(self.present[:n])
+
+    def at(self, picked: Int[Array, " m"]) -> "Observed":
+        """In a `subsample`, which takes every observed row that it has room for."""
+        if self.present is None:
+            return self
+        return Observed(subsample(self.present[None], picked)[0], self.count(len(picked)))
 
     def count(self, held: int) -> Any:
-        return held if self.present is None else self.present.sum(dtype=np.int32)
+        """Among all rows, or in a subsample of this size."""
+        if self.present is None:
+            return held
+        return self.total if held == len(self.present) else self.total.clip(max=held)
 
     def by_count(self, rule: Callable[[int], Any], held: int) -> Any:
         """A `rule` in plain Python, at the number of observed rows. It is looked up in a table.
@@ -37,11 +54,16 @@ class Observed:
         """
         if self.present is None:
             return rule(held)
-        table = [rule(count) for count in range(1, held + 1)]
+        table, places = [rule(1)], [0]
+        for value in map(rule, range(2, held + 1)):
+            if value is not table[-1] and not np.array_equal(value, table[-1]):
+                table.append(value)
+            places.append(len(table) - 1)
         if np.ndim(table[-1]):
             table = [np.pad(row, (0, len(table[-1]) - len(row)), "edge") for row in table]
-        dtype = np.float32 if isinstance(table[-1], float) else None
-        return namespace(self.present).asarray(np.array(table, dtype))[self.count(held) - 1]
+        xp, dtype = namespace(self.present), np.float32 if isinstance(table[-1], float) else None
+        place = xp.asarray(np.array(places, np.int32))[self.count(held) - 1]
+        return xp.asarray(np.array(table, dtype))[place]
 
     def may_hold(self, rule: Callable[[int], bool], held: int) -> bool:
         """Whether the program needs a step that only some sizes take."""

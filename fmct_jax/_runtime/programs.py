@@ -5,6 +5,7 @@ so keeping every program, as `jit` does, would crash after a few dozen shapes.
 """
 
 from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import lru_cache, partial
@@ -27,13 +28,14 @@ _QUICK_TO_COMPILE: dict[str, Any] = {
     "cpu": (("xla_backend_optimization_level", 0),),
     "gpu": (("xla_gpu_autotune_level", 0),),
 }
+_compiler = ThreadPoolExecutor(1)
 _has_run: WeakSet[Any] = WeakSet()
 _check: ContextVar[Callable[..., None] | None] = ContextVar("check", default=None)
 
 
 @contextmanager
-def checking_memory(check: Callable[..., None]) -> Iterator[None]:
-    """Before a program runs, `check` gets the bytes that XLA plans, and any `accelerator`."""
+def running_once(check: Callable[..., None]) -> Iterator[None]:
+    """Programs are not tuned, and `check` gets the bytes that each plans, and any `accelerator`."""
     token = _check.set(check)
     try:
         yield
@@ -55,9 +57,18 @@ def _program(
     mesh: Mesh | None,
     options: tuple[tuple[str, int], ...],
 ) -> Any:
-    bound = partial(function, *static)
-    placed = portable(bound) if mesh is None else on_every_device(bound, mesh)
-    return jax.jit(placed, compiler_options=dict(options) or None)
+    return jax.jit(_on(mesh, partial(function, *static)), compiler_options=dict(options) or None)
+
+
+def _on(mesh: Mesh | None, function: Callable[..., Any]) -> Callable[..., Any]:
+    return portable(function) if mesh is None else on_every_device(function, mesh)
+
+
+def _placed(arrays: Any, mesh: Mesh | None) -> tuple[Any, Mesh | None]:
+    if mesh is None:
+        return arrays, None
+    mesh = fitting(mesh, jax.tree.leaves(arrays))
+    return jax.tree.map(partial(replicated, mesh=mesh), arrays), mesh
 
 
 def call_compiled(
@@ -65,24 +76,16 @@ def call_compiled(
     static: tuple[Hashable, ...],
     *arrays: Any,
     mesh: Mesh | None = None,
-    brief: bool = False,
 ) -> Any:
-    """`function(*static, *arrays)`, compiled; with a mesh, on each of its devices.
-
-    A `brief` program runs for less time than optimizing it would take.
-    """
+    """`function(*static, *arrays)`, compiled; with a mesh, on each of its devices."""
     leaves, structure = jax.tree.flatten(arrays)
-    placed = arrays
-    if mesh is not None:
-        mesh = fitting(mesh, leaves)
-        placed = jax.tree.map(partial(replicated, mesh=mesh), arrays)
+    placed, mesh = _placed(arrays, mesh)
     check, large = _check.get(), sum(map(np.size, leaves)) >= LARGE_INPUT
-    on_cpu, options = jax.default_backend() == "cpu", ()
-    # What is checked is the front door's, which runs once.
-    if brief or (check and not on_cpu and _outermost(leaves)):
-        options = _QUICK_TO_COMPILE.get(jax.default_backend(), ())
+    on_cpu = jax.default_backend() == "cpu"
+    planned = (check or (large and on_cpu)) and _outermost(leaves)
+    options = _QUICK_TO_COMPILE.get(jax.default_backend(), ()) if planned and not on_cpu else ()
     program = _program(function, static, (structure, _shapes(leaves)), mesh, options)
-    if not ((check or (large and on_cpu)) and _outermost(leaves)):
+    if not planned:
         return program(*placed)
     program = program.lower(*placed).compile()
     return_freed_memory()
@@ -96,6 +99,19 @@ def call_compiled(
             for device in devices:
                 check(each, accelerator=device)
     return program(*placed)
+
+
+def compile_ahead(
+    function: Callable[..., Any], *arrays: Any, mesh: Mesh | None, brief: bool
+) -> Callable[..., Any]:
+    """`function` for arrays like these. It is traced now, and compiles in another thread.
+
+    A `brief` program runs for less time than optimizing it would take.
+    """
+    placed, mesh = _placed(arrays, mesh)
+    options = dict(_QUICK_TO_COMPILE.get(jax.default_backend(), ())) if brief else None
+    program = _compiler.submit(jax.jit(_on(mesh, function)).lower(*placed).compile, options)
+    return lambda *given: program.result()(*_placed(given, mesh)[0])
 
 
 def _shapes(leaves: list[Any]) -> Hashable:

@@ -58,7 +58,7 @@ class Data:
             x=filled(x, x, n),
             y=jax.tree.map(lambda part: filled(part, part, n) if np.ndim(part) else part, self.y),
             x_unlabeled=filled(extra, x, m) if m else None,
-            observed=Observed(xp.asarray(present)),
+            observed=Observed.of(xp.asarray(present)),
         )
 
 

@@ -5,6 +5,7 @@ A score is the product of a feature of the response and a residual of the predic
 
 import math
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import jax
@@ -38,7 +39,7 @@ class Units:
     """A bound on their number."""
     calibration: Calibration = Calibration()
     observed: Observed = EVERY_ROW
-    """Where each row is a unit and a pool."""
+    """Where each row is a unit."""
 
     def are_rows(self, n: int) -> bool:
         return self.labels is None and n == self.size
@@ -103,7 +104,10 @@ def _products(features: Float[Array, "u m f"], residuals: Float[Array, "u m q"])
 
 
 def in_pools(
-    labels: Int[Array, " n"] | None, order: Int[Array, " units"], calibration: Calibration
+    labels: Int[Array, " n"] | None,
+    order: Int[Array, " units"],
+    calibration: Calibration,
+    observed: Observed = EVERY_ROW,
 ) -> Units:
     """Deal the units to pools: the first in `order` one to each, and the rest by a fixed shuffle.
 
@@ -112,11 +116,18 @@ def in_pools(
     xp = namespace(order)
     size, pools = len(order), calibration.pools
     if size <= pools:
-        return Units(labels, None, size, calibration)
+        return Units(labels, None, size, calibration, observed)
     slots = math.ceil(size / pools) * pools
-    deal = np.append(np.arange(pools), pools + fixed_shuffle(slots - pools)).astype(np.int32)
+
+    @cache
+    def dealt(rounds: int) -> Int[np.ndarray, " slots"]:
+        deal = np.arange(slots, dtype=np.int32)
+        deal[pools : rounds * pools] = pools + fixed_shuffle((rounds - 1) * pools)
+        return deal
+
+    deal = observed.by_count(lambda count: dealt(math.ceil(count / pools)), size)
     filled = xp.pad(order, (0, slots - size), constant_values=size)
-    return Units(labels, filled[deal.reshape(-1, pools).T], size, calibration)
+    return Units(labels, filled[deal.reshape(-1, pools).T], size, calibration, observed)
 
 
 def dependence_units(n: int, block_length: int | None, clusters: Any) -> Int[Any, " n"] | None:

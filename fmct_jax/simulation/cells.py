@@ -15,13 +15,19 @@ from jaxtyping import Int, PRNGKeyArray
 
 from fmct_jax._math.numerics import TIE
 from fmct_jax._runtime.batching import accelerator_batch_for, batch_size_for, map_batches
-from fmct_jax._runtime.programs import call_compiled, call_in_threads, can_use_threads
+from fmct_jax._runtime.programs import (
+    call_compiled,
+    call_in_threads,
+    can_use_threads,
+    compile_ahead,
+)
 from fmct_jax.simulation.designs import Sample
 from fmct_jax.simulation.fingerprint import Trace, describe, trace
 from fmct_jax.simulation.procedures import Padded, Procedure, Rows
 from fmct_jax.simulation.store import Run, joined
 
 Generator = Callable[..., Sample]
+Samplers = dict["Draw", dict[Any, Callable[..., Any]]]
 _SECONDS_BETWEEN_SAVES = 1.0
 # Thousands of samples of this many numbers take less time than optimizing their generator.
 _SMALL_SAMPLE = 2**15
@@ -91,28 +97,50 @@ class CellPlan:
     def _pad(self) -> Callable[[Sample], Padded] | None:
         return self.padding and partial(self.procedure.padded, rows=self.padding)
 
-    def compute(self, start: int, stop: int) -> Iterator[tuple[int, Run]]:
-        """Yield the first index and the results of each second's worth of replications."""
-        mesh, devices = self.mesh, 1 if self.mesh is None else self.mesh.size
-        threads = self.procedure.threads() if mesh is None and can_use_threads(self.key) else 1
+    @cached_property
+    def _devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    @cached_property
+    def _threads(self) -> int:
+        return self.procedure.threads() if self.mesh is None and can_use_threads(self.key) else 1
+
+    def _size(self, stop: int) -> int:
+        """Of one device's batch."""
         rows, p = self.padding or Rows.of(self.shapes), len(self.shapes.active)
-        size = self.batch_size or min(_batch_size(rows, p), math.ceil(stop / (devices * threads)))
-        size = min(size, math.ceil(stop / devices))
-        firsts, pending, saved = range(start, stop, size * devices), [], time.monotonic()
+        even = math.ceil(stop / (self._devices * self._threads))
+        return min(
+            self.batch_size or min(_batch_size(rows, p), even), math.ceil(stop / self._devices)
+        )
+
+    def sampler(self, stop: int, known: Samplers) -> Callable[..., Any]:
+        """The program that draws a batch. Asked for early, it compiles while other cells run."""
+        size = self._size(stop)
+        if (form := (self._pad, size)) not in (own := known.setdefault(self.draw, {})):
+            brief = sum(leaf.size for leaf in jax.tree.leaves(self.shapes)) <= _SMALL_SAMPLE
+            draw = partial(_draw_batch, self.draw, self._pad, size, self.mesh)
+            indices = np.arange(size * self._devices, dtype=np.int32)
+            own[form] = compile_ahead(draw, self.key, indices, mesh=self.mesh, brief=brief)
+        return own[form]
+
+    def compute(
+        self, start: int, stop: int, known: Samplers | None = None
+    ) -> Iterator[tuple[int, Run]]:
+        """Yield the first index and the results of each second's worth of replications."""
+        size, threads = self._size(stop), self._threads
+        firsts, pending, saved = range(start, stop, size * self._devices), [], time.monotonic()
+        offsets, known = np.arange(firsts.step, dtype=np.int32), {} if known is None else known
         for group in (firsts[k : k + threads] for k in range(0, len(firsts), threads)):
-            for first, results in zip(group, self._run_batches(group, size, threads), strict=True):
+            drawn = [self.sampler(stop, known)(self.key, first + offsets) for first in group]
+            for first, results in zip(group, self._test(drawn, size), strict=True):
                 pending.append(self._valid(Run(*(np.asarray(v)[: stop - first] for v in results))))
             if time.monotonic() - saved > _SECONDS_BETWEEN_SAVES or group[-1] == firsts[-1]:
                 yield start, (run := joined(pending))
                 start, pending, saved = start + len(run.outcomes), [], time.monotonic()
 
-    def _run_batches(self, firsts: range, size: int, threads: int) -> list[Run]:
-        mesh, offsets = self.mesh, np.arange(firsts.step, dtype=np.int32)
-        drawing, static = (self.draw, self._pad, size, mesh), (self.procedure, size, mesh)
-        brief = sum(leaf.size for leaf in jax.tree.leaves(self.shapes)) <= _SMALL_SAMPLE
-        draw = partial(call_compiled, _draw_batch, drawing, self.key, mesh=mesh, brief=brief)
-        drawn = [draw(first + offsets) for first in firsts]
-        if threads > 1:
+    def _test(self, drawn: list[Any], size: int) -> list[Run]:
+        mesh, static = self.mesh, (self.procedure, size, self.mesh)
+        if self._threads > 1:
             return call_in_threads(_test_batch, static, drawn)
         return [call_compiled(_test_batch, static, each, mesh=mesh) for each in drawn]
 

@@ -10,13 +10,15 @@ import jax
 from fmct_jax.simulation.cells import CellPlan
 from fmct_jax.simulation.procedures import Rows
 
-# Tests times squared rows, of the default test, that take as long as compiling it.
-_WORTH_COMPILING = {"cpu": 3e8}
-_WORTH_COMPILING_ELSEWHERE = 2e10
+# Tests times rows, of the default test, that take about as long as compiling it.
+_WORTH_COMPILING_ON_CPU = 3e6
+_WORTH_COMPILING_ELSEWHERE = 6e7
 
 
 def with_shared_programs(plans: Sequence[CellPlan], replications: int) -> list[CellPlan]:
     """Each cell is padded to a larger one's rows, unless that costs more than compiling its own."""
+    if len({Rows.of(plan.shapes) for plan in plans}) == 1:
+        return list(plans)
     kinds: dict[Any, list[CellPlan]] = defaultdict(list)
     for plan in plans:
         if (kind := plan.procedure.padded_form(plan.shapes)) is not None:
@@ -34,11 +36,12 @@ def _groups(plans: list[CellPlan], replications: int) -> list[list[CellPlan]]:
     by_size: dict[int, list[CellPlan]] = defaultdict(list)
     for plan in plans:
         by_size[len(plan.shapes.x)].append(plan)
-    affordable = _WORTH_COMPILING.get(jax.default_backend(), _WORTH_COMPILING_ELSEWHERE)
+    on_cpu = jax.default_backend() == "cpu"
+    affordable = _WORTH_COMPILING_ON_CPU if on_cpu else _WORTH_COMPILING_ELSEWHERE
     groups: list[list[CellPlan]] = []
     for n, cells in sorted(by_size.items(), reverse=True):
         tests = replications * len(cells) * len(cells[0].procedure.tested(cells[0].shapes))
-        if groups and tests * (len(groups[-1][0].shapes.x) ** 2 - n**2) < affordable:
+        if groups and tests * (len(groups[-1][0].shapes.x) - n) < affordable:
             groups[-1] += cells
         else:
             groups.append(cells)

@@ -18,7 +18,7 @@ from fmct_jax._runtime.progress import show_progress
 from fmct_jax.methods import Method, coordinate_test
 from fmct_jax.methods.options import as_given, label_of
 from fmct_jax.selection import RULES
-from fmct_jax.simulation.cells import CellPlan, Draw, Generator
+from fmct_jax.simulation.cells import CellPlan, Draw, Generator, Samplers
 from fmct_jax.simulation.padding import with_shared_programs
 from fmct_jax.simulation.procedures import Procedure
 from fmct_jax.simulation.resume import Folder
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 Methods = Sequence[str | Method] | Mapping[str, Any]
 Grid = Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]] | None
+# Their samplers compile while the first test is traced, which keeps only one core busy.
+_CELLS_AHEAD = 8
 
 
 def sweep(
@@ -132,21 +134,29 @@ def simulate(
         plans_here = plans if alone else [replace(plan, mesh=None) for plan in plans]
         folder, here = Folder(Path(out), plans_here), dict(zip(plans, plans_here, strict=True))
 
-    cells = []
-    with show_progress(title or "", len(plans) * replications, title is not None) as advance:
+    runs = {plan: [] if folder is None else folder.runs(here[plan]) for plan in plans}
+    if not alone:
         for plan in plans:
-            runs = [] if folder is None else folder.runs(here[plan])
-            if not alone:
-                runs = _share(runs, jax.eval_shape(plan.procedure, (key, plan.shapes)))
-            done = sum(len(run.outcomes) for run in runs)
-            advance(min(done, replications))
-            for start, run in plan.compute(done, replications):
+            runs[plan] = _share(runs[plan], jax.eval_shape(plan.procedure, (key, plan.shapes)))
+    done = {plan: min(sum(len(run.outcomes) for run in runs[plan]), replications) for plan in plans}
+    unfinished = [plan for plan in plans if done[plan] < replications]
+    samplers: Samplers = {}
+    with show_progress(title or "", len(plans) * replications, title is not None) as advance:
+        advance(sum(done.values()))
+        for k, plan in enumerate(unfinished):
+            ahead = unfinished[k : k + _CELLS_AHEAD]
+            samplers = {each.draw: samplers.get(each.draw, {}) for each in ahead}
+            for each in ahead:
+                each.sampler(replications, samplers)
+            for start, run in plan.compute(done[plan], replications, samplers):
                 if folder is not None:
                     folder.save(here[plan], start, run)
-                runs.append(run)
+                runs[plan].append(run)
                 advance(len(run.outcomes))
-            cells.append(Cell(plan.draw.setting, plan.procedure.label, *joined(runs, replications)))
-    return cells
+    return [
+        Cell(plan.draw.setting, plan.procedure.label, *joined(runs[plan], replications))
+        for plan in plans
+    ]
 
 
 def _settings(grid: Grid) -> list[dict[str, Any]]:

@@ -16,7 +16,7 @@ import pytest
 import fmct_jax as fmct
 from fmct_jax._runtime import progress
 from fmct_jax._runtime.memory import GIB, OVERRIDE, available_bytes, require_memory
-from fmct_jax._runtime.programs import call_compiled, checking_memory
+from fmct_jax._runtime.programs import call_compiled, running_once
 from fmct_jax.analysis.running import testing, workload
 from fmct_jax.cli import main
 from fmct_jax.inputs import build
@@ -83,10 +83,10 @@ def test_an_accelerators_own_memory_decides(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax, "local_devices", lambda: [card])
     check = partial(require_memory, work="this", remedy="use less")
-    with checking_memory(check), pytest.raises(ValueError, match=r"0\.2 GiB .* free on the card"):
+    with running_once(check), pytest.raises(ValueError, match=r"0\.2 GiB .* free on the card"):
         call_compiled(jnp.zeros, ((GIB // 5,), "int8"))
     held["bytes_in_use"] = 0
-    with checking_memory(check):
+    with running_once(check):
         assert call_compiled(jnp.zeros, ((GIB // 5,), "int8")).size == GIB // 5
 
 

@@ -31,8 +31,8 @@ def paddings(settings, given=None, replications=50):
 
 
 def test_which_cells_share_a_program():
-    sizes = [{"n": n} for n in (20, 60, 100, 250, 400)]
-    assert paddings(sizes) == [None, 250, 250, 250, None]
+    sizes = [{"n": n} for n in (20, 60, 100, 250, 2000, 9000)]
+    assert paddings(sizes) == [None, 2000, 2000, 2000, 2000, None]
     others = [{"p": 5}, {"width": 3}, {"clustered": True}]
     assert paddings([{"n": 90}, *({"n": 80} | each for each in others)]) == [None] * 4
 
@@ -59,7 +59,7 @@ def test_what_would_count_the_padding_gets_none(given):
 def test_one_program_gives_each_size_its_own_test(monkeypatch):
     traced, run = [], procedures.run_compiled
     monkeypatch.setattr(procedures, "run_compiled", lambda *a: traced.append(1) or run(*a))
-    cells = simulate(KEY, waving, {"n": [45, 70, 110]}, ["orthogonal"], replications=3)
+    cells = simulate(KEY, waving, {"n": [45, 110, 300]}, ["orthogonal"], replications=3)
     assert len(traced) == 1
     for cell in cells:
         for index, statistics in enumerate(cell.statistics):

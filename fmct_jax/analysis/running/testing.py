@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from fmct_jax._runtime.memory import require_memory
-from fmct_jax._runtime.programs import checking_memory
+from fmct_jax._runtime.programs import running_once
 from fmct_jax._runtime.progress import show_progress
 from fmct_jax._runtime.ticks import listening
 from fmct_jax.analysis.planning.recoding import with_curves, without_baselines
@@ -163,7 +163,7 @@ def _execute(
     with (
         show_progress("Testing", len(hypotheses.sizes), progress, before) as advance,
         listening(advance if counted else None),
-        checking_memory(require),
+        running_once(require),
     ):
         run = run_in_numpy if eager else run_compiled
         return jax.device_get(run(hypotheses, procedure.key, data, options, model))

@@ -102,14 +102,14 @@ class Orthogonal(Tuning, Method):
         """
         xp, predictors, z = namespace(design.z), design.predictors, design.z
         clusters, bound = predictors.clusters, self._unit_bound(predictors)
-        labeled, observed = z[:, : len(predictors.x)], predictors.observed
+        n, observed = len(predictors.x), predictors.observed
         coordinates = prepare_response(
-            response, labeled, predictors.strata, observed.first(len(predictors.x)), self
+            response, z[:, :n], predictors.strata, observed.first(n), self
         )
         if _is_streamed(predictors):
             return stream.deal(z, coordinates, predictors, bound, design.setup)
         totals = Units(clusters, None, bound).sums(steps.content(z, coordinates)[None])[0]
-        units = in_pools(clusters, xp.argsort(-totals, stable=True), self)
+        units = in_pools(clusters, xp.argsort(-totals, stable=True), self, observed.first(n))
         dependence = Dependence.of(predictors.timeline, clusters, predictors.strata)
         return steps.share(z, design.basis, coordinates, dependence, units, design.setup, observed)
 
@@ -127,19 +127,20 @@ class Orthogonal(Tuning, Method):
     def test(
         self, key: PRNGKeyArray, design: _Design, shared: Any, fit: PredictorFit
     ) -> CoordinateTest:
-        test, predictors = _test, design.predictors
-        if not _is_streamed(predictors):
-            width, columns = len(shared.response.coordinates), len(fit.hypothesis.members)
-            test = mapped_by_device(_test, self._working_floats(predictors, width) * columns)
-        return test(design._replace(basis=None), shared, fit)
+        design, predictors = design._replace(basis=None), design.predictors
+        if _is_streamed(predictors):
+            return _concluded(stream.judge(shared, fit), design, shared, fit)
+        width, columns = len(shared.response.coordinates), len(fit.hypothesis.members)
+        test = mapped_by_device(_test_at_once, self._working_floats(predictors, width) * columns)
+        return test(design, shared, fit)
 
     def shares_program(self, n: int, p: int, unlabeled: int) -> bool:
-        """Where no step takes a subsample, permutes, or has too few rows for every line.
+        """Where it does not permute, has rows for every line, and memory limits no step.
 
         A subclass may have steps that count the padding.
         """
         least = max(SMALL_STUDY, self.copy_rows, p + SPARE_ROWS)
-        most = min(self.pools, self.learning_rows, self.landmarks, self.box_rows, self.coordinates)
+        most = batch_size_for(4 * max(self.landmarks, self.coordinates))
         whole = p <= self.linear_terms and unlabeled <= stream.CHUNK_ROWS
         return type(self) is Orthogonal and whole and least <= n <= most
 
@@ -184,13 +185,16 @@ class Orthogonal(Tuning, Method):
         return min(n, self.buckets) if _is_streamed(predictors) else n
 
 
-def _test(design: _Design, shared: Any, fit: PredictorFit) -> CoordinateTest:
+def _test_at_once(design: _Design, shared: steps.Shared, fit: PredictorFit) -> CoordinateTest:
+    found = steps.judge(shared, fit)
+    tick(1, found.freedom)
+    return _concluded(found, design, shared, fit)
+
+
+def _concluded(
+    found: verdict.Verdict, design: _Design, shared: Any, fit: PredictorFit
+) -> CoordinateTest:
     predictors = design.predictors
-    if _is_streamed(predictors):
-        found = stream.judge(shared, fit)
-    else:
-        found = steps.judge(shared, fit)
-        tick(1, found.freedom)
     result = verdict.conclude(found, design.multipliers, shared.response, predictors, design.setup)
     return result._replace(residuals=result.residuals * fit.hypothesis.take(predictors.scale))
 

@@ -91,11 +91,11 @@ def _principal_coordinates(
     xp = namespace(points.coordinates)
     flat = points.coordinates.reshape(len(points.valid), -1)
     # Landmarks are picked by their content, so that the order of the rows does not matter.
-    lengths = xp.sum((flat - flat.mean(0)) ** 2, axis=1)
-    landmarks = evenly_spaced(xp.argsort(lengths, stable=True), most)
+    lengths = observed.only(xp.sum(observed.centered(flat.T) ** 2, axis=0), xp.inf)
+    landmarks = evenly_spaced(xp.argsort(lengths, stable=True), most, observed.count(len(flat)))
     inner = _inner_products(space, points, landmarks)
     # A landmark that is not observed takes no part in the centering, or in the eigenvectors.
-    marks = Observed(None if observed.present is None else observed.present[landmarks])
+    marks = observed if observed.present is None else Observed.of(observed.present[landmarks])
     if marks.present is not None:
         inner = marks.centered(inner.T).T
     values, vectors = eigh(marks.centered(inner[:, landmarks]))

@@ -1,6 +1,5 @@
 """The steps of one hypothesis on one set of rows: adjust, look, and search for a shared cause."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -134,7 +133,6 @@ def share(
     basis, every = basis.oriented(response.leading), xp.ones(p, bool)
     selection = forward_select(basis.labeled, response.leading, every, tuning, dependence.clusters)
     rows = xp.argsort(basis.observed.only(content(z, response), xp.inf), stable=True)
-    units = replace(units, observed=basis.observed)
     return Shared(basis, response, selection, rows, units, dependence)
 
 

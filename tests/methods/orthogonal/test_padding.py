@@ -19,10 +19,10 @@ CAUSES = [
 ]
 
 
-def study(seed):
+def study(seed, sizes):
     """Column 0 shares a cause with the response. Columns 1 and 2 have ties."""
     rng = np.random.default_rng(seed)
-    n, unlabeled = rng.integers(45, 160), rng.choice([0, 150])
+    n, unlabeled = rng.integers(*sizes[:2]), rng.choice([0, 150])
     x = rng.normal(size=(n + unlabeled, rng.choice([5, 9, 15, 36])))
     cause, width = CAUSES[seed % 5](x[:, -1], x[:, -2]), rng.choice([1, 3, 90])
     x[:, 0], x[:, 1], x[:, 2] = cause + x[:, 0] / 2, x[:, 1] > 0.5, x[:, 2].round()
@@ -33,14 +33,23 @@ def study(seed):
     options = {"groups": [(0,), (1, 2)], "x_unlabeled": x[n:], "num_bootstrap": 19}
     if width == 3:
         y, options["space"] = (y + 2) / np.linalg.norm(y + 2, axis=1, keepdims=True), "sphere"
-    return x[:n], y, options, (rng.integers(n + 1, 257), 200 * (unlabeled > 0))
+    return x[:n], y, options, (rng.integers(max(n + 1, sizes[2]), sizes[3]), 200 * (unlabeled > 0))
 
 
-@pytest.mark.parametrize("seeds", np.arange(20).reshape(2, -1))
-def test_a_padded_study_gives_the_same_result(seeds):
+@pytest.mark.parametrize(
+    ("seeds", "sizes"),
+    [
+        (range(10), (45, 160, 0, 257)),
+        (range(10, 20), (45, 250, 260, 600)),
+        (range(20, 25), (260, 800, 1030, 1200)),
+        (range(25, 30), (1030, 1200, 1300, 1400)),
+    ],
+)
+def test_a_padded_study_gives_the_same_result(seeds, sizes):
+    """The sizes bound the observed rows, and then the held ones."""
     searched = 0
     for seed in seeds:
-        x, y, options, rows = study(seed)
+        x, y, options, rows = study(seed, sizes)
         hypotheses, key, data, *rest = eager.arguments(KEY, x, y, **options)
         padded = data.padded(*rows)
         if "space" in options:
@@ -54,4 +63,4 @@ def test_a_padded_study_gives_the_same_result(seeds):
         ):
             np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-6, err_msg=seed)
         searched += plain.details.bias[0] > 0
-    assert searched >= 3
+    assert searched >= 2

@@ -74,6 +74,10 @@ class Sample(NamedTuple):
     observations: Int[Array, ""] | None = None
     """If given, only this many first rows are observations, and the others repeat them."""
 
+    def spread(self, size: int) -> Int[Array, " picked"]:
+        """The rows of a subsample."""
+        return evenly_spaced(self.rows, size, self.observed.count(len(self.rows)))
+
     def distinct(self, among: int) -> Any:
         """How many observations a subsample of this size holds."""
         if self.observations is None:
@@ -98,7 +102,7 @@ def extend(sample: Sample, ridge: Float[Array, ""]) -> Extension:
     if sample.observations is not None:
         pooled = pooled * (xp.arange(n) < sample.observations)
     ranks = _with_index(sample, slopes)
-    landmarks = evenly_spaced(sample.rows, tuning.screen_landmarks, count)
+    landmarks = sample.spread(tuning.screen_landmarks)
     suspected, scales = screen(
         pooled, inputs, ranks, linear, landmarks, sample.distinct(n), observed, tuning
     )
@@ -209,12 +213,12 @@ def _fit(
     """
     xp, inputs, rows, strata = namespace(scales), sample.inputs, sample.rows, sample.strata
     observed, tuning = sample.observed, sample.tuning
-    n, few = len(rows), evenly_spaced(rows, tuning.learning_rows)
-    freedom = sample.distinct(n) - strata.absorbed
-    values, some = subsample(inputs.values, few), observed.standard(subsample(sides, few))
-    lines, distinct = restrict(linear, few), sample.distinct(len(few))
-    geometry = learn_geometry(scales, slopes, values, some, lines, distinct, observed, tuning)
-    landmarks = evenly_spaced(rows, _landmark_count(n, tuning))
+    n, few = len(rows), sample.spread(tuning.learning_rows)
+    freedom, among = sample.distinct(n) - strata.absorbed, observed.at(few)
+    values, some = subsample(inputs.values, few), among.standard(subsample(sides, few))
+    lines, distinct = restrict(linear, few, observed.count(n)), sample.distinct(len(few))
+    geometry = learn_geometry(scales, slopes, values, some, lines, distinct, among, tuning)
+    landmarks = sample.spread(_landmark_count(n, tuning))
     spectrum = kernel_spectrum(geometry, inputs.values, landmarks, linear, strata, observed)
     fit = fit_amplitudes(sides, spectrum, freedom - xp.sum(linear**2))
 
@@ -224,7 +228,7 @@ def _fit(
     coupled = fit.deviate > tuning.coupling_deviate * chance
     # A fit that failed goes on too, so that its NaN reaches the status.
     used = bends | coupled & (fit.gains.sum() > tuning.gain * chance) | xp.isnan(fit.gains.sum())
-    ranks, picked = _with_index(sample, geometry.slopes), evenly_spaced(rows, tuning.box_rows)
+    ranks, picked = _with_index(sample, geometry.slopes), sample.spread(tuning.box_rows)
 
     values, prior = geometry.with_index(inputs.values), _input_prior(sample, sides, linear)
     searched = Searched(ranks, values, prior, xp.append(inputs.is_input, True))

@@ -103,20 +103,21 @@ def pursue(
     xp, (ranks, values, prior, is_input) = namespace(sides), inputs
     (q, n), m, dtype = ranks.shape, len(sample), ranks.dtype
     count, sides = pursuit_budget(m, tuning), subsample(sides, sample)
-    rows, cuts = observed.count(m), _cuts(subsample(ranks, sample), observed, tuning)
+    rows, sampled = observed.count(m), observed.at(sample)
+    cuts = _cuts(subsample(ranks, sample), sampled, tuning)
     waves, waves_each = _waves(ranks, m, observed, tuning)
     low = observed.only(values, xp.inf).min(1, keepdims=True)
     high = observed.only(values, -xp.inf).max(1, keepdims=True)
     places = divide(2 * values - low - high, high - low)
-    starts = tuning.box_starts if m <= tuning.learning_rows else (0,)
-    upper = (ranks > xp.asarray(starts, dtype)[:, None, None]).reshape(-1, n)
+    starts, distinct_starts = _starts(ranks, m, observed, tuning)
+    upper = (ranks > starts[:, None, None]).reshape(-1, n)
     seeds = observed.only(xp.concatenate([xp.ones_like(ranks[:1]), upper, ~upper]))
 
     prices = xp.where(is_input, -2 * xp.log(prior + 1e-9), xp.inf)
     # A category has few places to cut. Elsewhere, neighbouring cuts are nearly one candidate.
     sizes = cuts.above.sum(0).reshape(q, -1)
     choices = ((xp.sum(xp.diff(sizes) != 0, axis=1) + 1) / 2).clip(1).astype(dtype)
-    seed_prices = xp.tile(prices + 2 * xp.log(choices.clip(max=len(starts))), 2 * len(starts))
+    seed_prices = xp.tile(prices + 2 * xp.log(choices.clip(max=distinct_starts)), 2 * len(starts))
     parent_prices = xp.concatenate([xp.full(2 * count + 1, 2 * math.log(3), dtype), seed_prices])
     cut_prices = (prices + 2 * xp.log(choices))[cuts.inputs]
     wave_prices = prices[waves.inputs] + 2 * xp.log(xp.asarray(waves_each, dtype))
@@ -172,14 +173,14 @@ def pursue(
         afforded = state.step < xp.clip(distinct // tuning.boxes, 1, count)
         return afforded & ((state.step < tuning.lookahead) | paying)
 
-    basis = restrict(linear, sample)
+    basis = restrict(linear, sample, observed.count(n))
     start = _State(
         step=xp.int32(0),
         terms=xp.zeros((count, n), dtype),
         parents=xp.pad(seeds, [(2 * count, 0), (0, 0)]),
         basis=xp.pad(basis, [(count, 0), (0, 0)]),
         remaining=xp.pad(cuts.outside(subsample(seeds, sample), basis), [(2 * count, 0), (0, 0)]),
-        waves=project_off(observed.only(waves.at(subsample(places, sample))), basis),
+        waves=project_off(sampled.only(waves.at(subsample(places, sample))), basis),
         clear=xp.zeros(count, bool),
         profits=xp.zeros(count, dtype),
         prices=xp.zeros(count, dtype),
@@ -204,6 +205,20 @@ def _moments(sides: Float[Array, "2 m"], basis: Float[Array, "k m"]) -> Float[Ar
     """The predictor's sum of squares, and its sum of products with the response, off the fit."""
     left = project_off(sides, basis)
     return matmul(left, left[0])
+
+
+def _starts(
+    like: Float[Array, "q n"], m: int, observed: Observed, tuning: Tuning
+) -> tuple[Float[Array, " starts"], Any]:
+    """Where the seeds are cut, and at how many distinct ranks. Many rows need only the median."""
+    xp = namespace(like)
+
+    def are_few(rows: int) -> bool:
+        return rows <= tuning.learning_rows
+
+    starts = xp.asarray(tuning.box_starts if observed.may_hold(are_few, m) else (0,), like.dtype)
+    few = observed.by_count(are_few, m)
+    return starts * few, 1 + (len(starts) - 1) * few
 
 
 def _cuts(ranks: Float[Array, "q m"], observed: Observed, tuning: Tuning) -> _Cuts:

@@ -143,7 +143,11 @@ def _cells_of_three(
 ) -> Float[Array, " q"]:
     """For the inputs of the best grid of three, in thirds, its evidence. More rows need no such."""
     xp, (q, n) = namespace(target), ranks.shape
-    if q < 3 or not tuning.ample_rows <= n <= tuning.box_rows:
+
+    def applies(rows: int) -> bool:
+        return q >= 3 and tuning.ample_rows <= rows <= tuning.box_rows
+
+    if not observed.may_hold(applies, n):
         return xp.full(q, -1, target.dtype)
     # Of any three inputs, two lie in the same half of the list. So only such pairs need a third.
     half = np.arange(q) < q // 2
@@ -154,7 +158,7 @@ def _cells_of_three(
     evidence = _agreement(target, xp.sum(sums.reshape(2, len(first), 9, q, 3) ** 2, axis=(2, 4)))
     several = (first != second)[:, None] | (first[:, None] != np.arange(q))
     counts = (is_input[first] & is_input[second])[:, None] & is_input & several
-    evidence = xp.where(counts & (observed.count(n) >= tuning.ample_rows), evidence, -xp.inf)
+    evidence = xp.where(counts & observed.by_count(applies, n), evidence, -xp.inf)
     pair, third = xp.divmod(xp.argmax(evidence), q)
     inputs = xp.stack([xp.asarray(first)[pair], xp.asarray(second)[pair], third])
     return xp.where(xp.isin(xp.arange(q), inputs), evidence.max() - tuning.triple_deviate, -1)
