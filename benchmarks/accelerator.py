@@ -4,7 +4,8 @@
 
 Studies have 20 predictors and a response of width 5, and a program returns only its p-values. The
 first case compiles alone, with XLA's defaults. The others then compile side by side, on a GPU
-without its tuner of matrix products, which would take all the host's cores for each.
+without its tuner of matrix products, which would take all the host's cores for each. PERMANOVA's
+peer needs scikit-bio 0.7.4 or later.
 """
 
 import argparse
@@ -93,6 +94,17 @@ CASES = [
 ]
 
 
+def scikit_bio_seconds(case: Case) -> float:
+    """Its array-API path, on the same device, given the distances."""
+    import skbio
+
+    jax.config.update("jax_enable_x64", False)  # importing scikit-bio turns it on
+    _, x, y = case.arguments()
+    distances = skbio.DistanceMatrix(jnp.linalg.norm(y[:, None] - y, axis=-1))
+    levels = np.asarray(x) @ [1, 2]
+    return warm(partial(skbio.stats.distance.permanova, distances, levels), 1)
+
+
 def print_profile(work: Callable[[], Any]) -> None:
     """The kernels that one call launches on a GPU, those that take longest first."""
     with tempfile.TemporaryDirectory() as folder:
@@ -137,6 +149,8 @@ def main() -> None:
     for case, call in zip(cases, calls, strict=True):
         sizes = f"{case.rows:,} | {case.replications}"
         print(f"| {case.name} | {sizes} | {1e3 * warm(call):,.0f} ms |", flush=True)
+    for case in (case for case in cases if (case.name, case.rows) == ("permanova", 2000)):
+        print(f"| scikit-bio's permanova | 2,000 | 1 | {1e3 * scikit_bio_seconds(case):,.0f} ms |")
     if args.profile:
         for case, call in zip(cases, calls, strict=True):
             print(f"\n{case.name}, {case.replications} × {case.rows:,} rows: launches and time")

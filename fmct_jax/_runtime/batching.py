@@ -27,6 +27,11 @@ def batch_size_for(floats_each: int) -> int:
     return max(1, WORKING_FLOATS // floats_each)
 
 
+def even_size(total: int, most: int) -> int:
+    """Of the fewest equal pieces that hold this `total`, with at `most` so many in each."""
+    return math.ceil(total / math.ceil(total / most))
+
+
 def accelerator_batch_for(floats_each: int) -> int:
     """The same in a share of the accelerator's memory. A program for export assumes a small one."""
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _SMALL_ACCELERATOR)
@@ -62,7 +67,7 @@ def sum_over_rows(function: Callable[..., Array], *arrays: Array) -> Array:
     if is_numpy(arrays):
         pieces = (np.s_[..., start : start + ROWS_AT_ONCE] for start in range(0, n, ROWS_AT_ONCE))
         return jax.tree.reduce(np.add, [function(*(a[piece] for a in arrays)) for piece in pieces])
-    wide = math.ceil(n / math.ceil(n / (8 * ROWS_AT_ONCE)))
+    wide = even_size(n, 8 * ROWS_AT_ONCE)
     in_pieces = partial(_sum_in_pieces, function, arrays)
     return sized_at_lowering(in_pieces, cpu=ROWS_AT_ONCE, accelerator=wide)
 

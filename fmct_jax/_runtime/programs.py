@@ -28,6 +28,11 @@ _QUICK_TO_COMPILE: dict[str, Any] = {
     "cpu": (("xla_backend_optimization_level", 0),),
     "gpu": (("xla_gpu_autotune_level", 0),),
 }
+# It saves a third of a large program's compiling, and costs a fifth of its speed.
+_LIGHTLY_OPTIMIZED = (
+    ("xla_backend_optimization_level", 1),
+    *[("xla_cpu_use_fusion_emitters", False)] * (jax.__version_info__ < (0, 11)),
+)
 _compiler = ThreadPoolExecutor(1)
 _has_run: WeakSet[Any] = WeakSet()
 _check: ContextVar[Callable[..., None] | None] = ContextVar("check", default=None)
@@ -127,11 +132,19 @@ def can_use_threads(arrays: Any) -> bool:
 
 
 def call_in_threads(
-    function: Callable[..., Any], static: tuple[Hashable, ...], shares: list[Any], *arrays: Any
+    function: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    shares: list[Any],
+    *arrays: Any,
+    brief: bool = False,
 ) -> list[Any]:
-    """`function(*static, share, *arrays)` for all `shares` at once, which have one shape."""
+    """`function(*static, share, *arrays)` for all `shares` at once, which have one shape.
+
+    All calls of a `brief` program take less time than compiling it.
+    """
+    options = _LIGHTLY_OPTIMIZED if brief else ()
     leaves, structure = jax.tree.flatten((shares[0], *arrays))
-    program = _program(function, static, (structure, _shapes(leaves)), None, ())
+    program = _program(function, static, (structure, _shapes(leaves)), None, options)
     if program not in _has_run:
         jax.block_until_ready(program(shares[0], *arrays))
         _has_run.add(program)

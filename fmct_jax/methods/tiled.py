@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from fmct_jax._math.median import positive_median
 from fmct_jax._math.numerics import library_matmul, spread_indices
-from fmct_jax._runtime.batching import batch_size_for, map_batches, sized_at_lowering
+from fmct_jax._runtime.batching import batch_size_for, even_size, map_batches, sized_at_lowering
 from fmct_jax.bootstrap import bilinear_forms
 from fmct_jax.kernels import squared_product_distances
 from fmct_jax.methods.problem import Response
@@ -26,7 +26,7 @@ _SQUARED_DIFFERENCES = 2**25  # that one tile may hold
 
 
 def tile_size(n: int, p: int, most: int) -> int:
-    return math.ceil(n / math.ceil(n / min(most, math.isqrt(_SQUARED_DIFFERENCES // p))))
+    return even_size(n, min(most, math.isqrt(_SQUARED_DIFFERENCES // p)))
 
 
 class Pairs(NamedTuple):

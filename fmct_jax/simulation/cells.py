@@ -85,6 +85,8 @@ class CellPlan:
     mesh: Mesh | None
     padding: Rows | None = None
     """The rows of the program that it shares with cells of other sizes."""
+    brief: bool = False
+    """Whether they all run for less time than that program compiles."""
 
     def __str__(self) -> str:
         return f"method {self.procedure.label!r} at {describe(self.draw.setting)}"
@@ -117,10 +119,10 @@ class CellPlan:
         """The program that draws a batch. Asked for early, it compiles while other cells run."""
         size = self._size(stop)
         if (form := (self._pad, size)) not in (own := known.setdefault(self.draw, {})):
-            brief = sum(leaf.size for leaf in jax.tree.leaves(self.shapes)) <= _SMALL_SAMPLE
+            small = sum(leaf.size for leaf in jax.tree.leaves(self.shapes)) <= _SMALL_SAMPLE
             draw = partial(_draw_batch, self.draw, self._pad, size, self.mesh)
             indices = np.arange(size * self._devices, dtype=np.int32)
-            own[form] = compile_ahead(draw, self.key, indices, mesh=self.mesh, brief=brief)
+            own[form] = compile_ahead(draw, self.key, indices, mesh=self.mesh, brief=small)
         return own[form]
 
     def compute(
@@ -141,7 +143,7 @@ class CellPlan:
     def _test(self, drawn: list[Any], size: int) -> list[Run]:
         mesh, static = self.mesh, (self.procedure, size, self.mesh)
         if self._threads > 1:
-            return call_in_threads(_test_batch, static, drawn)
+            return call_in_threads(_test_batch, static, drawn, brief=self.brief)
         return [call_compiled(_test_batch, static, each, mesh=mesh) for each in drawn]
 
     def _valid(self, run: Run) -> Run:

@@ -28,8 +28,13 @@ def with_shared_programs(plans: Sequence[CellPlan], replications: int) -> list[C
         sizes = {Rows.of(plan.shapes) for plan in group}
         if len(sizes) > 1:
             largest = Rows(*map(max, *sizes))
-            padded |= {plan: replace(plan, padding=largest) for plan in group}
+            brief = _tests(group, replications) * largest.labeled < _WORTH_COMPILING_ON_CPU
+            padded |= {plan: replace(plan, padding=largest, brief=brief) for plan in group}
     return [padded.get(plan, plan) for plan in plans]
+
+
+def _tests(plans: list[CellPlan], replications: int) -> int:
+    return replications * len(plans) * len(plans[0].procedure.tested(plans[0].shapes))
 
 
 def _groups(plans: list[CellPlan], replications: int) -> list[list[CellPlan]]:
@@ -40,7 +45,7 @@ def _groups(plans: list[CellPlan], replications: int) -> list[list[CellPlan]]:
     affordable = _WORTH_COMPILING_ON_CPU if on_cpu else _WORTH_COMPILING_ELSEWHERE
     groups: list[list[CellPlan]] = []
     for n, cells in sorted(by_size.items(), reverse=True):
-        tests = replications * len(cells) * len(cells[0].procedure.tested(cells[0].shapes))
+        tests = _tests(cells, replications)
         if groups and tests * (len(groups[-1][0].shapes.x) - n) < affordable:
             groups[-1] += cells
         else:

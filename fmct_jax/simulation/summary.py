@@ -1,15 +1,13 @@
 """From a sweep's raw results to level, power and false discovery rate."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from fmct_jax._math.numerics import TIE
-from fmct_jax.selection import select
+from fmct_jax.selection import select_in_numpy
 from fmct_jax.simulation.store import Cell
 
 COLUMNS = ("method", "quantity", "hypothesis", "value", "standard_error", "replications")
@@ -36,7 +34,7 @@ def selection_rates(cell: Cell, alpha: float, rule: str) -> dict[str, Float[np.n
     """Each replication's false discovery proportion, whose mean is the FDR, and its power."""
     selected = cell.outcomes
     if selected.dtype != bool:
-        selected = np.asarray(jax.vmap(partial(select, alpha=alpha, rule=rule))(selected).selected)
+        selected = np.array([select_in_numpy(row, alpha, rule).selected for row in selected])
     return {
         "fdr": (selected & ~cell.active).sum(1) / np.maximum(selected.sum(1), 1),
         "selection_power": share(selected, cell.active),

@@ -10,6 +10,7 @@ import pytest
 
 import fmct_jax as fmct
 from fmct_jax import Status
+from fmct_jax._math import numerics
 from fmct_jax._runtime import mapping, programs
 from fmct_jax.spaces import SPACES
 from helpers import KEY, N, P, in_numpy, linear, needs_cpu, response_in
@@ -132,8 +133,9 @@ def test_wrong_arguments(change, message):
 
 @pytest.fixture
 def as_on_an_accelerator(monkeypatch):
-    """A CPU then runs the batches of an accelerator."""
+    """A CPU then runs the batches and the products of an accelerator."""
     monkeypatch.setattr(mapping, "_AT_ONCE_ON_CPU", 8)
+    monkeypatch.setattr(numerics, "_small_product", numerics._summed_product)
     programs._program.cache_clear()
     yield
     programs._program.cache_clear()

@@ -46,11 +46,18 @@ class _Cuts(NamedTuple):
     above: Float[Array, "m cuts"]
 
     def outside(
-        self, boxes: Float[Array, "b m"], basis: Float[Array, "k m"]
-    ) -> Float[Array, "b cuts"]:
-        """The squared norm, outside the fit, of each cut of each box."""
-        inside = matmul((boxes[:, None] * basis).reshape(-1, len(self.above)), self.above) ** 2
-        return matmul(boxes, self.above) - inside.reshape(len(boxes), len(basis), -1).sum(1)
+        self, boxes: Float[Array, "b m"], basis: Float[Array, "k m"], complements: bool = False
+    ) -> Float[Array, "_ cuts"]:
+        """The squared norm, outside the fit, of each cut of each box.
+
+        With `complements`, there follows what each later box leaves of the first.
+        """
+        xp = namespace(boxes)
+        rows = boxes[:, None] * xp.concatenate([xp.ones_like(basis[:1]), basis])
+        sums = matmul(rows.reshape(-1, len(self.above)), self.above).reshape(*rows.shape[:2], -1)
+        if complements:
+            sums = xp.concatenate([sums, sums[0] - sums[1:]])
+        return sums[:, 0] - xp.sum(sums[:, 1:] ** 2, axis=1)
 
 
 class _Waves(NamedTuple):
@@ -174,12 +181,13 @@ def pursue(
         return afforded & ((state.step < tuning.lookahead) | paying)
 
     basis = restrict(linear, sample, observed.count(n))
+    remaining = cuts.outside(subsample(seeds[: 1 + len(upper)], sample), basis, complements=True)
     start = _State(
         step=xp.int32(0),
         terms=xp.zeros((count, n), dtype),
         parents=xp.pad(seeds, [(2 * count, 0), (0, 0)]),
         basis=xp.pad(basis, [(count, 0), (0, 0)]),
-        remaining=xp.pad(cuts.outside(subsample(seeds, sample), basis), [(2 * count, 0), (0, 0)]),
+        remaining=xp.pad(remaining, [(2 * count, 0), (0, 0)]),
         waves=project_off(sampled.only(waves.at(subsample(places, sample))), basis),
         clear=xp.zeros(count, bool),
         profits=xp.zeros(count, dtype),

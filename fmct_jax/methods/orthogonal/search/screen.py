@@ -5,6 +5,7 @@ chance rarely passes.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ def screen(
         - xp.maximum(alone[:, None], alone).clip(0)
     )
     together = xp.maximum(grids.max(1), _products_of_three(target, ranks, is_input))
-    triples = _cells_of_three(target, ranks, is_input, observed, tuning)
+    triples = _where_triples_help(target, ranks, is_input, observed, tuning)
     together = xp.maximum(together, triples - alone.max().clip(0))
     weights = xp.where(active, 1, tuning.idle_weight).astype(values.dtype) * values.any(1)
     points = values * divide(weights, xp.linalg.norm(weights))[:, None]
@@ -134,21 +135,34 @@ def _cells_of_two(
     return _agreement(target, matmul(matmul(sums**2, blocks).mT, blocks))
 
 
-def _cells_of_three(
+def _where_triples_help(
     target: Float[Array, " n"],
     ranks: Float[Array, "q n"],
     is_input: Bool[Array, " q"],
     observed: Observed,
     tuning: Tuning,
 ) -> Float[Array, " q"]:
-    """For the inputs of the best grid of three, in thirds, its evidence. More rows need no such."""
+    """Few rows cannot fill a grid of three, and many show its cause in smaller ones."""
     xp, (q, n) = namespace(target), ranks.shape
+    nothing = xp.full(q, -1, target.dtype)
 
-    def applies(rows: int) -> bool:
+    def helps(rows: int) -> bool:
         return q >= 3 and tuning.ample_rows <= rows <= tuning.box_rows
 
-    if not observed.may_hold(applies, n):
-        return xp.full(q, -1, target.dtype)
+    if not observed.may_hold(helps, n):
+        return nothing
+    triples = partial(_cells_of_three, target, ranks, is_input, tuning)
+    return ops.cond(observed.by_count(helps, n), triples, lambda: nothing)
+
+
+def _cells_of_three(
+    target: Float[Array, " n"],
+    ranks: Float[Array, "q n"],
+    is_input: Bool[Array, " q"],
+    tuning: Tuning,
+) -> Float[Array, " q"]:
+    """For the inputs of the best grid of three, in thirds, its evidence."""
+    xp, (q, n) = namespace(target), ranks.shape
     # Of any three inputs, two lie in the same half of the list. So only such pairs need a third.
     half = np.arange(q) < q // 2
     first, second = np.nonzero(np.triu(half[:, None] == half))
@@ -158,7 +172,7 @@ def _cells_of_three(
     evidence = _agreement(target, xp.sum(sums.reshape(2, len(first), 9, q, 3) ** 2, axis=(2, 4)))
     several = (first != second)[:, None] | (first[:, None] != np.arange(q))
     counts = (is_input[first] & is_input[second])[:, None] & is_input & several
-    evidence = xp.where(counts & observed.by_count(applies, n), evidence, -xp.inf)
+    evidence = xp.where(counts, evidence, -xp.inf)
     pair, third = xp.divmod(xp.argmax(evidence), q)
     inputs = xp.stack([xp.asarray(first)[pair], xp.asarray(second)[pair], third])
     return xp.where(xp.isin(xp.arange(q), inputs), evidence.max() - tuning.triple_deviate, -1)
