@@ -22,7 +22,12 @@ if TYPE_CHECKING:
     )
     from fmct_jax.analysis import Report, analyze
     from fmct_jax.frechet import frechet_mean, frechet_regression
-    from fmct_jax.methods import CoordinateTest, coordinate_test
+    from fmct_jax.methods import (
+        CoordinateTest,
+        MultiResponseTest,
+        coordinate_test,
+        multi_response_test,
+    )
     from fmct_jax.nuisance import MLP, Lasso
     from fmct_jax.selection import Selection, select
     from fmct_jax.simulation import sweep
@@ -36,6 +41,7 @@ __all__ = [
     "CoordinateTest",
     "Lasso",
     "Metric",
+    "MultiResponseTest",
     "Report",
     "Selection",
     "Status",
@@ -47,6 +53,7 @@ __all__ = [
     "frechet_regression",
     "kernels",
     "methods",
+    "multi_response_test",
     "nuisance",
     "pairwise_distances",
     "select",
@@ -63,6 +70,7 @@ _HOME = {
     "Lasso": "nuisance",
     "MLP": "nuisance",
     "Metric": "spaces",
+    "MultiResponseTest": "methods",
     "Report": "analysis",
     "Selection": "selection",
     "Status": "status",
@@ -70,6 +78,7 @@ _HOME = {
     "coordinate_test": "methods",
     "frechet_mean": "frechet",
     "frechet_regression": "frechet",
+    "multi_response_test": "methods",
     "pairwise_distances": "spaces",
     "select": "selection",
     "sweep": "simulation",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import lax
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from fmct_jax._math.arrays import for_numpy, is_numpy, standard_promotion
 
@@ -101,7 +101,7 @@ def renumber(labels: Int[Any, " n"]) -> Int[Any, " n"]:
     return jnp.unique(labels, size=len(labels), return_inverse=True)[1]
 
 
-def cummax(values: Float[Any, " n"]) -> Float[Any, " n"]:
+def cummax(values: Shaped[Any, " n *shape"]) -> Shaped[Any, " n *shape"]:
     return np.maximum.accumulate(values) if is_numpy(values) else lax.cummax(values)
 
 
@@ -139,9 +139,11 @@ def segment_sum(
     return sums.reshape(size, *values.shape[1:])
 
 
-def segment_max(values: Int[Any, " n"], labels: Int[Any, " n"], size: int) -> Int[Any, " size"]:
+def segment_max(
+    values: Int[Any, " n *shape"], labels: Int[Any, " n"], size: int
+) -> Int[Any, " size *shape"]:
     if not is_numpy(values, labels):
         return jax.ops.segment_max(values, labels, size)
-    largest = np.full(size, np.iinfo(values.dtype).min)
+    largest = np.full((size, *values.shape[1:]), np.iinfo(values.dtype).min)
     np.maximum.at(largest, labels, values)
     return largest

@@ -48,7 +48,7 @@ def running_once(check: Callable[..., None]) -> Iterator[None]:
         _check.reset(token)
 
 
-def _outermost(leaves: list[Any]) -> bool:
+def is_outermost(leaves: list[Any]) -> bool:
     """Only such a call is compiled on its own. Under `jit`, even a sum of constants is traced."""
     with jax.transfer_guard("allow"):
         return not any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jnp.add(0, 0)])
@@ -87,7 +87,7 @@ def call_compiled(
     placed, mesh = _placed(arrays, mesh)
     check, large = _check.get(), sum(map(np.size, leaves)) >= LARGE_INPUT
     on_cpu = jax.default_backend() == "cpu"
-    planned = (check or (large and on_cpu)) and _outermost(leaves)
+    planned = (check or (large and on_cpu)) and is_outermost(leaves)
     options = _QUICK_TO_COMPILE.get(jax.default_backend(), ()) if planned and not on_cpu else ()
     program = _program(function, static, (structure, _shapes(leaves)), mesh, options)
     if not planned:
@@ -125,7 +125,7 @@ def _shapes(leaves: list[Any]) -> Hashable:
 
 def can_use_threads(arrays: Any) -> bool:
     leaves = jax.tree.leaves(arrays)
-    if jax.default_backend() != "cpu" or not _outermost(leaves):
+    if jax.default_backend() != "cpu" or not is_outermost(leaves):
         return False
     placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
     return not placed and jax.sharding.get_abstract_mesh().empty

@@ -65,21 +65,21 @@ def _run(
     hypotheses: Hypotheses, key: PRNGKeyArray, data: Data, options: Options, model: Model
 ) -> CoordinateTest:
     xp, method = namespace(data.x), options.method
-    predictors, response = _pose(key, data, options, model)
+    predictors, response = pose(key, data, options, model)
     tick(0, predictors.scale)
-    with_status = partial(_with_status, predictors, response, hypotheses.members)
+    checked = partial(with_status, predictors, response, hypotheses.members)
     with jax.named_scope(scope_of(method)):
         if not model.permutes:
-            return with_status(_test_all(key, predictors, response, hypotheses, options))
+            return checked(_test_all(key, predictors, response, hypotheses, options))
         result, exact = method.permute(key, predictors, response, hypotheses.members)  # type: ignore[attr-defined]
     nothing_else = min(hypotheses.sizes) == data.x.shape[1] and predictors.units is None
     if method.always_permutes or nothing_else:
-        return with_status(result)
+        return checked(result)
     by_formula = _run(hypotheses, key, data, options, replace(model, permutes=False))
-    return jax.tree.map(lambda a, b: xp.where(exact, a.T, b.T).T, with_status(result), by_formula)
+    return jax.tree.map(lambda a, b: xp.where(exact, a.T, b.T).T, checked(result), by_formula)
 
 
-def _pose(
+def pose(
     key: PRNGKeyArray, data: Data, options: Options, model: Model
 ) -> tuple[Predictors, Response]:
     """Standardize the predictors, and settle the independent units, the strata and the folds."""
@@ -203,7 +203,7 @@ def _completed(
     )
 
 
-def _with_status(
+def with_status(
     predictors: Predictors, response: Response, members: Int[Array, "h g"], result: CoordinateTest
 ) -> CoordinateTest:
     """The causes that no method need look for, and NaN wherever the status calls for it."""

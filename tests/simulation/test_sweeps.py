@@ -206,13 +206,13 @@ def test_a_finished_sweep_computes_nothing_and_is_strict_json(tmp_path, monkeypa
 
 def test_a_resumed_sweep_computes_only_what_is_missing(tmp_path, monkeypatch):
     run(replications=8, batch_size=4, out=tmp_path)
-    drawn, call = [], cells.call_compiled
+    drawn, compile_ahead = [], cells.compile_ahead
 
-    def counted(function, static, *arrays, **options):
-        drawn.extend(arrays[1] if function is cells._draw_batch else [])
-        return call(function, static, *arrays, **options)
+    def counted(*arguments, **options):
+        sampler = compile_ahead(*arguments, **options)
+        return lambda key, indices: drawn.extend(indices) or sampler(key, indices)
 
-    monkeypatch.setattr(cells, "call_compiled", counted)
+    monkeypatch.setattr(cells, "compile_ahead", counted)
     run(replications=16, batch_size=4, out=tmp_path)
     assert drawn == list(range(8, 16))
 
@@ -257,9 +257,9 @@ def test_a_folder_takes_new_settings_and_methods_and_computes_only_those(tmp_pat
     run(replications=8, out=tmp_path)
     computed, compute = [], cells.CellPlan.compute
 
-    def counted(plan, start, stop):
+    def counted(plan, start, stop, *rest):
         computed.extend([(plan.draw.setting["shift"], plan.procedure.label)] * (stop - start))
-        return compute(plan, start, stop)
+        return compute(plan, start, stop, *rest)
 
     monkeypatch.setattr(cells.CellPlan, "compute", counted)
     grown = shifted, {"shift": [0.5, 2.0]}, {"both": two_sided, "z": z_test}

@@ -27,7 +27,7 @@ from fmct_jax.transforms import Identity, apply_family
 
 
 class Features(NamedTuple):
-    """In the order of `LOOKS`."""
+    """In the order of the setup's `looks`."""
 
     by_look: Blocks
     weights: Float[Array, " looks"]
@@ -59,7 +59,7 @@ def predictor_sides(
         if carrying is not None:
             afforded = (carrying.max() + 1) // tuning.rows_per_cosine
             waves = waves * (half_cycles <= xp.maximum(afforded, 3))
-    sides = Blocks.of([own[:, :n], bends, waves])
+    sides = Blocks.of([own[:, :n], bends, waves][: max(basis.setup.sides) + 1])
     return sides.holding(basis.observed.standard(sides.rows))
 
 
@@ -88,10 +88,11 @@ def response_features(
     moderators, boost = _moderators(shapes, spread, observed, tuning)
     whitened = _bounded(whiten(tamed, response.ridge), tuning.whitened_knee, observed)
     products = (bounded[:directions, None] * moderators).reshape(-1, n)
-    derived = Blocks.of([whitened, spread, products, bounded])
+    made = dict(zip(LOOKS[1:-1], [whitened, spread, products, bounded], strict=True))
+    derived = Blocks.of([made[look] for look in setup.looks if look in made])
     # A decorrelated design does not hold the constant.
     derived = derived.holding(off_design(observed.centered(derived.rows)))
-    by_look = Blocks.of([plain, *derived.split(), leading])
+    by_look = Blocks.of([plain, *derived.split(), leading][: len(setup.looks)])
 
     # Where a few outliers carry the plain residuals, the first look has no power.
     ordinary = divide(xp.sum(tamed**2), xp.sum(plain**2)).clip(tuning.least_location, 1)
@@ -105,9 +106,10 @@ def response_features(
         bend,
         tuning.waves,
     ]
+    weights = [weight for look, weight in zip(LOOKS, weights, strict=True) if look in setup.looks]
     # Effects that only add up say nothing of the spread, or of curves.
     allowed = LOOKS if setup.model.related is None else LOOKS[:2]
-    taken = np.array([look in tuning.looks and look in allowed for look in LOOKS])
+    taken = np.array([look in tuning.looks and look in allowed for look in setup.looks])
     if not taken.any():
         raise ValueError("an interaction needs the look 'location' or 'whitened'")
     return Features(by_look, xp.array(weights, plain.dtype) * taken, effective_rank(moderators))

@@ -11,16 +11,13 @@ from fmct_jax._math import ops
 from fmct_jax._math.arrays import is_numpy, namespace, numpy_generator
 from fmct_jax._math.numerics import divide, matmul
 from fmct_jax.bootstrap import draw_multipliers, host_multipliers
-from fmct_jax.methods.orthogonal.tuning import LOOKS, Setup
+from fmct_jax.methods.orthogonal.tuning import Setup
 from fmct_jax.methods.problem import stage_key
 from fmct_jax.scores.blocks import Blocks
 from fmct_jax.scores.carriers import Carriers
 from fmct_jax.scores.sandwich import Tally, summarize, take_looks
 from fmct_jax.scores.tail import KNOWN, Eigenvalues, log_tail
 from fmct_jax.scores.units import Units
-
-# Which of `features.predictor_sides` each look takes.
-SIDES = (0, 0, 0, 0, 1, 2)
 
 
 class Evidence(NamedTuple):
@@ -55,15 +52,16 @@ def combine(evidence: Evidence, units: Units, setup: Setup) -> Combined:
     summaries, ranks = summarize(tally), carriers.mass.sum(1)
     # Clusters may differ in size, and effects that only add up leave the spreads free.
     alike = units.labels is None and setup.model.related is None
-    logs, eigenvalues, effects = take_looks(summaries, SIDES, carriers, units, alike)
+    logs, eigenvalues, effects = take_looks(summaries, setup.sides, carriers, units, alike)
 
     # Few rows, or few values, leave few independent waves, and those are seldom what matters.
+    names = np.array(setup.looks)
     waves = (ranks[-1] / max(setup.tuning.cosines - 1, 1)) ** 2
-    weights = weights * xp.where(np.array(LOOKS) == "waves", waves, 1) * (summaries.statistic != 0)
+    weights = weights * xp.where(names == "waves", waves, 1) * (summaries.statistic != 0)
     logs = xp.where(weights == 0, 0, logs)
     strongest = xp.argmax(xp.log(weights) - logs).astype(xp.int32)
     # A look's effect is a mean over its features, and we want the moderators' total.
-    effect = effects[strongest] * xp.where(strongest == LOOKS.index("interaction"), moderators, 1)
+    effect = (effects * xp.where(names == "interaction", moderators, 1))[strongest]
     return Combined(
         log_pvalue=xp.where(weights.sum() == 0, 0, _simes(logs, weights)),
         effect_size=xp.sqrt(effect.clip(0, 1)),
@@ -103,12 +101,17 @@ def pool_multipliers(
     return draw_multipliers(stage_key(key, "multipliers"), pools, draws, kind)
 
 
+def drawn_ratios(
+    scores: Blocks, multipliers: Float[Array, "pools draws"]
+) -> Float[Array, "looks draws"]:
+    """Each look's statistic under the wild bootstrap, over its mean."""
+    drawn = scores.holding(matmul(scores.rows, multipliers.astype(scores.rows.dtype)))
+    return divide(drawn.squares(), scores.norms()[:, None] ** 2)
+
+
 def drawn_logs(combined: Combined, multipliers: Float[Array, "pools draws"]) -> Array:
     """The wild bootstrap, which shows the null distribution. The p-value does not use it."""
-    xp = namespace(multipliers)
-    scores = combined.scores
-    drawn = scores.holding(matmul(scores.rows, multipliers.astype(scores.rows.dtype)))
-    ratios = divide(drawn.squares(), scores.norms()[:, None] ** 2)
+    xp, ratios = namespace(multipliers), drawn_ratios(combined.scores, multipliers)
     # Without the loop, XLA would compute each tail anew wherever Simes's rule reads it.
     logs = ops.map(lambda look: log_tail(look[0], look[1], KNOWN), (ratios, combined.eigenvalues))
     return _simes(xp.where(combined.weights[:, None] == 0, 0, logs), combined.weights)

@@ -1,5 +1,6 @@
 """`Orthogonal`, the default test: adjust both sides, look six ways, allow for the misfit."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
 
@@ -195,8 +196,11 @@ def _concluded(
     found: verdict.Verdict, design: _Design, shared: Any, fit: PredictorFit
 ) -> CoordinateTest:
     predictors = design.predictors
-    result = verdict.conclude(found, design.multipliers, shared.response, predictors, design.setup)
-    return result._replace(residuals=result.residuals * fit.hypothesis.take(predictors.scale))
+    result = verdict.conclude(found, shared.response, predictors, design.setup)
+    return result._replace(
+        residuals=result.residuals * fit.hypothesis.take(predictors.scale),
+        null_draws=-looks.drawn_logs(found.looks, design.multipliers) / math.log(10),
+    )
 
 
 def _is_streamed(predictors: Predictors) -> bool:

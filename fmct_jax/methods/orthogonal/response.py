@@ -52,12 +52,12 @@ def coordinate_count(space: Space, points: Points, tuning: Tuning) -> int:
     return min(width, _most_coordinates(len(points.valid), tuning))
 
 
-def prepare_response(
-    response: Response, z: Float[Array, "p n"], strata: Strata, observed: Observed, tuning: Tuning
-) -> ResponseCoordinates:
-    """Step 1. Any functions of the response give a valid test, so these choices cost only power."""
-    xp, space, points, n = namespace(z), response.space, response.points, z.shape[1]
-    most = _most_coordinates(n, tuning)
+def coordinates_of(
+    response: Response, strata: Strata, observed: Observed, tuning: Tuning
+) -> Float[Array, "w n"]:
+    """Centered, with variances that sum to 1."""
+    xp, space, points = namespace(response.points), response.space, response.points
+    most = _most_coordinates(len(points.valid), tuning)
     if isinstance(space, FlatSpace) and points.coordinates.shape[1] <= most:
         directions, scale = observed.standardize(points.coordinates.T, axis=1)
     else:
@@ -66,7 +66,15 @@ def prepare_response(
         directions, share = standardize(strata.center(directions), axis=1)
         scale = scale * share
     scale = divide(scale, scale.max())
-    coordinates = directions * divide(scale, xp.linalg.norm(scale))[:, None]
+    return directions * divide(scale, xp.linalg.norm(scale))[:, None]
+
+
+def prepare_response(
+    response: Response, z: Float[Array, "p n"], strata: Strata, observed: Observed, tuning: Tuning
+) -> ResponseCoordinates:
+    """Step 1. Any functions of the response give a valid test, so these choices cost only power."""
+    xp, n = namespace(z), z.shape[1]
+    coordinates = coordinates_of(response, strata, observed, tuning)
 
     def affords_lines(rows: int) -> bool:
         return len(z) <= min(rows // 3, tuning.coordinates)

@@ -41,7 +41,7 @@ from fmct_jax.methods.orthogonal.features import (
     predictor_sides,
     response_features,
 )
-from fmct_jax.methods.orthogonal.looks import SIDES, Combined, Evidence, combine
+from fmct_jax.methods.orthogonal.looks import Combined, Evidence, combine
 from fmct_jax.methods.orthogonal.response import ResponseCoordinates
 from fmct_jax.methods.orthogonal.search.flexible import Extension, Sample, no_extension
 from fmct_jax.methods.orthogonal.search.unit_means import extend_on_units
@@ -179,7 +179,7 @@ def search_if(
     def search(_: Extension, *arguments: Any) -> Extension:
         return extend_on_units(*arguments)
 
-    taken = fit.sides.owners == xp.asarray(SIDES)[look]
+    taken = fit.sides.owners == xp.asarray(shared.basis.setup.sides)[look]
     sample = Sample(
         inputs=fit.searched,
         own=fit.sides.rows * taken[:, None],
@@ -230,7 +230,9 @@ def examine(shared: Shared, fit: Adjusted, extension: Extension) -> Evidence:
     # A group already multiplies the number of scores by its size.
     directions = setup.tuning.interacting if sides.sizes[0] == 1 else 1
     features = response_features(shared.response, shapes, off_design, directions, observed, setup)
-    tally = tally_looks(features.by_look, sides, SIDES, smeared, units, in_time, setup.block_length)
+    tally = tally_looks(
+        features.by_look, sides, setup.sides, smeared, units, in_time, setup.block_length
+    )
     return Evidence(tally, carriers, features.weights, features.moderators)
 
 

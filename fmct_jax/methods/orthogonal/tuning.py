@@ -84,6 +84,7 @@ class Tuning(Calibration):
     coupling_deviate: float = 1.5  # of the shared amplitude; less costs power beside a curve
     overfit: float = 3  # times the sides' squared correlation, it raises those two thresholds
     shared_signal_to_noise: float = 0.4  # admits an eigenvector; more leaves more bias
+    unseen_share: float = 0  # of the predictor's own curve, in responses that the search lacks
     kernel_share: tuple[float, float] = (0.2, 0.35)  # of the freedom: more fit, and less power
     rows_per_share: int = 500  # the share is the rows over this, between those bounds
     box_chi_square: float = 26  # admits a box, among the thousands that are tried
@@ -136,3 +137,13 @@ class Setup:
     model: Model
     family: Family | None
     block_length: int | None
+
+    @property
+    def looks(self) -> tuple[str, ...]:
+        """Those that are computed. The first two are combined as one, and so go together."""
+        return tuple(look for look in LOOKS if look in self.tuning.looks or look in LOOKS[:2])
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        """Which of `features.predictor_sides` each of them takes."""
+        return tuple({"bend": 1, "waves": 2}.get(look, 0) for look in self.looks)

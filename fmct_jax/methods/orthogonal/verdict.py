@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import divide
-from fmct_jax.methods.orthogonal.looks import Combined, drawn_logs
+from fmct_jax.methods.orthogonal.looks import Combined
 from fmct_jax.methods.orthogonal.response import ResponseCoordinates
 from fmct_jax.methods.orthogonal.search.flexible import Misfit
 from fmct_jax.methods.orthogonal.tuning import LOOKS, Setup, Tuning
@@ -52,14 +52,10 @@ def worth_a_search(looks: Combined, setup: Setup) -> Bool[Array, ""]:
 
 
 def conclude(
-    verdict: Verdict,
-    multipliers: Float[Array, "pools draws"],
-    response: ResponseCoordinates,
-    predictors: Predictors,
-    setup: Setup,
+    verdict: Verdict, response: ResponseCoordinates, predictors: Predictors, setup: Setup
 ) -> CoordinateTest:
-    """Step 8, the status, and the draws that picture the null distribution."""
-    xp, tuning = namespace(multipliers), setup.tuning
+    """Step 8, and the status."""
+    xp, tuning = namespace(verdict.freedom), setup.tuning
     held, units = len(predictors.x), predictors.clusters
     n = predictors.observed.first(held).count(held)
     count = n if units is None else units.max() + 1
@@ -77,11 +73,10 @@ def conclude(
     ]:
         status = xp.where(happened, code, status)
     statistic = -verdict.looks.log_pvalue / math.log(10)
-    draws = -drawn_logs(verdict.looks, multipliers) / math.log(10)
     # Without normal noise, no evidence beats the chance that every unit's score has one sign.
     smallest = xp.maximum(xp.exp2(xp.asarray(1 - count, statistic.dtype)), SMALLEST_PVALUE)
     pvalue = xp.clip(after, smallest, 1)
-    shown = np.array([LOOKS.index(look) for look in tuning.looks])
+    shown = np.array([setup.looks.index(look) for look in tuning.looks])
     details = OrthogonalDetails(
         look_pvalues=xp.clip(xp.exp(verdict.looks.logs[shown]), smallest, 1),
         look_weights=divide(verdict.looks.weights[shown], verdict.looks.weights.sum()),
@@ -89,7 +84,7 @@ def conclude(
         bias=verdict.misfit.bias,
     )
     effect_size, residuals = verdict.looks.effect_size, verdict.residuals.T
-    return CoordinateTest(statistic, pvalue, status, residuals, effect_size, draws, details)
+    return CoordinateTest(statistic, pvalue, status, residuals, effect_size, None, details)
 
 
 def _allow_for_misfit(verdict: Verdict, freedom: Float[Array, ""] | None) -> Float[Array, ""]:

@@ -47,6 +47,8 @@ class Correlation(NamedTuple):
     dependence: Dependence
     partials: Float[Array, " lags"] | None = None
     intraclass: Float[Array, ""] | None = None
+    precision: Float[Array, " n"] | None = None
+    """Of each row, where it is known: the weights of weighted least squares."""
 
     def decorrelate(self, rows: Rows) -> Rows:
         """Noise with this correlation becomes white, and keeps its variance.
@@ -57,6 +59,8 @@ class Correlation(NamedTuple):
         xp = namespace(rows)
         series, clusters, strata = self.dependence
         rows = strata.center(rows)
+        if self.precision is not None:
+            rows = strata.center(rows * xp.sqrt(self.precision))
         if series is not None and self.partials is not None:
             means = series.means(rows)
             changes = innovations(means, self.partials, series) - means
@@ -78,11 +82,16 @@ def _present(design: Rows) -> Rows:
 
 
 def fit_correlation(
-    response: Rows, design: Rows, dependence: Dependence, calibration: Calibration
+    response: Rows,
+    design: Rows,
+    dependence: Dependence,
+    calibration: Calibration,
+    precision: Float[Array, " n"] | None = None,
 ) -> Correlation:
     """Of what the orthonormal `design` leaves of the `response`."""
     series, clusters, strata = dependence
-    correlation, left = Correlation(dependence), project_off(strata.center(response), design)
+    correlation = Correlation(dependence, precision=precision)
+    left = project_off(strata.center(response), design)
     if series is not None:
         steps = series.means(left), series.means(_present(design))
         partials = fit_autoregression(*steps, series, calibration)

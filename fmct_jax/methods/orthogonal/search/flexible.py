@@ -233,7 +233,8 @@ def _fit(
     values, prior = geometry.with_index(inputs.values), _input_prior(sample, sides, linear)
     searched = Searched(ranks, values, prior, xp.append(inputs.is_input, True))
     found = pursue(searched, sides, linear, picked, sample.distinct(len(picked)), observed, tuning)
-    boxes = strata.unit(found.terms * (found.explanatory | (found.clear & coupled))[:, None])
+    threat = coupled | (bends & (tuning.unseen_share > 0))
+    boxes = strata.unit(found.terms * (found.explanatory | (found.clear & threat))[:, None])
     extension = partial(_add_terms, sample, spectrum, fit, boxes, sides, linear, freedom)
     return ops.cond(used | found.explanatory[0], extension, partial(no_extension, inputs, tuning))
 
@@ -255,7 +256,8 @@ def _add_terms(
     xp, design, tuning = namespace(boxes), sample.design, sample.tuning
     (values, loadings, features, unresolved), n = spectrum, design.shape[1]
     # Undersmooth what is shared: there a misfit is a bias, and not only noise.
-    wanted = fit.shared * values > tuning.shared_signal_to_noise
+    shared = xp.maximum(fit.shared, tuning.unseen_share * fit.own)
+    wanted = shared * values > tuning.shared_signal_to_noise
     spare = freedom - xp.sum(design**2)
     share = sample.observed.by_count(partial(_affordable_share, tuning=tuning), n)
     taken = loadings * (wanted & (xp.arange(len(values)) < share * spare))[:, None]

@@ -41,6 +41,8 @@ class Amplitudes(NamedTuple):
     """`shared`, in standard errors."""
     correlation: Float[Array, ""]
     """Between the two noises: a true effect."""
+    own: Float[Array, ""]
+    """The predictor's multiple, relative to its noise."""
 
 
 def kernel_spectrum(
@@ -93,4 +95,4 @@ def fit_amplitudes(
     shared, correlation = xp.stack([xp.abs(slopes[1]), intercept]) / xp.sqrt(noise.prod())
     deviate = shared * xp.sqrt(information)
     shared = xp.minimum(shared, xp.sqrt(ratios.prod()))  # by Cauchy and Schwarz
-    return Amplitudes(gains.max(1), slopes, shared, deviate, correlation.clip(-1, 1))
+    return Amplitudes(gains.max(1), slopes, shared, deviate, correlation.clip(-1, 1), ratios[0])

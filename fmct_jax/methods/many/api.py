@@ -1,0 +1,224 @@
+"""`multi_response_test`: check the arguments, and stream the responses through compiled code."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, Shaped
+
+from fmct_jax._math.numerics import as_float, as_real
+from fmct_jax._runtime.batching import (
+    accelerator_batch_for,
+    batch_size_for,
+    even_size,
+    sized_at_lowering,
+)
+from fmct_jax._runtime.checks import check_key
+from fmct_jax._runtime.programs import call_compiled, is_outermost
+from fmct_jax.methods.api import suited
+from fmct_jax.methods.data import Data, Hypotheses, resolve_hypotheses
+from fmct_jax.methods.driver import scope_of
+from fmct_jax.methods.many.batches import MultiResponseTest, Tests, run_batch, with_familywise
+from fmct_jax.methods.many.design import METHOD, Design, pool, pooled_sample, prepare
+from fmct_jax.methods.many.familywise import Draws
+from fmct_jax.methods.options import Options
+from fmct_jax.methods.orthogonal.stream import CHUNK_ROWS
+from fmct_jax.methods.problem import Model, Response
+from fmct_jax.scores.units import SMALL_STUDY
+from fmct_jax.spaces import Space, resolve_space
+from fmct_jax.spaces.base import Points, embed_on_host, on_device
+
+# A batch holds about this many floats on a CPU, which keeps it near the cache.
+_CACHED_BATCH = 2**22
+
+
+def multi_response_test(
+    key: PRNGKeyArray,
+    x: Float[ArrayLike, " n *p"],
+    ys: Float[ArrayLike, "responses n *shape"],
+    *,
+    space: str | Space = "euclidean",
+    coordinates: Sequence[int] | None = None,
+    groups: Sequence[Sequence[int]] | None = None,
+    clusters: Int[ArrayLike, " n"] | None = None,
+    strata: Int[ArrayLike, " n"] | None = None,
+    time: Shaped[ArrayLike, " n *series"] | None = None,
+    num_bootstrap: int | None = None,
+    mesh: Mesh | None = None,
+) -> MultiResponseTest:
+    """Test each column of `x`, given the others, against each of many responses.
+
+    This is the default test with four of its six looks, and with one adjustment for all responses.
+    It is a pure function, and works under `jit` and `vmap`. A response that is constant or invalid
+    gets a `status`, and does not count in the family. The options are those of `coordinate_test`.
+
+    Args:
+        ys: The responses along a first axis. Outside `jit`, a NumPy array or memory map goes to the
+            device a part at a time.
+        num_bootstrap: The draws behind `familywise`; 999 by default.
+        mesh: Devices to spread the responses over.
+
+    >>> rng = np.random.default_rng(0)
+    >>> x, ys = rng.normal(size=(60, 2)), rng.normal(size=(40, 60, 3))
+    >>> ys[7] += x[:, :1]
+    >>> result = multi_response_test(jax.random.key(0), x, ys)
+    >>> np.argwhere(result.familywise < 0.01).tolist()
+    [[7, 0]]
+    """
+    check_key(key)
+    options, space = (
+        Options.of(METHOD, num_bootstrap=num_bootstrap, mesh=mesh),
+        resolve_space(space),
+    )
+    # A cast of the whole array would copy it.
+    ys = ys if isinstance(ys, np.ndarray) and ys.ndim and len(ys) else as_real("ys", ys)
+    if ys.ndim < 2 or not len(ys):
+        raise ValueError(f"ys must have shape (responses, n, ...); got {ys.shape}")
+    if np.ndim(x) and len(x) != ys.shape[1]:  # type: ignore[arg-type]
+        raise ValueError(
+            f"x has shape {np.shape(x)}, so ys must have shape (responses, {np.shape(x)[0]}, ...); "
+            f"got {ys.shape}"
+        )
+    if ys.shape[1] > CHUNK_ROWS:
+        raise ValueError(
+            f"many responses can have at most {CHUNK_ROWS:,} rows; use coordinate_test"
+        )
+    dimension = space.dimension(ys.shape[1:])
+    data = Data(x, np.empty(ys.shape[1]), space, dimension, None, clusters, strata, time).checked()
+    small = len(data.x) < SMALL_STUDY
+    model = Model(small=small, all_linear=small)
+    data = replace(suited(data, options, model), y=None)
+    hypotheses = Hypotheses.of(resolve_hypotheses(coordinates, groups, data.x.shape[1]))
+    if mesh is None:
+        hypotheses = replace(hypotheses, members=jax.device_put(hypotheses.members))
+    problem = hypotheses, key, data, options, model
+    if isinstance(ys, np.ndarray) and is_outermost(jax.tree.leaves(problem)):
+        return _from_host(ys, *problem)
+    return call_compiled(_run, (), _embedded(space, ys), *problem, mesh=mesh)
+
+
+def _embedded(space: Space, ys: Any) -> Any:
+    """NumPy's responses become `Points`, before a cast can drop their last digits."""
+    if not isinstance(ys, np.ndarray):
+        return ys
+    each = [embed_on_host(space, y) for y in as_real("ys", ys)]
+    return Points(*map(np.stack, zip(*each, strict=True)))
+
+
+def _responses(data: Data, ys: Any, dtype: Any = None) -> Response:
+    points = jax.vmap(partial(on_device, data.space))(ys)
+    dtype = dtype or jnp.result_type(as_float(data.x), points.coordinates)
+    points = points._replace(coordinates=points.coordinates.astype(dtype))
+    return Response(points, data.space, data.dimension)
+
+
+def _prepare(
+    sample: Any,
+    hypotheses: Hypotheses,
+    key: PRNGKeyArray,
+    data: Data,
+    options: Options,
+    model: Model,
+) -> Design:
+    hypotheses, data = jax.tree.map(jnp.asarray, (hypotheses, data))
+    data = replace(data, x=as_float(data.x), y=pool(_responses(data, sample)))
+    return prepare(hypotheses, key, data, options, model)
+
+
+def _run(
+    ys: Any, hypotheses: Hypotheses, key: PRNGKeyArray, data: Data, options: Options, model: Model
+) -> MultiResponseTest:
+    whole = jax.tree.leaves(ys)[0]
+    picked = pooled_sample(len(whole), whole[0].size)
+    with jax.named_scope(scope_of(METHOD)):
+        sample = jax.tree.map(lambda leaf: leaf[picked], ys)
+        design = _prepare(sample, hypotheses, key, data, options, model)
+        return with_familywise(*_stream(options.mesh, design, data, ys))
+
+
+def _from_host(
+    ys: np.ndarray,
+    hypotheses: Hypotheses,
+    key: PRNGKeyArray,
+    data: Data,
+    options: Options,
+    model: Model,
+) -> MultiResponseTest:
+    """`_run`, with one part of the responses in memory at a time."""
+    count, mesh = len(ys), options.mesh
+    sample = _embedded(data.space, ys[pooled_sample(count, ys[0].size)])
+    design = call_compiled(_prepare, (), sample, hypotheses, key, data, options, model, mesh=mesh)
+    size, parts, draws = even_size(count, batch_size_for(8 * ys[0].size)), [], None
+    for start in range(0, count, size):
+        places = np.arange(start, start + size)
+        points = _embedded(data.space, ys[np.minimum(places, count - 1)])
+        points = points._replace(valid=points.valid & (places < count)[:, None])
+        tests, new = jax.device_get(
+            call_compiled(_stream, (mesh,), design, data, points, mesh=mesh)
+        )
+        parts.append(tests)
+        draws = new if draws is None else draws.merged(new)
+    assert draws is not None
+    tests = jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
+    with np.errstate(all="ignore"):
+        return jax.tree.map(partial(jnp.asarray), with_familywise(tests, draws))
+
+
+def _stream(mesh: Mesh | None, design: Design, data: Data, ys: Any) -> tuple[Tests, Draws]:
+    """In batches of bounded memory. With a mesh, each device takes its share."""
+    whole, devices = jax.tree.leaves(ys)[0], 1 if mesh is None else mesh.size
+    floats, each = working_floats(design, whole[0].size), -(-len(whole) // devices)
+    return sized_at_lowering(
+        partial(_in_batches, mesh, design, data, ys),
+        cpu=even_size(each, max(_CACHED_BATCH // floats, 1)),
+        accelerator=even_size(each, accelerator_batch_for(floats)),
+    )
+
+
+def working_floats(design: Design, entries: int) -> int:
+    """Of one response with this many `entries`."""
+    n, (pools, draws) = len(design.predictors.x), design.multipliers.shape
+    columns = max(each.members.shape[1] for each in design.adjustments)
+    scores = (2 * min(entries // n, n, METHOD.coordinates) + 10) * columns
+    terms = 0 if design.shared.dependence.is_absent else 1000 * n
+    return 4 * entries + scores * (4 * n + 2 * draws) + 16 * pools**2 + terms
+
+
+def _in_batches(
+    mesh: Mesh | None, design: Design, data: Data, ys: Any, size: int
+) -> tuple[Tests, Draws]:
+    """The last batch reaches back, so that no response is copied. What it repeats is invalid."""
+    count = len(jax.tree.leaves(ys)[0])
+    steps = -(-count // (size * (1 if mesh is None else mesh.size)))
+
+    @jax.jit
+    def batch(number: Int[Array, ""]) -> tuple[Tests, Draws]:
+        start = jnp.minimum(number * size, count - size)
+        part = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), ys)
+        responses = _responses(data, part, design.predictors.x.dtype)
+        valid = responses.points.valid & (start + jnp.arange(size) >= number * size)[:, None]
+        return run_batch(design, replace(responses, points=responses.points._replace(valid=valid)))
+
+    def step(draws: Draws, number: Int[Array, ""]) -> tuple[Draws, Tests]:
+        tests, new = batch(number)
+        return draws.merged(new), tests
+
+    numbers = jnp.arange(steps, dtype=jnp.int32)
+    if mesh is not None:
+        numbers = numbers + steps * lax.axis_index(mesh.axis_names)
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(batch, numbers[0])[1])
+    draws, tests = lax.scan(step, nothing, numbers)
+    if mesh is not None:
+        tests = lax.all_gather(tests, mesh.axis_names, tiled=True)
+        sums = lax.psum(draws[1:], mesh.axis_names)
+        draws = Draws(lax.pmax(draws.maxima, mesh.axis_names), *sums)
+    places = jnp.arange(count, dtype=jnp.int32)
+    batches = places // size
+    offsets = places - jnp.minimum(batches * size, count - size)
+    return jax.tree.map(lambda leaf: leaf[batches, offsets], tests), draws
