@@ -25,7 +25,7 @@ from fmct_jax.methods.api import suited
 from fmct_jax.methods.data import Data, Hypotheses, resolve_hypotheses
 from fmct_jax.methods.driver import scope_of
 from fmct_jax.methods.many.batches import MultiResponseTest, Tests, run_batch, with_familywise
-from fmct_jax.methods.many.design import METHOD, Design, pool, pooled_sample, prepare
+from fmct_jax.methods.many.design import DRAWS, METHOD, Design, pool, pooled_sample, prepare
 from fmct_jax.methods.many.familywise import Draws
 from fmct_jax.methods.options import Options
 from fmct_jax.methods.orthogonal.stream import CHUNK_ROWS
@@ -61,7 +61,7 @@ def multi_response_test(
     Args:
         ys: The responses along a first axis. Outside `jit`, a NumPy array or memory map goes to the
             device a part at a time.
-        num_bootstrap: The draws behind `familywise`; 999 by default.
+        num_bootstrap: The draws behind `familywise`; 499 by default.
         mesh: Devices to spread the responses over.
 
     >>> rng = np.random.default_rng(0)
@@ -72,10 +72,8 @@ def multi_response_test(
     [[7, 0]]
     """
     check_key(key)
-    options, space = (
-        Options.of(METHOD, num_bootstrap=num_bootstrap, mesh=mesh),
-        resolve_space(space),
-    )
+    draws = DRAWS if num_bootstrap is None else num_bootstrap
+    options, space = Options.of(METHOD, num_bootstrap=draws, mesh=mesh), resolve_space(space)
     # A cast of the whole array would copy it.
     ys = ys if isinstance(ys, np.ndarray) and ys.ndim and len(ys) else as_real("ys", ys)
     if ys.ndim < 2 or not len(ys):

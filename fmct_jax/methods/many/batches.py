@@ -1,4 +1,4 @@
-"""Steps 1, 3, 4, 5 and 8 for a batch of responses, on the design that they share."""
+"""Steps 1 and 3 to 5 for a batch of responses, on the design that they share."""
 
 from functools import partial
 from typing import NamedTuple
@@ -77,8 +77,8 @@ def _test(
     evidence = steps.examine(shared, fit, extension)
     combined = looks.combine(evidence, shared.units, setup)
 
-    # The pooled response shows a shared cause through less noise, so its bias bounds each one's.
-    misfit = extension.misfit._replace(association=0 * extension.misfit.association)
+    # Step 8's bias is the pooled response's, and says nothing of this one.
+    misfit = jax.tree.map(namespace(members).zeros_like, extension.misfit)
     freedom = steps.freedom(shared, fit, extension)
     verdict = Verdict(combined, fit.copies, freedom, misfit, fit.adjustment.residuals)
     result = conclude(verdict, coordinates, design.predictors, setup)

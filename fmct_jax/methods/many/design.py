@@ -37,8 +37,14 @@ from fmct_jax.spaces.base import Points
 from fmct_jax.spaces.flat import Euclidean
 
 METHOD = Orthogonal(
-    looks=("location", "whitened", "spread", "bend"), bend=0.1, pools=64, unseen_share=1
+    looks=("location", "whitened", "spread", "bend"),
+    bend=0.1,
+    pools=64,
+    location_knee=20,
+    overfit=0,
+    unseen_share=1,
 )
+DRAWS = 499
 _MOST_POOLED = 256
 
 

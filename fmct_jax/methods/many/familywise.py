@@ -31,7 +31,7 @@ _BANDS, _BANDS_PER_DECADE = 24, 2
 class Draws(NamedTuple):
     """Of some responses."""
 
-    maxima: Int[Array, "*h bands looks draws"]
+    maxima: Int[Array, "*h looks bands draws"]
     """The highest level among the responses whose p-value is in each band."""
     counts: Float[Array, "*h looks levels"]
     weights: Float[Array, "*h looks"]
@@ -72,12 +72,15 @@ def tally_draws(
     levels: Int[Array, "k looks draws"],
     weights: Float[Array, "k looks"],
 ) -> Draws:
-    xp, looks = namespace(levels), levels.shape[1]
-    levels = levels * tested[:, None, None]
-    maxima = ops.segment_max(levels, _band(pvalues), _BANDS).clip(0)
-    cells = (levels + _LEVELS * np.arange(looks, dtype=np.int32)[:, None]).ravel()
-    counts = ops.segment_sum(xp.ones(len(cells), weights.dtype), cells, looks * _LEVELS)
-    return Draws(maxima, counts.reshape(looks, -1), xp.where(tested[:, None], weights, 0).sum(0))
+    xp, bands = namespace(levels), _band(pvalues)
+
+    def of_look(levels: Int[Array, "k draws"]) -> tuple[Array, Array]:
+        ones = xp.ones(levels.size, weights.dtype)
+        maxima = ops.segment_max(levels, bands, _BANDS).clip(0)
+        return maxima, ops.segment_sum(ones, levels.ravel(), _LEVELS)
+
+    maxima, counts = ops.map(of_look, (levels * tested[:, None, None]).swapaxes(0, 1))
+    return Draws(maxima, counts, xp.where(tested[:, None], weights, 0).sum(0))
 
 
 def _band(pvalues: Float[Array, " k"]) -> Int[Array, " k"]:
@@ -97,9 +100,9 @@ def familywise(
     xp = namespace(pvalues, draws)
     known = pvalues >= 0
     p, count = xp.where(known, pvalues, 1), tested.sum(dtype=pvalues.dtype)
-    maxima, shares = ops.cummax(draws.maxima), divide(draws.weights, draws.weights.sum())
+    shares = divide(draws.weights, draws.weights.sum())
     each = partial(_for_look, p, xp.maximum(xp.round(draws.weights.sum()), 1))
-    drawn = ops.vmap(each)(shares, draws.counts, maxima.swapaxes(0, 1)).sum(0)
+    drawn = ops.vmap(each)(shares, draws.counts, draws.maxima).sum(0)
 
     order = xp.argsort(xp.where(known, p, 2))
     holm = p[order] * (count - xp.arange(len(p), dtype=p.dtype))
@@ -118,8 +121,11 @@ def _for_look(
     xp, draws, bands = namespace(counts), maxima.shape[1], _band(pvalues)
     # From the highest level down: the chance of reaching it for one response, and for any.
     single = xp.append(0, xp.cumsum(counts[:0:-1])) / (responses * draws)
-    levels = np.arange(_LEVELS, -1, -1, dtype=np.int32)
-    reached = xp.sum(maxima[:, None] >= levels[:, None], axis=2, dtype=counts.dtype)
+    cells = (
+        _LEVELS - ops.cummax(maxima) + (_LEVELS + 1) * np.arange(_BANDS, dtype=np.int32)[:, None]
+    ).ravel()
+    reached = ops.segment_sum(xp.ones(len(cells), counts.dtype), cells, _BANDS * (_LEVELS + 1))
+    reached = reached.reshape(_BANDS, -1).cumsum(1)
     any_one = (reached + 1) / (draws + 1)
 
     # Between two levels: `any_one` rises with `single`, and less than in proportion.

@@ -80,19 +80,27 @@ def response_features(
     The first `directions` can interact with the moderators, whose `moderator_shapes` are given.
     """
     xp, tuning, family = namespace(shapes), setup.tuning, setup.family
-    width, n = response.coordinates.shape
-    sources = xp.concatenate([response.coordinates, response.tamed, response.leading])
-    plain, tamed, leading = xp.split(off_design(sources), [width, 2 * width])
+    n, unbounded = (
+        response.coordinates.shape[1],
+        [] if tuning.location_knee else [response.coordinates],
+    )
+    sources = Blocks.of([*unbounded, response.tamed, response.leading])
+    projected = sources.holding(off_design(sources.rows)).split()
+    plain, tamed, leading = projected[0], *projected[-2:]
     spread = xp.sqrt(column_sums(_bounded(tamed, tuning.knee, observed) ** 2))[None]
     bounded = _bounded(leading, tuning.knee, observed)
     moderators, boost = _moderators(shapes, spread, observed, tuning)
     whitened = _bounded(whiten(tamed, response.ridge), tuning.whitened_knee, observed)
     products = (bounded[:directions, None] * moderators).reshape(-1, n)
     made = dict(zip(LOOKS[1:-1], [whitened, spread, products, bounded], strict=True))
-    derived = Blocks.of([made[look] for look in setup.looks if look in made])
+    if tuning.location_knee:
+        made["location"] = _bounded(tamed, tuning.location_knee, observed)
+    names = [look for look in setup.looks if look in made]
+    derived = Blocks.of([made[look] for look in names])
     # A decorrelated design does not hold the constant.
     derived = derived.holding(off_design(observed.centered(derived.rows)))
-    by_look = Blocks.of([plain, *derived.split(), leading][: len(setup.looks)])
+    made = {"location": plain, "waves": leading, **dict(zip(names, derived.split(), strict=True))}
+    by_look = Blocks.of([made[look] for look in setup.looks])
 
     # Where a few outliers carry the plain residuals, the first look has no power.
     ordinary = divide(xp.sum(tamed**2), xp.sum(plain**2)).clip(tuning.least_location, 1)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import is_numpy, namespace, numpy_generator
-from fmct_jax._math.numerics import divide, matmul
+from fmct_jax._math.numerics import column_sums, divide, matmul
 from fmct_jax.bootstrap import draw_multipliers, host_multipliers
 from fmct_jax.methods.orthogonal.tuning import Setup
 from fmct_jax.methods.problem import stage_key
@@ -106,7 +106,9 @@ def drawn_ratios(
 ) -> Float[Array, "looks draws"]:
     """Each look's statistic under the wild bootstrap, over its mean."""
     drawn = scores.holding(matmul(scores.rows, multipliers.astype(scores.rows.dtype)))
-    return divide(drawn.squares(), scores.norms()[:, None] ** 2)
+    # Under `vmap`, `drawn.squares()` would first copy all into another order.
+    squares = namespace(multipliers).stack([column_sums(rows**2) for rows in drawn.split()])
+    return divide(squares, scores.norms()[:, None] ** 2)
 
 
 def drawn_logs(combined: Combined, multipliers: Float[Array, "pools draws"]) -> Array:

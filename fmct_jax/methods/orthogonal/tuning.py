@@ -50,6 +50,7 @@ class Tuning(Calibration):
     least_location: float = 0.1  # the share of its weight that outliers leave the first look
     knee: float = 3  # in typical squared lengths; less resists outliers, and blunts normal data
     whitened_knee: float = 8  # the same, for the whitened look
+    location_knee: float = 0  # and for the first, which 0 leaves unbounded
     cosines: int = 12  # half cycles; more see finer curves, and dilute coarse ones
     rows_per_cosine: int = 12  # fewer let a small sample look for curves that it cannot show
     interacting: int = 3  # directions of the response; more dilute an interaction in the first
