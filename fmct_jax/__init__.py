@@ -21,6 +21,8 @@ if TYPE_CHECKING:
         transforms,
     )
     from fmct_jax.analysis import Report, analyze
+    from fmct_jax.analysis.independence import independence_test
+    from fmct_jax.analysis.many.api import analyze_many
     from fmct_jax.frechet import frechet_mean, frechet_regression
     from fmct_jax.methods import (
         CoordinateTest,
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
         multi_response_test,
     )
     from fmct_jax.nuisance import MLP, Lasso
+    from fmct_jax.report.many import ManyReport
     from fmct_jax.selection import Selection, select
     from fmct_jax.simulation import sweep
     from fmct_jax.spaces import Metric, pairwise_distances
@@ -40,17 +43,20 @@ __all__ = [
     "MLP",
     "CoordinateTest",
     "Lasso",
+    "ManyReport",
     "Metric",
     "MultiResponseTest",
     "Report",
     "Selection",
     "Status",
     "analyze",
+    "analyze_many",
     "bootstrap",
     "coordinate_test",
     "datasets",
     "frechet_mean",
     "frechet_regression",
+    "independence_test",
     "kernels",
     "methods",
     "multi_response_test",
@@ -69,15 +75,18 @@ _HOME = {
     "CoordinateTest": "methods",
     "Lasso": "nuisance",
     "MLP": "nuisance",
+    "ManyReport": "report.many",
     "Metric": "spaces",
     "MultiResponseTest": "methods",
     "Report": "analysis",
     "Selection": "selection",
     "Status": "status",
     "analyze": "analysis",
+    "analyze_many": "analysis.many.api",
     "coordinate_test": "methods",
     "frechet_mean": "frechet",
     "frechet_regression": "frechet",
+    "independence_test": "analysis.independence",
     "multi_response_test": "methods",
     "pairwise_distances": "spaces",
     "select": "selection",

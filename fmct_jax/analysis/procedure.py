@@ -35,13 +35,7 @@ class Procedure(NamedTuple):
 
     @property
     def key(self) -> PRNGKeyArray:
-        if isinstance(self.seed, dict):
-            words = jnp.array(self.seed["data"], np.uint32)
-            return jax.random.wrap_key_data(words, impl=self.seed["impl"])
-        # `jax.random.key` compiles, which would be a sixth of a small analysis.
-        if jax.config.values["jax_default_prng_impl"] == "threefry2x32":
-            return jax.random.wrap_key_data(jax.device_put(np.array([0, self.seed], np.uint32)))
-        return jax.random.key(np.uint32(self.seed))
+        return key_of(self.seed)
 
     @property
     def method(self) -> Method:
@@ -80,3 +74,13 @@ def seed_of(key: Any) -> int | dict[str, Any]:
     check_key(key)
     words = np.asarray(jax.random.key_data(key)).tolist()
     return {"impl": str(jax.random.key_impl(key)), "data": words}
+
+
+def key_of(seed: int | dict[str, Any]) -> PRNGKeyArray:
+    if isinstance(seed, dict):
+        words = jnp.array(seed["data"], np.uint32)
+        return jax.random.wrap_key_data(words, impl=seed["impl"])
+    # `jax.random.key` compiles, which would be a sixth of a small analysis.
+    if jax.config.values["jax_default_prng_impl"] == "threefry2x32":
+        return jax.random.wrap_key_data(jax.device_put(np.array([0, seed], np.uint32)))
+    return jax.random.key(np.uint32(seed))

@@ -70,7 +70,7 @@ def write_report(
             f"The unlabeled rows were not used for {listing(unaided)}: a test by permutation, or "
             "one that allows for dependence, needs each row's response."
         )
-    provenance = _provenance(data) | _design(plans, outcome)
+    provenance = provenance_of(data) | _design(plans, outcome)
     provenance["adjusted_for"] = _only_adjusted_for(data, plans, figures["tested"])
     provenance |= {"allowances": allowances} if allowances else {}
     provenance |= {"without_unlabeled": unaided} if unaided else {}
@@ -185,7 +185,7 @@ def _design(plans: Sequence[Plan], outcome: Outcome) -> dict[str, Any]:
     return {"tests": tests}
 
 
-def _provenance(data: Study) -> dict[str, Any]:
+def provenance_of(data: Study) -> dict[str, Any]:
     """The versions, and a digest of the arrays that were tested."""
     digest = hashlib.sha256()
     for array in (data.x, data.x_unlabeled, data.response):

@@ -2,8 +2,10 @@
 
 import argparse
 import sys
+from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -30,7 +32,8 @@ def check_outputs(args: argparse.Namespace) -> None:
         raise ValueError("--plot needs matplotlib: pip install matplotlib")
 
 
-def show(report: Report, args: argparse.Namespace) -> None:
+def show(report: Any, args: argparse.Namespace, summary: Sequence[str] | None = None) -> None:
+    """Beside CSV or JSON, the `summary` goes to standard error. A `Report` has its own."""
     report.provenance["command"] = ["fmct", *args.words]
     if args.format == "table":
         print(report)
@@ -39,7 +42,12 @@ def show(report: Report, args: argparse.Namespace) -> None:
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
         print(report.to_csv() if args.format == "csv" else report.to_json(), end="")
-        for line in [render.heading(report), render.conclusion(report), *render.messages(report)]:
+        summary = summary or [
+            render.heading(report),
+            render.conclusion(report),
+            *render.messages(report),
+        ]
+        for line in summary:
             say(line)
     if args.plot is not None:
         report.plot().savefig(args.plot, dpi=150)
@@ -48,14 +56,13 @@ def show(report: Report, args: argparse.Namespace) -> None:
         say(f"Wrote {args.report}.")
 
 
-def check_entries_file(args: argparse.Namespace) -> None:
-    if (path := args.entries) is None:
+def check_table_file(flag: str, path: Path | None, inputs: Iterable[Path | None]) -> None:
+    if path is None:
         return
     if not path.parent.is_dir() or path.is_dir():
-        raise ValueError(f"--entries needs a file in a folder that exists; got {path}")
-    inputs = (args.predictors, args.response, args.unlabeled, args.tree, args.taxonomy)
+        raise ValueError(f"{flag} needs a file in a folder that exists; got {path}")
     if path.exists() and any(own and own.exists() and own.samefile(path) for own in inputs):
-        raise ValueError(f"--entries would write over the input {path}")
+        raise ValueError(f"{flag} would write over the input {path}")
 
 
 def write_entries(report: Report, path: Path) -> None:

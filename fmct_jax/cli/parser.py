@@ -21,6 +21,7 @@ CHOICES = {
 _EXAMPLES = """examples:
   fmct demo
   fmct test predictors.csv response.csv --space wasserstein
+  fmct many cells.h5ad --space wasserstein --units donor --test diagnosis
   fmct reproduce --table 1 --replications 50
   fmct taxi trips.parquet --regions regions.csv --weather weather.csv
   fmct device"""
@@ -48,6 +49,18 @@ _TEST_EXAMPLES = """examples:
 Files are CSV, TSV, xlsx, Parquet, .npy, BIOM, .qza or .h5ad, with one row for each observation.
 Rows are matched on the columns of labels that both files hold. Exit status: 0 for a result, 2 for
 input that cannot be used or is ambiguous."""
+
+_MANY_EXAMPLES = """examples:
+  each gene's distribution over each donor's cells, with a page and a table of all genes:
+    fmct many cells.h5ad --space wasserstein --units donor --test sex --report sex.html --out sex.csv
+  each column of a table by itself:
+    fmct many people.csv sites.csv --space euclidean --test smoking --adjust age,sex
+  sets of columns, from a file with a column's name and then its set's in each row:
+    fmct many people.csv features.csv --space euclidean --sets regions.csv --formula "arm * day"
+  an array of shape (responses, rows, ...):
+    fmct many people.csv profiles.npy --space euclidean
+
+Each term is corrected over the responses. One that is constant or invalid gets a note."""
 
 
 def _names(text: str) -> list[str]:
@@ -90,7 +103,8 @@ def _output(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
-def _add_test(parser: argparse.ArgumentParser) -> None:
+def _add_study(parser: argparse.ArgumentParser) -> tuple[Any, Any]:
+    """What `test` and `many` share. Each adds to the groups of options on the data and the test."""
     add = parser.add_argument
     add("predictors", type=Path)
     add("response", type=Path, nargs="?", help="leave it out if --value names columns of the first")
@@ -99,7 +113,6 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     data = parser.add_argument_group("data")
     add = data.add_argument
     names: dict[str, Any] = {"type": _names, "metavar": "A,B", "action": "extend"}
-    add("--unlabeled", type=Path, metavar="FILE", help="more predictors, without a response")
     add("--key", metavar="A,B", help="match rows on these; a file without them uses its first")
     add("--response-key", metavar="A,B", help="the response's key, if its name differs")
     add("--value", **names, help="the response's columns (default: all but the key)")
@@ -137,13 +150,28 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     add = test.add_argument
     add("--alpha", type=float, default=0.1, help="the error rate of the selection (default 0.1)")
     _choice(test, "rule", "the selection rule (default by)", default="by")
+    add("--num-bootstrap", type=int, metavar="B", help="the number of bootstrap draws")
+    add("--group", type=_names, action="append", metavar="A,B", help="test together; repeatable")
+    _seed(test)
+    return data, test
+
+
+def _add_many(parser: argparse.ArgumentParser) -> None:
+    sets = "a table with a column's name, and then the name of its response, in each row"
+    _add_study(parser)[0].add_argument("--sets", type=Path, metavar="FILE", help=sets)
+    out = "write all results, as CSV or JSON by the name's ending"
+    _output(parser).add_argument("--out", type=Path, metavar="FILE", help=out)
+    _reading(parser)
+
+
+def _add_test(parser: argparse.ArgumentParser) -> None:
+    data, test = _add_study(parser)
+    unlabeled = "more predictors, without a response"
+    data.add_argument("--unlabeled", type=Path, metavar="FILE", help=unlabeled)
     _choice(test, "method", "the test (default orthogonal)", default="orthogonal")
     _choice(test, "nuisance", "the regression of each predictor on the others")
     _choice(test, "transforms", "functions of the predictor to test")
     _choice(test, "multipliers", "of the wild bootstrap")
-    add("--num-bootstrap", type=int, metavar="B", help="the number of bootstrap draws")
-    add("--group", type=_names, action="append", metavar="A,B", help="test together; repeatable")
-    _seed(test)
     entries = "write as CSV which taxa, edges or coordinates each tested predictor moves"
     _output(parser).add_argument("--entries", type=Path, metavar="FILE", help=entries)
     _reading(parser)
@@ -204,6 +232,7 @@ def build_parser() -> argparse.ArgumentParser:
             "test", "test the predictors in one file against a response in another", _TEST_EXAMPLES
         )
     )
+    _add_many(command("many", "test the predictors against each of many responses", _MANY_EXAMPLES))
 
     reproduce = command(
         "reproduce",

@@ -6,7 +6,7 @@ from pathlib import Path
 from fmct_jax._runtime.progress import show_progress
 from fmct_jax.analysis import analyze
 from fmct_jax.cli import say
-from fmct_jax.cli.output import check_entries_file, check_outputs, show, write_entries
+from fmct_jax.cli.output import check_outputs, check_table_file, show, write_entries
 from fmct_jax.inputs import limits
 from fmct_jax.inputs.cells.table import Dialect, Table, fold_name
 from fmct_jax.inputs.files.formats import holds_both, read_table, sheet_names
@@ -14,17 +14,19 @@ from fmct_jax.inputs.files.limits import Limits
 from fmct_jax.spaces import NAMED
 from fmct_jax.spaces.kinds import Clouds, Distances, Distributions
 
-_PASSED_ON = (
-    *("space", "alpha", "rule", "method", "nuisance", "transforms", "multipliers"),
+PASSED_ON = (
+    *("space", "alpha", "rule"),
     *("num_bootstrap", "block_length", "clusters", "form", "bins", "shrinkage"),
     *("categorical", "numeric", "value", "drop", "missing", "test", "adjust", "strata"),
     *("formula", "units", "tree", "rank", "taxonomy", "independent", "equalize"),
 )
+_OF_ONE_RESPONSE = ("method", "nuisance", "transforms", "multipliers")
 
 
 def run(args: argparse.Namespace) -> None:
     check_outputs(args)
-    check_entries_file(args)
+    inputs = args.predictors, args.response, args.unlabeled, args.tree, args.taxonomy
+    check_table_file("--entries", args.entries, inputs)
     with show_progress("Reading", None):
         predictors, response, unlabeled = tables = _read(args)
     try:
@@ -36,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
             groups=args.group,
             on=args.key,
             response_on=args.response_key,
-            **{name: getattr(args, name) for name in _PASSED_ON},
+            **{name: getattr(args, name) for name in (*PASSED_ON, *_OF_ONE_RESPONSE)},
         )
     except ValueError:
         # The choice of a sheet or an encoding may be the cause.
@@ -55,7 +57,7 @@ def _read(args: argparse.Namespace) -> tuple[Table, Table | None, Table | None]:
     columns = Limits(limits.MAX_ROWS, limits.MAX_COLUMNS, limits.MAX_CELLS, spare)
     # Samples in a long table, and condensed distances, take many rows for each observation.
     long = isinstance(NAMED[args.space], Distributions | Clouds | Distances)
-    sheets = _sheets(args.sheet, [args.predictors, args.response, args.unlabeled])
+    sheets = sheets_of(args.sheet, [args.predictors, args.response, args.unlabeled])
     predictors = read_table(args.predictors, dialect, columns, sheets[0], annotations=True)
     if args.response is None and not args.value and holds_both(args.predictors):
         args.response = args.predictors
@@ -70,7 +72,7 @@ def _read(args: argparse.Namespace) -> tuple[Table, Table | None, Table | None]:
     return predictors, response, unlabeled
 
 
-def _sheets(names: list[str], paths: list[Path | None]) -> list[str | None]:
+def sheets_of(names: list[str], paths: list[Path | None]) -> list[str | None]:
     """Several names go to the workbooks in turn. One name goes to each that has such a sheet."""
     titles = [sheet_names(path) if path and names else [] for path in paths]
     books = [place for place, own in enumerate(titles) if own]

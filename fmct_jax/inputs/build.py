@@ -22,23 +22,15 @@ from fmct_jax.inputs.predictors.typed import (
     unlabeled_table,
 )
 from fmct_jax.inputs.request import Request, for_python
-from fmct_jax.inputs.responses import clouds, trees
-from fmct_jax.inputs.responses.alignment import ResponseArray
-from fmct_jax.inputs.responses.forms import Form
-from fmct_jax.inputs.responses.taxonomy import read_taxonomy
-from fmct_jax.inputs.responses.validity import embed_checked
+from fmct_jax.inputs.response import Reader, entry_of_each_row, response_fields
 from fmct_jax.inputs.rows import grouping, strata, time_order
 from fmct_jax.inputs.rows.inclusion import sort_rows
 from fmct_jax.inputs.rows.keys import row_labels
 from fmct_jax.inputs.rows.markers import read_markers
-from fmct_jax.inputs.rows.matching import Matched, match
+from fmct_jax.inputs.rows.matching import Matched
 from fmct_jax.inputs.study import Study, with_indicators
 from fmct_jax.scores.units import MIN_PERMUTED_UNITS
-from fmct_jax.spaces import NAMED, Space, UniFrac, resolve_space
-from fmct_jax.spaces.kinds import Distances
-from fmct_jax.spaces.measured import Measured
-from fmct_jax.spaces.sliced import SlicedWasserstein
-from fmct_jax.spaces.unifrac import Weighted
+from fmct_jax.spaces import Space
 
 
 def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request) -> Study:
@@ -62,7 +54,10 @@ def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request
     try:
         if response is None and request.value is None:
             raise ValueError("give a response, or name its columns in the one table with --value")
-        study = _study(x, y, extra, request)
+        account, reader = Account(), Reader.of(request)
+        account.remark(*x.remarks, *y.remarks, *(extra.remarks if extra is not None else ()))
+        matched, space = reader.read(reader.place(x, y, account), account)
+        study = study_of(x, matched, space, extra, request, account)
     except ValueError as error:
         error.args = (explained(str(error)),)
         raise
@@ -72,17 +67,22 @@ def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request
     return study._replace(warnings=list(map(explained, study.warnings)))
 
 
-def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
-    """Each step needs the last: which row is which, the roles, the usable rows, and the terms."""
-    account, missing = Account(), Missing.of(request.missing)
-    account.remark(*x.remarks, *y.remarks, *(extra.remarks if extra is not None else ()))
-    matched, space = _matched_response(x, y, request, missing, account)
+def study_of(
+    x: Table,
+    matched: Matched,
+    space: Space,
+    extra: Table | None,
+    request: Request,
+    account: Account,
+) -> Study:
+    """Each step needs the last: the columns' roles, the usable rows, and the terms."""
+    missing, one_table = Missing.of(request.missing), x is matched.y
 
     # The key and the response are known, so the other columns can be given roles and types.
     formula = None
     if request.formula is not None:
         formula, request = model.read_formula(x, matched, request)
-    if x is y and matched.alignment.members is not None:
+    if one_table and matched.alignment.members is not None:
         unread = x.resolve(request.drop, "--drop") + roles.unnamed(x, request)
         roles.check_constant(x, matched.key, matched.values, unread, matched.alignment)
     groups = grouping.Declared.of(x, request, account)
@@ -98,14 +98,13 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
         time_order.in_time(x, matched, table, request.block_length is not None, account),
         np.arange(len(x), len(table)),
     )
-    entry = _entry_of_each_row(matched, len(table))
 
     # Columns are left out before rows are, so that a gap in a useless column costs no row.
     tested, adjusted = ([name_of(x, j) for j in part] for part in roles.named(x, request))
     numeric = {name_of(x, j) for j in x.resolve(request.numeric, "numeric")}
     declared = {*numeric, *tested}
     table, doubts = suspect_values.without_codes(table, {*notes, *numeric}, missing, account)
-    labeled, asked = entry >= 0, ModelTerms({}, [], [])
+    labeled, asked = entry_of_each_row(matched, len(table)) >= 0, ModelTerms({}, [], [])
     if formula is not None:
         table, asked = model.derive(table, x, formula, request), ModelTerms.of(formula)
         declared |= {variable.name for variable in formula.variables}
@@ -119,27 +118,20 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
     # Only now are the levels known that the rows in use have, and so the indicators.
     kept, n = table.iloc[np.append(used, spare)], len(used)
     encoded = encode(kept, notes)
-    values = matched.response.values[entry[used]]
-    values = values[:, entry[used]] if isinstance(space, Distances) else values
-    values = np.ascontiguousarray(values)
 
     # Any column may show dependence between the rows, also one that is dropped or not named.
-    places = sorted({*range(len(x.names))} - {*(matched.values if x is y else ())})
+    places = sorted({*range(len(x.names))} - {*(matched.values if one_table else ())})
     designed = {*(part.left.place for part in matched.key), *groups.notes}
     designed |= {labels.place for labels in row_labels(x)}
     places = [j for j in places if j >= x.index or j in designed]
     markers = read_markers(x, places, designed, table, used, missing)
 
-    if isinstance(space, SlicedWasserstein):
-        space = clouds.space_for(values, account)
+    response = response_fields(matched, space, used, labels[used], account)
     (matrix, columns), crossed = model.with_interactions(
         encoded, asked.terms, n, request.products, account
     )
     table = kept.iloc[:n].set_axis(labels[used])
     table = model.with_cells(table, crossed, formula, notes)
-    depth, amounts = matched.response.depth, matched.response.amounts
-    samples = matched.response.samples
-    points = embed_checked(ResponseArray(values, labels[used]), space)
     study = Study(
         table=table,
         x=matrix[:n],
@@ -147,8 +139,7 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
         columns=columns,
         factors=[own for name, own in columns.items() if len(own) > 1 and name not in crossed],
         notes=notes,
-        response=values,
-        distances=Measured(space, points),
+        places=used,
         clusters=None if groups.clusters is None else groups.clusters.of(used, labels),
         cluster_labels=None if groups.clusters is None else groups.clusters.stored,
         markers=markers,
@@ -162,17 +153,13 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
         adjusted=[*adjusted, *asked.added, *asked.nested],
         strata=None,
         strata_labels=None if groups.strata is None else groups.strata.stored,
-        entries=space.entry_labels(matched.response.names, values.shape[-1]),
-        depth=None if depth is None else depth[entry[used]],
         terms=crossed,
         nested=asked.nested,
         units=[
             grouping.Unit(name, unit.of(used, labels, repr(name)))
             for name, unit in groups.units.items()
         ],
-        samples=None if samples is None else samples.of(entry[used]),
-        amounts=None if amounts is None else amounts[entry[used]],
-        lineages=matched.response.lineages,
+        **response,
     )
     doubted = {k: doubts[f] for k in columns for f in study.factors_of(k) if f in doubts}
     study = study._replace(untestable=doubted)
@@ -180,34 +167,6 @@ def _study(x: Table, y: Table, extra: Table | None, request: Request) -> Study:
         crossed_with = "units" if study.units else "blocks" if request.block_length else None
         study = _stratified(study, groups.strata.of(used, labels), crossed_with, account)
     return study._replace(remarks=account.remarks)
-
-
-def _matched_response(
-    x: Table, y: Table, request: Request, missing: Missing, account: Account
-) -> tuple[Matched, Space]:
-    """The response in the predictors' order, and its space. UniFrac's needs the columns' names."""
-    newick = trees.newick_for(request.space, request.tree)
-    space = resolve_space(request.space) if newick is None else NAMED[str(request.space)]
-    taxonomy = None if request.taxonomy is None else read_taxonomy(request.taxonomy)
-    form = Form(space, request.form, request.bins, request.shrinkage, request.rank, taxonomy)
-    form.check()
-
-    matched = match(x, y, form, request, missing, account)
-    if isinstance(space, UniFrac) and trees.names_tips(matched.response, space):
-        newick = space.newick
-    if newick is not None:
-        weighted = space.name == Weighted.name
-        on_tree, space = trees.on_tree(matched.response, newick, weighted, account)
-        matched = matched._replace(response=on_tree)
-    return matched, space
-
-
-def _entry_of_each_row(matched: Matched, rows: int) -> Int[np.ndarray, " rows"]:
-    """Its place in `matched.response`, or −1 for a row whose response is absent or empty."""
-    entry = np.full(rows, -1)
-    with_entry = matched.alignment.rows[matched.alignment.entries >= 0]
-    entry[with_entry] = np.where(matched.response.present, np.arange(len(with_entry)), -1)
-    return entry
 
 
 def _stratified(

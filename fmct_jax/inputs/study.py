@@ -33,6 +33,8 @@ class Study(NamedTuple):
     markers: Sequence[Marker]
     """The columns along which rows may be dependent, in use or not."""
     rows: dict[str, list[str]]
+    places: Int[np.ndarray, " n"]
+    """Of its rows, in the predictors' table."""
     remarks: list[str]
     warnings: list[str]
     adjusted: list[Hashable]

@@ -73,7 +73,7 @@ def as_page(report: Findings) -> str:
         stored=report._further is None,
         findings=findings,
         undrawn=listing(list(found.index[_MAX_FINDINGS:])),
-        account=[*_rows(report), *report.remarks],
+        account=[*account_of(report.rows), *report.remarks],
         methods=methods,
         rerun=paragraph.rerun(report),
         provenance=report.provenance,
@@ -87,10 +87,10 @@ def drawing(module: str) -> Any:
         raise ImportError("plots need matplotlib: pip install matplotlib") from error
 
 
-def _rows(report: Findings) -> Iterator[str]:
-    yield f"{len(report.rows['used']):,} rows were used."
+def account_of(rows: dict[str, list[str]]) -> Iterator[str]:
+    yield f"{len(rows['used']):,} rows were used."
     for key, words in [("unlabeled", "Without a response"), ("left_out", "Left out")]:
-        if labels := report.rows[key]:
+        if labels := rows[key]:
             yield f"{words} ({len(labels):,}): {listing(labels, 20)}."
 
 
@@ -141,7 +141,7 @@ def _images(name: Hashable, effect: Effect, tests: EntryTests | None) -> Iterato
 def _on_entries(report: Findings, tests: EntryTests) -> str:
     frame, selected = tests.frame, len(tests.selected)
     kinds = "taxa" if tests.relative else "edges" if frame.index.nlevels > 1 else "entries"
-    tested, level = int(frame["pvalue"].notna().sum()), render.error_rate(report)
+    tested, level = int(frame["pvalue"].notna().sum()), render.error_rate(report.settings)
     verb = "is" if selected == 1 else "are"
     sentences = [f"Of {tested:,} {kinds} tested, {selected:,} {verb} selected at {level}."]
     if tested < len(frame):

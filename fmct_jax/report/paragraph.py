@@ -52,7 +52,7 @@ def methods(report: Findings) -> str:
     for allowance in report.provenance.get("allowances", []):
         names = listing(allowance["predictors"], 30)
         sentences.append(f"The test of {names} allowed for {allowance['what']}.")
-    sentences.append(f"Predictors were selected at {error_rate(report)}.")
+    sentences.append(f"Predictors were selected at {error_rate(report.settings)}.")
     if table["r2"].notna().any():
         sentences.append(
             "R² is the share of the total Fréchet variance that a predictor alone explains in a "
@@ -65,7 +65,7 @@ def of_entries(report: Findings, shown: Sequence[EntryTests]) -> str:
     sentences = [
         "Each entry of the response was tested by the score of a linear model on its ranks (for an "
         "interaction, on its values), with the same adjustment and independent units, and entries "
-        f"were selected at {error_rate(report)}, for each predictor by itself."
+        f"were selected at {error_rate(report.settings)}, for each predictor by itself."
     ]
     if any(tests.relative for tests in shown):
         sentences.append("Abundances were first divided by a sum over the taxa that changed least.")

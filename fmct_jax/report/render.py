@@ -1,6 +1,8 @@
 """A report as text and as HTML."""
 
 import textwrap
+from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 
@@ -19,6 +21,10 @@ _RULES = {
 def pvalue_text(report: Findings, value: float) -> str:
     if value == 0:
         return f"<{1 / report.settings['num_bootstrap']:.2g}"
+    return probability(value)
+
+
+def probability(value: float) -> str:
     return "-" if pd.isna(value) else f"{value:.3f}" if value >= 0.001 else f"{value:.1e}"
 
 
@@ -72,13 +78,13 @@ def heading(report: Findings) -> str:
     return f"FMCT, {report._method} method, {space} response: {', '.join(counts)}; seed {seed}"
 
 
-def error_rate(report: Findings) -> str:
-    return _RULES[report.settings["rule"]].format(report.settings["alpha"])
+def error_rate(settings: Mapping[str, Any]) -> str:
+    return _RULES[settings["rule"]].format(settings["alpha"])
 
 
 def conclusion(report: Findings) -> str:
     """What is selected; or why nothing is, and that this shows no independence."""
-    level = error_rate(report)
+    level = error_rate(report.settings)
     if report.selected:
         return f"Selected at {level}: {', '.join(map(printable, report.selected))}."
     why = "no predictor could be tested"

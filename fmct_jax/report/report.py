@@ -1,21 +1,17 @@
 """The result of `analyze`, and its stored form."""
 
-import json
-import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import jax
-import numpy as np
 import pandas as pd
 
-from fmct_jax._runtime.atomic_write import write_atomically
 from fmct_jax._runtime.escaping import spreadsheet_safe
 from fmct_jax.report import page, render
 from fmct_jax.report.findings import Findings, Questions
+from fmct_jax.report.stored import as_json, deliver, read_document
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,7 +52,7 @@ class Report(Findings):
         """
         table = self.to_frame().rename(index=spreadsheet_safe)
         table["note"] = table["note"].map(spreadsheet_safe)
-        return _deliver(table.to_csv(float_format="%.7g", lineterminator="\n"), path)
+        return deliver(table.to_csv(float_format="%.7g", lineterminator="\n"), path)
 
     def to_json(self, path: str | Path | None = None) -> str:
         """The whole report but the data, in a versioned format that `from_json` reads.
@@ -65,14 +61,12 @@ class Report(Findings):
         'fmct-report'
         """
         document = {
-            "format": FORMAT,
-            "version": VERSION,
             "results": self._table.reset_index().to_dict("records"),
             **{name: getattr(self, name) for name in _STORED},
         }
         if self._further is not None or self._overall is not None:
             document["overall"] = self.overall.to_dict()
-        return _deliver(json.dumps(_plain(document), indent=1, allow_nan=False) + "\n", path)
+        return deliver(as_json(FORMAT, VERSION, **document), path)
 
     def to_html(self, path: str | Path | None = None) -> str:
         """One self-contained page: the table, effects, plots, what was read, and the methods.
@@ -80,7 +74,7 @@ class Report(Findings):
         >>> "liver" in report.to_html()
         True
         """
-        return _deliver(page.as_page(self), path)
+        return deliver(page.as_page(self), path)
 
     @classmethod
     def from_json(cls, source: str | Path) -> "Report":
@@ -89,15 +83,7 @@ class Report(Findings):
         >>> Report.from_json(report.to_json()).selected
         ['diet']
         """
-        inline = isinstance(source, str) and source.lstrip().startswith("{")
-        document = json.loads(str(source) if inline else Path(source).read_bytes())
-        if not isinstance(document, dict) or document.get("format") != FORMAT:
-            raise ValueError("this is not a report of fmct-jax")
-        if document.get("version") != VERSION:
-            raise ValueError(
-                f"the report has format {document.get('version')}, and this release reads "
-                f"{VERSION}; upgrade fmct-jax"
-            )
+        document = read_document(source, FORMAT, VERSION)
         try:
             table = pd.DataFrame(document["results"]).set_index("predictor")
             later = table.filter(regex="^(r2|permanova|spread)")
@@ -161,22 +147,3 @@ class Report(Findings):
 
     def _repr_html_(self) -> str:
         return render.for_notebook(self)
-
-
-def _deliver(text: str, path: str | Path | None) -> str:
-    if path is not None:
-        write_atomically(Path(path), text)
-    return text
-
-
-def _plain(value: Any) -> Any:
-    """JSON's types. An object, such as a learner, is kept as its `repr`."""
-    if isinstance(value, np.generic | np.ndarray | jax.Array | pd.Index | pd.Series):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(name): _plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple | range | set):
-        return [_plain(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, str | int) else repr(value)

@@ -17,7 +17,7 @@ from fmct_jax.spaces.spd import Definite
 _MAX_POINTS = 1000
 
 
-def draw(observed: Observed, axial: bool) -> Figure:
+def draw(observed: Observed, axial: bool, name: Any = "The response") -> Figure:
     space, y = observed.space, observed.response
     if isinstance(space, Matrices):
         figure = _heat_maps(observed)
@@ -38,7 +38,7 @@ def draw(observed: Observed, axial: bool) -> Figure:
         legend = figure.legend(handles, _names(observed), loc="outside right center")
         for text in legend.get_texts():
             text.update(AS_TEXT)
-    figure.suptitle(f"The response by {label(observed.name)} (others not adjusted for)", **AS_TEXT)
+    figure.suptitle(f"{label(name)} by {label(observed.name)} (others not adjusted for)", **AS_TEXT)
     return figure
 
 

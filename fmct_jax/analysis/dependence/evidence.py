@@ -88,16 +88,20 @@ def _of_predictor(
     return Likeness.of((level.side(part, design) for part in parts), resemblances)
 
 
+def shows_on_predictor(candidate: Candidate, tested: Tested) -> bool:
+    level = _suspicion(candidate.structure, tested).each
+    return predictor_deviate(candidate, tested) > critical(level, len(candidate.smoothers))
+
+
 def weigh(candidate: Candidate, tested: Tested, study: Study) -> Evidence | None:
     structure, local, level, smoothers, _ = candidate
-    suspicion = _suspicion(structure, tested)
-    if predictor_deviate(candidate, tested) <= critical(suspicion.each, len(smoothers)):
+    if not shows_on_predictor(candidate, tested):
         return None
     own, blocks = level.own(tested.columns), [level.reduced(block) for block in tested.blocks]
 
     # Rows that were sorted or graded by the response are independent given that.
     given, entries = _given(candidate, study), sorting_entries(study.response, structure)
-    suspicion = GUESSED if entries.size else suspicion
+    suspicion = GUESSED if entries.size else _suspicion(structure, tested)
     others = span(off(level.design, own))
     fitted = [] if _repeats_own_readings(structure, tested) else given
     design = level.with_terms(

@@ -11,6 +11,7 @@ from fmct_jax.analysis.dependence.evidence import (
     Tested,
     critical,
     predictor_deviate,
+    shows_on_predictor,
     weigh,
 )
 from fmct_jax.analysis.dependence.resemblance import Codes, Smoother
@@ -62,6 +63,12 @@ class Search:
         credits.sort(key=lambda pair: -pair[0])
         return [place for deviate, place in credits if deviate > critical(LIKELY.each, 1)]
 
+    def could_matter(self, tested: Tested) -> bool:
+        """Whether the term's side is dependent along any structure, so that a response's may be."""
+        structures = [*self.structures, *replicates(self._study, self.structures, tested.blocks)]
+        others = (each for each in self._placed(structures) if not self._is_the_term(each, tested))
+        return any(shows_on_predictor(each, tested) for each in others)
+
     def alike_responses(self) -> list[str]:
         """The labels of many groups within which the responses are surely alike."""
         return [
@@ -88,6 +95,14 @@ class Search:
 
     def _screened(self, structures: Iterable[Structure]) -> Iterator[Candidate]:
         """Those along which the response is correlated, before or after the predictors' fit."""
+        for each in self._placed(structures):
+            sides = [each.level.residuals, each.level.response]
+            least = critical(each.structure.suspicion.each, len(each.smoothers))
+            if Likeness.of(sides, each.resemblances).deviates.max() > least:
+                yield each
+
+    def _placed(self, structures: Iterable[Structure]) -> Iterator[Candidate]:
+        """Those that are not yet allowed for, each in its rows or units."""
         for structure in structures:
             local = structure.at(self._fit.rows)
             level = self._level_of(local)
@@ -96,9 +111,7 @@ class Search:
             local = local if level.units is None else structure.at(level.fit.rows)
             smoothers = local.smoothers()
             resemblances = level.resemblances(smoothers, level.design)
-            least = critical(structure.suspicion.each, len(smoothers))
-            if Likeness.of([level.residuals, level.response], resemblances).deviates.max() > least:
-                yield Candidate(structure, local, level, smoothers, resemblances)
+            yield Candidate(structure, local, level, smoothers, resemblances)
 
     def _level_of(self, structure: Structure) -> Level | None:
         """None where the units or the filter already allow for it."""

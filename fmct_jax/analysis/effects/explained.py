@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from fmct_jax.analysis.design import MIN_FREEDOM
+from fmct_jax.analysis.design import MIN_FREEDOM, off
 from fmct_jax.analysis.effects.linear import LinearModel
 
 _SHARES = np.linspace(0, 1, 2001)[:-1] ** 2
@@ -28,8 +28,7 @@ def explained(fit: LinearModel, columns: Sequence[int]) -> Explained:
     own, signs = fit.own(columns), fit.signs
     if not own.shape[1] or fit.freedom < MIN_FREEDOM:
         return Explained()
-    # The other columns take some of these columns' variation by chance, as in an adjusted R².
-    own = own * ((fit.freedom + fit.basis.shape[1]) / (fit.freedom + own.shape[1])) ** 0.5
+    own = _restored(fit, own)
     slopes, inflation = own.T @ fit.coordinates, fit.free_share(fit.basis) ** -0.5
     raw = float(np.sum(slopes**2 * signs))
     tested = own * inflation[:, None]
@@ -47,6 +46,28 @@ def explained(fit: LinearModel, columns: Sequence[int]) -> Explained:
     variance = np.sum(influence**2) * (1 if fit.starts is None else 1 + 1 / freedom)
     low, high = _interval(min(max(raw, 1e-12), 1 - 1e-6), chance, variance, freedom)
     return Explained(r2, min(low, r2), max(high, r2))
+
+
+def shares_explained(
+    fit: LinearModel, columns: Sequence[int], responses: Float[np.ndarray, "k rows w"]
+) -> Float[np.ndarray, " k"]:
+    """The `r2` of each of many responses, as Euclidean coordinates in the study's rows."""
+    own, (count, _, width) = fit.own(columns), responses.shape
+    if not own.shape[1] or fit.freedom < MIN_FREEDOM:
+        return np.full(count, np.nan)
+    own, rows = _restored(fit, own), responses[:, fit.rows].swapaxes(0, 1)
+    rows = (rows - rows.mean(0)).reshape(len(rows), -1)
+    within = fit.within(rows)
+    residuals = off(within, fit.basis) * fit.free_share(fit.basis)[:, None] ** -0.5
+    chance = sum(np.sum(fit.by_unit(e[:, None] * residuals) ** 2, axis=0) for e in own.T)
+    beyond, total = np.sum((own.T @ within) ** 2, axis=0) - chance, np.sum(rows**2, axis=0)
+    beyond, total = (each.reshape(count, width).sum(1) for each in (beyond, total))
+    return np.clip(beyond / np.maximum(total, 1e-300), 0, 1)
+
+
+def _restored(fit: LinearModel, own: Float[np.ndarray, "n q"]) -> Float[np.ndarray, "n q"]:
+    """The other columns take some of these columns' variation by chance, as in an adjusted R²."""
+    return own * ((fit.freedom + fit.basis.shape[1]) / (fit.freedom + own.shape[1])) ** 0.5
 
 
 def _interval(raw: float, chance: float, variance: float, freedom: int) -> tuple[float, float]:

@@ -82,6 +82,10 @@ class Allowances:
         reason = f"its rows are dependent in too many ways; if they are not, give {INDEPENDENT}"
         return plan._replace(refusal=reason)
 
+    def could_depend(self, plan: Plan) -> bool:
+        """Whether another response might need a further allowance."""
+        return self.search(plan.view).could_matter(_tested(plan))
+
     def search(self, view: View) -> Search:
         if view not in self._searches:
             # Without a filter, declared blocks are all that allows for a series.

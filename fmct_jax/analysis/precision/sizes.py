@@ -13,7 +13,7 @@ from fmct_jax.analysis.precision.subsampling import Sampling
 from fmct_jax.inputs.predictors.columns import unit_columns
 
 # One-sided p-values of 0.05 and 0.2. Sizes that do not show the term cannot make a finding of it.
-_GOES_WITH, _EVEN = 1.64, 0.84
+GOES_WITH, _EVEN = 1.64, 0.84
 _QUANTILES = (1, 0.5, 0.25, 0.1, 0.05, 0.02, 0)
 # Each row that is set aside costs a column.
 _MOST_SET_ASIDE, _ROWS_PER_SET_ASIDE = 40, 20
@@ -33,7 +33,7 @@ def common_size(sampling: Sampling, fit: LinearModel, columns: Sequence[int]) ->
     aside if they go with the term.
     """
     sizes, totals = sampling.sizes[fit.rows], sampling.totals[fit.rows]
-    if max(_association(each, fit, columns) for each in (sizes, totals)) < _GOES_WITH:
+    if max(_association(each, fit, columns) for each in (sizes, totals)) < GOES_WITH:
         return None
     caps = np.quantile(sizes, _QUANTILES, method="lower")
     even = next(cap for cap in caps if _association(np.minimum(sizes, cap), fit, columns) < _EVEN)

@@ -1,6 +1,6 @@
 """Test a study's hypotheses as planned, through the pure layer."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from fmct_jax.analysis.running.permuting import Permuted, permute
 from fmct_jax.analysis.running.sklearn_models import outside_residuals
 from fmct_jax.analysis.running.workload import Workload
 from fmct_jax.inputs.study import Study
-from fmct_jax.methods import CoordinateTest
+from fmct_jax.methods import CoordinateTest, Method
 from fmct_jax.methods.api import run_compiled, suited
 from fmct_jax.methods.data import Data, Hypotheses
 from fmct_jax.methods.driver import run_in_numpy
@@ -65,11 +65,7 @@ def _run_once(
         with show_progress("Permuting", None, procedure.progress):
             permuted = dict(zip((plan.names for plan in own), permute(own, procedure), strict=True))
         rows = {names: each.test for names, each in permuted.items()}
-    # Hypotheses that see the study alike share one run. An interaction has a design of its own.
-    batches: dict[Any, list[Plan]] = {}
-    for plan in (plan for plan in plans if not plan.permutes):
-        batches.setdefault((plan.view, plan.names if plan.interaction else None), []).append(plan)
-    for batch in batches.values():
+    for batch in in_runs(plan for plan in plans if not plan.permutes):
         result = run_test(batch, procedure)
         for k, plan in enumerate(batch):
             rows[plan.names] = jax.tree.map(lambda part, k=k: part[k], result)
@@ -85,17 +81,20 @@ def _checked(test: Any, plan: Plan) -> CoordinateTest:
     if test.status == Status.CONSTANT_RESPONSE:
         where = "" if plan.study.strata is None else " within each stratum"
         raise ValueError(f"all responses{where} are at distance 0, so no predictor can matter")
-    if plan.smallest > test.pvalue:
-        test = test._replace(pvalue=np.float64(plan.smallest))
-    if plan.doubt and test.pvalue < Tuning.worth_a_search:
-        test = test._replace(status=np.int32(Status.POSSIBLE_SHARED_CAUSE), pvalue=np.nan)
-    if plan.refusal:
-        test = test._replace(status=np.int32(Status.TOO_FEW_UNITS))
-    if set(plan.names) <= plan.study.untestable.keys():
-        test = test._replace(status=np.int32(Status.DETERMINED_PREDICTOR))
-    if was_tested(test.status):
-        return test
-    return test._replace(statistic=np.nan, pvalue=np.nan, effect_size=np.nan)
+    pvalue, status = as_planned(test.pvalue, test.status, plan)
+    test = test._replace(pvalue=pvalue, status=status)
+    return test if was_tested(status) else test._replace(statistic=np.nan, effect_size=np.nan)
+
+
+def as_planned(pvalue: Any, status: Any, plan: Plan) -> tuple[Any, Any]:
+    """Within what the design allows, and with NaN where the plan withholds it."""
+    pvalue = np.maximum(pvalue, plan.smallest)
+    doubted = bool(plan.doubt) & (pvalue < Tuning.worth_a_search)
+    status = np.where(doubted, Status.POSSIBLE_SHARED_CAUSE, status)
+    status = np.where(bool(plan.refusal), Status.TOO_FEW_UNITS, status)
+    untestable = set(plan.names) <= plan.study.untestable.keys()
+    status = np.where(untestable, Status.DETERMINED_PREDICTOR, status).astype(np.int32)
+    return np.where(status == Status.OK, pvalue, np.nan)[()], status[()]
 
 
 def _needs_every_column(study: Study) -> bool:
@@ -108,27 +107,42 @@ def _needs_every_column(study: Study) -> bool:
     return 2 * p <= n and (many_levels or p > study.named_columns)
 
 
-def run_test(plans: Sequence[Plan], procedure: Procedure) -> CoordinateTest:
-    """Of plans that share a view, or of one interaction."""
+def in_runs(plans: Iterable[Plan]) -> list[list[Plan]]:
+    """Hypotheses that see the study alike share one run. An interaction has a design of its own."""
+    runs: dict[Any, list[Plan]] = {}
+    for plan in plans:
+        runs.setdefault((plan.view, plan.names if plan.interaction else None), []).append(plan)
+    return list(runs.values())
+
+
+def posed(plans: Sequence[Plan], method: Method) -> tuple[Study, list[tuple[int, ...]], Model]:
+    """One run's study, the columns of each hypothesis, and its model, for the pure layer."""
     study, groups, related = plans[0].study, [plan.columns for plan in plans], plans[0].related
-    options, method, regressor = procedure.options, procedure.method, procedure.regressor
     if related is not None:
         study, curves = with_curves(study, plans[0].variables)
         study, (own, related) = without_baselines(study, [groups[0], (*related, *curves)])
-        # A learner would predict the product from its factors, and leave nothing to test.
-        groups, options, regressor = [own], options.fitting_with(learner=None), None
+        groups = [own]
     if method.is_invariant:
         study, groups = without_baselines(study, groups)
         study = _within_float32(study)
+    small = plans[0].units < SMALL_STUDY and method.least_units < MIN_UNITS
+    all_linear = small or related is not None or _needs_every_column(plans[0].study)
+    return study, groups, Model(small=small, all_linear=all_linear, related=related)
+
+
+def run_test(plans: Sequence[Plan], procedure: Procedure) -> CoordinateTest:
+    """Of plans that share a view, or of one interaction."""
+    options, method, regressor = procedure.options, procedure.method, procedure.regressor
+    study, groups, model = posed(plans, method)
+    if model.related is not None:
+        # A learner would predict the product from its factors, and leave nothing to test.
+        options, regressor = options.fitting_with(learner=None), None
     if study.clusters is not None and "time" not in method.takes:
         # Clusters that were found hold more than blocks would.
         options = options.fitting_with(block_length=None)
     residuals = None
     if regressor is not None:
         residuals = outside_residuals(study, groups, procedure._replace(options=options))
-    small = plans[0].units < SMALL_STUDY and method.least_units < MIN_UNITS
-    all_linear = small or related is not None or _needs_every_column(plans[0].study)
-    model = Model(small=small, all_linear=all_linear, related=related)
     hypotheses, workload = Hypotheses.of(groups, residuals), Workload.of(study, groups, options)
     return _execute(study, hypotheses, model, workload, procedure._replace(options=options))
 

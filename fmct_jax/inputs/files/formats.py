@@ -10,8 +10,9 @@ import zlib
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any, cast
 
+import numpy as np
 import pyarrow as pa
 
 from fmct_jax.inputs.cells.table import Dialect, Table
@@ -62,6 +63,17 @@ def read_table(
             table = read_delimited(file, dialect.encoding, limits)
     remarks = [f"{path.name} {remark}." for remark in table.remarks]
     return replace(table, source=path.name, dialect=dialect, remarks=remarks)
+
+
+def open_responses(path: Path, dialect: Dialect, sheet: str | None) -> Any:
+    """Of many responses: an AnnData or an array that stays on disk, or else a table."""
+    annotated = holds_both(path)
+    with _opened(path) if path.is_file() else contextlib.nullcontext((None, b"")) as (_, start):
+        if start.startswith(b"\x93NUMPY"):
+            return np.load(path, mmap_mode="r", allow_pickle=False)
+        if annotated:
+            return h5ad.read_backed(path)
+    return read_table(path, dialect, Limits(), sheet)
 
 
 def read_text(path: Path) -> str:

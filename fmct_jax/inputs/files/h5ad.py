@@ -1,6 +1,7 @@
 """AnnData's files: `X` is a response with `var` as its taxonomy, and `obs` holds predictors."""
 
 from collections.abc import Hashable
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -17,6 +18,16 @@ _KIND = "AnnData file"
 
 def is_anndata(root: Any) -> bool:
     return "obs" in root and "var" in root
+
+
+def read_backed(path: Path) -> Any:
+    """As an AnnData, whose `X` is not yet read."""
+    try:
+        import anndata
+    except ModuleNotFoundError as error:
+        raise ImportError("a file of cells needs anndata: pip install anndata") from error
+    with hdf5.read_as(_KIND):
+        return anndata.read_h5ad(path, backed="r")
 
 
 def read_annotations(root: Any, limits: Limits) -> Table:

@@ -19,6 +19,25 @@ from fmct_jax.inputs.rows.pairing import Alignment, align, label_text
 from fmct_jax.spaces.kinds import Abundances, Clouds, Distances, Distributions
 
 
+class Placement(NamedTuple):
+    """Where a response lies in its table, before any of it is read."""
+
+    key: Key
+    names: list[Labels]
+    alignment: Alignment
+    y: Table
+    values: list[int]
+    columns: list[int]
+    labels: pd.Index
+
+    def read(self, form: Form, missing: Missing, account: Account) -> "Matched":
+        key, names, alignment, y, values, columns, labels = self
+        theirs = [part.right for part in key] or [Labels(y, k) for k in range(y.index)]
+        present = labels[alignment.rows[alignment.entries >= 0]]
+        response = read_response(y, columns, theirs, alignment, present, form, missing, account)
+        return Matched(key, names, alignment, y, values, response, labels)
+
+
 class Matched(NamedTuple):
     key: Key
     names: list[Labels]
@@ -31,10 +50,10 @@ class Matched(NamedTuple):
     labels: pd.Index
 
 
-def match(
+def place(
     x: Table, y: Table, form: Form, request: Request, missing: Missing, account: Account
-) -> Matched:
-    """Bring the response to a row for each sample, find the key, and read it in that order."""
+) -> Placement:
+    """Bring the response to a row for each sample, and find the key and its own columns."""
     # Samples may be columns, and distances a vector or a list of pairs.
     gridded = form.form == "density" and form.bins is None
     y = orientation.grid_in_header(y) if gridded and x is not y else y
@@ -60,11 +79,7 @@ def match(
     square = isinstance(form.space, Distances) and len(free) == len(y)
     columns = free if square else roles.response_columns(x, y, key, values, own, alignment, account)
     names = [part.left for part in key] or [Labels(x, k) for k in range(x.index)]
-    labels = label_text(names, len(x))
-    theirs = [part.right for part in key] or [Labels(y, k) for k in range(y.index)]
-    present = labels[alignment.rows[alignment.entries >= 0]]
-    response = read_response(y, columns, theirs, alignment, present, form, missing, account)
-    return Matched(key, names, alignment, y, values, response, labels)
+    return Placement(key, names, alignment, y, values, columns, label_text(names, len(x)))
 
 
 def _may_be_long(

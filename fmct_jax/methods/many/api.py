@@ -8,34 +8,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, Shaped
 
 from fmct_jax._math.numerics import as_float, as_real
 from fmct_jax._runtime.batching import (
-    accelerator_batch_for,
     batch_size_for,
     even_size,
-    sized_at_lowering,
 )
 from fmct_jax._runtime.checks import check_key
 from fmct_jax._runtime.programs import call_compiled, is_outermost
 from fmct_jax.methods.api import suited
 from fmct_jax.methods.data import Data, Hypotheses, resolve_hypotheses
 from fmct_jax.methods.driver import scope_of
-from fmct_jax.methods.many.batches import MultiResponseTest, Tests, run_batch, with_familywise
+from fmct_jax.methods.many.batches import MultiResponseTest, with_familywise
 from fmct_jax.methods.many.design import DRAWS, METHOD, Design, pool, pooled_sample, prepare
-from fmct_jax.methods.many.familywise import Draws
+from fmct_jax.methods.many.stream import on_device_each, stream
 from fmct_jax.methods.options import Options
 from fmct_jax.methods.orthogonal.stream import CHUNK_ROWS
-from fmct_jax.methods.problem import Model, Response
+from fmct_jax.methods.problem import Model
 from fmct_jax.scores.units import SMALL_STUDY
 from fmct_jax.spaces import Space, resolve_space
-from fmct_jax.spaces.base import Points, embed_on_host, on_device
-
-# A batch holds about this many floats on a CPU, which keeps it near the cache.
-_CACHED_BATCH = 2**22
+from fmct_jax.spaces.base import Points, embed_on_host
 
 
 def multi_response_test(
@@ -109,13 +103,6 @@ def _embedded(space: Space, ys: Any) -> Any:
     return Points(*map(np.stack, zip(*each, strict=True)))
 
 
-def _responses(data: Data, ys: Any, dtype: Any = None) -> Response:
-    points = jax.vmap(partial(on_device, data.space))(ys)
-    dtype = dtype or jnp.result_type(as_float(data.x), points.coordinates)
-    points = points._replace(coordinates=points.coordinates.astype(dtype))
-    return Response(points, data.space, data.dimension)
-
-
 def _prepare(
     sample: Any,
     hypotheses: Hypotheses,
@@ -125,7 +112,7 @@ def _prepare(
     model: Model,
 ) -> Design:
     hypotheses, data = jax.tree.map(jnp.asarray, (hypotheses, data))
-    data = replace(data, x=as_float(data.x), y=pool(_responses(data, sample)))
+    data = replace(data, x=as_float(data.x), y=pool(on_device_each(data, sample)))
     return prepare(hypotheses, key, data, options, model)
 
 
@@ -137,7 +124,7 @@ def _run(
     with jax.named_scope(scope_of(METHOD)):
         sample = jax.tree.map(lambda leaf: leaf[picked], ys)
         design = _prepare(sample, hypotheses, key, data, options, model)
-        return with_familywise(*_stream(options.mesh, design, data, ys))
+        return with_familywise(*stream(options.mesh, design, data, ys, None))
 
 
 def _from_host(
@@ -158,7 +145,7 @@ def _from_host(
         points = _embedded(data.space, ys[np.minimum(places, count - 1)])
         points = points._replace(valid=points.valid & (places < count)[:, None])
         tests, new = jax.device_get(
-            call_compiled(_stream, (mesh,), design, data, points, mesh=mesh)
+            call_compiled(stream, (mesh,), design, data, points, None, mesh=mesh)
         )
         parts.append(tests)
         draws = new if draws is None else draws.merged(new)
@@ -166,57 +153,3 @@ def _from_host(
     tests = jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
     with np.errstate(all="ignore"):
         return jax.tree.map(partial(jnp.asarray), with_familywise(tests, draws))
-
-
-def _stream(mesh: Mesh | None, design: Design, data: Data, ys: Any) -> tuple[Tests, Draws]:
-    """In batches of bounded memory. With a mesh, each device takes its share."""
-    whole, devices = jax.tree.leaves(ys)[0], 1 if mesh is None else mesh.size
-    floats, each = working_floats(design, whole[0].size), -(-len(whole) // devices)
-    return sized_at_lowering(
-        partial(_in_batches, mesh, design, data, ys),
-        cpu=even_size(each, max(_CACHED_BATCH // floats, 1)),
-        accelerator=even_size(each, accelerator_batch_for(floats)),
-    )
-
-
-def working_floats(design: Design, entries: int) -> int:
-    """Of one response with this many `entries`."""
-    n, (pools, draws) = len(design.predictors.x), design.multipliers.shape
-    columns = max(each.members.shape[1] for each in design.adjustments)
-    scores = (2 * min(entries // n, n, METHOD.coordinates) + 10) * columns
-    terms = 0 if design.shared.dependence.is_absent else 1000 * n
-    return 4 * entries + scores * (4 * n + 2 * draws) + 16 * pools**2 + terms
-
-
-def _in_batches(
-    mesh: Mesh | None, design: Design, data: Data, ys: Any, size: int
-) -> tuple[Tests, Draws]:
-    """The last batch reaches back, so that no response is copied. What it repeats is invalid."""
-    count = len(jax.tree.leaves(ys)[0])
-    steps = -(-count // (size * (1 if mesh is None else mesh.size)))
-
-    @jax.jit
-    def batch(number: Int[Array, ""]) -> tuple[Tests, Draws]:
-        start = jnp.minimum(number * size, count - size)
-        part = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), ys)
-        responses = _responses(data, part, design.predictors.x.dtype)
-        valid = responses.points.valid & (start + jnp.arange(size) >= number * size)[:, None]
-        return run_batch(design, replace(responses, points=responses.points._replace(valid=valid)))
-
-    def step(draws: Draws, number: Int[Array, ""]) -> tuple[Draws, Tests]:
-        tests, new = batch(number)
-        return draws.merged(new), tests
-
-    numbers = jnp.arange(steps, dtype=jnp.int32)
-    if mesh is not None:
-        numbers = numbers + steps * lax.axis_index(mesh.axis_names)
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(batch, numbers[0])[1])
-    draws, tests = lax.scan(step, nothing, numbers)
-    if mesh is not None:
-        tests = lax.all_gather(tests, mesh.axis_names, tiled=True)
-        sums = lax.psum(draws[1:], mesh.axis_names)
-        draws = Draws(lax.pmax(draws.maxima, mesh.axis_names), *sums)
-    places = jnp.arange(count, dtype=jnp.int32)
-    batches = places // size
-    offsets = places - jnp.minimum(batches * size, count - size)
-    return jax.tree.map(lambda leaf: leaf[batches, offsets], tests), draws

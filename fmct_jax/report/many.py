@@ -1,0 +1,155 @@
+"""The result of `analyze_many`, and its stored form."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
+
+import pandas as pd
+
+from fmct_jax._runtime.escaping import spreadsheet_safe
+from fmct_jax.report import many_page, page
+from fmct_jax.report.findings import Observed
+from fmct_jax.report.report import Report
+from fmct_jax.report.stored import as_json, deliver, read_document
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT, VERSION = "fmct-many", 1
+_STORED = ("seed", "settings", "rows", "warnings", "remarks", "provenance")
+_FIGURES = ("pvalue", "adjusted", "familywise", "r2")
+
+
+class Responses(Protocol):
+    def analyze(self, name: Hashable) -> Report: ...
+    def observed(self, name: Hashable, term: Hashable) -> Observed: ...
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ManyReport:
+    """What `analyze_many` found. Print it, or use the methods below.
+
+    Attributes:
+        rows: The labels of the rows that were `"used"`, `"unlabeled"` and `"left_out"`.
+        warnings: Reasons to doubt the p-values. `remarks` say how the input was read.
+        provenance: Versions, the backend, and what was adjusted and allowed for.
+
+    The examples of its methods go on from this one:
+
+    >>> rng = np.random.default_rng(0)
+    >>> mice = pd.DataFrame({"diet": ["chow", "fat"] * 20, "age": rng.uniform(8, 20, 40)})
+    >>> genes = pd.DataFrame(rng.normal(size=(40, 3)), columns=["Actb", "Lep", "Gapdh"])
+    >>> genes["Lep"] += 3 * (mice["diet"] == "fat")
+    >>> found = fmct.analyze_many(0, mice, genes)
+    >>> found.selected
+    {'diet': ['Lep'], 'age': []}
+    """
+
+    _table: pd.DataFrame
+    seed: Any
+    settings: dict[str, Any]
+    rows: dict[str, list[str]]
+    warnings: list[str]
+    remarks: list[str]
+    provenance: dict[str, Any]
+    _responses: Responses | None = None
+
+    @property
+    def selected(self) -> dict[Hashable, list[Hashable]]:
+        """The selected responses of each term, from the smallest p-value."""
+        ranked = many_page.ranked(self._table).items()
+        return {term: rows["response"][rows["selected"]].tolist() for term, rows in ranked}
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each response and term. The adjustments are over the responses, for each term.
+
+        >>> found.to_frame().columns.tolist()
+        ['response', 'predictor', 'pvalue', 'adjusted', 'familywise', 'selected', 'r2', 'note']
+        """
+        return self._table.copy()
+
+    def analyze(self, response: Hashable) -> Report:
+        """The full report of one response, by `fmct.analyze` with the same options.
+
+        Its p-values are those of the whole default test, and allow for no other response.
+
+        >>> found.analyze("Lep").selected
+        ['diet']
+        """
+        return self._known(response).analyze(response)
+
+    def plot(self) -> "Figure":
+        """A QQ plot of each term's p-values.
+
+        >>> figure = found.plot()
+        """
+        return page.drawing("many_plots").quantiles(many_page.ranked(self._table))
+
+    def plot_response(self, response: Hashable, predictor: Hashable | None = None) -> "Figure":
+        """One response by a term, with nothing adjusted; by default by its strongest.
+
+        >>> figure = found.plot_response("Lep")
+        """
+        responses, rows = self._known(response), self._table[self._table["response"] == response]
+        terms = rows.sort_values("pvalue", kind="stable")["predictor"].tolist()
+        if predictor is not None and predictor not in terms:
+            raise ValueError(f"{predictor!r} is not among {terms[:30]}")
+        observed = responses.observed(response, terms[0] if predictor is None else predictor)
+        axial = self.settings["form"] == "axial"
+        return page.drawing("response_plots").draw(observed, axial, response)
+
+    def _known(self, response: Hashable) -> Responses:
+        if self._responses is None:
+            raise ValueError("a stored report holds no data; run the analysis again")
+        if not (self._table["response"] == response).any():
+            raise ValueError(f"{response!r} is not among the responses")
+        return self._responses
+
+    def to_csv(self, path: str | Path | None = None) -> str:
+        """The table as CSV. Text that a spreadsheet would run as a formula gets a leading `'`.
+
+        >>> len(found.to_csv().splitlines())
+        7
+        """
+        table = self.to_frame()
+        for name in ("response", "predictor", "note"):
+            table[name] = table[name].map(spreadsheet_safe)
+        return deliver(table.to_csv(index=False, float_format="%.7g", lineterminator="\n"), path)
+
+    def to_html(self, path: str | Path | None = None) -> str:
+        """One self-contained page: QQ plots, each term's ranking, and its top responses drawn.
+
+        >>> "Lep" in found.to_html()
+        True
+        """
+        return deliver(many_page.as_page(self), path)
+
+    def to_json(self, path: str | Path | None = None) -> str:
+        """The whole report but the data, in a versioned format that `from_json` reads.
+
+        >>> json.loads(found.to_json())["format"]
+        'fmct-many'
+        """
+        stored = {name: getattr(self, name) for name in _STORED}
+        return deliver(as_json(FORMAT, VERSION, results=dict(self._table), **stored), path)
+
+    @classmethod
+    def from_json(cls, source: str | Path) -> "ManyReport":
+        """Read a report from a file or from JSON text. It has no responses to draw or to analyze.
+
+        >>> ManyReport.from_json(found.to_json()).selected["diet"]
+        ['Lep']
+        """
+        document = read_document(source, FORMAT, VERSION)
+        try:
+            table = pd.DataFrame(document["results"]).astype(dict.fromkeys(_FIGURES, float))
+            return cls(table, **{name: document[name] for name in _STORED})
+        except KeyError as error:
+            raise ValueError(f"the report is incomplete: it lacks {error}") from None
+
+    def __repr__(self) -> str:
+        return many_page.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return many_page.for_notebook(self)
