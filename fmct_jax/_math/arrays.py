@@ -18,13 +18,17 @@ import jax.numpy as jnp
 import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_PLAIN = frozenset({np.ndarray, np.float64, np.bool_, np.int32, np.int64, float, int, bool})
 
 
 def is_numpy(*trees: Any) -> bool:
     """Whether these arrays, numbers and pytrees hold nothing of JAX's, concrete or traced."""
-    for leaf in jax.tree_util.tree_leaves(trees):
-        if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):
-            return False
+    for tree in trees:
+        # A small test asks this a thousand times.
+        if type(tree) not in _PLAIN:
+            for leaf in jax.tree_util.tree_leaves(tree):
+                if type(leaf) not in _PLAIN and isinstance(leaf, jax.Array):
+                    return False
     return True
 
 

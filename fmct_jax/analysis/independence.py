@@ -9,7 +9,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from fmct_jax._math.numerics import as_real
 from fmct_jax.analysis.procedure import key_of, seed_of
-from fmct_jax.methods import CoordinateTest
+from fmct_jax.methods import CoordinateTest, Orthogonal
 from fmct_jax.methods.api import model_for, suited
 from fmct_jax.methods.data import Data, Hypotheses
 from fmct_jax.methods.driver import run_in_numpy
@@ -20,8 +20,8 @@ from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.spaces.measured import Measured
 from fmct_jax.status import Status
 
-# The fewest that the test takes. No p-value rests on them.
-_DRAWS = 19
+# Most of a small test's time goes to matrices of pools by pools.
+QUICK = Orthogonal(pools=64)
 
 
 class IndependenceTest(NamedTuple):
@@ -65,17 +65,20 @@ def independence_test(
 
 
 def run_eagerly(
-    seed: Any, x: Float[np.ndarray, "n p"], y: Any, groups: Any, space: str | Space = "euclidean"
+    seed: Any,
+    x: Float[np.ndarray, "n p"],
+    y: Any,
+    groups: Any,
+    space: str | Space = "euclidean",
+    method: Orthogonal = QUICK,
 ) -> CoordinateTest:
-    """`coordinate_test` with its defaults, in NumPy."""
+    """`coordinate_test` in NumPy."""
     space, y = resolve_space(space), np.asarray(as_real("y", y), float)
     dimension, points = space.dimension(y.shape), jax.device_get(embed_on_host(space, y))
     measured = space if isinstance(space, FlatSpace) else Measured(space, points)
-    data, options = (
-        Data(x, points, measured, dimension).checked(),
-        Options.of("orthogonal", num_bootstrap=_DRAWS),
-    )
-    model = model_for(data, options)
+    data, options = Data(x, points, measured, dimension).checked(), Options.of(method)
+    if not (model := model_for(data, options)).permutes:
+        options = options.fitting_with(num_bootstrap=0)  # no p-value rests on the draws
     key = key_of(seed_of(seed))
     return run_in_numpy(Hypotheses.of(groups), key, suited(data, options, model), options, model)
 
@@ -84,9 +87,9 @@ def as_columns(name: str, values: Any) -> Float[np.ndarray, "n k"]:
     """Numbers as they are, and an indicator for each label. A missing label is a row of NaN."""
     if np.ndim(values) not in (1, 2):
         raise ValueError(f"{name} must have one or two axes; got shape {np.shape(values)}")
-    if not isinstance(values, pd.Series | pd.DataFrame | pd.Categorical):
-        if np.asarray(values).dtype.kind not in "OUS":
-            return np.asarray(as_real(name, values), float).reshape(len(values), -1)
+    typed = isinstance(values, pd.Series | pd.DataFrame | pd.Categorical)
+    if not typed and np.asarray(values).dtype.kind not in "OUS":
+        return np.asarray(as_real(name, values), float).reshape(len(values), -1)
     blocks = []
     for _, column in pd.DataFrame(values).infer_objects().items():
         if pd.api.types.is_numeric_dtype(column):

@@ -52,7 +52,7 @@ input that cannot be used or is ambiguous."""
 
 _MANY_EXAMPLES = """examples:
   each gene's distribution over each donor's cells, with a page and a table of all genes:
-    fmct many cells.h5ad --space wasserstein --units donor --test sex --report sex.html --out sex.csv
+    fmct many cells.h5ad --space wasserstein --units donor --test sex --report s.html --out s.csv
   each column of a table by itself:
     fmct many people.csv sites.csv --space euclidean --test smoking --adjust age,sex
   sets of columns, from a file with a column's name and then its set's in each row:

@@ -42,7 +42,7 @@ class Reader(NamedTuple):
         return place(x, y, self.form, self.request, self.missing, account)
 
     def read(self, placement: Placement, account: Account) -> tuple[Matched, Space]:
-        """The response in the predictors' order, and its space. UniFrac's needs the columns' names."""
+        """In the predictors' order, with its space. UniFrac's needs the columns' names."""
         matched = placement.read(self.form, self.missing, account)
         space, newick = self.form.space, self.newick
         if isinstance(space, UniFrac) and trees.names_tips(matched.response, space):

@@ -51,9 +51,9 @@ def summary(report: "ManyReport", term: Hashable, rows: pd.DataFrame) -> str:
     if not tested.any():
         return f"{term}: no response has a p-value ({notes.mode().iloc[0]})."
     text = (
-        f"{term}: of {count(int(tested.sum()), 'response')}, {rows['selected'].sum():,} selected at "
-        f"{render.error_rate(report.settings)}, and {(rows['familywise'] <= alpha).sum():,} at a "
-        f"family-wise error rate of {alpha}."
+        f"{term}: of {count(int(tested.sum()), 'response')}, {rows['selected'].sum():,} selected "
+        f"at {render.error_rate(report.settings)}, and {(rows['familywise'] <= alpha).sum():,} at "
+        f"a family-wise error rate of {alpha}."
     )
     if len(notes):
         first = rows["response"][~tested].iloc[0]
@@ -152,9 +152,9 @@ def _methods(report: "ManyReport") -> str:
     return " ".join(
         [
             "Each term was tested against each response by the default test of fmct-jax "
-            f"{provenance['versions']['fmct-jax']}, which builds on the Fréchet marginal coordinate "
-            "test of Chen, Qiu, Wang and Yu. It looked for a shift, a change of spread and a curved "
-            f"effect, after a nonlinear adjustment for the other terms{given}.",
+            f"{provenance['versions']['fmct-jax']}, which builds on the Fréchet marginal "
+            "coordinate test of Chen, Qiu, Wang and Yu. It looked for a shift, a change of spread "
+            f"and a curved effect, with nonlinear adjustment for the other terms{given}.",
             *allowed,
             f"For each term, responses were selected at {render.error_rate(settings)}. Family-wise "
             "p-values came from the step-down maximum (Westfall and Young, 1993) over "

@@ -257,10 +257,11 @@ def _largest_eigenvalue(
     xp = namespace(matrix)
     # It lies between the Frobenius norm and a sixteenth of that, so these steps cannot overflow.
     unit = xp.sqrt(row_squares.sum()) / 4
+    inverse = divide(1, unit)
 
     def iterate(_: int, last: tuple[Array, Array]) -> tuple[Array, Array]:
-        return last[1], matmul(divide(last[1], unit), matrix)
+        return last[1], matmul(last[1] * inverse, matrix)
 
-    start = divide(row_squares, unit)
+    start = row_squares * inverse
     before, after = ops.fori_loop(0, _POWER_ITERATIONS, iterate, (start, start))
     return unit * xp.sqrt(divide(xp.sum(after**2), xp.sum(before**2)))

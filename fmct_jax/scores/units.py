@@ -96,7 +96,8 @@ class Units:
         return padded.reshape(self.size, -1, len(rows))
 
     def _members(self, sums: Float[Array, "k units"]) -> Float[Array, "pools members k"]:
-        return namespace(sums).pad(sums.T, [(0, 1), (0, 0)])[self.members]
+        xp = namespace(sums)
+        return xp.concatenate([sums.T, xp.zeros((1, len(sums)), sums.dtype)])[self.members]
 
 
 def _products(features: Float[Array, "u m f"], residuals: Float[Array, "u m q"]) -> Array:

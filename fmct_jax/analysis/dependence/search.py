@@ -65,8 +65,8 @@ class Search:
 
     def could_matter(self, tested: Tested) -> bool:
         """Whether the term's side is dependent along any structure, so that a response's may be."""
-        structures = [*self.structures, *replicates(self._study, self.structures, tested.blocks)]
-        others = (each for each in self._placed(structures) if not self._is_the_term(each, tested))
+        placed = self._placed(self.structures)
+        others = (each for each in placed if not self._is_the_term(each, tested))
         return any(shows_on_predictor(each, tested) for each in others)
 
     def alike_responses(self) -> list[str]:

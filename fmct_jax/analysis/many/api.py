@@ -58,7 +58,7 @@ def analyze_many(
     equalize: bool = True,
     **reading: Any,
 ) -> ManyReport:
-    """Test each predictor against each of many responses, and select responses at error rate `alpha`.
+    """Test each predictor against each of many responses, and select responses at rate `alpha`.
 
     The options are those of `analyze`, such as `space`, `test`, `adjust`, `formula` and `units`. A
     response that is constant or invalid gets a note, and one with gaps is tested in its own rows.
@@ -66,8 +66,8 @@ def analyze_many(
     Args:
         predictors: A table; or an AnnData alone. With `space="wasserstein"` and `units` naming the
             donors of its cells, each gene is a response: its distribution in each donor.
-        responses: An array of shape (responses, rows, ...), a dict or list of responses, an AnnData,
-            or a table with a response in each column.
+        responses: An array of shape (responses, rows, ...), a dict or list of responses, an
+            AnnData, or a table with a response in each column.
         sets: For a table: each response's columns by its name, or each column's response.
         num_bootstrap: The draws behind `familywise`; 499 by default.
         batch_size: The responses that are read at once.

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from fmct_jax.status import Status, was_tested
 
 _PART = 256
 # NumPy takes as long for this many tests as XLA does to compile them.
-_WORTH_COMPILING = 2500
+_WORTH_COMPILING = 1200
 _OF_RESPONSE = (Status.INVALID_RESPONSE, Status.CONSTANT_RESPONSE)
 
 
@@ -149,15 +150,21 @@ class Survey:
     def confirm(
         self, found: Bool[np.ndarray, "responses h"], advance: Callable[[float], None]
     ) -> None:
-        """The pooled response hides dependence that few have. So each finding is searched itself."""
+        """The pooled response hides dependence that few have, so each finding is searched."""
         for number in map(int, np.flatnonzero(found.any(1))):
             member = self._members.get(number, Account())
-            study = member.study._replace(depth=None) if member.estimated else member.study
-            planner = Planner(study, self._procedure.anywhere()._replace(equalize=False))
+            planner = Planner(member.study, self._procedure.anywhere()._replace(equalize=False))
+            response = {"response": member.study.response, "distances": member.study.distances}
             for names, k in self._places.items():
                 if not found[number, k]:
                     continue
-                own, shared = planner.plan(names), member.cohort.plans[names]
+                shared = member.cohort.plans[names]
+                view = replace(
+                    shared.view, whole=shared.view.whole._replace(**response), source=None
+                )
+                if not planner.allowances.surely_depends(shared._replace(view=view)):
+                    continue
+                own = planner.plan(names)
                 if own.refusal or own.doubt or {*own.view.allowances} - {*shared.view.allowances}:
                     self._test_alone(member, own, shared, self.pvalue[number, k])
             advance(1)

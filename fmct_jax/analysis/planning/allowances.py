@@ -86,6 +86,11 @@ class Allowances:
         """Whether another response might need a further allowance."""
         return self.search(plan.view).could_matter(_tested(plan))
 
+    def surely_depends(self, plan: Plan) -> bool:
+        """Beyond doubt, and in a way that no effect which differs by group would mimic."""
+        found = self.search(plan.view).evidence(_tested(plan))
+        return any(each.beyond_doubt and each.structure.kind != Kind.REPLICATES for each in found)
+
     def search(self, view: View) -> Search:
         if view not in self._searches:
             # Without a filter, declared blocks are all that allows for a series.

@@ -46,8 +46,8 @@ def of_anndata(x: Table | None, data: Any, request: Request, account: Account) -
         return Variables(x or from_frame(data.obs), data, genes, request, account)
     if request.units is None:
         raise ValueError(
-            "a gene's distribution is over the cells of one donor or sample, so name that column of "
-            "obs with --units"
+            "a gene's distribution is over the cells of one donor or sample, so name that column "
+            "of obs with --units"
         )
     return Cells(x, data, genes, request, account)
 
@@ -121,9 +121,9 @@ class Cells(Source):
         self._rows, self._sizes = samples.index, np.bincount(self._owners)
         self._placement = _placed(self.x, self._rows, self.request, account if x else Account())
         account.remark(
-            f"The {count(data.n_obs, 'cell')} make {len(samples):,} samples, of {self._sizes.min():,} "
-            f"to {self._sizes.max():,} cells. A gene's response is its distribution function in each, "
-            f"at up to {CUTS} values."
+            f"The {count(data.n_obs, 'cell')} make {len(samples):,} samples, of "
+            f"{self._sizes.min():,} to {self._sizes.max():,} cells. A gene's response is its "
+            f"distribution function in each, at up to {CUTS} values."
         )
 
     def read(self, k: int, account: Account) -> Read:
@@ -203,7 +203,7 @@ def _samples(
     if measured:
         account.remark(f"A sample has the mean of its cells in {listing(measured)}.")
     if pooled:
-        account.remark(f"Cells are pooled over {listing(pooled)}, which vary within a sample.")
+        account.remark(f"Not used, as the cells of a sample differ in it: {listing(pooled)}.")
     repeated = [name for name in units if samples[name].duplicated().any()]
     if single := [name for name in units if name not in repeated]:
         return samples.drop(columns=single[1:]).set_index(single[0]), owners, repeated

@@ -88,8 +88,8 @@ def listed(x: Table, responses: Any, request: Request) -> Listed:
     if len(shape) < 2 or shape[1] != len(x):
         turned = ", so move the axis of the responses first" if shape[:1] == (len(x),) else ""
         raise ValueError(
-            f"an array of responses must have shape (responses, {len(x)}, ...), with a row for each "
-            f"of the predictors'. It has {shape}{turned}"
+            f"an array of responses must have shape (responses, {len(x)}, ...), with a row for "
+            f"each of the predictors'. It has {shape}{turned}"
         )
     if hasattr(responses, "nnz"):  # SciPy's sparse arrays
         rows = responses.tocsr()

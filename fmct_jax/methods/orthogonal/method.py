@@ -197,10 +197,10 @@ def _concluded(
 ) -> CoordinateTest:
     predictors = design.predictors
     result = verdict.conclude(found, shared.response, predictors, design.setup)
-    return result._replace(
-        residuals=result.residuals * fit.hypothesis.take(predictors.scale),
-        null_draws=-looks.drawn_logs(found.looks, design.multipliers) / math.log(10),
-    )
+    if design.multipliers.size:
+        draws = -looks.drawn_logs(found.looks, design.multipliers) / math.log(10)
+        result = result._replace(null_draws=draws)
+    return result._replace(residuals=result.residuals * fit.hypothesis.take(predictors.scale))
 
 
 def _is_streamed(predictors: Predictors) -> bool:

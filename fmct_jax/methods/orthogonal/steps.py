@@ -108,7 +108,8 @@ def judge(shared: Shared, predictor: PredictorFit) -> Verdict:
         return _Attempt(last.may_search & extension.used, xp.array(False), extension, combined)
 
     nothing, yes = no_extension(fit.searched, setup.tuning), xp.array(True)
-    start = _Attempt(yes, yes, nothing, ops.placeholder(look, nothing))
+    has_others = predictor.hypothesis.visible(len(shared.basis.z)).any()
+    start = _Attempt(yes, has_others, nothing, ops.placeholder(look, nothing))
     end = ops.while_loop(lambda state: state.look_again, attempt, start)
     left = freedom(shared, fit, end.extension)
     return Verdict(end.combined, fit.copies, left, end.extension.misfit, fit.adjustment.residuals)

@@ -1,0 +1,1 @@
+"""The default test inside other libraries. Each module imports its own."""

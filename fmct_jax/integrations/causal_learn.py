@@ -1,0 +1,76 @@
+"""The default test as a conditional independence test of causal-learn, for PC, FCI and CD-NOD."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from fmct_jax.analysis.independence import QUICK, run_eagerly
+from fmct_jax.status import Status
+
+try:
+    from causallearn.utils.cit import CIT_Base, register_ci_test
+except ModuleNotFoundError as error:
+    raise ImportError("this needs causal-learn: pip install causal-learn") from error
+
+__all__ = ["FMCT", "register"]
+
+NAME = "fmct"
+# Each leaves no evidence of an edge.
+_AS_INDEPENDENT = (
+    Status.POSSIBLE_SHARED_CAUSE,
+    Status.DETERMINED_PREDICTOR,
+    Status.CONSTANT_PREDICTOR,
+    Status.CONSTANT_RESPONSE,
+)
+
+
+class FMCT(CIT_Base):
+    """`independence_test` on columns of `data`. Where it has no p-value for the pair, this gives 1.
+
+    The test treats its two sides differently. The one with fewer values, or else with lighter
+    tails, is the predictor, so that the order of the columns does not matter.
+    """
+
+    def __init__(self, data: Float[np.ndarray, "n p"], seed: int = 0, **options: Any) -> None:
+        super().__init__(data, **options)
+        if not np.isfinite(data).all():
+            raise ValueError("the data hold NaN or infinity; remove those rows")
+        self.check_cache_method_consistent(NAME, str(seed))
+        self._seed, self._roles = seed, [_as_response(column) for column in data.T]
+        # The search for a shared cause costs the cube of these, and would take most of the time.
+        rows = min(max(len(data) // 4, 128), QUICK.learning_rows)
+        self._method = replace(QUICK, learning_rows=rows, landmarks=3 * rows // 2)
+
+    def __call__(self, X: int, Y: int, condition_set: Iterable[int] | None = None) -> float:
+        first, second, given, key = self.get_formatted_XYZ_and_cachekey(X, Y, condition_set)
+        if key not in self.pvalue_cache:
+            x, y = sorted(first + second, key=self._roles.__getitem__)
+            sides = self.data[:, [x, *given]].astype(float), self.data[:, y]
+            result = run_eagerly(self._seed, *sides, [(0,)], method=self._method)
+            if (status := Status(int(result.status[0]))) not in (Status.OK, *_AS_INDEPENDENT):
+                raise ValueError(f"columns {x} and {y}, given {given}: {status.reason}")
+            self.pvalue_cache[key] = float(result.pvalue[0]) if status == Status.OK else 1.0
+        return self.pvalue_cache[key]
+
+
+def _as_response(column: Float[np.ndarray, " n"]) -> tuple[int, float]:
+    """Its number of values up to a dozen, and its kurtosis."""
+    deviations = column - column.mean()
+    squares = (deviations / (np.abs(deviations).max() or 1)) ** 2
+    return min(len(np.unique(column)), 12), np.mean(squares**2) / (np.mean(squares) ** 2 or 1)
+
+
+def register() -> None:
+    """Make `"fmct"` a name of an independence test in causal-learn's searches.
+
+    >>> from causallearn.search.ConstraintBased.PC import pc
+    >>> register()
+    >>> z, *noise = np.random.default_rng(0).normal(size=(3, 200))
+    >>> data = np.column_stack([z**2 + noise[0], z, z**2 + noise[1]])
+    >>> (pc(data, 0.05, "fmct", show_progress=False).G.graph[0] != 0).tolist()
+    [False, True, False]
+    """
+    register_ci_test(NAME, FMCT)
