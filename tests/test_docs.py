@@ -10,6 +10,7 @@ import re
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import fmct_jax as fmct
@@ -27,7 +28,9 @@ def has_example(value):
 def test_every_public_function_has_an_example():
     modules = [fmct, *(importlib.import_module(f"fmct_jax.{name}") for name in surface.MODULES)]
     offered = {name: getattr(module, name) for module in modules for name in module.__all__}
-    offered |= dict(inspect.getmembers(fmct.Report, inspect.isroutine))
+    for report in (fmct.Report, fmct.ManyReport):
+        methods = inspect.getmembers(report, inspect.isroutine)
+        offered |= {f"{name} of {report.__name__}": method for name, method in methods}
     # Results are described field by field, and the manual has a whole `Learner` and `Space`.
     records = {name for name, value in offered.items() if hasattr(value, "_fields")}
     records |= {"Learner", "Response", "Space"}
@@ -40,10 +43,10 @@ def test_every_public_function_has_an_example():
 @pytest.mark.slow
 def test_docstrings():
     # The examples of a report's methods go on from the class's own.
-    names = vars(importlib.import_module(fmct.Report.__module__)) | {"fmct": fmct}
-    for example in doctest.DocTestParser().get_examples(fmct.Report.__doc__):
-        exec(example.source, names)
-    given = {"fmct": fmct, "jax": jax, "jnp": jax.numpy, "np": np, "report": names["report"]}
+    given = {"fmct": fmct, "jax": jax, "jnp": jax.numpy, "np": np, "pd": pd, "json": json}
+    for report in (fmct.Report, fmct.ManyReport):
+        for example in doctest.DocTestParser().get_examples(report.__doc__):
+            exec(example.source, given)
     given["__name__"] = "__main__"  # a class that an example defines is a user's
     found = [m.name for m in pkgutil.walk_packages(fmct.__path__, "fmct_jax.")]
     modules = [importlib.import_module(name) for name in found if not name.endswith("__main__")]

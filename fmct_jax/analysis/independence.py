@@ -9,7 +9,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from fmct_jax._math.numerics import as_real
 from fmct_jax.analysis.procedure import key_of, seed_of
-from fmct_jax.methods import CoordinateTest, Orthogonal
+from fmct_jax.methods import CoordinateTest, Method
 from fmct_jax.methods.api import model_for, suited
 from fmct_jax.methods.data import Data, Hypotheses
 from fmct_jax.methods.driver import run_in_numpy
@@ -19,9 +19,6 @@ from fmct_jax.spaces.base import embed_on_host
 from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.spaces.measured import Measured
 from fmct_jax.status import Status
-
-# Most of a small test's time goes to matrices of pools by pools.
-QUICK = Orthogonal(pools=64)
 
 
 class IndependenceTest(NamedTuple):
@@ -70,7 +67,7 @@ def run_eagerly(
     y: Any,
     groups: Any,
     space: str | Space = "euclidean",
-    method: Orthogonal = QUICK,
+    method: str | Method = "orthogonal",
 ) -> CoordinateTest:
     """`coordinate_test` in NumPy."""
     space, y = resolve_space(space), np.asarray(as_real("y", y), float)

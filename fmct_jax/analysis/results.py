@@ -70,7 +70,7 @@ def write_report(
             f"The unlabeled rows were not used for {listing(unaided)}: a test by permutation, or "
             "one that allows for dependence, needs each row's response."
         )
-    provenance = provenance_of(data) | _design(plans, outcome)
+    provenance = _provenance(data) | _design(plans, outcome)
     provenance["adjusted_for"] = _only_adjusted_for(data, plans, figures["tested"])
     provenance |= {"allowances": allowances} if allowances else {}
     provenance |= {"without_unlabeled": unaided} if unaided else {}
@@ -185,18 +185,21 @@ def _design(plans: Sequence[Plan], outcome: Outcome) -> dict[str, Any]:
     return {"tests": tests}
 
 
-def provenance_of(data: Study) -> dict[str, Any]:
+def _provenance(data: Study) -> dict[str, Any]:
     """The versions, and a digest of the arrays that were tested."""
     digest = hashlib.sha256()
     for array in (data.x, data.x_unlabeled, data.response):
         digest.update(np.ascontiguousarray(array).data if array.size else b"")
     if isinstance(data.space, UniFrac):
         digest.update(repr((data.space.newick, data.space.tips)).encode())
+    return toolchain() | {"data_sha256": digest.hexdigest()}
+
+
+def toolchain() -> dict[str, Any]:
     libraries = ("jax", "jaxlib", "flax", "optax", "numpy", "pandas")
     versions = {"fmct-jax": __version__, "python": platform.python_version()}
     return {
         "versions": versions | {name: _version(name) for name in libraries},
         "backend": jax.default_backend(),
         "x64": jax.dtypes.canonicalize_dtype(np.float64) == np.float64,
-        "data_sha256": digest.hexdigest(),
     }

@@ -1,13 +1,13 @@
 """The default test as a conditional independence test of causal-learn, for PC, FCI and CD-NOD."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from fmct_jax.analysis.independence import QUICK, run_eagerly
+from fmct_jax.analysis.independence import run_eagerly
+from fmct_jax.methods import Orthogonal
 from fmct_jax.status import Status
 
 try:
@@ -28,7 +28,7 @@ _AS_INDEPENDENT = (
 
 
 class FMCT(CIT_Base):
-    """`independence_test` on columns of `data`. Where it has no p-value for the pair, this gives 1.
+    """The default test on columns of `data`. Where it has no p-value for the pair, this gives 1.
 
     The test treats its two sides differently. The one with fewer values, or else with lighter
     tails, is the predictor, so that the order of the columns does not matter.
@@ -40,9 +40,9 @@ class FMCT(CIT_Base):
             raise ValueError("the data hold NaN or infinity; remove those rows")
         self.check_cache_method_consistent(NAME, str(seed))
         self._seed, self._roles = seed, [_as_response(column) for column in data.T]
-        # The search for a shared cause costs the cube of these, and would take most of the time.
-        rows = min(max(len(data) // 4, 128), QUICK.learning_rows)
-        self._method = replace(QUICK, learning_rows=rows, landmarks=3 * rows // 2)
+        # A test's time goes with the square of the pools, and with the cube of these rows.
+        rows = min(max(len(data) // 4, 128), Orthogonal.learning_rows)
+        self._method = Orthogonal(pools=64, learning_rows=rows, landmarks=3 * rows // 2)
 
     def __call__(self, X: int, Y: int, condition_set: Iterable[int] | None = None) -> float:
         first, second, given, key = self.get_formatted_XYZ_and_cachekey(X, Y, condition_set)

@@ -18,6 +18,10 @@ if TYPE_CHECKING:
 
 _ROWS_IN_TEXT, _ROWS_ON_PAGE = 10, 25
 _DRAWN_FOR_EACH, _DRAWN_IN_ALL = 3, 9
+_DISTRIBUTION_FUNCTIONS = (
+    "Samples of unequal size entered as their empirical distribution functions, weighted by their "
+    "precision as in a random-effects meta-regression."
+)
 
 
 class Section(NamedTuple):
@@ -156,6 +160,7 @@ def _methods(report: "ManyReport") -> str:
             "coordinate test of Chen, Qiu, Wang and Yu. It looked for a shift, a change of spread "
             f"and a curved effect, with nonlinear adjustment for the other terms{given}.",
             *allowed,
+            *[_DISTRIBUTION_FUNCTIONS] * bool(provenance.get("distribution_functions")),
             f"For each term, responses were selected at {render.error_rate(settings)}. Family-wise "
             "p-values came from the step-down maximum (Westfall and Young, 1993) over "
             f"{settings['num_bootstrap']:,} sign flips that all responses shared.",

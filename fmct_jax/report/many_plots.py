@@ -11,7 +11,7 @@ from scipy import special
 from fmct_jax.report.plots import AS_TEXT, OTHER, SELECTED, label, new_figure
 
 _MOST_TERMS, _ACROSS = 12, 3
-_MOST_POINTS, _NAMED = 2000, 3
+_MOST_POINTS, _NAMED = 2000, 5
 
 
 def quantiles(ranked: Mapping[Hashable, pd.DataFrame]) -> Figure:
@@ -32,12 +32,9 @@ def quantiles(ranked: Mapping[Hashable, pd.DataFrame]) -> Figure:
         axes.fill_between(expected, *band, color=OTHER, alpha=0.25, lw=0)
         axes.plot(expected, expected, color=OTHER, lw=1)
         axes.scatter(expected, observed, s=10, c=np.where(rows["selected"], SELECTED, "#475569"))
-        for k in np.flatnonzero(rows["selected"])[:_NAMED]:
-            name, point = label(rows["response"].iloc[k]), (expected[k], observed[k])
-            axes.annotate(
-                name, point, (-4, 3), textcoords="offset points", ha="right", size=8, **AS_TEXT
-            )
-        axes.margins(y=0.1)
+        names = "\n".join(map(label, rows["response"][rows["selected"]].head(_NAMED)))
+        corner = {"xycoords": "axes fraction", "va": "top", "color": SELECTED, "size": 8}
+        axes.annotate(names, (0.04, 0.97), **corner, **AS_TEXT)
         axes.set_title(label(term), **AS_TEXT)
         axes.spines[["top", "right"]].set_visible(False)
     figure.supxlabel("−log₁₀ p that chance gives", size=10)

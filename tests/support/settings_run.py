@@ -52,4 +52,13 @@ for name, function in FUNCTIONS.items():
         np.testing.assert_allclose(setting(function), expected, 0.02, 0.02, err_msg=name)
 own = partial(fmct.coordinate_test, KEY, x, y, method=DISTANCE)
 np.testing.assert_allclose(own(mesh=AUTO).statistic, own().statistic, 1e-4)
+ys = np.stack([y, y[::-1], y**2, np.roll(y, 1, 0), np.roll(y, 2, 0)])
+many = partial(fmct.multi_response_test, KEY, x[:, :2], coordinates=[0])
+expected = many(jax.numpy.asarray(ys))
+for found in (many(ys, mesh=AUTO), jax.jit(partial(many, mesh=EXPLICIT))(ys)):
+    np.testing.assert_allclose(found[:3], expected[:3], 0.02, err_msg="many")
+alone, spread = (
+    fmct.analyze_many(0, x[:, :1], ys, mesh=mesh).to_frame()["familywise"] for mesh in (None, AUTO)
+)
+np.testing.assert_allclose(spread, alone, 0.02)
 print("same")

@@ -19,7 +19,7 @@ from fmct_jax.analysis.notes.allowances import allowed_for, dependence_cautions,
 from fmct_jax.analysis.notes.design import design_note
 from fmct_jax.analysis.planning.hypotheses import Names
 from fmct_jax.analysis.procedure import Procedure, Question, seed_of
-from fmct_jax.analysis.results import provenance_of
+from fmct_jax.analysis.results import toolchain
 from fmct_jax.inputs import limits
 from fmct_jax.inputs.account import Account
 from fmct_jax.inputs.build import build_study
@@ -89,10 +89,8 @@ def analyze_many(
     options = Options.of(method, block_length=block_length, batch_size=batch_size, mesh=mesh)
     procedure = Procedure(seed_of(seed), options, None, bool(independent), bool(equalize), progress)
 
-    explained, account = (
-        str if predictors is None or getattr(predictors, "source", "") else for_python,
-        Account(),
-    )
+    from_files = predictors is None or isinstance(predictors, Table)
+    explained, account = str if from_files else for_python, Account()
     try:
         with show_progress("Matching and checking the data", None, progress):
             source = _source(predictors, responses, sets, request, account)
@@ -116,7 +114,7 @@ def analyze_many(
     terms = {_label(names): names for names in members.hypotheses}
     notes = {_label(plan.names): design_note(plan, None, True) for plan in plans}
     question = question._replace(groups=members.groups or None)
-    settings = {
+    settings: dict[str, Any] = {
         "num_bootstrap": draws,
         "independent": bool(independent),
         "equalize": bool(equalize),
@@ -137,7 +135,12 @@ def analyze_many(
             *(f"{name}: {note}." for name, note in study.notes.items()),
             *dict.fromkeys([*account.remarks, *study.remarks]),
         ],
-        provenance=provenance_of(study) | {"adjusted_for": adjusted, "allowances": allowances},
+        provenance=toolchain()
+        | {
+            "adjusted_for": adjusted,
+            "allowances": allowances,
+            "distribution_functions": survey.weighted,
+        },
         _responses=_Responses(source, terms, question, procedure),
     )
 

@@ -98,7 +98,9 @@ class Members:
         """A sample of the responses as one, with 0 where one is unknown; and the rows with any."""
         count, n = len(self.source.names), len(self.source.x)
         picked = pooled_sample(count, _USUAL_WIDTH * n)
-        reads, parts, errors, known = [], [], [], np.zeros(n, bool)
+        parts: list[np.ndarray] = []
+        errors: list[str] = []
+        first, known = None, np.zeros(n, bool)
         for number in map(int, [*picked, *np.setdiff1d(np.arange(count), picked)]):
             if len(parts) == len(picked) or (parts and len(parts) + len(errors) > 4 * len(picked)):
                 break
@@ -112,11 +114,11 @@ class Members:
                 continue
             parts.append(np.zeros((n, coordinates.shape[1])))
             parts[-1][rows], known[rows] = coordinates, True
-            reads += [] if reads else [read]
-        if not parts:
+            first = first or read
+        if first is None:
             raise ValueError(f"no response can be tested. The first is {errors[0]}")
         pooled = Euclidean().embed(np.hstack(parts))
-        return reads[0], euclidean(Measured(Euclidean(), pooled)), np.flatnonzero(known)
+        return first, euclidean(Measured(Euclidean(), pooled)), np.flatnonzero(known)
 
     def _study(self, rows: Int[np.ndarray, " n"], account: Account) -> Study:
         """Of the pooled response in these rows."""

@@ -28,7 +28,6 @@ from fmct_jax.status import Status, was_tested
 _PART = 256
 # NumPy takes as long for this many tests as XLA does to compile them.
 _WORTH_COMPILING = 1200
-_OF_RESPONSE = (Status.INVALID_RESPONSE, Status.CONSTANT_RESPONSE)
 
 
 class Survey:
@@ -41,6 +40,8 @@ class Survey:
         self.pvalue, self.r2 = np.full(shape, np.nan), np.full(shape, np.nan)
         self.status = np.full(shape, Status.INVALID_RESPONSE, np.int8)
         self.note = np.full(shape, "", object)
+        self.weighted = False
+        """Whether any response entered as distribution functions."""
         self._alone = np.zeros(shape, bool)
         self._draws: dict[int, Draws] = {}
 
@@ -81,6 +82,7 @@ class Survey:
             padded[:, : member.coordinates.shape[1]] = member.coordinates
         precision = None
         if batch[0].estimated:
+            self.weighted = True
             functions = np.stack([member.study.response for member in batch])
             precision = cohort.precision(functions, np.stack([m.study.depth for m in batch]))  # type: ignore[misc]
 
@@ -154,7 +156,7 @@ class Survey:
         for number in map(int, np.flatnonzero(found.any(1))):
             member = self._members.get(number, Account())
             planner = Planner(member.study, self._procedure.anywhere()._replace(equalize=False))
-            response = {"response": member.study.response, "distances": member.study.distances}
+            response: Any = {"response": member.study.response, "distances": member.study.distances}
             for names, k in self._places.items():
                 if not found[number, k]:
                     continue

@@ -117,7 +117,8 @@ class Columns(Source):
     @cached_property
     def _columns(self) -> dict[Hashable, list[int]]:
         """Under a header of two levels, the first names the responses."""
-        y, columns = self._placement.y, {}
+        y = self._placement.y
+        columns: dict[Hashable, list[int]] = {}
         for place in self._placement.columns:
             name = y.names[place]
             if name in columns:
@@ -127,7 +128,8 @@ class Columns(Source):
 
     @cached_property
     def _places(self) -> dict[Hashable, list[int]]:
-        y, places = self._placement.y, {}
+        y = self._placement.y
+        places: dict[Hashable, list[int]] = {}
         for place in self._placement.columns:
             places.setdefault(str(y.names[place]), []).append(place)
         return places
@@ -152,8 +154,8 @@ class Columns(Source):
             others = [y.names[j] for j in self._placement.columns if j not in own]
             dropped = [y.names[j] for j in y.resolve(request.drop, "--drop")] + others
             return Alone(y, None, request._replace(value=[y.names[j] for j in own], drop=dropped))
-        others = set(self._placement.columns)
-        kept = [*(j for j in range(len(y.names)) if j not in others), *own]
+        responses = set(self._placement.columns)
+        kept = [*(j for j in range(len(y.names)) if j not in responses), *own]
         names = [y.names[j] for j in kept]
         y = replace(y, names=names, columns=[y.columns[j] for j in kept], faults={}, remarks=())
         return Alone(self.x, y, request._replace(value=names[-len(own) :]))

@@ -126,7 +126,7 @@ def _for_look(
     ).ravel()
     reached = ops.segment_sum(xp.ones(len(cells), counts.dtype), cells, _BANDS * (_LEVELS + 1))
     reached = reached.reshape(_BANDS, -1).cumsum(1)
-    any_one = (reached + 1) / (draws + 1)
+    any_one = xp.maximum(reached, 1) / draws
 
     # Between two levels: `any_one` rises with `single`, and less than in proportion.
     target = share * pvalues
