@@ -12,7 +12,7 @@ from fmct_jax.cli import say
 from fmct_jax.cli.output import check_outputs, check_table_file, show
 from fmct_jax.cli.test import PASSED_ON, sheets_of
 from fmct_jax.inputs import limits
-from fmct_jax.inputs.cells.table import Dialect
+from fmct_jax.inputs.cells.table import Dialect, Table, fold_name
 from fmct_jax.inputs.cells.text import as_text
 from fmct_jax.inputs.files.formats import holds_both, open_responses, read_table
 from fmct_jax.inputs.files.limits import Limits
@@ -48,21 +48,26 @@ def run(args: argparse.Namespace) -> None:
 def _read(args: argparse.Namespace) -> tuple[Any, Any, Any]:
     dialect = Dialect.from_options(args.encoding, args.decimal, args.dates)
     sheets = sheets_of(args.sheet, [args.predictors, args.response])
-    sets = None if args.sets is None else _sets(args.sets, dialect)
     if args.response is None and holds_both(args.predictors):
-        return None, open_responses(args.predictors, dialect, None), sets
+        return None, open_responses(args.predictors, dialect, None), args.sets
     columns = Limits(limits.MAX_ROWS, limits.MAX_COLUMNS, limits.MAX_CELLS, limits.ANY_COLUMNS)
     predictors = read_table(args.predictors, dialect, columns, sheets[0], annotations=True)
     responses = None if args.response is None else open_responses(args.response, dialect, sheets[1])
-    return predictors, responses, sets
+    table = predictors if responses is None else responses
+    if args.sets is None or not isinstance(table, Table):
+        return predictors, responses, args.sets
+    return predictors, responses, _sets(args.sets, dialect, table)
 
 
-def _sets(path: Path, dialect: Dialect) -> pd.Series:
+def _sets(path: Path, dialect: Dialect, responses: Table) -> pd.Series:
+    """Of its two columns, the one that names more of the `responses` holds the members."""
     table = read_table(path, dialect, Limits(limits.MAX_ROWS))
     if len(table.names) != 2:
         raise ValueError(
             f"--sets needs a header and two columns, a column's name and its set's; {path} has "
             f"{len(table.names)}"
         )
-    columns, names = (as_text(table.cells(k)).to_pylist() for k in range(2))
+    known = set(map(fold_name, responses.names))
+    both = (as_text(table.cells(k)).to_pylist() for k in range(2))
+    columns, names = sorted(both, key=lambda words: -len(known & set(map(fold_name, words))))
     return pd.Series(names, columns, object)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fmct_jax.inputs.account import Account, listing
 from fmct_jax.inputs.cells.containers import table_of_rows
-from fmct_jax.inputs.cells.table import Table
+from fmct_jax.inputs.cells.table import Table, fold_name
 from fmct_jax.inputs.request import Request
 from fmct_jax.inputs.response import Reader
 from fmct_jax.inputs.responses.forms import Form
@@ -127,22 +127,26 @@ class Columns(Source):
         return columns
 
     @cached_property
-    def _places(self) -> dict[Hashable, list[int]]:
-        y = self._placement.y
-        places: dict[Hashable, list[int]] = {}
+    def _places(self) -> dict[str, list[int]]:
+        """By their folded names."""
+        places: dict[str, list[int]] = {}
         for place in self._placement.columns:
-            places.setdefault(str(y.names[place]), []).append(place)
+            places.setdefault(fold_name(self._placement.y.names[place]), []).append(place)
         return places
+
+    def _named(self, name: Hashable) -> list[int]:
+        alike = self._places.get(fold_name(name), [])
+        return [j for j in alike if str(self._placement.y.names[j]) == str(name)] or alike
 
     def _columns_of(self, k: int) -> list[int]:
         if self._sets is None:
             return self._columns[self.names[k]]
         wanted = self._sets[self.names[k]]
-        if lacking := [name for name in wanted if len(self._places.get(str(name), ())) != 1]:
+        if lacking := [name for name in wanted if len(self._named(name)) != 1]:
             raise ValueError(f"the table has no one column named {listing(lacking, 3)}")
         if not wanted:
             raise ValueError("its set of columns is empty")
-        return [self._places[str(name)][0] for name in wanted]
+        return [self._named(name)[0] for name in wanted]
 
     def read(self, k: int, account: Account) -> Read:
         placement = self._placement._replace(columns=self._columns_of(k))
@@ -173,4 +177,6 @@ def _members(sets: Any) -> dict[Hashable, list[Hashable]]:
             members[key] = sorted(value) if isinstance(value, set | frozenset) else list(value)
         elif not pd.isna(value):
             members.setdefault(value, []).append(key)
+    if not members:
+        raise ValueError("--sets puts no column into a set")
     return members

@@ -201,7 +201,9 @@ def test_the_command(report, tmp_path, monkeypatch, capsys):
     SHUFFLED.to_csv("y.csv")
     np.save("y.npy", YS)
     pd.DataFrame({"column": WIDE.columns, "set": np.repeat(NAMES, 2)}).to_csv("s.csv", index=False)
-    for words in ["y.csv --sets s.csv --report r.html", "y.npy"]:
+    turned = {"set": np.repeat(NAMES, 2), "column": WIDE.columns.str.upper()}
+    pd.DataFrame(turned).to_csv("t.csv", index=False)
+    for words in ["y.csv --sets s.csv --report r.html", "y.csv --sets t.csv", "y.npy"]:
         assert main(f"many x.csv {words} --space euclidean --out all.csv".split()) == 0
         assert_same(pd.read_csv("all.csv"), report.to_frame())
     assert "diet: of 4 responses, 1 selected" in capsys.readouterr().out
