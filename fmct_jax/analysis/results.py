@@ -74,6 +74,7 @@ def write_report(
     provenance["adjusted_for"] = _only_adjusted_for(data, plans, figures["tested"])
     provenance |= {"allowances": allowances} if allowances else {}
     provenance |= {"without_unlabeled": unaided} if unaided else {}
+    provenance |= {"dropped": dict(data.dropped)} if data.dropped else {}
     provenance["method"] = further.procedure.method.name
     return Report(
         _table=_by_predictor(further, plans, outcome, figures),

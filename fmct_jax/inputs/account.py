@@ -1,5 +1,6 @@
 """The account of what was done to the data, and of what casts doubt on it."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -20,6 +21,8 @@ class Account:
 
     def __init__(self) -> None:
         self.warnings: list[str] = []
+        self.dropped: Counter[str] = Counter()
+        """Rows and readings that are in no list of the report's rows. Its heading counts them."""
         self._remarks: list[str] = []
         self._changed: dict[str, dict[Hashable, None]] = {}
 

@@ -55,7 +55,9 @@ def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request
         if response is None and request.value is None:
             raise ValueError("give a response, or name its columns in the one table with --value")
         account, reader = Account(), Reader.of(request)
-        account.remark(*x.remarks, *y.remarks, *(extra.remarks if extra is not None else ()))
+        for table in (table for table in dict.fromkeys([x, y, extra]) if table is not None):
+            account.remark(*table.remarks)
+            account.dropped.update(table.dropped)
         matched, space = reader.read(reader.place(x, y, account), account)
         study = study_of(x, matched, space, extra, request, account)
     except ValueError as error:
@@ -166,7 +168,7 @@ def study_of(
     if groups.strata is not None:
         crossed_with = "units" if study.units else "blocks" if request.block_length else None
         study = _stratified(study, groups.strata.of(used, labels), crossed_with, account)
-    return study._replace(remarks=account.remarks)
+    return study._replace(remarks=account.remarks, dropped=+account.dropped)
 
 
 def _stratified(

@@ -66,6 +66,8 @@ class Study(NamedTuple):
     """Of the entries, where the response has a taxonomy."""
     time: Float[np.ndarray, "n 2"] | None = None
     """Each row's series and its time, once serial dependence has been found."""
+    dropped: Mapping[str, int] = {}
+    """How many readings, or rows that are no observation, were left out."""
 
     @property
     def space(self) -> Space:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-# A comment, a quoted label, a bare label or number, or one other sign.
-_TOKEN = re.compile(r"\[[^\]]*\]|'(?:[^']|'')*'|\"[^\"]*\"|[^\s()\[\],:;'\"][^()\[\],:;]*|\S")
+# A quoted label, a bare label or number, or one other sign.
+_TOKEN = re.compile(r"'(?:[^']|'')*'|\"[^\"]*\"|[^\s()\[\],:;'\"][^()\[\],:;]*|\S")
+_BRACKET = re.compile(r"[\[\]]")
 _MARKS = ("(", ")", ",", ":", ";")
 ROOTED = "[&R]"
 
@@ -70,8 +71,16 @@ def parse(newick: str) -> Tree:
 
 
 def _tokens(newick: str) -> Iterator[str]:
-    tokens = (found[0].strip() for found in _TOKEN.finditer(newick))
-    return (token for token in tokens if not (token.startswith("[") and token.endswith("]")))
+    """Without the comments, which stand in square brackets and may hold one another."""
+    place, depth = 0, 0
+    while found := (_BRACKET if depth else _TOKEN).search(newick, place):
+        place = found.end()
+        if depth or found[0] == "[":
+            depth += 1 if found[0] == "[" else -1
+        else:
+            yield found[0].strip()
+    if depth:
+        raise ValueError("the tree is cut short, within a comment that opens with '['")
 
 
 def _unquoted(label: str) -> str:

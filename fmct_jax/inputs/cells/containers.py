@@ -45,7 +45,10 @@ def table_of_rows(given: Any) -> Table:
     elif is_anndata(given):
         check_memory(8 * math.prod(given.shape))
         taxonomy = lineages.in_columns(list(given.var.index), given.var.to_dict("list"))
-        return replace(table_of_rows(given.to_df()), taxonomy=taxonomy)
+        matrix = matrix_of(given)
+        values = matrix.toarray() if hasattr(matrix, "nnz") else matrix
+        frame = pd.DataFrame(values, given.obs_names, given.var.index)
+        return replace(table_of_rows(frame), taxonomy=taxonomy)
     elif hasattr(given, "nnz"):  # SciPy's sparse arrays
         check_memory(8 * math.prod(given.shape))
         given = given.toarray()
@@ -72,6 +75,16 @@ def table_of_rows(given: Any) -> Table:
 
 def is_anndata(given: Any) -> bool:
     return hasattr(type(given), "obs_names")
+
+
+def matrix_of(data: Any) -> Any:
+    """An AnnData's `X`, or else its only layer. A sparse one on disk is read."""
+    layers = [name for name in data.layers if name is not None]
+    if data.X is None and len(layers) != 1:
+        remedy = f"; make it one of the layers {layers}" if layers else ""
+        raise ValueError(f"the AnnData has no matrix X{remedy}")
+    matrix = data.layers[layers[0]] if data.X is None else data.X
+    return matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
 
 
 def _from_labeled_array(given: Any) -> Table:

@@ -24,9 +24,10 @@ from fmct_jax.inputs.cells.text import (
     without,
 )
 
-MISSING = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat"})
+_SHEET_ERRORS = "#n/a #value! #ref! #div/0! #name? #num! #null! #spill! #calc!"
+MISSING = frozenset({"", "na", "n/a", "nan", "null", "<na>", "nat", *_SHEET_ERRORS.split()})
 # These mean "missing" among numbers, but can be a category's name.
-_MISSING_NUMBER = MISSING | {"-", "--", "–", "—", "?", ".", "missing", "n.a.", "#div/0!"}
+_MISSING_NUMBER = MISSING | {"-", "--", "–", "—", "?", ".", "missing", "n.a."}
 _CENSORED = r"(?i)hi(gh)?|low?|[<>≤≥].*|b?(lo[dq]|dl)|u?loq|over( ?range)?|out of range"
 _TRUE, _FALSE = ("true", "yes"), ("false", "no")
 # Up to this many different numbers beside a word are a category, such as 1, 2, 3 and "4+".
@@ -185,7 +186,7 @@ def _parsed(cells: Cells, table: Table, column: int, missing: Missing) -> Typed:
         )
     if found is None or (few and (frequent or (nones & ~among(levels, ["None"])).any())):
         # In a DataFrame the user has already said what is missing: "NA" may be a region.
-        gaps = declared | (among(lowered, MISSING) & (table.lines is not None))
+        gaps = declared | among(lowered, _SHEET_ERRORS.split() if table.lines is None else MISSING)
         advice = " (declare the column categorical to keep it as a category)"
         changes = emptied(declared) + [text + advice for text in emptied(gaps & ~declared)]
         return Typed(_categories(levels, codes, ~gaps), changes)
@@ -207,6 +208,9 @@ def _values(
     dated = matches(text, dates.DATE)
     if dated.all():
         return Typed(pd.Series(dates.to_dates(text, table.dialect.day_first, where)), [])
+    # A few, such as 1:10 and 1:20, may be ratios. As categories they are adjusted for in full.
+    if len(text) > _FEW_VALUES and (hours := dates.to_hours(text)) is not None:
+        return Typed(pd.Series(hours), ["clock times were read as hours"])
     bare = numbers.bare(text if is_text(cells) else _without_marks(text, cells))
     readable = numbers.readable_with(bare)
     numeric = readable["."] | readable[","]
@@ -219,7 +223,7 @@ def _values(
             return Typed(pd.Series(values / np.where(percent, 100, 1)), ["1% is 0.01"])
         return Typed(pd.Series(values, dtype="Int64" if values.dtype.kind == "i" else None), [])
     # Many numbers beside one word are a slip. As categories they would be tested without order.
-    for kind, fits in [("numbers", numeric), ("dates", dated)]:
+    for kind, fits in [("numbers", numeric), ("dates", dated | matches(text, dates.CLOCK))]:
         if fits.sum() > _FEW_VALUES and counts[fits].sum() > 0.3 * counts.sum():
             if kind == "numbers" and (censored := matches(text, _CENSORED)).any():
                 raise ValueError(

@@ -19,6 +19,7 @@ _YEAR_FIRST = "|".join(rf"\d{{4}}[{s}]\d{{1,2}}[{s}]\d{{1,2}}{_TIME}" for s in "
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-zA-Z]*\.?"
 _NAMED = rf"(?:[A-Za-z]+,? )?(?:\d{{1,2}}[-. ]+{_MONTH}|{_MONTH} \d{{1,2}})[-, ]+\d{{2,4}}{_TIME}"
 DATE = f"{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED}"
+CLOCK = r"(?i)(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?"
 
 _YEAR = r"((?:1[6-9]|2[01])\d\d)"
 _DURATION = r"-?\d{1,5} days?(?: \+?\d\d:\d\d:\d\d(?:\.\d+)?)?"
@@ -108,6 +109,29 @@ def _year_first(text: Text, day_first: bool | None, where: Callable[[int], str])
         )
     month, day = (second, first) if orders[0] else (first, second)
     return joined([joined([substitute(year, r"^(\d\d)$", r"20\1"), month, day], "-"), time], "")
+
+
+def to_hours(text: Text) -> np.ndarray | None:
+    """Clock times, such as 09:41 or 9:41:30 pm; else None."""
+    if not (matches(text[:50], CLOCK).all() and matches(text, CLOCK).all()):
+        return None
+    parts = pd.Series(text.to_pylist(), dtype=object).str.extract(CLOCK)
+    hours, minutes, seconds = parts[[0, 1, 2]].astype(float).fillna(0).to_numpy().T
+    hours = np.where(parts[3].isna(), hours, hours % 12 + 12 * parts[3].isin(["p", "P"]))
+    return hours + minutes / 60 + seconds / 3600
+
+
+def calendar_period(times: pd.Index) -> str | None:
+    """Y, Q or M, if these date years, quarters or months by their first or last working days."""
+    days = times.dropna().unique()
+    if not isinstance(days, pd.DatetimeIndex) or len(days) < 3 or not days.is_normalized:
+        return None
+    for unit in "YQM":
+        periods = days.to_period(unit)
+        gaps = days - periods.start_time, periods.end_time - days
+        if periods.is_unique and any(gap.max().days < 4 for gap in gaps):
+            return unit
+    return None
 
 
 def to_periods(text: Text) -> pd.Index | None:

@@ -39,18 +39,23 @@ def in_columns(taxa: Sequence[Hashable], columns: Mapping[Hashable, Sequence[Any
     ranked = {
         _PLACES[word]: cells
         for name, cells in columns.items()
-        if (word := str(name).strip().casefold()) in _PLACES
+        if (word := str(name).strip().casefold()) in _PLACES and _holds_words(cells)
     }
-    if ranked:
+    whole = [cells for cells in columns.values() if len(ranked) < 2 and holds_lineages(cells)]
+    if whole:
+        rows: Any = whole[0]
+    elif ranked:
         rows = zip(*(ranked.get(k, [""] * len(taxa)) for k in range(len(RANKS))), strict=True)
-    elif whole := [cells for cells in columns.values() if holds_lineages(cells)]:
-        rows = whole[0]  # type: ignore[assignment]
     else:
         return {}
     return {
         str(taxon): parse(row if isinstance(row, str | list | tuple) else "")
         for taxon, row in zip(taxa, rows, strict=True)
     }
+
+
+def _holds_words(cells: Sequence[Any]) -> bool:
+    return any(isinstance(cell, str) and any(map(str.isalpha, cell)) for cell in cells)
 
 
 def holds_lineages(cells: Sequence[Any]) -> bool:

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -43,6 +43,8 @@ class Table:
         faults: Why a column cannot be used, by its place. Unused, it does no harm.
         categorical: The places of columns that the file itself declares to be categories.
         remarks: What the user should know about how the file was read.
+        dropped: How many rows of each kind, such as `"summary row"`, were left out in reading.
+        row_shape: That of each row, if the file held an array of more than two axes.
         taxonomy: The lineages of its columns, by their names.
     """
 
@@ -56,6 +58,8 @@ class Table:
     faults: Mapping[int, str] = field(default_factory=dict)
     categorical: frozenset[int] = frozenset()
     remarks: Sequence[str] = ()
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    row_shape: tuple[int, ...] = ()
     taxonomy: Taxonomy = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -65,6 +69,16 @@ class Table:
     def data(self) -> range:
         """The places of the columns that are not row labels."""
         return range(self.index, len(self.columns))
+
+    def of_rows(self, rows: np.ndarray) -> "Table":
+        """`rows` are their numbers."""
+        columns = [
+            cells.take(rows) if isinstance(cells, pa.Array | pa.ChunkedArray) else cells[rows]
+            for cells in self.columns
+        ]
+        return replace(
+            self, columns=columns, lines=None if self.lines is None else self.lines[rows]
+        )
 
     def release(self) -> None:
         """Give the cells' memory back, although the caller still holds the table."""

@@ -38,7 +38,7 @@ def read_npy(file: IO[bytes], limits: Limits) -> Table:
     array = formats.read_array(file, allow_pickle=False)
     array = array.astype(array.dtype.newbyteorder("="), copy=False)
     frame = pd.DataFrame(array if dtype.names else array.reshape(len(array), -1), copy=False)
-    return from_frame(frame, labeled=False)
+    return replace(from_frame(frame, labeled=False), row_shape=shape[1:] if shape[2:] else ())
 
 
 def read_parquet(file: IO[bytes], limits: Limits, wanted: Collection[str] | None) -> Table:

@@ -1,11 +1,13 @@
 """BIOM tables, as JSON (version 1) and HDF5 (version 2), with a row for each sample."""
 
+import io
 import json
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import IO, Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy import sparse
 
 from fmct_jax.inputs.cells import lineages
 from fmct_jax.inputs.cells.table import Table
@@ -19,47 +21,61 @@ _JSON_GROWTH = 5
 
 
 def read_json(file: IO[bytes], limits: Limits) -> Table:
+    """It needs no extra."""
     text = read_bounded(file, _JSON_GROWTH)
     with hdf5.read_as(_KIND):
-        biom = _converted(json.loads, text)
+        biom = json.loads(text)
         taxa, samples = ([str(each["id"]) for each in biom[axis]] for axis in ("rows", "columns"))
-        hdf5.check_size(len(samples), len(taxa), limits)
-        is_dense = biom["matrix_type"] == "dense"
-        shape = (len(taxa), len(samples)) if is_dense else (-1, 3)
-        data = _converted(lambda rows: np.array(rows, float).reshape(shape), biom["data"])
-        counts = data if is_dense else hdf5.dense(len(taxa), len(samples), *data.T)
-        about = [each.get("metadata") or {} for each in biom["rows"]]
-        names = dict.fromkeys(name for each in about[:1000] for name in each)
-        return _table(samples, taxa, counts, {k: [each.get(k) for each in about] for k in names})
+    hdf5.check_size(len(samples), len(taxa), limits)
+    with hdf5.read_as(_KIND):
+        data, shape = np.array(biom["data"], float), (len(taxa), len(samples))
+        if biom["matrix_type"] != "dense":
+            *places, counts = data.reshape(-1, 3).T
+            data = sparse.coo_array((counts, np.array(places, int)), shape).toarray()
+        about = [each.get("metadata") for each in biom["rows"]]
+        return _table(samples, taxa, data.reshape(shape), about, None)
 
 
 def read_hdf5(root: Any, limits: Limits) -> Table:
+    import h5py
+    from biom import Table as Biom
+    from biom.exception import TableException
+
     with hdf5.read_as(_KIND):
-        ids = ["sample/ids", "observation/ids"]
-        hdf5.check_size(len(hdf5.member(root, ids[0])), len(hdf5.member(root, ids[1])), limits)
-        samples, taxa = (hdf5.array(root, path).tolist() for path in ids)
-        matrix = hdf5.member(root, "observation/matrix")
-        counts = hdf5.compressed_rows(matrix, len(taxa), len(samples))
-        about: dict[Hashable, Any] = {}
-        if "metadata" in root["observation"]:
-            group = hdf5.member(root, "observation/metadata")
-            about = {name: hdf5.array(group, name).tolist() for name in group}
-        return _table(samples, taxa, counts, about)
-
-
-def _converted(convert: Any, given: Any) -> Any:
-    """A `ValueError` here is damage, and no limit."""
-    try:
-        return convert(given)
-    except ValueError as error:
-        raise TypeError(error) from None
+        shape = len(root["observation/ids"]), len(root["sample/ids"])
+    hdf5.check_size(shape[1], shape[0], limits)
+    # Other writers omit the headers that the library asks for, so it gets a copy that has them.
+    with h5py.File(io.BytesIO(), "w") as copy, hdf5.read_as(_KIND):
+        copy.attrs.update(dict.fromkeys(("id", "type", "creation-date", "generated-by"), ""))
+        copy.attrs["shape"] = shape
+        for axis in ("observation", "sample"):
+            root.copy(axis, copy)
+            copy.require_group(f"{axis}/metadata"), copy.require_group(f"{axis}/group-metadata")
+        parts = (copy[f"observation/matrix/{part}"] for part in ("data", "indices", "indptr"))
+        sparse.csr_array(tuple(parts), shape).check_format()
+        try:
+            table = Biom.from_hdf5(copy, axis="observation")
+        except TableException as error:
+            raise TypeError(error) from None
+    ranks = (table.group_metadata("observation") or {}).get("ranks")
+    samples, taxa = (table.ids(axis).tolist() for axis in ("sample", "observation"))
+    about = table.metadata(axis="observation") or []
+    return _table(samples, taxa, table.matrix_data.toarray(), about, ranks)
 
 
 def _table(
     samples: Sequence[str],
     taxa: Sequence[str],
     counts: Float[np.ndarray, "d n"],
-    about: dict[Hashable, Any],
+    about: Sequence[Mapping[Hashable, Any] | None],
+    ranks: str | None,
 ) -> Table:
-    taxonomy = lineages.in_columns(taxa, about)
+    """`about` has each taxon's metadata. taxpasta names the `ranks` that its lineages list."""
+    rows = [each or {} for each in about]
+    if ranks is not None:
+        rows = [
+            dict(zip(ranks.split(";"), row.get("taxonomy") or (), strict=False)) for row in rows
+        ]
+    names = dict.fromkeys(name for row in rows[:1000] for name in row)
+    taxonomy = lineages.in_columns(taxa, {name: [row.get(name) for row in rows] for name in names})
     return Table([None, *taxa], [text_of(samples), *counts], index=1, taxonomy=taxonomy)

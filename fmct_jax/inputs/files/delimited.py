@@ -18,7 +18,7 @@ import pyarrow.csv
 from fmct_jax.inputs.cells.numbers import likely_decimal
 from fmct_jax.inputs.cells.table import Table
 from fmct_jax.inputs.cells.text import BLANKS, as_text, text_of
-from fmct_jax.inputs.files.encoding import known_encoding, to_utf8
+from fmct_jax.inputs.files.encoding import encoding_of, to_utf8
 from fmct_jax.inputs.files.layout import (
     SAMPLE_ROWS,
     Layout,
@@ -38,15 +38,15 @@ Body = tuple[list[pa.ChunkedArray], np.ndarray]
 def read_delimited(file: IO[bytes], encoding: str | None, limits: Limits) -> Table:
     """Find the separator and the header, check the size, and only then parse. Cells stay text."""
     head = file.read(_HEAD_BYTES)
-    encoding = known_encoding(head, encoding)
-    _, layout = _survey(_first_lines(head, encoding))
+    apparent = encoding_of(head[:4096], encoding)
+    _, layout = _survey(_first_lines(head, apparent))
     # A first pass keeps nothing, so that a file beyond the limits costs no memory.
     file.seek(0)
-    _measure(file, layout, limits, encoding)
+    _measure(file, layout, limits, apparent)
     file.seek(0)
     data, remarks = to_utf8(file.read(), encoding)
 
-    separator, layout = _survey(_first_lines(data[:_HEAD_BYTES], None))
+    separator, layout = _survey(_first_lines(data[:_HEAD_BYTES], "utf-8"))
     body = _parse_regular(data, separator, layout) or _parse_irregular(data, separator, layout)
     columns, lines = body
     limits.check(len(lines), len(columns))
@@ -58,13 +58,13 @@ def read_delimited(file: IO[bytes], encoding: str | None, limits: Limits) -> Tab
     return replace(table, likely_decimal=mark, remarks=[*remarks, *table.remarks])
 
 
-def _first_lines(head: bytes, encoding: str | None) -> str:
+def _first_lines(head: bytes, encoding: str) -> str:
     """Enough whole lines to judge the layout by."""
     # Only a wide table needs all of the head.
     cut_short = len(head) == _HEAD_BYTES
     if len(head) > 2**17 and head.count(b"\n", 0, 2**17) > SAMPLE_ROWS:
         head, cut_short = head[: 2**17], True
-    text = head.decode(encoding or "utf-8", errors="replace").lstrip("\ufeff")
+    text = head.decode(encoding, errors="replace").lstrip("\ufeff")
     if control := re.search(r"[\0-\x06]", text[:4000].rstrip("\0")):
         line = text.count("\n", 0, control.start()) + 1
         raise ValueError(
@@ -145,9 +145,9 @@ def _separator(head: str) -> str:
     return " " if agreement(" ") > 0.9 and sum(map(is_value, samples[" "][-1])) > 1 else "\t"
 
 
-def _measure(file: IO[bytes], layout: Layout, limits: Limits, encoding: str | None) -> None:
+def _measure(file: IO[bytes], layout: Layout, limits: Limits, encoding: str) -> None:
     """Count the bytes, and the lines that are neither blank nor within quotes."""
-    if encoding is not None and len("aa".encode(encoding)) - len("a".encode(encoding)) > 1:
+    if len("aa".encode(encoding)) - len("a".encode(encoding)) > 1:
         text = io.TextIOWrapper(file, encoding, "replace", newline="")
         chunks = iter(lambda: text.read(_CHUNK_BYTES).encode(), b"")
     else:

@@ -18,7 +18,7 @@ import pyarrow as pa
 from fmct_jax.inputs.cells.table import Dialect, Table
 from fmct_jax.inputs.files import artifacts, binary, biom, h5ad, hdf5, workbook
 from fmct_jax.inputs.files.delimited import read_delimited
-from fmct_jax.inputs.files.encoding import known_encoding, to_utf8
+from fmct_jax.inputs.files.encoding import to_utf8
 from fmct_jax.inputs.files.limits import Limits, check_bytes, read_bounded
 
 _ZIP = b"PK\x03\x04"
@@ -55,8 +55,10 @@ def read_table(
             table = workbook.read_sheet(file, sheet, limits)
         elif start.startswith(_HDF5):
             with hdf5.opened(file) as root:
+                hdf5.check_contained(root)
                 read = h5ad.read_annotations if annotations else h5ad.read_matrix
-                table = (read if h5ad.is_anndata(root) else biom.read_hdf5)(root, limits)
+                annotated = h5ad.is_anndata(root)
+                table = read(file, limits) if annotated else biom.read_hdf5(root, limits)
         elif _JSON.match(start):
             table = biom.read_json(file, limits)
         else:
@@ -72,15 +74,14 @@ def open_responses(path: Path, dialect: Dialect, sheet: str | None) -> Any:
         if start.startswith(b"\x93NUMPY"):
             return np.load(path, mmap_mode="r", allow_pickle=False)
         if annotated:
-            return h5ad.read_backed(path)
+            return h5ad.read(path, backed=True)
     return read_table(path, dialect, Limits(), sheet)
 
 
 def read_text(path: Path) -> str:
     """Of a plain or gzipped file, or an artifact."""
     with _opened(path) as (file, _):
-        content = read_bounded(file)
-        return to_utf8(content, known_encoding(content, None))[0].decode("utf-8-sig")
+        return to_utf8(read_bounded(file), None)[0].decode()
 
 
 def holds_both(path: Path) -> bool:

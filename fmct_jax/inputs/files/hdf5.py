@@ -1,4 +1,4 @@
-"""An HDF5 file's arrays, read only from the file itself, and only within the limits."""
+"""What is checked of an HDF5 file, before and after a library reads it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,6 +6,7 @@ from typing import IO, Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy import sparse
 
 from fmct_jax.inputs.files.limits import Limits, check_bytes, check_memory
 
@@ -14,50 +15,41 @@ from fmct_jax.inputs.files.limits import Limits, check_bytes, check_memory
 def opened(file: IO[bytes]) -> Iterator[Any]:
     try:
         import h5py
-    except ImportError:
-        raise ImportError(
-            "an HDF5 file, such as BIOM or .h5ad, needs h5py: pip install 'fmct-jax[files]'"
-        ) from None
-    with h5py.File(file, "r") as root:
-        yield root
+
+        with h5py.File(file, "r") as root:
+            yield root
+    except ModuleNotFoundError as error:
+        raise ImportError(f"this file needs {error.name}: pip install 'fmct-jax[files]'") from None
 
 
-def member(group: Any, path: str) -> Any:
-    """A link or outside storage would read from another file, so those count as absent."""
+def check_contained(root: Any) -> None:
+    """Before a library reads all of it. A link or outside storage would read another file."""
     import h5py
 
-    for name in path.split("/"):
-        if not isinstance(group.get(name, getlink=True), h5py.HardLink):
-            raise KeyError(path)
-        group = group[name]
-    if isinstance(group, h5py.Dataset) and (group.external or group.is_virtual):
-        raise KeyError(path)
-    return group
+    sizes = []
+
+    def outside(name: str, link: Any) -> str | None:
+        if not isinstance(link, h5py.HardLink):
+            return name
+        if isinstance(member := root[name], h5py.Dataset):
+            sizes.append(member.nbytes)
+            return name if member.external or member.is_virtual else None
+        return None
+
+    if name := root.visititems_links(outside):
+        raise ValueError(f"its {name!r} is a link, which is not followed")
+    check_bytes(sum(sizes))
+    check_memory(sum(sizes))
 
 
-def array(group: Any, path: str) -> np.ndarray:
-    """Text comes as Python's strings."""
-    dataset = member(group, path)
-    check_bytes(dataset.nbytes)
-    check_memory(dataset.nbytes)
-    return dataset.asstr("utf-8")[()] if dataset.dtype.kind in "OS" else dataset[()]
-
-
-def compressed_rows(group: Any, rows: int, columns: int) -> Float[np.ndarray, "rows columns"]:
-    """A sparse matrix in SciPy's three arrays, made dense."""
-    starts, places, values = (array(group, name) for name in ("indptr", "indices", "data"))
-    own_rows = np.searchsorted(starts, np.arange(len(values)), "right") - 1
-    return dense(rows, columns, own_rows, places, values)
-
-
-def dense(height: int, width: int, rows: Any, columns: Any, values: Any) -> np.ndarray:
-    """A matrix from its cells. A cell that is listed twice adds up, as in SciPy."""
-    for places, size in [(rows, height), (columns, width)]:
-        if not ((places >= 0) & (places < size) & (places % 1 == 0)).all():
-            raise TypeError("a count lies outside its rows and columns")
-    counts = np.zeros((height, width))
-    np.add.at(counts, (rows.astype(np.intp), columns.astype(np.intp)), values)
-    return counts
+def dense(matrix: Any, limits: Limits) -> Float[np.ndarray, "samples entries"]:
+    """SciPy trusts a sparse matrix's indices unless it is asked to check them."""
+    check_size(matrix.shape[0], matrix.shape[1], limits)
+    if not sparse.issparse(matrix):
+        return np.asarray(matrix, float)
+    with read_as("table"):
+        matrix.check_format()
+    return matrix.toarray().astype(float, copy=False)
 
 
 def check_size(samples: int, entries: int, limits: Limits) -> None:
@@ -75,5 +67,5 @@ def read_as(kind: str) -> Iterator[None]:
         yield
     except KeyError as error:
         raise ValueError(f"it is no {kind}: it lacks {error}") from None
-    except (TypeError, AttributeError, IndexError, RecursionError, UnicodeError) as error:
+    except (TypeError, AttributeError, IndexError, RecursionError, ValueError) as error:
         raise ValueError(f"this {kind} is damaged or cut short: {error}") from None

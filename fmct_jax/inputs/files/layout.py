@@ -4,25 +4,27 @@ import itertools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
+from fmct_jax.inputs.account import count, listing
 from fmct_jax.inputs.cells.containers import UNNAMED
 from fmct_jax.inputs.cells.conversion import MISSING
 from fmct_jax.inputs.cells.dates import DATE
 from fmct_jax.inputs.cells.numbers import SPELLINGS
 from fmct_jax.inputs.cells.table import Cells, Table
 from fmct_jax.inputs.cells.text import as_text, is_text
-from fmct_jax.inputs.files import qiime
+from fmct_jax.inputs.files import qiime, summaries
 
 SAMPLE_ROWS = 200
 _VALUE = re.compile("|".join([*SPELLINGS.values(), DATE]))
 # Of these first columns, only the second belongs to the table.
 _MOTHUR = ["label", "Group", "numOtus"]
-_SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|mean|average):?")
+_MOST_HEADS = 3
 
 
 class Record(NamedTuple):
@@ -37,6 +39,7 @@ class Layout(NamedTuple):
     skipped: int
     """The lines before the first row."""
     directives: qiime.Directives = qiime.Directives()
+    remarks: Sequence[str] = ()
 
 
 def is_value(cell: str) -> bool:
@@ -49,22 +52,53 @@ def find_layout(records: Sequence[Record]) -> Layout:
     sample = [record for record in records if any(record.cells)]
     if not sample:
         raise ValueError("it is empty")
+    margin = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in sample)
+    sample = [Record(line, cells[margin:]) for line, cells in sample]
     _check_one_cutoff(sample)
     width = Counter(len(cells) for _, cells in reversed(sample)).most_common(1)[0][0]
-    start = _first_row(sample, width)
-    first, body = sample[start].cells, [cells for _, cells in sample[start + 1 :]]
+    sample = sample[_first_row(sample, width) :]
+    first, *body = (cells for _, cells in sample)
     if not _is_header(first, body):
-        return Layout(list(range(width)), sample[start].line - 1)
+        return Layout(list(range(margin + width)), sample[0].line - 1)
     if len(first) < width and not any(cells[-1] for cells in body):
         first = first + [""] * (width - len(first))
     # R leaves out the name of the row names' column.
-    names = [*[""] * (width - len(first)), *first[:width]]
-    remarks = list(itertools.takewhile(lambda cells: cells[0].startswith("#"), body))
-    directives = qiime.directives(names[0], remarks)
-    last = start + len(remarks) if directives.has_comments else start
-    return Layout(
-        [unicodedata.normalize("NFC", name) for name in names], sample[last].line, directives
-    )
+    heads = [[*[""] * (width - len(first)), *first[:width]], *_further_heads(body, width)]
+    names, body = [""] * margin + _names(heads), body[len(heads) - 1 :]
+    directives = qiime.Directives() if margin else qiime.directives(names[0], body)
+    comments = itertools.takewhile(lambda cells: cells[0].startswith("#"), body)
+    last = sample[len(heads) - 1 + len(list(comments)) * directives.has_comments].line
+    remarks = [f"has a header of {len(heads)} rows, up to line {last}"] * (len(heads) > 1)
+    return Layout([unicodedata.normalize("NFC", name) for name in names], last, directives, remarks)
+
+
+def _further_heads(body: list[list[str]], width: int) -> Iterator[list[str]]:
+    """The rows that have words where those below have numbers: names under a band, or units."""
+    for place, cells in enumerate(body[:_MOST_HEADS]):
+        below = [row for row in body[place + 1 : place + 21] if len(row) == width]
+        if len(cells) != width or len(below) < 3 or cells[0].startswith("#"):
+            return
+        columns = [(cell, [row[k] for row in below]) for k, cell in enumerate(cells[:50])]
+        numeric = [2 * sum(map(is_value, column)) > len(column) for _, column in columns]
+        named = [_is_name(cell, column) and cell not in column for cell, column in columns]
+        if not all(name or not cell for name, cell in zip(named, cells, strict=False)):
+            return
+        if 2 * sum(itertools.compress(named, numeric)) < max(sum(numeric), 3):
+            return
+        yield cells
+
+
+def _names(heads: list[list[str]]) -> list[str]:
+    """From the row that tells most columns apart. Names that repeat in it take the others' too."""
+    main = max(heads, key=lambda cells: len(set(cells) - {""}))
+    names = [own or next(filter(None, cells), "") for own, *cells in zip(main, *heads, strict=True)]
+    # A merged band has its name in its first cell.
+    filled = [itertools.accumulate(cells, lambda left, cell: cell or left) for cells in heads]
+    uses = Counter(names if len(heads) > 1 else ())
+    return [
+        " ".join(filter(None, cells)) if name and uses[name] > 1 else name
+        for name, *cells in zip(names, *filled, strict=True)
+    ]
 
 
 def _check_one_cutoff(sample: list[Record]) -> None:
@@ -80,10 +114,10 @@ def _first_row(sample: list[Record], width: int) -> int:
     """Skip titles and comments: rows that are narrower than the table, or mostly empty."""
     filled = sorted(sum(map(bool, cells)) for _, cells in sample)[len(sample) // 2]
     for index, (_, cells) in enumerate(sample[:-1]):
-        count, following = sum(map(bool, cells)), sample[index + 1].cells
+        used, following = sum(map(bool, cells)), sample[index + 1].cells
         before_data = any(map(is_value, following)) and len(following) == width
         # A comment can be the header, as NumPy and QIIME write it.
-        names = count == width > 1 and not cells[0].startswith("# ")
+        names = used == width > 1 and not cells[0].startswith("# ")
         if cells[0].startswith("#") and not before_data and not names:
             continue
         if any(map(is_value, cells)) and len(cells) == width:
@@ -91,8 +125,8 @@ def _first_row(sample: list[Record], width: int) -> int:
         if filled == 1:
             if before_data or not any(is_value(cells[0]) for _, cells in sample):
                 return index
-        elif (count >= filled - 1 and len(cells) >= width - 1 and before_data and count > 1) or (
-            len(cells) >= width and (count > max(filled / 2, 1) or not cells[0])
+        elif (used >= filled - 1 and len(cells) >= width - 1 and before_data and used > 1) or (
+            len(cells) >= width and (used > max(filled / 2, 1) or not cells[0])
         ):
             return index
     return len(sample) - 1
@@ -106,34 +140,26 @@ def _is_header(first: list[str], body: list[list[str]]) -> bool:
             return first not in body
     if first[0] == "" and all(cells[0] for cells in body):
         return True
+    columns = ([cells[k] for cells in body if k < len(cells)] for k in range(len(first)))
+    return any(map(_is_name, first, columns))
 
-    def shape(cell: str) -> str:
-        return re.sub(r"\d+", "0", cell)
 
-    def is_name(k: int) -> bool:
-        """A word that comes again is a category, and one like those below it is an ID."""
-        if first[k].lower() in MISSING or is_value(first[k]):
-            return False
-        below = [cells[k] for cells in body if k < len(cells)]
-        alike = re.search(r"\d", first[k]) and shape(first[k]) in map(shape, below[:20])
-        return below.count(first[k]) < 2 and not alike
-
-    return any(map(is_name, range(len(first))))
+def _is_name(cell: str, below: list[str]) -> bool:
+    """A word that comes again is a category, and one like those below it is an ID."""
+    if cell.lower() in MISSING or is_value(cell):
+        return False
+    shape, *shapes = (re.sub(r"\d+", "0", each) for each in [cell, *below[:20]])
+    return below.count(cell) < 2 and not ("0" in shape and shape in shapes)
 
 
 def laid_out(
     layout: Layout, columns: Sequence[Cells], lines: np.ndarray, faults: dict[int, str]
 ) -> Table:
-    """Without empty margins and a last row of totals. An unnamed first column is the index."""
-    remarks = []
-    if len(lines) and layout.directives.has_comments:
-        if (comments := qiime.comment_rows(columns[0])).any():
-            remarks.append(f"has rows commented out with #, first on line {lines[comments][0]}")
-            columns, lines = [_kept(cells, ~comments) for cells in columns], lines[~comments]
-        insdc = layout.directives.insdc
-        columns = [qiime.with_insdc_gaps(c) if k in insdc else c for k, c in enumerate(columns)]
+    """Without margins, and rows that are no data. An unnamed first column is the index."""
     if not len(lines):
         raise ValueError("it has a header but no rows")
+    remarks, insdc = list(layout.remarks), layout.directives.insdc
+    columns = [qiime.with_insdc_gaps(c) if k in insdc else c for k, c in enumerate(columns)]
     kept = [
         k
         for k, name in enumerate(layout.names)
@@ -144,15 +170,11 @@ def laid_out(
         remarks.append("is a table of mothur's, whose label and numOtus are no counts")
     if not kept:
         raise ValueError("it is empty")
-    names, columns = [layout.names[k] for k in kept], [columns[k] for k in kept]
-    last = as_text(columns[0][-1:])[0].as_py() or ""
-    if _SUMMARY.fullmatch(last) and as_text(columns[0]).to_pylist().count(last) == 1:
-        remarks.append(f"ends with a summary, {last!r} on line {lines[-1]}, which was left out")
-        columns, lines = [cells[:-1] for cells in columns], lines[:-1]
+    names = [layout.names[k] for k in kept]
     labeled = len(names) > 1 and names[0] in UNNAMED
-    return Table(
+    table = Table(
         [None, *names[1:]] if labeled else names,
-        columns,
+        [columns[k] for k in kept],
         index=int(labeled),
         lines=lines,
         faults={place: faults[k] for place, k in enumerate(kept) if k in faults},
@@ -161,10 +183,24 @@ def laid_out(
         ),
         remarks=remarks,
     )
+    if layout.directives.has_comments:
+        table = _without(table, qiime.comment_rows(table.columns[0]), "commented row")
+    table = _without(table, summaries.footnotes(table), "footnote")
+    return _without(table, summaries.summary_rows(table), "summary row")
 
 
-def _kept(cells: Cells, rows: Bool[np.ndarray, " n"]) -> Cells:
-    return cells.filter(rows) if is_text(cells) else cells[rows]
+def _without(table: Table, rows: Bool[np.ndarray, " n"], noun: str) -> Table:
+    if not rows.any():
+        return table
+    if rows.all():
+        raise ValueError("it has a header but no rows")
+    lines = np.asarray(table.lines)[rows].tolist()
+    remark = f"has {count(len(lines), noun)}, left out: line {listing(lines, 5)}"
+    return replace(
+        table.of_rows(np.flatnonzero(~rows)),
+        remarks=[*table.remarks, remark],
+        dropped={**table.dropped, noun: len(lines)},
+    )
 
 
 def _is_empty(cells: Cells) -> bool:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from fmct_jax._runtime.batching import batch_size_for
 from fmct_jax.inputs.account import Account, count, listing
-from fmct_jax.inputs.cells.containers import from_frame, table_of_rows
+from fmct_jax.inputs.cells.containers import from_frame, matrix_of, table_of_rows
 from fmct_jax.inputs.cells.table import Table
 from fmct_jax.inputs.many.distribution_functions import CUTS, distribution_functions
 from fmct_jax.inputs.many.sources import Alone, Read, Source
@@ -34,8 +34,8 @@ _MOST_CONDITIONS = 6
 
 def of_anndata(x: Table | None, data: Any, request: Request, account: Account) -> Source:
     """Without predictors `x`, they are its `obs`."""
-    if data.X is None or 0 in data.shape:
-        raise ValueError("the AnnData has no matrix X")
+    if 0 in data.shape:
+        raise ValueError("the AnnData is empty")
     if not data.var_names.is_unique:
         twice = data.var_names[data.var_names.duplicated()][0]
         raise ValueError(f"the variable {twice!r} is there more than once; make var_names unique")
@@ -54,7 +54,7 @@ def of_anndata(x: Table | None, data: Any, request: Request, account: Account) -
 
 def _by_column(data: Any) -> sparse.csc_array:
     """A matrix on disk, or a dense one, is read a block of rows at a time."""
-    matrix = data.X.to_memory() if hasattr(data.X, "to_memory") else data.X
+    matrix = matrix_of(data)
     if not sparse.issparse(matrix):
         step = batch_size_for(data.n_vars)
         blocks = (np.asarray(matrix[start : start + step]) for start in range(0, data.n_obs, step))

@@ -26,9 +26,12 @@ class Encoded(NamedTuple):
 
 
 def _loose(level: str) -> str:
-    """Without case, accents, spaces and closing punctuation. A sign, as in CD4-, stays."""
-    letters = unicodedata.normalize("NFKD", level.casefold())
-    return re.sub(r"[\s_\u0300-\u036f]|(?<=\w)-(?=[a-z])|[.,;:!]+$", "", letters)
+    """Without case, spaces and closing punctuation. An accent or a sign can make another word."""
+    return re.sub(r"[\s_]|(?<=\w)-(?=[a-z])|[.,;:!]+$", "", level.lower())
+
+
+def _unaccented(level: str) -> str:
+    return re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", level.casefold()))
 
 
 def merge_spellings(column: pd.Series, account: Account) -> pd.Series:
@@ -62,7 +65,7 @@ def merge_spellings(column: pd.Series, account: Account) -> pd.Series:
 
 def _may_be_one(stray: str, usual: str, counts: pd.Series) -> bool:
     """Whether a rare level looks like a slip for a common one. Other digits are another level."""
-    a, b = _loose(stray), _loose(usual)
+    a, b = (_loose(_unaccented(level)) for level in (stray, usual))
     if a == b or 5 * counts[stray] > counts[usual]:
         return a == b
     if re.sub(r"[^\d+-]", "", a) != re.sub(r"[^\d+-]", "", b) or not a or not b:

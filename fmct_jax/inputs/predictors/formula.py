@@ -25,6 +25,7 @@ FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 AS_FACTOR = ("C", "factor", "as.factor")
 _QUOTED = r"`[^`]*`"
 _CALL = re.compile(rf"{_QUOTED}|((?:(?<![\w.])[\w.]+\(\s*)+)({_QUOTED}|[\w.]+)((?:\s*\))+)")
+_NAME = re.compile(rf"{_QUOTED}|%in%|[\w.]+")
 _DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
 _MAX_LENGTH, _MAX_TERMS = 10_000, 100_000
 
@@ -62,8 +63,8 @@ class Variable(NamedTuple):
 class Formula(NamedTuple):
     terms: list[tuple[Variable, ...]]
     """Single variables first, then pairs, and so on."""
-    nests: bool
-    """Whether it has `/` or `%in%`, and so means to leave an interaction's margins out."""
+    omitted: frozenset[frozenset[Hashable]]
+    """The margins that `/` and `%in%` leave out on purpose, such as the b of `a / b`."""
 
     @property
     def variables(self) -> list[Variable]:
@@ -81,17 +82,35 @@ def parse_formula(text: Any, x: Table, others: Sequence[int]) -> Formula:
     bare = re.sub(_QUOTED, "v", quoted)
     _check_notation(bare, len(others))
 
-    def variable(word: str) -> Variable:
+    # Each variable gets one symbol, however it is spelled, so that `. - A` takes out the column a.
+    known = [Variable(name_of(x, j), name_of(x, j)) for j in others]
+    dotted = [f"v{k}" for k in range(len(known))]
+
+    def symbol(found: re.Match[str]) -> str:
+        if found[0] in (".", "%in%") or re.fullmatch(r"\d*\.?\d*", found[0]):
+            return found[0]
+        word = found[0].strip("`")
         column, functions = calls.get(word, (word, ()))
         name = name_of(x, *x.resolve([column], "the formula"))
-        return Variable(word if functions else name, name, functions)
+        variable = Variable(word if functions else name, name, functions)
+        same = (k for k, other in enumerate(known) if other[1:] == variable[1:])
+        if (place := next(same, len(known))) == len(known):
+            known.append(variable)
+        return f" v{place} "
 
-    words = _expand(quoted, [str(name_of(x, j)) for j in others])
-    terms = {frozenset(term): term for term in (tuple(map(variable, each)) for each in words)}
-    if not terms:
+    def expand(notation: str) -> list[tuple[Variable, ...]]:
+        return [tuple(known[int(v[1:])] for v in term) for term in _expand(notation, dotted)]
+
+    def names(terms: list[tuple[Variable, ...]]) -> set[frozenset[Hashable]]:
+        return {frozenset(variable.name for variable in term) for term in terms}
+
+    symbols = _NAME.sub(symbol, quoted)
+    # In R, `b %in% a` is the term a:b alone. To formulaic it is `a / b`, which has the margin a.
+    if not (terms := expand(symbols.replace("%in%", ":"))):
         raise ValueError("the formula has no term")
-    distinct = (tuple(dict.fromkeys(term)) for term in terms.values())
-    return Formula(sorted(distinct, key=len), "/" in bare or "%in%" in bare)
+    crossed = expand(re.sub("/|%in%", "*", symbols))
+    omitted = names(crossed) - names(terms) - names(expand(symbols))
+    return Formula(sorted(terms, key=len), frozenset(omitted))
 
 
 def _quote_call(found: re.Match[str], calls: dict[str, tuple[str, tuple[str, ...]]]) -> str:
@@ -117,6 +136,8 @@ def _check_notation(bare: str, dotted: int) -> None:
             f"a formula cannot run {code[0]!r}. It takes columns, and these functions of one "
             f"column: {', '.join(['C', *FUNCTIONS])}. Put an odd name between `backticks`"
         )
+    if re.search(r"%in%\s*[(.]", bare):
+        raise ValueError("after %in%, name the groups by one term, such as site:plot")
     if re.search(r"-\s*1(?![\w.])|(?<![\w.^])0(?![\w.])", bare):
         raise ValueError("a formula always has an intercept, so leave out '0' and '- 1'")
     # Expanding k crossed names makes 2ᵏ terms, so their number is bounded before that.

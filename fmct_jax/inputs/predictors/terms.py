@@ -86,7 +86,7 @@ class ModelTerms(NamedTuple):
 
     @classmethod
     def of(cls, formula: Formula) -> "ModelTerms":
-        """`a:b` without `a` gets that margin added, unless the formula nests.
+        """`a:b` without `a` gets that margin added, unless the formula nests a in b.
 
         Without its margins, an interaction would be found wherever one of its factors has an
         effect.
@@ -96,16 +96,17 @@ class ModelTerms(NamedTuple):
             c for term in named.values() for k in range(1, len(term)) for c in combinations(term, k)
         )
         lacking = {frozenset(part): part for part in parts if frozenset(part) not in named}
-        present = named if formula.nests else named | lacking
+        added = {key: part for key, part in lacking.items() if key not in formula.omitted}
+        present = named | added
         terms: dict[Hashable, Term] = {
             name_for(term): Term(term, frozenset(f for f in term if key - {f} not in present))
             for key, term in sorted(present.items(), key=lambda item: len(item[0]))
             if len(term) > 1
         }
-        if formula.nests:
-            return cls(terms, [], [part[0] for part in lacking.values() if len(part) == 1])
         return cls(
-            terms, [part[0] if len(part) == 1 else name_for(part) for part in lacking.values()], []
+            terms,
+            [part[0] if len(part) == 1 else name_for(part) for part in added.values()],
+            [part[0] for key, part in lacking.items() if len(part) == 1 and key not in added],
         )
 
 

@@ -51,6 +51,7 @@ def _padded(
     if len(widths) > 1:
         raise ValueError(f"all clouds need the same number of dimensions; got {sorted(widths)}")
     if lost:
+        account.dropped["point"] += lost
         account.remark(f"{count(lost, 'point')} with a missing coordinate left the response.")
     shape = len(clouds), max(map(len, clouds)), widths.pop()
     cells = shape[0] * shape[1] * max(shape[2], len(directions(shape[2])))

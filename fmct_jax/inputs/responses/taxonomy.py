@@ -32,7 +32,9 @@ def read_taxonomy(given: Any) -> Taxonomy:
             "--taxonomy needs the taxa in its first column, and then their lineages, such as "
             "k__Bacteria; p__Firmicutes, or a column for each rank"
         )
-    return taxonomy
+    # Greengenes's files have no header, so what was taken for one is a taxon too.
+    first = {k: [name] for k, name in enumerate(table.names[1:])} if table.source else {}
+    return {**lineages.in_columns(table.names[:1], first), **taxonomy}  # type: ignore[arg-type]
 
 
 def described(table: Table, taxa: int, columns: Any = None) -> Taxonomy:

@@ -1,17 +1,21 @@
-"""Columns of counts that only add up others: a grand total, or the higher ranks of a taxonomy."""
+"""Columns of counts that only summarize others: totals, indices, or a taxonomy's higher ranks."""
 
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+from jaxtyping import Float
+from scipy import special
 
-from fmct_jax.inputs.account import Account, count
+from fmct_jax._math.numerics import spread_indices
+from fmct_jax.inputs.account import Account, count, listing
 from fmct_jax.inputs.responses.alignment import ResponseArray
 
 # Of a row's largest value. Files round their percentages.
 _ROUNDING = 1e-4
 _MANY_PARENTS = 10
+_MOST_INDICES, _SAMPLED_ROWS = 6, 40
 # HUMAnN splits each function by the species that carry it.
 _STRATUM = re.compile(r"[^|]+\|(g__[^|]*|s__[^|]*|unclassified)")
 
@@ -23,6 +27,7 @@ def without_totals(response: ResponseArray, account: Account) -> ResponseArray:
         return response
     if names is not None and (children := _children(names)):
         response = _finest(response, children, account)
+    response = _without_indices(response, account)
     present = response.present
     values = response.values if present.all() else response.values[present]
     # A grand total is the largest value of every row, and half of the row's sum.
@@ -33,6 +38,39 @@ def without_totals(response: ResponseArray, account: Account) -> ResponseArray:
     name = k if response.names is None else response.names[k]
     account.remark(f"The response's column {name!r} is the sum of the others, and was left out.")
     return response.only(np.arange(values.shape[1]) != k)
+
+
+def _without_indices(response: ResponseArray, account: Account) -> ResponseArray:
+    """Several summaries, such as a total and a richness, stand together beside their parts."""
+    rows = np.flatnonzero(response.present)
+    values = response.values[rows[spread_indices(len(rows), _SAMPLED_ROWS)]]
+    places, found = np.arange(values.shape[1]), []
+    for size in range(1, min(_MOST_INDICES, len(places) - 3) + 1):
+        for edge in (places[-size:], places[:size]):
+            statistics = _statistics(np.delete(values, edge, axis=1))
+            matching = [k for k in edge if any(_agree(values[:, k], each) for each in statistics)]
+            found = max(found, matching, key=len)
+    if found:
+        names = listing([k if response.names is None else response.names[k] for k in found])
+        account.remark(f"Left out of the response, as a total or an index of the others: {names}.")
+    return response.only(~np.isin(places, found))
+
+
+def _statistics(counts: Float[np.ndarray, "n d"]) -> list[Float[np.ndarray, " n"]]:
+    """The total and the richness, and Shannon's, Pielou's and Simpson's indices."""
+    total, richness = counts.sum(1), np.count_nonzero(counts, axis=1)
+    with np.errstate(all="ignore"):
+        shares = counts / total[:, None]
+        shannon, simpson = special.entr(shares).sum(1), np.sum(shares**2, axis=1)
+        evenness = shannon / np.log(richness)
+        return [total, richness, shannon, shannon / np.log(2), evenness, 1 - simpson, 1 / simpson]
+
+
+def _agree(column: Float[np.ndarray, " n"], statistic: Float[np.ndarray, " n"]) -> bool:
+    """As far as rounding to two decimals allows, in a column that varies by more."""
+    slack = 0.0051 + _ROUNDING * np.abs(column)
+    varies = len(np.unique(column)) > 2 and np.ptp(column) > 10 * slack.max() and len(column) > 9
+    return bool(varies and (np.abs(column - statistic) <= slack).all())
 
 
 def _children(names: Sequence[Hashable]) -> dict[int, list[int]]:

@@ -17,6 +17,7 @@ from fmct_jax.inputs.cells.text import distinct
 from fmct_jax.inputs.files.layout import is_value
 from fmct_jax.inputs.responses.alignment import numeric_columns
 from fmct_jax.inputs.responses.forms import Form
+from fmct_jax.inputs.responses.measures import refuse_mixed_units
 from fmct_jax.inputs.rows.keys import Key, joint, row_labels
 from fmct_jax.inputs.rows.labels import Labels
 from fmct_jax.spaces.kinds import Abundances, Vectors
@@ -48,13 +49,17 @@ def by_entry(
         return None
     samples, others = pairing.right, [side for side in free if side.place != amounts[0]]
     naming = [side for side in others if _names_entries(side, samples, binned)]
-    if not naming or _mostly_words(Labels(y, amounts[0])) or (samples < 0).any():
+    if _mostly_words(Labels(y, amounts[0])) or (samples < 0).any():
+        return None
+    if not naming:
+        _refuse_repeated_entry(others, samples)
         return None
 
     # Of several, such as a taxon's name and its number, the words are the better label.
     kinds = min(naming, key=lambda side: (len(side.distinct[0]), side.kind != "words"))
     _, firsts, rows = np.unique(samples, return_index=True, return_inverse=True)
     names, columns = _entries(kinds, form, missing, account)
+    refuse_mixed_units(y, others, columns)
     # A count that is not listed is 0. A measurement that is not listed is unknown.
     absent = np.nan if isinstance(form.space, Vectors) or form.form == "density" else 0
     wide = _filled((len(firsts), len(names)), absent)
@@ -115,6 +120,18 @@ def _names_entries(side: Labels, samples: Int[np.ndarray, " m"], binned: bool) -
     if (side.kind == "numbers" and not binned) or side.text.null_count or side.unique:
         return False
     return pd.Index(samples * len(side.distinct[0]) + side.distinct[1]).is_unique
+
+
+def _refuse_repeated_entry(sides: list[Labels], samples: Int[np.ndarray, " m"]) -> None:
+    """Where a column would name the entries but for a few rows. Those may be parts, or copies."""
+    for side in (side for side in sides if side.kind == "words" and not side.text.null_count):
+        twice = pd.Index(samples * len(side.distinct[0]) + side.distinct[1]).duplicated()
+        if 0 < twice.mean() < 0.2 and 2 * len(side.distinct[0]) < len(twice):
+            row = int(twice.argmax())
+            raise ValueError(
+                f"{side.table.where(side.place, row)} lists {side.text[row].as_py()!r} a second "
+                "time for its sample. Add the two up, or remove one if it is a copy"
+            )
 
 
 def _entries(

@@ -50,6 +50,7 @@ def _complete(
 ) -> Bool[np.ndarray, " all"]:
     """The rows that have every predictor. Nothing is imputed."""
     gaps = table.isna()
+    _refuse_labels_of_blocks(gaps[labeled])
     complete, counts = ~gaps.any(axis=1).to_numpy(), gaps.iloc[rows].sum()
     counts = counts[counts > 0].sort_values(ascending=False, kind="stable")
     culprits = listing([f"{name} ({number})" for name, number in counts.items()])
@@ -63,3 +64,14 @@ def _complete(
         lost = np.count_nonzero(~complete[rows])
         account.remark(f"{lost} rows were left out for missing or infinite cells in {culprits}.")
     return complete
+
+
+def _refuse_labels_of_blocks(gaps: pd.DataFrame) -> None:
+    """Values that are missing at random would sometimes have a value right below."""
+    for name in gaps.columns[(gaps.mean() >= 0.5) & ~gaps.iloc[:1].any()]:
+        filled = ~gaps[name].to_numpy()
+        if filled.sum() > 1 and 10 * np.sum(filled[1:] & filled[:-1]) <= filled.sum():
+            raise ValueError(
+                f"column {name!r} seems to be written only in the first row of each block. Fill it "
+                "down; or if the other values are unknown, remove those rows or --drop the column"
+            )

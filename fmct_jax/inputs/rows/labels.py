@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from fmct_jax.inputs.cells import dates
 from fmct_jax.inputs.cells.numbers import plain_numbers
-from fmct_jax.inputs.cells.table import Cells, Table
+from fmct_jax.inputs.cells.table import Cells, Table, fold_name
 from fmct_jax.inputs.cells.text import Text, as_text, distinct, is_text, mask, matches, substitute
 
 _IDENTIFIER = r"(?i:(.*[_. -])?(id|key|index|idx|uid|uuid|row|instant|serial))|.*[a-z](Id|ID)"
@@ -213,6 +213,18 @@ def _without_style(text: Text) -> Text:
     return substitute(substitute(pc.utf8_lower(text), r"[-_ ./:]", "."), r"^x(\d)", r"\1")
 
 
+def _without_inner_zeros(text: Text) -> Text:
+    """sub-01 as sub-1. Those of 1.05 stay."""
+    return _without_style(substitute(text, r"([^\d.,])0+(\d)", r"\1\2"))
+
+
+def _without_prefix(text: Text) -> Text:
+    """sub-01 as 1, if all begin so."""
+    prefix = re.sub(r"\d.*", "", (text.drop_null()[:1].to_pylist() or [""])[0])
+    shared = pc.all(pc.starts_with(text, prefix)).as_py()
+    return _without_padding(pc.utf8_slice_codeunits(text, len(prefix)) if shared else text)
+
+
 def _without_ending(text: Text) -> Text:
     """S01_filt.fastq.gz as S01, if all end so: pipelines name samples by their files."""
     first, ending = (text.drop_null()[:1].to_pylist() or [""])[0], ""
@@ -228,6 +240,8 @@ _RESPELLINGS: dict[str, Callable[[Text], Text]] = {
     "leading and trailing zeros": _without_padding,
     "case and punctuation": _without_style,
     "an ending that all share": _without_ending,
+    "zeros before a number": _without_inner_zeros,
+    "a prefix that all share": _without_prefix,
 }
 
 
@@ -243,10 +257,12 @@ def pair(left: Labels, right: Labels) -> Pairing:
         by_time = _pairing(*(pa.array(side, from_pandas=True) for side in times))
         if by_time.sizes == sizes:
             _check_zones(left, right)
-            return by_time
+            return by_time if by_time.common == min(sizes) else _by_period(times) or by_time
     for name, plain in _RESPELLINGS.items():
         if best.common == min(sizes):
             break
+        if plain is _without_prefix and not _number_one_thing(left, right):
+            continue
         texts = [plain(side.text) for side in (left, right)]
         # If both sides write 2.10, then 1.1 on one is not the 1.10 of the other.
         meant = mask(pc.not_equal(texts[0], left.text)) & np.isin(best.left, best.right)
@@ -255,6 +271,25 @@ def pair(left: Labels, right: Labels) -> Pairing:
         if credible and respelled.common > best.common:
             best = respelled
     return best
+
+
+def _by_period(times: list[Any]) -> Pairing | None:
+    """One table may date a month by its first day, and the other by its last."""
+    unit, other = map(dates.calendar_period, times)
+    if unit is None or unit != other:
+        return None
+    left, right = (pa.array(t.to_period(unit).start_time, from_pandas=True) for t in times)
+    return _pairing(left, right, "which day dates a month, quarter or year")
+
+
+def _number_one_thing(left: Labels, right: Labels) -> bool:
+    """Whether one has bare numbers, named as a key. plot1 is not mouse1, nor a count of 1."""
+    return any(
+        bare.kind == "whole"
+        and is_named(bare.name)
+        and (UNIT_NAME.fullmatch(str(bare.name)) or fold_name(bare.name) == fold_name(other.name))
+        for bare, other in [(left, right), (right, left)]
+    )
 
 
 def _check_zones(left: Labels, right: Labels) -> None:

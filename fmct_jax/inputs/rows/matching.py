@@ -12,6 +12,7 @@ from fmct_jax.inputs.predictors import roles
 from fmct_jax.inputs.request import Request
 from fmct_jax.inputs.responses.alignment import ResponseArray, holds_objects
 from fmct_jax.inputs.responses.forms import Form, read_response
+from fmct_jax.inputs.responses.measures import refuse_mixed_units
 from fmct_jax.inputs.rows import folding, orientation
 from fmct_jax.inputs.rows.keys import Key, Part, find_key
 from fmct_jax.inputs.rows.labels import Labels
@@ -72,6 +73,8 @@ def place(
         y, values, own = wide, [], set(wide.data)
         key = [Part.of(part.left, Labels(y, k)) for k, part in enumerate(key)]
 
+    unread = {*dropped, *roles.unnamed(x, request)} if x is y else ()
+    refuse_mixed_units(y, (Labels(y, k) for k in y.data if k not in unread))
     spent = {part.right.place for part in key}
     free = values or [k for k in y.data if k not in spent]
     long = _may_be_long(x, y, key, free, form, request)

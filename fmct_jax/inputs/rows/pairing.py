@@ -8,8 +8,9 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Int
 
 from fmct_jax.inputs.account import Account, count, listing
+from fmct_jax.inputs.cells.dates import DATE
 from fmct_jax.inputs.cells.table import Table
-from fmct_jax.inputs.cells.text import as_text, distinct, joined, mask
+from fmct_jax.inputs.cells.text import as_text, distinct, joined, mask, matches
 from fmct_jax.inputs.rows.keys import Key, joint, own_key, row_labels
 from fmct_jax.inputs.rows.labels import Labels
 
@@ -163,6 +164,8 @@ def _refuse_repeats(labels: list[Labels], codes: np.ndarray, side: str) -> None:
 
 def _check_overlap(key: Key, rows: int, common: int, unmatched: tuple[str, ...], what: str) -> None:
     """Either side may have more rows, but keys that mostly differ or are shifted are a mistake."""
+    if unmatched and common < rows:
+        _refuse_names_turned_into_dates(key)
     left, right, _ = key[0]
     others = common + len(unmatched)
     shifted = len(key) == 1 and (
@@ -178,6 +181,21 @@ def _check_overlap(key: Key, rows: int, common: int, unmatched: tuple[str, ...],
         f"{label_text([part.left for part in key], rows)[0]}. Give both the same keys, or name "
         "other columns with --key"
     )
+
+
+def _refuse_names_turned_into_dates(key: Key) -> None:
+    """A spreadsheet does that to 9-1 or MAR1, and the name cannot be told from the date."""
+    dated = rf"{DATE}|\d\d?-[A-Z][a-z]{{2}}|[A-Z][a-z]{{2}}-\d\d?"
+    for part in key:
+        for damaged, whole in (part[:2], part[1::-1]):
+            found = matches(damaged.text, dated)
+            if found.any() and not found.all() and not matches(whole.text, dated).any():
+                row = int(found.argmax())
+                raise ValueError(
+                    f"{damaged.table.where(damaged.place, row)} holds the date "
+                    f"{damaged.text[row].as_py()}, and the other table's keys are names. A "
+                    "spreadsheet turns names such as 9-1 into dates: retype them in cells of text"
+                )
 
 
 def _is_regular(*sides: Labels) -> bool:
