@@ -13,6 +13,8 @@ METHODS = {
 SPACES = {
     "euclidean": "spaces.flat:Euclidean",
     "wasserstein": "spaces.flat:Wasserstein",
+    "curve": "spaces.curves:Curve",
+    "cosine": "spaces.sphere:Cosine",
     "log_cholesky": "spaces.spd:LogCholesky",
     "log_euclidean": "spaces.spd:LogEuclidean",
     "sphere": "spaces.sphere:Sphere",

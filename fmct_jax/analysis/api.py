@@ -88,8 +88,9 @@ def analyze(
         groups: Predictors to test together. The others are still tested, each alone.
         clusters: A column's name, several that together name a cluster, or a label for each row.
         form: `"samples"`, `"histogram"` or `"density"` for distributions; `"lonlat"`, `"degrees"`
-            or `"radians"` for directions; `"triangle"` or `"lower_triangle"` for matrices.
-        bins: The histograms' edges, or the densities' grid.
+            or `"radians"` for directions; `"triangle"`, `"lower_triangle"` or `"series"` for
+            matrices.
+        bins: The histograms' edges, or the grid of densities or curves.
         shrinkage: Replace each matrix S by (1 − s) S + s (tr S / m) I, to make it invertible.
         categorical: Columns whose numbers are codes.
         numeric: Columns to test although they look like identifiers.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fmct_jax.analysis.effects.curves import with_own_curves
 from fmct_jax.analysis.effects.explained import explained
 from fmct_jax.analysis.effects.linear import LinearModel, fit_linear
 from fmct_jax.analysis.effects.prediction import observe, predict_effect, predict_interaction
@@ -37,6 +38,8 @@ class Further:
     question: Question
     hypotheses: list[Names]
     result: CoordinateTest
+    curved: frozenset[Hashable] = frozenset()
+    """The predictors whose effect is nonlinear."""
 
     @property
     def study(self) -> Study:
@@ -62,11 +65,11 @@ class Further:
     def observed(self, name: Hashable) -> Observed:
         return observe(self.study, name)
 
-    def effect(self, name: Hashable, curved: bool) -> Effect:
+    def effect(self, name: Hashable) -> Effect:
         self._check(name)
         plan = self.planner.plan((name,))
         if not plan.interaction:
-            return predict_effect(plan.study, plan.view.fit, name, curved)
+            return predict_effect(plan.study, plan.view.fit, name, name in self.curved)
         fit = plan.view.fit
         if fit.strata is not None:
             # Centered in the units, the courses would lose their heights.
@@ -87,7 +90,8 @@ class Further:
         plan = Planner(self.study, self.procedure.by("orthogonal"), self.planner.root).outline(
             (name,)
         )
-        return select_entries(self.procedure.key, plan, self.question.alpha, self.question.rule)
+        alpha, rule = self.question.alpha, self.question.rule
+        return select_entries(self.procedure.key, plan, alpha, rule, name in self.curved)
 
     def entries_to_show(self, name: Hashable) -> EntryTests | None:
         """Quantiles and directions are better seen whole, and some responses have no entries."""
@@ -117,7 +121,9 @@ class Further:
         times their number, finds what only one does. The better of the two is doubled.
         """
         columns = [j for names in self.hypotheses for j in columns_of(self.study, names)]
-        figures = explained(self.fit, columns)._asdict()
+        bent = [j for name in self.curved for j in self.study.columns[name]]
+        fit, further = with_own_curves(self.fit, sorted(bent))
+        figures = explained(fit, sorted({*columns, *further}))._asdict()
         pvalue, status = float(self.result.pvalue[0]), Status(int(self.result.status[0]))
         if len(self.hypotheses) > 1:
             joint = self._joint(set(columns))

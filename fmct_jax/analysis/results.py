@@ -3,8 +3,10 @@
 import hashlib
 import platform
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
+from itertools import compress
 from typing import Any
 
 import jax
@@ -14,6 +16,7 @@ from jaxtyping import Float
 
 from fmct_jax import __version__
 from fmct_jax.analysis.design import MIN_FREEDOM
+from fmct_jax.analysis.effects.curves import with_own_curves
 from fmct_jax.analysis.effects.explained import Explained, explained
 from fmct_jax.analysis.effects.kinds import kind_of
 from fmct_jax.analysis.further import Further
@@ -21,6 +24,7 @@ from fmct_jax.analysis.notes.allowances import allowed_for, only_through_totals,
 from fmct_jax.analysis.notes.design import design_note, independent_units, status_note
 from fmct_jax.analysis.notes.diagnostics import has_gross_outlier, nearest_twins
 from fmct_jax.analysis.notes.disagreement import compare, explain
+from fmct_jax.analysis.planning.plans import DETERMINED
 from fmct_jax.analysis.planning.views import LEVEL, Plan
 from fmct_jax.analysis.running.permanova import TOO_SLOW
 from fmct_jax.analysis.running.testing import Outcome
@@ -55,6 +59,9 @@ def write_report(
     found = figures["selected"] | (figures["pvalue"] <= LEVEL)
     figures = figures.join(_effects(plans, figures, found))
     figures["permanova"] = np.nan if permanova is None else permanova
+    figures.loc[[plan.refusal == DETERMINED for plan in plans], "permanova"] = np.nan
+    nonlinear = compress(plans, figures["kind"] == "nonlinear")
+    further = replace(further, curved=frozenset(name for plan in nonlinear for name in plan.names))
     allowances = allowed_for(plans)
     remarks = [
         *map(remark_on, allowances),
@@ -116,6 +123,8 @@ def _effects(plans: Sequence[Plan], figures: pd.DataFrame, found: pd.Series) -> 
         if is_found:
             kind = "interaction" if plan.interaction else kind_of(fit, columns)
         spread = np.nan if np.isnan(pvalue) else plan.view.spread.pvalue(columns)
+        if kind == "nonlinear":
+            fit, columns = with_own_curves(fit, columns)  # type: ignore[assignment]
         return explained(fit, columns)._asdict() | {"kind": kind, "spread": spread}
 
     return pd.DataFrame(map(describe, plans, figures["tested"], figures["pvalue"], found))

@@ -14,7 +14,7 @@ CHOICES = {
     "multipliers": "normal rademacher mammen",
     "rule": "by paper bh holm",
     "form": "quantiles samples histogram density lonlat degrees radians axial triangle "
-    "lower_triangle",
+    "lower_triangle series",
     "rank": "kingdom phylum class order family genus species",
 }
 
@@ -121,7 +121,7 @@ def _add_study(parser: argparse.ArgumentParser) -> tuple[Any, Any]:
         "--bins",
         type=_numbers,
         metavar="E0,E1,...",
-        help="the histograms' edges, or the densities' grid",
+        help="the histograms' edges, or the grid of densities or curves",
     )
     add("--tree", type=Path, metavar="FILE", help="for UniFrac: a rooted tree, as Newick or .qza")
     add("--taxonomy", type=Path, metavar="FILE", help="the taxa's lineages, as a table or .qza")

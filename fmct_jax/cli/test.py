@@ -12,7 +12,7 @@ from fmct_jax.inputs.cells.table import Dialect, Table, fold_name
 from fmct_jax.inputs.files.formats import holds_both, read_table, sheet_names
 from fmct_jax.inputs.files.limits import Limits
 from fmct_jax.spaces import NAMED
-from fmct_jax.spaces.kinds import Clouds, Distances, Distributions
+from fmct_jax.spaces.kinds import Clouds, Curves, Distances, Distributions
 
 PASSED_ON = (
     *("space", "alpha", "rule"),
@@ -56,7 +56,8 @@ def _read(args: argparse.Namespace) -> tuple[Table, Table | None, Table | None]:
     spare += 0 if args.test is None and args.formula is None else limits.ANY_COLUMNS
     columns = Limits(limits.MAX_ROWS, limits.MAX_COLUMNS, limits.MAX_CELLS, spare)
     # Samples in a long table, and condensed distances, take many rows for each observation.
-    long = isinstance(NAMED[args.space], Distributions | Clouds | Distances)
+    long = isinstance(NAMED[args.space], Distributions | Curves | Clouds | Distances)
+    long = long or args.form == "series"
     sheets = sheets_of(args.sheet, [args.predictors, args.response, args.unlabeled])
     predictors = read_table(args.predictors, dialect, columns, sheets[0], annotations=True)
     if args.response is None and not args.value and holds_both(args.predictors):

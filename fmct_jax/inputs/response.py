@@ -44,7 +44,7 @@ class Reader(NamedTuple):
     def read(self, placement: Placement, account: Account) -> tuple[Matched, Space]:
         """In the predictors' order, with its space. UniFrac's needs the columns' names."""
         matched = placement.read(self.form, self.missing, account)
-        space, newick = self.form.space, self.newick
+        space, newick = matched.response.space or self.form.space, self.newick
         if isinstance(space, UniFrac) and trees.names_tips(matched.response, space):
             newick = space.newick
         if newick is not None:

@@ -10,13 +10,14 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from fmct_jax.report.findings import Effect, EntryTests
-from fmct_jax.report.plots import AS_TEXT, label, new_figure, short
+from fmct_jax.report.plots import AS_TEXT, band, label, new_figure, short
 from fmct_jax.spaces.kinds import Distributions
 
 _ENTRIES = 4
 _PROBABILITIES = (0.1, 0.35, 0.65, 0.9)
 _MARKERS = "os^Dv"
-Panel = tuple[str, Float[np.ndarray, " k"]]
+Panel = tuple[str, Float[np.ndarray, " k"], Float[np.ndarray, " k"] | None]
+"""A title, the predictions, and the margins of their 95% intervals."""
 
 
 def draw(effect: Effect, tests: EntryTests | None) -> Figure:
@@ -30,10 +31,12 @@ def draw(effect: Effect, tests: EntryTests | None) -> Figure:
     colors = colormaps["tab10"](np.arange(len(levels)) % 10)
     for axes in grid_of_axes.T.ravel()[len(panels) :]:
         axes.remove()
-    for axes, (title, values) in zip(grid_of_axes.T.ravel(), panels, strict=False):
+    for axes, (title, values, margins) in zip(grid_of_axes.T.ravel(), panels, strict=False):
         for k, color in enumerate(colors):
             marker = _MARKERS[k % len(_MARKERS)]
             axes.plot(places[lines == k], values[lines == k], color=color, marker=marker, ms=5)
+            if margins is not None:
+                band(axes, *(part[lines == k] for part in (places, values, margins)), color)
         if ticks is not None:
             slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len(ticks) > 3 else {}
             axes.set_xticks(range(len(ticks)), ticks, **slant, **AS_TEXT)
@@ -47,7 +50,9 @@ def draw(effect: Effect, tests: EntryTests | None) -> Figure:
     for text in [*legend.get_texts(), legend.get_title()]:
         text.update(AS_TEXT)
     figure.supxlabel(label(along), size=10, **AS_TEXT)
-    heading = f"Predicted course by {label(along)}, for each {title}; others at their means"
+    heading = (
+        f"Predicted course by {label(along)}, for each {title}; others at their means; 95% bands"
+    )
     figure.suptitle(heading, size=11, **AS_TEXT)
     return figure
 
@@ -67,26 +72,34 @@ def _places(values: pd.Index) -> tuple[np.ndarray, list[str] | None]:
 def _panels(effect: Effect, tests: EntryTests | None) -> Iterator[Panel]:
     """The response as a whole; then selected entries, or those whose courses differ most."""
     objects = effect.objects if effect.prevalence is None else effect.prevalence
+
+    def of_entry(title: str, k: Any) -> Panel:
+        parts = (
+            each if each is None else each.reshape(len(each), -1)[:, k]
+            for each in (objects, effect.margins)
+        )
+        return title, *parts  # type: ignore[return-value]
+
     if objects is not None and objects[0].size == 1:
-        yield "predicted response", objects.ravel()
+        yield of_entry("predicted response", 0)
         return
-    yield "first principal coordinate", effect.path[:, 0]
-    yield "second principal coordinate", effect.path[:, 1]
+    for k, word in enumerate(["first", "second"]):
+        margins = None if effect.path_margins is None else effect.path_margins[:, k]
+        yield f"{word} principal coordinate", effect.path[:, k], margins
     if objects is None or effect.space.without_entries:
         return
-    flat = objects.reshape(len(objects), -1)
     if isinstance(effect.space, Distributions):
         levels = np.asarray(effect.entries)
         for probability in _PROBABILITIES:
             nearest = np.abs(levels - probability).argmin()
-            yield f"{levels[nearest]:.2f} quantile", flat[:, nearest]
+            yield of_entry(f"{levels[nearest]:.2f} quantile", nearest)
         return
     if tests is not None and len(tests.selected):
         for k in tests.selected[:_ENTRIES]:
-            yield label(tests.names[k]), flat[:, tests.places[k]]
+            yield of_entry(label(tests.names[k]), tests.places[k])
         return
     for k in effect.unparallel[:_ENTRIES]:
-        yield _entry(effect, np.unravel_index(k, objects.shape[1:]), objects.shape[1:]), flat[:, k]
+        yield of_entry(_entry(effect, np.unravel_index(k, objects.shape[1:]), objects.shape[1:]), k)
 
 
 def _entry(effect: Effect, place: tuple[Any, ...], shape: tuple[int, ...]) -> str:

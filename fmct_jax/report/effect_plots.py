@@ -13,13 +13,15 @@ from matplotlib.figure import Figure
 from fmct_jax._math.numerics import spread_indices
 from fmct_jax._runtime.escaping import printable
 from fmct_jax.report.findings import Effect, EntryTests
-from fmct_jax.report.plots import AS_TEXT, label, new_figure, short
-from fmct_jax.spaces.kinds import Clouds, Directions, Distributions, Matrices, grid
+from fmct_jax.report.plots import AS_TEXT, band, label, new_figure, short
+from fmct_jax.spaces.curves import HOURS
+from fmct_jax.spaces.kinds import Clouds, Curves, Directions, Distributions, Matrices, grid
 
 _MOVERS = 15
 _MAX_POINTS = 1000
 _MAX_LEVELS = 12
 _NAMED_NODES = 40
+_MAX_CURVES = 7
 _COURSE_INCHES = 2.2
 
 
@@ -31,6 +33,8 @@ def draw(effect: Effect, tests: EntryTests | None) -> Figure:
             figure = _changes(effect, tests, objects)
         case Distributions():
             figure = _quantiles(effect, objects, effect.entries)
+        case Curves():
+            figure = _curves(effect, tests, objects)
         case Clouds():
             figure = _clouds(effect, objects)
         case Directions() if effect.space.is_seen_whole(objects.shape):
@@ -54,8 +58,8 @@ def _with_course(figure: Figure, effect: Effect) -> Figure:
     share = _COURSE_INCHES / (height + _COURSE_INCHES)
     figure.set_layout_engine("constrained", rect=(0, share, 1, 1 - share))
     axes = figure.add_axes((0.12, 0.3 * share, 0.8, 0.62 * share))
-    _against_values(axes, effect, effect.course)
-    axes.set_ylabel("main change")
+    _against_values(axes, effect, effect.course.values, effect.course.margins)
+    axes.set_ylabel(label(effect.course.name), **AS_TEXT)
     return figure
 
 
@@ -100,14 +104,51 @@ def _entry(effect: Effect, index: int, word: str) -> str:
 
 
 def _quantiles(effect: Effect, curves: Float[np.ndarray, "k m"], levels: Any) -> Figure:
-    figure = new_figure(9, 3.9)
+    return _along(effect, curves, levels, "probability", "predicted quantile")
+
+
+def _curves(effect: Effect, tests: EntryTests | None, curves: Float[np.ndarray, "k m"]) -> Figure:
+    """A bar along the axis marks the stretches where the predictor acts."""
+    space, positions = effect.space, np.asarray(effect.entries)
+    figure = _along(effect, curves, positions, label(space.entry_name), label(space.measure))
+    for axes in figure.axes:
+        if space.entry_name == HOURS:
+            axes.set_xticks(range(0, 25, 6), [f"{hour:02}:00" for hour in range(0, 25, 6)])
+        axes.set_xlim(positions[0], max(positions[-1], 24 * (space.entry_name == HOURS)))
+    if tests is not None:
+        right, half = figure.axes[1], np.gradient(positions) / 2
+        for first, last in tests.stretches:
+            span = positions[first] - half[first], positions[last] + half[last]
+            right.axvspan(*span, 0, 0.025, color=rcParams["text.color"], lw=0)
+        words = "bar: where it acts" if tests.stretches else "no stretch is selected"
+        right.set_title(f"{right.get_title()}; {words}", size=9)
+    return figure
+
+
+def _along(
+    effect: Effect, curves: Float[np.ndarray, "k m"], positions: Any, axis: str, measure: str
+) -> Figure:
+    """The predictions, and their changes from the first. The largest have their bands."""
+    if len(curves) > _MAX_CURVES and not _is_factor(effect):
+        kept = np.linspace(0, len(curves) - 1, _MAX_CURVES).round().astype(int)
+        margins = None if effect.change_margins is None else effect.change_margins[kept]
+        effect = effect._replace(values=effect.values[kept], change_margins=margins)
+        curves = curves[kept]
+    figure, changes = new_figure(9, 3.9), curves - curves[0]
     left, right = figure.subplots(1, 2)
-    for curve, color in zip(curves, _colors(effect), strict=True):
-        left.plot(levels, curve, color=color)
-        right.plot(levels, curve - curves[0], color=color)
-    left.set(xlabel="probability", ylabel="predicted quantile")
-    right.set_xlabel("probability")
-    right.set_ylabel(f"change from {_names(effect)[0]}", **AS_TEXT)
+    banded = {
+        len(curves) - 1,
+        *np.argsort(-np.sum(changes**2, axis=1))[: 1 + 2 * _is_factor(effect)],
+    }
+    for k, color in enumerate(_colors(effect)):
+        left.plot(positions, curves[k], color=color)
+        right.plot(positions, changes[k], color=color)
+        if effect.change_margins is not None and k in banded:
+            band(right, positions, changes[k], effect.change_margins[k], color)
+            right.set_title("shaded: 95% band", size=9)
+    for axes, name in [(left, measure), (right, f"change from {_names(effect)[0]}")]:
+        axes.set_xlabel(axis, **AS_TEXT)
+        axes.set_ylabel(name, **AS_TEXT)
     _legend(figure, effect, left.get_lines())
     return figure
 
@@ -115,19 +156,30 @@ def _quantiles(effect: Effect, curves: Float[np.ndarray, "k m"], levels: Any) ->
 def _line(effect: Effect, predicted: Float[np.ndarray, " k"]) -> Figure:
     figure = new_figure(7, 3.9)
     axes = figure.subplots()
-    _against_values(axes, effect, predicted)
+    _against_values(
+        axes, effect, predicted, None if effect.margins is None else effect.margins.ravel()
+    )
     axes.set_ylabel("predicted response")
     return figure
 
 
-def _against_values(axes: Any, effect: Effect, predicted: Float[np.ndarray, " k"]) -> None:
+def _against_values(
+    axes: Any, effect: Effect, predicted: Float[np.ndarray, " k"], margins: np.ndarray | None
+) -> None:
+    if margins is not None:
+        axes.set_title("with 95% intervals", size=9, loc="right")
     if _is_factor(effect) or len(predicted) == 2 or effect.values.dtype.kind not in "iufM":
         axes.scatter(np.arange(len(predicted)), predicted, s=60, color=_colors(effect))
+        axes.errorbar(
+            np.arange(len(predicted)), predicted, margins, fmt="none", ecolor=_colors(effect)
+        )
         slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len(predicted) > 5 else {}
         axes.set_xticks(np.arange(len(predicted)), _names(effect), **slant, **AS_TEXT)
         axes.margins(0.15)
     else:
         axes.plot(effect.values, predicted, marker="o" if len(predicted) <= _MAX_LEVELS else "")
+        if margins is not None:
+            band(axes, effect.values, predicted, margins, "C0")
         axes.tick_params("x", labelrotation=30 * (effect.values.dtype.kind == "M"))
     axes.set_xlabel(label(effect.values.name), **AS_TEXT)
     axes.spines[["top", "right"]].set_visible(False)
@@ -153,6 +205,13 @@ def _movers(
     axes.hlines(rows, shown.min(0), shown.max(0), color="lightgrey", zorder=1)
     # A slight offset keeps equal predictions from hiding one another.
     offsets = np.linspace(-0.15, 0.15, len(shown))
+    if effect.margins is not None and len(shown) <= _MAX_CURVES:
+        margins = effect.margins.reshape(len(shown), -1)[:, moved]
+        for values, margin, offset, color in zip(
+            shown, margins, offsets, _colors(effect), strict=True
+        ):
+            axes.hlines(rows + offset, values - margin, values + margin, color=color, lw=1)
+        axes.set_title("lines: 95% intervals", size=9, loc="right")
     handles = [
         axes.scatter(values, rows + offset, color=color, s=28)
         for values, offset, color in zip(shown, offsets, _colors(effect), strict=True)
@@ -253,6 +312,10 @@ def ordination(effect: Effect) -> Figure:
     axes.scatter(*effect.plane[sample].T, s=16, alpha=0.75, color=colors[nearest], lw=0)
     if not _is_factor(effect):
         axes.plot(*effect.path.T, color=rcParams["text.color"], lw=0.8)
+    if effect.path_margins is not None and len(effect.path) <= _MAX_LEVELS:
+        across, up = effect.path_margins.T
+        axes.errorbar(*effect.path.T, up, across, fmt="none", ecolor=rcParams["text.color"], lw=0.8)
+        axes.set_title("crosses: 95% intervals", size=9, loc="right")
     handles = [
         axes.scatter(*place, s=200, marker="*", color=color, edgecolor="black", zorder=3)
         for place, color in zip(effect.path, colors, strict=True)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from fmct_jax.selection import threshold
 from fmct_jax.spaces import Space
-from fmct_jax.spaces.kinds import Clouds, Distributions
+from fmct_jax.spaces.kinds import Clouds, Curves, Distributions
 
 # Reports of earlier releases lack these columns.
 _LATER_COLUMNS = {"r2": np.nan, "r2_low": np.nan, "r2_high": np.nan, "kind": ""}
@@ -56,8 +56,22 @@ class EntryTests(NamedTuple):
         return order[self.frame["selected"].to_numpy()[order]]
 
     @property
+    def stretches(self) -> list[tuple[int, int]]:
+        """The first and the last of each run of selected entries."""
+        edges = np.flatnonzero(np.diff(self.frame["selected"].to_numpy(int), prepend=0, append=0))
+        return list(zip(edges[::2], edges[1::2] - 1, strict=True))
+
+    @property
     def measure(self) -> str:
         return "log₂ fold change" if self.relative else "change"
+
+
+class Course(NamedTuple):
+    """A curved effect, as one number at each of the predictor's values."""
+
+    name: str
+    values: Float[np.ndarray, " k"]
+    margins: Float[np.ndarray, " k"]
 
 
 class Effect(NamedTuple):
@@ -75,8 +89,12 @@ class Effect(NamedTuple):
     plane: Float[np.ndarray, "n 2"]
     """The rows in an ordination that is adjusted for the other predictors."""
     path: Float[np.ndarray, "k 2"]
-    course: Float[np.ndarray, " k"] | None = None
-    """Where the effect is curved, the predictions along their main direction of change."""
+    path_margins: Float[np.ndarray, "k 2"] | None = None
+    margins: Float[np.ndarray, " k *shape"] | None = None
+    """Half the width of a 95% interval for each of the `objects`' entries, or the `prevalence`."""
+    change_margins: Float[np.ndarray, " k *shape"] | None = None
+    """The same for their change from the first."""
+    course: Course | None = None
     unparallel: Sequence[int] = ()
     """For an interaction, the entries in the order of how much their courses differ."""
     axial: bool = False
@@ -86,7 +104,7 @@ class Effect(NamedTuple):
         if self.objects is None:
             return pd.DataFrame(self.path, self.values, ["PCo1", "PCo2"])
         axes: list[Any] = [range(size) for size in self.objects.shape[1:]] or [["response"]]
-        if isinstance(self.space, Distributions):
+        if isinstance(self.space, Distributions | Curves):
             axes = [pd.Index(self.entries, name=self.space.entry_name)]
         elif self.entries is not None and len(self.entries) == len(axes[-1]):
             nodes = len(axes[0]) == len(axes[-1]) and not isinstance(self.space, Clouds)
@@ -105,7 +123,7 @@ class Questions(Protocol):
 
     def levels_compared(self, name: Hashable) -> int: ...
 
-    def effect(self, name: Hashable, curved: bool) -> Effect: ...
+    def effect(self, name: Hashable) -> Effect: ...
 
     def entries(self, name: Hashable) -> EntryTests: ...
 
@@ -200,6 +218,20 @@ class Findings:
         """
         return self._effect(name).to_frame()
 
+    def effect_margin(self, name: Hashable) -> pd.DataFrame:
+        """Half the width of a 95% interval for each cell of `effect(name)`.
+
+        It allows for units and time. Only averages have one: vectors, curves, quantiles, and
+        matrices in `"frobenius"`.
+
+        >>> bool(report.effect_margin("diet").loc["fat", "liver"] < 1)
+        True
+        """
+        effect = self._effect(name)
+        if effect.objects is not None and not effect.space.averages:
+            raise ValueError(f"a prediction in {effect.space.name or 'this space'!r} has no margin")
+        return effect._replace(objects=effect.margins, path=effect.path_margins).to_frame()  # type: ignore[arg-type]
+
     def entries(self, name: Hashable) -> pd.DataFrame:
         """Which taxa, edges or coordinates a predictor moves, given the others.
 
@@ -212,9 +244,7 @@ class Findings:
         return self._questions(name).entries(name).frame
 
     def _effect(self, name: Hashable) -> Effect:
-        questions = self._questions(name)
-        effect = questions.effect(name, self.to_frame().loc[name, "kind"] == "nonlinear")
-        return effect._replace(axial=self._axial)
+        return self._questions(name).effect(name)._replace(axial=self._axial)
 
     @property
     def _axial(self) -> bool:

@@ -7,12 +7,15 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from fmct_jax.inputs.account import listing
 from fmct_jax.report import paragraph, render
 from fmct_jax.report.findings import Effect, EntryTests, Findings
 from fmct_jax.report.tables import Row, Table, as_html
+from fmct_jax.spaces.curves import HOURS
+from fmct_jax.spaces.kinds import Curves
 
 _MAX_FINDINGS = 8
 _MAX_LEVELS = 12
@@ -21,7 +24,7 @@ _KINDS = {
     "location": "It mostly shifts the response.",
     "spread": "It mostly changes how much the response varies, which neither R² nor a mean shows.",
     "interaction": "Its effect depends on another predictor. R² and the plot show its average.",
-    "nonlinear": "Its effect is curved, so the prediction is a cubic. R² counts the straight part.",
+    "nonlinear": "Its effect is curved. The prediction, R² and the entries count the curve.",
 }
 _INTERACTION = "The effect of each of its factors depends on the others."
 
@@ -117,7 +120,9 @@ def _finding(report: Findings, name: Hashable, row: pd.Series) -> Finding:
         tests = report._further.entries_to_show(name)
     except ValueError as reason:
         finding, tests = finding._replace(remark=f"{reason}."), None
-    if tests is not None:
+    if tests is not None and isinstance(effect.space, Curves):
+        finding = finding._replace(remark=_on_stretches(report, effect, tests))
+    elif tests is not None:
         finding = finding._replace(remark=_on_entries(report, tests), entries=_entries(tests))
     levels = report._further.levels_compared(name)
     return finding._replace(
@@ -135,7 +140,8 @@ def _images(name: Hashable, effect: Effect, tests: EntryTests | None) -> Iterato
     plots = drawing("effect_plots")
     if effect.objects is not None:
         yield Image.of(plots.draw(effect, tests), f"The predicted response by {name}")
-    yield Image.of(plots.ordination(effect), f"An ordination by {name}")
+    if not isinstance(effect.space, Curves):
+        yield Image.of(plots.ordination(effect), f"An ordination by {name}")
 
 
 def _on_entries(report: Findings, tests: EntryTests) -> str:
@@ -158,6 +164,29 @@ def _on_entries(report: Findings, tests: EntryTests) -> str:
     if selected > _MAX_ENTRIES:
         sentences.append(f"These are the first {_MAX_ENTRIES}; entries() or --entries gives all.")
     return " ".join(sentences)
+
+
+def _on_stretches(report: Findings, effect: Effect, tests: EntryTests) -> str:
+    axis, level = effect.space.entry_name, render.error_rate(report.settings)
+    if not tests.stretches:
+        return f"No single point of the curve is selected at {level}."
+
+    def at(k: int) -> str:
+        position = tests.frame.index[k]
+        return (
+            "{:02}:{:02}".format(*divmod(round(60 * position), 60))
+            if axis == HOURS
+            else f"{position:.4g}"
+        )
+
+    spans = [at(a) if a == b else f"{at(a)} to {at(b)}" for a, b in tests.stretches]
+    changes = tests.frame["change"].where(tests.frame["selected"]).to_numpy()
+    peak = int(np.nanargmax(np.abs(changes)))
+    return (
+        f"Where it acts, by {axis}: {listing(spans, 8)}. These are {len(tests.selected):,} of "
+        f"{len(changes):,} points, selected at {level}. The largest change in "
+        f"{effect.space.measure} is {changes[peak]:+.3g}, at {at(peak)}, {tests.step}."
+    )
 
 
 def _entries(tests: EntryTests) -> Table | None:

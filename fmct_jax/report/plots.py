@@ -92,3 +92,7 @@ def null_distribution(report: Findings, name: Hashable, draws: Float[np.ndarray,
     axes.legend()
     axes.spines[["top", "right"]].set_visible(False)
     return figure
+
+
+def band(axes: Any, positions: Any, middle: np.ndarray, margin: np.ndarray, color: Any) -> None:
+    axes.fill_between(positions, middle - margin, middle + margin, color=color, alpha=0.18, lw=0)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from fmct_jax._math.numerics import spread_indices
 from fmct_jax.report.findings import Observed
 from fmct_jax.report.plots import AS_TEXT, label, new_figure, short
-from fmct_jax.spaces.kinds import Abundances, Directions, Distributions, Matrices, Vectors
+from fmct_jax.spaces.kinds import Abundances, Curves, Directions, Distributions, Matrices, Vectors
 from fmct_jax.spaces.spd import Definite
 
 _MAX_POINTS = 1000
@@ -25,7 +25,9 @@ def draw(observed: Observed, axial: bool, name: Any = "The response") -> Figure:
         figure = new_figure(7, 4.4)
         match space:
             case Distributions():
-                axes = _quantile_curves(figure, observed)
+                axes = _mean_curves(figure, observed, "quantile")
+            case Curves():
+                axes = _mean_curves(figure, observed, space.measure)
             case Directions() if space.is_seen_whole(y.shape):
                 axes = _directions(figure, observed, axial)
             case Abundances(as_shares=True):
@@ -59,11 +61,12 @@ def _bands(observed: Observed) -> Iterator[tuple[np.ndarray, np.ndarray, dict[st
     return zip(observed.members, observed.means[:-1], styles, strict=True)
 
 
-def _quantile_curves(figure: Figure, observed: Observed) -> Any:
+def _mean_curves(figure: Figure, observed: Observed, measure: str) -> Any:
     axes: Any = figure.subplots()
     for _, mean, style in _bands(observed):
         axes.plot(observed.entries, mean, lw=2, **style)
-    axes.set(xlabel="probability", ylabel="mean quantile")
+    axes.set_xlabel(label(observed.space.entry_name), **AS_TEXT)
+    axes.set_ylabel(label(f"mean {measure}"), **AS_TEXT)
     return axes
 
 

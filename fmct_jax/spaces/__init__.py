@@ -14,10 +14,11 @@ from fmct_jax._runtime.checks import check_choice, check_object
 from fmct_jax._runtime.meshes import portable
 from fmct_jax._runtime.stand_ins import watched
 from fmct_jax.spaces.base import Points, Space, distance_block, embed_on_host, on_device
+from fmct_jax.spaces.curves import Curve
 from fmct_jax.spaces.custom import Metric, Precomputed
 from fmct_jax.spaces.unifrac import UniFrac
 
-__all__ = ["Metric", "Precomputed", "Space", "UniFrac", "pairwise_distances"]
+__all__ = ["Curve", "Metric", "Precomputed", "Space", "UniFrac", "pairwise_distances"]
 
 _WIDE, _STRIP = 4096, 16
 NAMED: dict[str, Space] = catalog.instances(catalog.SPACES)

@@ -45,6 +45,8 @@ class Space(Protocol):
     needs_tree: bool = False
     in_numpy: bool = False
     """Whether `distance` and `mean` compute in NumPy where their input is."""
+    averages: bool = False
+    """Whether a Fréchet mean is the entries' weighted average, which then has standard errors."""
     factorizes: bool = False
     """Whether each distance takes a factorization, which compiling makes no quicker."""
 

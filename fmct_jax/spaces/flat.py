@@ -38,8 +38,10 @@ class FlatSpace(Space):
         return length(coordinates[i] - coordinates[j])
 
 
-class _AsGiven(FlatSpace):
+class AsGiven(FlatSpace):
     """The responses are their own coordinates."""
+
+    averages = True
 
     def embed(self, y: Float[Any, " n *shape"]) -> Points:
         return flat_points(y, finite_rows(y))
@@ -52,7 +54,7 @@ class _AsGiven(FlatSpace):
 
 
 @dataclass(frozen=True)
-class Euclidean(_AsGiven, Vectors):
+class Euclidean(AsGiven, Vectors):
     """Numbers or vectors."""
 
     name = "euclidean"
@@ -64,7 +66,7 @@ class Euclidean(_AsGiven, Vectors):
 
 
 @dataclass(frozen=True)
-class Frobenius(_AsGiven, Matrices):
+class Frobenius(AsGiven, Matrices):
     """Matrices, such as a network's adjacency or Laplacian."""
 
     name = "frobenius"
@@ -81,6 +83,7 @@ class Wasserstein(FlatSpace, Distributions):
 
     name = "wasserstein"
     description = "2-Wasserstein distance between distributions"
+    averages = True
 
     def dimension(self, shape: tuple[int, ...]) -> int:
         require_shape(len(shape) == 2, self, "(n, quantiles)", shape)

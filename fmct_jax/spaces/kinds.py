@@ -36,10 +36,18 @@ class Distributions(Space):
         return True
 
 
+class Curves(Space):
+    """Functions of time, wavelength or place along a line."""
+
+    def positions(self, count: int) -> Float[np.ndarray, " count"]:
+        """Where along the line the columns lie."""
+        return np.arange(count, dtype=float)
+
+
 class Matrices(Space):
     """Networks, or other tables of one shape."""
 
-    forms = ("triangle", "lower_triangle")
+    forms = ("triangle", "lower_triangle", "series")
 
 
 class Directions(Space):

@@ -9,9 +9,10 @@ from jaxtyping import Bool, Float, Int
 from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import divide, length, matmul, safe_sqrt
-from fmct_jax.spaces.base import Points, Space, require_shape
+from fmct_jax.spaces.base import Points, Space, finite_rows, require_shape
 from fmct_jax.spaces.descent import descend
-from fmct_jax.spaces.kinds import Abundances, Directions
+from fmct_jax.spaces.flat import FlatSpace, flat_points
+from fmct_jax.spaces.kinds import Abundances, Directions, Vectors
 
 # How far a length or a total may be from 1: what printing with two decimals can do.
 UNIT_TOLERANCE = 0.025
@@ -77,6 +78,30 @@ class Sphere(GeodesicSpace, Directions):
 
     def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
         return _mean_direction(self.embed(y).coordinates, weights, -float("inf"))
+
+
+@dataclass(frozen=True)
+class Cosine(FlatSpace, Vectors):
+    """Nonzero vectors, such as embeddings: √(2 − 2 cos θ), the chord between their directions."""
+
+    name = "cosine"
+    description = "Euclidean distance between the vectors scaled to length 1"
+    fault = "is 0 throughout, and so has no direction. Empty the row to make it unlabeled"
+
+    def dimension(self, shape: tuple[int, ...]) -> int:
+        require_shape(len(shape) == 2 and shape[1] > 1, self, "(n, d) with d > 1", shape)
+        return shape[1] - 1
+
+    def directions(self, y: Float[Any, "n d"]) -> Float[Any, "n d"]:
+        """Of length 1, or 0. Scaling first keeps the squares in range."""
+        y = divide(y, namespace(y).abs(y).max(1, keepdims=True))
+        return divide(y, length(y)[:, None])
+
+    def embed(self, y: Float[Any, "n d"]) -> Points:
+        return flat_points(self.directions(y), finite_rows(y) & (y != 0).any(1))
+
+    def mean(self, y: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
+        return self.directions(matmul(weights, self.directions(y))[None])[0]
 
 
 @dataclass(frozen=True)

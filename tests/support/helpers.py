@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from scipy.spatial.distance import braycurtis, cdist, jaccard, squareform
+from scipy.spatial.distance import braycurtis, cdist, cosine, jaccard, squareform
 
 from support.eager import eager_test
 
@@ -52,6 +52,8 @@ def response_in(space, signal, rng):
     symmetric = v[:, [0, 1, 1, 2]].reshape(n, 2, 2) / 2
     return {
         "euclidean": lambda: v,
+        "curve": lambda: v @ np.cos(np.outer([0, 3, 6], np.linspace(0, 1, 7))),
+        "cosine": lambda: v * np.exp(rng.normal(size=(n, 1))),
         "wasserstein": lambda: v[:, :1] + np.exp(v[:, 1:2]) * np.linspace(-1, 1, 7),
         "log_cholesky": lambda: scipy.linalg.expm(symmetric),
         "log_euclidean": lambda: scipy.linalg.expm(symmetric),
@@ -95,6 +97,8 @@ def distance64(space, a, b):
     return {
         "euclidean": lambda: norm(a - b),
         "frobenius": lambda: norm(a - b),
+        "curve": lambda: norm(a - b) / np.sqrt(len(a)),
+        "cosine": lambda: np.sqrt(2 * max(cosine(a, b), 0)),
         "wasserstein": lambda: norm(a - b) / np.sqrt(len(a)),
         "sphere": lambda: np.arccos(min(a @ b / norm(a) / norm(b), 1)),
         "composition": lambda: distance64("sphere", np.sqrt(a), np.sqrt(b)),

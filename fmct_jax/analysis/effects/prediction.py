@@ -1,7 +1,6 @@
 """The predicted response across a term's values, with the other predictors at their means."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -9,19 +8,19 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from fmct_jax._math.linalg import symmetric_map
-from fmct_jax.analysis.design import MIN_FREEDOM, off
-from fmct_jax.analysis.effects.curves import cosines
+from fmct_jax.analysis.design import MIN_FREEDOM
+from fmct_jax.analysis.effects.bands import margins
+from fmct_jax.analysis.effects.curves import with_own_curves
 from fmct_jax.analysis.effects.linear import LinearModel, fit_linear
 from fmct_jax.frechet import means_on_host
-from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.predictors.terms import is_factor
 from fmct_jax.inputs.study import Study
-from fmct_jax.report.findings import Effect, Observed
+from fmct_jax.report.findings import Course, Effect, Observed
+from fmct_jax.spaces.kinds import Curves
 from fmct_jax.spaces.spd import Definite
 
 _VALUES, _WAVY_VALUES = 7, 61
 _MODERATOR_VALUES = 3
-_HALF_CYCLES = 24
 _MAX_BANDS = 8
 
 
@@ -32,21 +31,16 @@ def predict_effect(study: Study, fit: LinearModel, name: Hashable, curved: bool)
         raise ValueError("a prediction needs more rows than predictors")
     if fit.own(columns).shape[1] < np.linalg.matrix_rank(fit.x[:, columns]) or column.nunique() < 2:
         raise ValueError(f"{name!r} cannot change while the other predictors stay as they are")
-    count = _VALUES
-    if curved and len(columns) == 1:
-        x, width = fit.x[:, columns], fit.x.shape[1]
-        powers = ((x / np.abs(x).max()) ** [2, 3])[:, : column.nunique() - 2]
-        fit = replace(fit, x=np.hstack([fit.x, powers - powers.mean(0)]))
-        if (waves := _waves(fit, x, column.nunique() - 4)).size:
-            fit, count = replace(fit, x=np.hstack([fit.x, waves])), _WAVY_VALUES
-        columns += range(width, fit.x.shape[1])
-    chosen = _typical_rows(column, count)
+    if curved := curved and len(columns) == 1:
+        fit, columns = with_own_curves(fit, columns)
+    chosen = typical_rows(column, _WAVY_VALUES if curved and len(columns) > 3 else _VALUES)
     points = np.zeros((len(chosen), fit.x.shape[1]))
     points[:, columns] = fit.x[np.ix_(chosen, columns)]
     values = pd.Index(column.iloc[chosen].tolist(), name=name)
     effect = _predict(study, fit, points, columns, values, column)
-    curved = len(columns) > len(study.columns[name])
-    return effect._replace(course=_main_course(effect) if curved else None)
+    if len(columns) == len(study.columns[name]):
+        return effect
+    return effect._replace(course=_main_course(effect, study, fit, fit.weights(points)))
 
 
 def predict_interaction(study: Study, fit: LinearModel, name: Hashable, whole: Study) -> Effect:
@@ -63,7 +57,7 @@ def predict_interaction(study: Study, fit: LinearModel, name: Hashable, whole: S
         study.factors_of(name), key=lambda k: (not is_factor(table[k]), table[k].nunique())
     )
     counts = [_MODERATOR_VALUES] * (len(factors) - 1) + [_VALUES]
-    typical = [_typical_rows(table[k], count) for k, count in zip(factors, counts, strict=True)]
+    typical = [typical_rows(table[k], count) for k, count in zip(factors, counts, strict=True)]
     rows = dict(zip(factors, np.array(list(product(*typical))).T, strict=True))
     levelled = [k for k in factors if is_factor(table[k])]
     values = pd.MultiIndex.from_arrays(
@@ -107,15 +101,34 @@ def _predict(
     if hasattr(space, "mean"):
         offset = space.offset(y)
         objects = means_on_host(y - offset, weights, space) + offset
-    return Effect(
-        values, objects, prevalence, study.entries, space, observed, plane, weights @ plane
+    path = weights @ plane
+    effect = Effect(values, objects, prevalence, study.entries, space, observed, plane, path)
+    effect = effect._replace(path_margins=margins(fit, weights, plane))
+    if (linear := y if space.averages else shares) is None:
+        return effect
+    flat, shape = linear.reshape(len(y), -1), (len(weights), *linear.shape[1:])
+    return effect._replace(
+        margins=margins(fit, weights, flat).reshape(shape),
+        change_margins=margins(fit, weights - weights[0], flat).reshape(shape),
     )
 
 
-def _main_course(effect: Effect) -> Float[np.ndarray, " k"]:
-    flat = effect.path if effect.objects is None else effect.objects.reshape(len(effect.path), -1)
-    vectors, values, directions = np.linalg.svd(flat - flat.mean(0), full_matrices=False)
-    return vectors[:, 0] * values[0] * np.sign(max(directions[0], key=abs))
+def _main_course(
+    effect: Effect, study: Study, fit: LinearModel, weights: Float[np.ndarray, "k n"]
+) -> Course:
+    """Along the direction in which the predictions change most; or a curve's mean, if that does."""
+    space = study.space
+    rows = study.response[fit.rows].reshape(len(fit.rows), -1) if space.averages else effect.plane
+    changes = (weights - weights.mean(0)) @ rows
+    direction = np.linalg.svd(changes, full_matrices=False)[2][0]
+    direction, name = direction * np.sign(max(direction, key=abs)), "main change"
+    if isinstance(space, Curves) and direction.sum() ** 2 > len(direction) / 2:
+        widths = np.gradient(space.positions(len(direction)))
+        direction, name = widths / widths.sum(), f"mean {space.measure}"
+    else:
+        rows = rows - weights.mean(0) @ rows
+    along = (rows @ direction)[:, None]
+    return Course(name, (weights @ along)[:, 0], margins(fit, weights, along)[:, 0])
 
 
 def _unparallel(effect: Effect) -> list[int]:
@@ -159,20 +172,7 @@ def observe(study: Study, name: Hashable) -> Observed:
     return Observed(name, ranges, np.stack(bands), study.space, y, study.entries, means, plane)
 
 
-def _waves(fit: LinearModel, x: Float[np.ndarray, "n 1"], most: int) -> Float[np.ndarray, "n k"]:
-    """The first cosines of x's ranks: as many as Mallows's Cp asks for, which may be none."""
-    if (most := min(most, _HALF_CYCLES, fit.freedom // 4)) < 1:
-        return x[:, :0]
-    # The cubic stands for the first three.
-    waves = unit_columns(cosines(x, 3 + most)[:, 3:])
-    basis = np.linalg.qr(off(fit.within(waves), fit.basis))[0]
-    residuals = fit.residuals[:, fit.signs > 0]
-    gains = np.sum((basis.T @ residuals) ** 2, axis=1)
-    noise = (np.sum(residuals**2) - gains.sum()) / (fit.freedom - most)
-    return waves[:, : np.argmax(np.cumsum(np.append(0, gains - 2 * noise)))]
-
-
-def _typical_rows(column: pd.Series, count: int) -> list[int]:
+def typical_rows(column: pd.Series, count: int) -> list[int]:
     """A row for each category, or for values spread from the 5th to the 95th percentile."""
     column = column.reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype) or column.nunique() <= count:

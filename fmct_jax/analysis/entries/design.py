@@ -22,6 +22,8 @@ class EntryDesign(Design):
     """The others that share a factor with a tested interaction."""
     blocks: Int[np.ndarray, " n"] | None
     """The groups that a permutation would keep, however they are adjusted for."""
+    steps: Float[np.ndarray, "k q"] | None = None
+    """Where `tested` spans a curve: its changes from a low value of the predictor to others."""
 
     def __len__(self) -> int:
         return len(self.tested)
@@ -39,8 +41,9 @@ class EntryDesign(Design):
         return off(self.within(values), self.basis)
 
     def coefficients(self, values: Columns) -> Float[np.ndarray, "q k"]:
-        """Of the tested columns, by least squares."""
-        return np.linalg.lstsq(self.added.T @ self.tested, self.added.T @ values)[0]
+        """Of the tested columns, by least squares; or the changes over the `steps`."""
+        found = np.linalg.lstsq(self.added.T @ self.tested, self.added.T @ values)[0]
+        return found if self.steps is None else self.steps @ found
 
     def also_given(self, columns: Columns) -> "EntryDesign":
         x = np.hstack([self.x, unit_columns(columns)])

@@ -1,6 +1,7 @@
 """Which entries a predictor moves: its plan as a design for them, and their selection."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ from jaxtyping import Int, PRNGKeyArray
 
 from fmct_jax._math.arrays import numpy_generator
 from fmct_jax._runtime.memory import require_memory
+from fmct_jax.analysis.effects.curves import cosines, with_own_curves
+from fmct_jax.analysis.effects.prediction import typical_rows
 from fmct_jax.analysis.entries.design import EntryDesign
 from fmct_jax.analysis.entries.labels import entries_of, readable
 from fmct_jax.analysis.entries.method import of_abundances, of_measurements
@@ -15,14 +18,18 @@ from fmct_jax.analysis.planning.recoding import without_baselines
 from fmct_jax.analysis.planning.views import Plan
 from fmct_jax.inputs.cells.lineages import spelled
 from fmct_jax.inputs.predictors.columns import unit_columns
-from fmct_jax.inputs.predictors.terms import Block, is_factor, products
+from fmct_jax.inputs.predictors.terms import Block, is_factor, products, standardized
 from fmct_jax.inputs.study import Study
 from fmct_jax.report.findings import EntryTests
 from fmct_jax.scores.units import dependence_units
 from fmct_jax.selection import select_in_numpy
 
+_STEPS = 21
 
-def select_entries(key: PRNGKeyArray, plan: Plan, alpha: float, rule: str) -> EntryTests:
+
+def select_entries(
+    key: PRNGKeyArray, plan: Plan, alpha: float, rule: str, curved: bool = False
+) -> EntryTests:
     """Test every entry under the `plan`, and select among those that have a p-value."""
     entries, name = entries_of(plan.study), plan.names[0]
     if reason := plan.study.untestable.get(name, plan.refusal):
@@ -31,6 +38,9 @@ def select_entries(key: PRNGKeyArray, plan: Plan, alpha: float, rule: str) -> En
     # An empty sample has no ratios.
     rows = np.flatnonzero(entries.values.any(1) | (not entries.relative))
     rows, design = _design(plan, rows)
+    step = _step(plan.view.whole, name)
+    if curved and len(plan.columns) == 1:
+        design, step = _with_curve(design, plan, rows)
     try:
         if entries.relative:
             tested = of_abundances(entries.values[rows], design, numpy_generator(key))
@@ -47,8 +57,22 @@ def select_entries(key: PRNGKeyArray, plan: Plan, alpha: float, rule: str) -> En
     frame = pd.DataFrame(columns | {"selected": selected}, entries.labels)
     if (taxonomy := plan.study.lineages) is not None:
         frame["taxonomy"] = list(map(spelled, taxonomy))
-    names, step = readable(entries.labels, taxonomy), _step(plan.view.whole, name)
+    names = readable(entries.labels, taxonomy)
     return EntryTests(frame, entries.places, names, entries.relative, tested.thinned, step)
+
+
+def _with_curve(
+    design: EntryDesign, plan: Plan, rows: Int[np.ndarray, " m"]
+) -> tuple[EntryDesign, str]:
+    """The predictor as the curve of its prediction, and in words what a change then means."""
+    waves = max(len(with_own_curves(plan.view.fit, plan.columns)[1]) - 3, 0)
+    x, column = standardized(design.tested, len(rows)), plan.study.table[plan.names[0]].iloc[rows]
+    powers = x ** np.arange(1, min(4, column.nunique()))
+    tested = np.hstack([powers, cosines(x, 3 + waves)[:, 3:]])
+    low, *others = typical_rows(column, _STEPS)
+    start = f"{column.iloc[low]:.3g}" if column.dtype.kind == "f" else column.iloc[low]
+    step = f"from {plan.names[0]} = {start} to the value where it differs most"
+    return replace(design, tested=tested, steps=tested[others] - tested[low]), step
 
 
 def _step(study: Study, name: Hashable) -> str:

@@ -6,6 +6,7 @@ varies within units is first centered in them, which takes their own levels out 
 
 import numpy as np
 
+from fmct_jax.analysis.design import MIN_FREEDOM
 from fmct_jax.analysis.effects.rivals import added_pvalue
 from fmct_jax.analysis.planning.allowances import Allowances
 from fmct_jax.analysis.planning.hypotheses import Names
@@ -17,6 +18,10 @@ from fmct_jax.inputs.rows.grouping import Codes
 from fmct_jax.inputs.rows.strata import centered, indicators_of
 from fmct_jax.inputs.study import Study
 from fmct_jax.scores.units import MIN_FLIPPED, MIN_PERMUTED_UNITS, SMALL_STUDY
+
+# Of the response's variance. Files and float32 hold about six digits.
+_ROUNDING = 1e-10
+DETERMINED = "the other predictors determine the response, and leave nothing to explain"
 
 
 class Planner:
@@ -54,6 +59,8 @@ class Planner:
         plan = plan._replace(view=self._view(hidden, *self._grouping(plan)))
         if set(names) <= study.untestable.keys():
             return plan
+        if _others_determine_the_response(plan):
+            return plan._replace(refusal=DETERMINED)
         if self.procedure.equalize:
             plan = self.allowances.for_precision(plan)
         if plan.refusal or self.procedure.independent:
@@ -124,6 +131,18 @@ class Planner:
             )
         small = self.procedure.may_permute and plan.units < SMALL_STUDY and plan.study.time is None
         return small and is_exact(plan)
+
+
+def _others_determine_the_response(plan: Plan) -> bool:
+    """What they leave is then rounding, which follows any column that entered the arithmetic."""
+    fit = plan.view.fit
+    if fit.freedom < MIN_FREEDOM or np.sum(fit.residuals**2) > _ROUNDING:
+        return False
+    return (
+        np.sum(fit.left_by_others(fit.own(plan.columns)) ** 2)
+        < _ROUNDING
+        < np.sum(fit.coordinates**2)
+    )
 
 
 def _mostly_within(plan: Plan, codes: Codes) -> bool:

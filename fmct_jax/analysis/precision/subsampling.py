@@ -72,6 +72,8 @@ class Sampling:
             return np.maximum(size * shares, 0.5 if study.space.without_zeros else 0)
         if samples is None:
             return _thinned_clouds(study.response, size, random)
+        if samples.thinned is not None:
+            return samples.thinned(samples.rows, size, random)
         if samples.edges is not None:
             counts = np.array(samples.rows).astype(np.int64)
             return histogram_quantiles(_shares(_rarefied(counts, size, random)), samples.edges)

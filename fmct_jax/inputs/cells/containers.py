@@ -57,14 +57,14 @@ def table_of_rows(given: Any) -> Table:
     elif hasattr(given, "to_pandas") and hasattr(given, "columns"):
         return table_of_columns(given, "the response")
     if isinstance(given, Mapping):
-        given = pd.Series(_boxed(list(given.values())), pd.Index(list(given)))
+        given = pd.Series(boxed(list(given.values())), pd.Index(list(given)))
     sized = hasattr(given, "__len__") and getattr(given, "ndim", 1) != 0
     if not sized or isinstance(given, str) or not len(given):
         raise ValueError("the response must have one entry for each row of the predictors")
     if isinstance(given, pd.Series | pd.DataFrame):
         return from_frame(pd.DataFrame(given), flat_names=False)
     if isinstance(given, list | tuple) and not all(map(np.isscalar, given)):
-        return Table([0], [_boxed(given)])
+        return Table([0], [boxed(given)])
     if isinstance(given, pd.api.extensions.ExtensionArray):
         return Table([0], [_cells(pd.Series(given))])
     array = np.asanyarray(given)
@@ -128,7 +128,7 @@ def _cells(column: pd.Series) -> Cells:
     return column.array
 
 
-def _boxed(entries: Any) -> np.ndarray:
+def boxed(entries: Any) -> np.ndarray:
     """One object in each cell, which `np.array` would unpack where their shapes agree."""
     boxes = np.empty(len(entries), object)
     for row, entry in enumerate(entries):

@@ -129,7 +129,7 @@ class Cells(Source):
     def read(self, k: int, account: Account) -> Read:
         cells, values = _column(self._matrix, self._genes[self.names[k]])
         functions = distribution_functions(values, self._owners[cells], self._sizes)
-        key, names, alignment, y, own, _, labels = self._placement
+        key, names, alignment, y, own, _, labels, _ = self._placement
         entries, sizes = alignment.entries[alignment.entries >= 0], self._sizes.astype(float)
         response = ResponseArray(functions[entries], self._labels, depth=sizes[entries])
         return Read(Matched(key, names, alignment, y, own, response, labels), Euclidean(), True)

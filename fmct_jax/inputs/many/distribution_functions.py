@@ -38,7 +38,7 @@ def distribution_functions(
 def without_bias(read: Read) -> Read:
     """The same, unless it has the quantiles of raw samples that differ in size."""
     response = read.matched.response
-    if response.samples is None or response.samples.edges is not None:
+    if response.samples is None or response.samples.edges is not None or response.samples.thinned:
         return read
     samples = response.samples.rows
     sizes = np.array([len(sample) for sample in samples])

@@ -1,7 +1,7 @@
 """A response's cells as one array, with the entries of all rows lined up by their labels."""
 
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -15,13 +15,16 @@ from fmct_jax.inputs.cells.lineages import Lineage
 from fmct_jax.inputs.cells.table import Table
 from fmct_jax.inputs.cells.text import as_text, is_text
 from fmct_jax.inputs.predictors.columns import MAX_LEVELS, as_numbers, merge_spellings
+from fmct_jax.spaces import Space
 
 
 class Samples(NamedTuple):
-    """What distributions were made from: each row's observations, or its counts in bins."""
+    """What the response was made from: each row's observations, or its counts in bins."""
 
     rows: Sequence[Float[np.ndarray, " _"]]
     edges: Float[np.ndarray, " bins+1"] | None = None
+    thinned: Callable[[Any, int, np.random.Generator], np.ndarray] | None = None
+    """For curves and series: the response that `rows` of at most a given size would have made."""
 
     def of(self, places: Sequence[int]) -> "Samples":
         return self._replace(rows=[self.rows[k] for k in places])
@@ -45,6 +48,8 @@ class ResponseArray(NamedTuple):
     lineages: Sequence[Lineage] | None = None
     samples: Samples | None = None
     """Only where `depth` is known."""
+    space: Space | None = None
+    """Where the reading settles more of it than its name does."""
 
     @property
     def present(self) -> Bool[np.ndarray, " n"]:
@@ -68,6 +73,10 @@ class ResponseArray(NamedTuple):
         gaps = self.present[:, None] & ~np.isfinite(self.values.reshape(len(self.values), -1))
         names = self.names if self.values.ndim == 2 else None
         column = f" in {names[gaps.argmax() % len(names)]!r}" if names else ""
+        if self.values.ndim == 3 and gaps.any():
+            node = gaps.reshape(self.values.shape).sum((0, 1)).argmax()
+            column = f" at node {(self.names[node] if self.names else int(node))!r}"
+            how += ", leave that node out of all matrices"
         self.refuse(
             gaps.any(1),
             f"is partly missing or infinite{column}. Complete it{how}, or empty the whole row to "

@@ -89,7 +89,7 @@ def _with_probabilities(response: ResponseArray, account: Account) -> ResponseAr
 
 def _named_probabilities(names: Sequence[Any] | None) -> Float[np.ndarray, " m"] | None:
     """From names such as 0.05, q5, p05 or 5%. Names such as q1, q2 and q3 only count."""
-    if names is None or (numbers := _named_numbers(names)) is None:
+    if names is None or (numbers := named_numbers(names)) is None:
         return None
     levels, first = np.array(numbers), str(names[0])
     if len(levels) < 2 or (np.diff(levels) <= 0).any() or levels[0] < 0 or levels[-1] > 100:
@@ -104,7 +104,7 @@ def _named_probabilities(names: Sequence[Any] | None) -> Float[np.ndarray, " m"]
 def _densities(response: ResponseArray, bins: Any, account: Account) -> ResponseArray:
     """The trapezoid rule gives each step of the grid its mass, and so a histogram."""
     values = response.values
-    grid = np.asarray(_named_numbers(response.names) if bins is None else bins, float)
+    grid = np.asarray(named_numbers(response.names) if bins is None else bins, float)
     if grid.shape != values.shape[1:] or not np.isfinite(grid).all() or len(set(grid)) < len(grid):
         raise ValueError(
             f"densities need their grid: name each of the {values.shape[1]} columns by its own "
@@ -124,7 +124,7 @@ def _densities(response: ResponseArray, bins: Any, account: Account) -> Response
     return ResponseArray(np.where(response.present[:, None], quantiles, np.nan), response.rows)
 
 
-def _named_numbers(names: Sequence[Any] | None) -> list[float] | None:
+def named_numbers(names: Sequence[Any] | None) -> list[float] | None:
     """The numbers in names such as q1, q10 and q2, if nothing else differs between them."""
     texts = [str(name.left if isinstance(name, pd.Interval) else name) for name in names or ()]
     pattern = r"(|\D*[^-\d]|\D+-)?(-?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)(\D*)"
@@ -136,7 +136,7 @@ def _named_numbers(names: Sequence[Any] | None) -> list[float] | None:
 
 def _grid_order(names: Sequence[Any] | None) -> np.ndarray | None:
     """The order of numbered columns, unless they are in it."""
-    if (numbers := _named_numbers(names)) is None:
+    if (numbers := named_numbers(names)) is None:
         return None
     order = np.argsort(numbers, kind="stable")
     return None if (np.diff(order) > 0).all() else order

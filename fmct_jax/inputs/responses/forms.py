@@ -12,7 +12,7 @@ from fmct_jax.inputs.account import Account
 from fmct_jax.inputs.cells.conversion import Missing
 from fmct_jax.inputs.cells.lineages import RANKS, Taxonomy
 from fmct_jax.inputs.cells.table import Table
-from fmct_jax.inputs.responses import quantiles, taxonomy
+from fmct_jax.inputs.responses import curves, quantiles, taxonomy
 from fmct_jax.inputs.responses.abundances import (
     blanks_as_zeros,
     read_abundances,
@@ -30,10 +30,11 @@ from fmct_jax.inputs.responses.directions import read_directions
 from fmct_jax.inputs.responses.distances import distance_matrix
 from fmct_jax.inputs.responses.distributions import read_distributions, read_samples
 from fmct_jax.inputs.responses.matrices import read_matrices
+from fmct_jax.inputs.responses.series import read_series
 from fmct_jax.inputs.responses.totals import without_totals
 from fmct_jax.inputs.rows.labels import Labels
 from fmct_jax.inputs.rows.pairing import Alignment
-from fmct_jax.spaces import NAMED, Space, UniFrac
+from fmct_jax.spaces import NAMED, Curve, Space, UniFrac
 from fmct_jax.spaces.kinds import (
     Abundances,
     Clouds,
@@ -44,6 +45,7 @@ from fmct_jax.spaces.kinds import (
     Vectors,
 )
 from fmct_jax.spaces.spd import Covariances
+from fmct_jax.spaces.sphere import Cosine
 
 
 class Form(NamedTuple):
@@ -70,8 +72,10 @@ class Form(NamedTuple):
             names = (repr(name) for name, other in NAMED.items() if form in other.forms)
             raise ValueError(f"form={form!r} needs space={' or '.join(names)}")
         binned = isinstance(space, Distributions) and form in (None, "histogram", "density")
-        if bins is not None and not binned:
-            raise ValueError("bins is for histograms and densities, with space='wasserstein'")
+        if bins is not None and not (binned or isinstance(space, Curve)):
+            raise ValueError(
+                "bins is for histograms and densities with space='wasserstein', or curves"
+            )
         if shrinkage is not None and not isinstance(space, Covariances):
             names = (name for name, other in NAMED.items() if isinstance(other, Covariances))
             raise ValueError(f"shrinkage is for the spaces {', '.join(names)}")
@@ -104,6 +108,12 @@ def read_response(
             return _of_samples(samples, labels, missing, account)
         if isinstance(space, Clouds):
             return read_clouds(objects, labels, None, missing, account)
+        if form.form == "series":
+            return _of_series(objects, labels, None, form, missing, account)
+        if isinstance(space, Curve) and (
+            own := curves.of_objects(objects, labels, missing, account)
+        ):
+            return own
         counts = isinstance(space, Abundances) or (binned and form.form != "quantiles")
         lined_up = stacked(objects, pd.RangeIndex(len(y)) if square else labels, counts, account)
         values, names = emptied(lined_up.values, missing, account), lined_up.names
@@ -116,11 +126,23 @@ def read_response(
             parts = quantiles.split(values, alignment.members, entries)
             if isinstance(space, Clouds):
                 return read_clouds(parts, labels, names, missing, account)
+            if form.form == "series":
+                return _of_series(parts, labels, names, form, missing, account)
+            if isinstance(space, Curve):
+                suspect_values.refuse_codes_in_response(values[:, 1], missing)
+                return curves.from_readings(parts, labels, names or (), account)
             return _of_samples(parts, labels, missing, account)
         values = values[picked]
 
     if square:
         return ResponseArray(distance_matrix(values, names, key, entries, account), labels)
+    if form.form == "series":
+        if values.ndim != 3:
+            raise ValueError(
+                "a series needs several time points for each row: a table for each, a long table "
+                "with a column for each channel, or an array of shape (rows, times, channels)"
+            )
+        return _of_series(list(values), labels, None, form, missing, account)
     if not isinstance(space, Clouds):
         return _in_its_space(ResponseArray(values, labels, names), y, form, missing, account)
     if values.ndim != 3:
@@ -129,6 +151,13 @@ def read_response(
             "a column for each dimension, or an array of shape (rows, points, dimensions)"
         )
     return read_clouds(list(values), labels, None, missing, account)
+
+
+def _of_series(
+    objects: Any, labels: pd.Index, names: Any, form: Form, missing: Missing, account: Account
+) -> ResponseArray:
+    response = read_series(objects, labels, names, form.shrinkage, missing, account)
+    return read_matrices(response, True, None, form.shrinkage, account)
 
 
 def _of_samples(
@@ -146,6 +175,13 @@ def _in_its_space(
     match space := form.space:
         case Distributions():
             return read_distributions(response, form.form, form.bins, account)
+        case Curve():
+            return curves.on_grid(response, form.bins, space, account)
+        case Cosine() if response.values.ndim == 2:
+            response.check_complete()
+            account.recode("the response", ["each vector was scaled to length 1"])
+            units = np.where(response.present[:, None], space.directions(response.values), np.nan)
+            return response._replace(values=units)
         case Matrices():
             covariances = isinstance(space, Covariances)
             return read_matrices(response, covariances, form.form, form.shrinkage, account)

@@ -11,7 +11,7 @@ from fmct_jax._runtime.checks import check_fraction
 from fmct_jax.inputs import suspect_values
 from fmct_jax.inputs.account import Account, listing
 from fmct_jax.inputs.responses.alignment import ResponseArray
-from fmct_jax.inputs.responses.triangles import from_triangles
+from fmct_jax.inputs.responses.triangles import from_triangles, placed_by_name
 
 
 def read_matrices(
@@ -21,13 +21,11 @@ def read_matrices(
     shrinkage: float | None,
     account: Account,
 ) -> ResponseArray:
-    """From triangles, from rows of m² entries, or as they are.
-
-    Shrinkage by s replaces S by (1 − s) S + s (tr S / m) I, the target of Ledoit and Wolf (2004).
-    """
-    if form is not None:
+    """From triangles, from rows of m² entries, or as they are."""
+    if form in ("triangle", "lower_triangle"):
         response.check_complete()
         response = from_triangles(response, form != "triangle", covariances, account)
+    response = placed_by_name(response)
     values, nodes = response.values, response.names if response.values.ndim == 3 else None
     if values.ndim < 3:
         entries = values[0].size
@@ -43,16 +41,36 @@ def read_matrices(
         values, nodes = _without_unmeasured_nodes(
             response._replace(values=values, names=nodes), account
         )
-        response = response._replace(values=values)
+        values = values if covariances else _without_fisher_diagonal(values, account)
+        response = response._replace(values=values, names=nodes)
         _check_diagonal(response, covariances)
     response.check_complete()
     if shrinkage is not None and square:
         check_fraction("shrinkage", shrinkage)
         suspect_values.shrinkage_across_units(values[response.present], shrinkage, account)
         account.recode("the response", [f"the matrices were shrunk by {shrinkage}"])
-        level = np.einsum("nii->n", values)[:, None, None] / values.shape[1]
-        values = (1 - shrinkage) * values + shrinkage * level * np.eye(values.shape[1])
+        values = shrunk(values, shrinkage)
     return response._replace(values=values, names=nodes)
+
+
+def shrunk(matrices: Float[np.ndarray, "n m m"], share: float) -> Float[np.ndarray, "n m m"]:
+    """(1 − s) S + s (tr S / m) I, the target of Ledoit and Wolf (2004)."""
+    level = np.einsum("nii->n", matrices)[:, None, None] / matrices.shape[1]
+    return (1 - share) * matrices + share * level * np.eye(matrices.shape[1])
+
+
+def _without_fisher_diagonal(matrices: Float[np.ndarray, "n m m"], account: Account) -> np.ndarray:
+    """Fisher's z of 1 is infinite or left empty, or is that of 1 less a few roundings."""
+    diagonal, present = np.einsum("nii->ni", matrices), ~np.isnan(matrices).all((1, 2))
+    with np.errstate(all="ignore"):
+        roundings = (
+            2 / (np.exp(2 * diagonal[present]) + 1) * np.array([2.0**53, 2**24])[:, None, None]
+        )
+        whole = (np.abs(roundings - roundings.round()) < 0.002 * roundings) & (roundings < 64)
+    if not (whole.any(0) | ~np.isfinite(diagonal[present])).all():
+        return matrices
+    account.recode("the response", ["the diagonal, empty or Fisher's z of 1, was set to 0"])
+    return np.where(np.eye(matrices.shape[1], dtype=bool) & present[:, None, None], 0, matrices)
 
 
 def _without_unmeasured_nodes(

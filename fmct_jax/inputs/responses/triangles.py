@@ -1,4 +1,4 @@
-"""Symmetric matrices from one triangle of each.
+"""Matrices from one triangle of each, or from columns that are named by two nodes.
 
 The length cannot tell whether the diagonal is in it: 6 numbers fill 4 nodes without, or 3 with.
 """
@@ -78,6 +78,17 @@ def from_triangles(
     return ResponseArray(matrices, response.rows, layout.nodes)
 
 
+def placed_by_name(response: ResponseArray) -> ResponseArray:
+    """If the columns name every ordered pair of some nodes, as after pandas' `unstack`."""
+    layout = _named(response.names, square=True) if response.values.ndim == 2 else None
+    if layout is None:
+        return response
+    matrices = np.empty((len(response.values), layout.size, layout.size))
+    matrices[:, layout.rows, layout.columns] = response.values
+    numbered = all(str(node).isdecimal() for node in layout.nodes or ())
+    return response._replace(values=matrices, names=None if numbered else layout.nodes)
+
+
 def _by_values(
     values: Float[np.ndarray, "n k"], size: int, lower: bool, definite: bool, account: Account
 ) -> tuple[Placement, str]:
@@ -124,12 +135,12 @@ def _by_values(
     return chosen, f"the {'lower' if below else 'upper'} one row by row"
 
 
-def _named(names: Sequence[Hashable] | None) -> Placement | None:
+def _named(names: Sequence[Hashable] | None, square: bool = False) -> Placement | None:
     """From names such as A.B, where a node's own name may hold separators too."""
     if names is None:
         return None
     if all(isinstance(name, tuple) and len(name) == 2 for name in names):
-        return _of_pairs([(str(name[0]), str(name[1])) for name in names])  # type: ignore[index]
+        return _of_pairs([(str(name[0]), str(name[1])) for name in names], square)  # type: ignore[index]
     texts = list(map(str, names))
     # A prefix as in edge_1_2 is common to all, and is no node.
     prefix = re.match(r"[^\W\d_]*_?(?=\d+\D+\d+$)", texts[0])
@@ -141,17 +152,18 @@ def _named(names: Sequence[Hashable] | None) -> Placement | None:
         if all(len(found) % 2 for found in own):
             middles = (found[len(found) // 2] for found in own)
             pairs = [(cut.string[: cut.start()], cut.string[cut.end() :]) for cut in middles]
-            if layout := _of_pairs(pairs):
+            if layout := _of_pairs(pairs, square):
                 return layout
     return None
 
 
-def _of_pairs(pairs: list[tuple[str, str]]) -> Placement | None:
-    """If they name every pair of some nodes once."""
+def _of_pairs(pairs: list[tuple[str, str]], square: bool) -> Placement | None:
+    """If they name every pair of some nodes once; for a `square`, in both orders."""
     nodes = list(dict.fromkeys(node for pair in pairs for node in pair))
     loops, size = sum(a == b for a, b in pairs), len(nodes)
     whole = loops in (0, size) and len(pairs) == size * (size - 1) // 2 + loops
-    if not whole or len(set(map(frozenset, pairs))) < len(pairs):
+    whole = whole and len(set(map(frozenset, pairs))) == len(pairs)
+    if not (len(set(pairs)) == len(pairs) == size**2 if square else whole):
         return None
     nodes = sorted(nodes, key=int) if all(node.isdecimal() for node in nodes) else nodes
     place = {node: k for k, node in enumerate(nodes)}

@@ -27,6 +27,8 @@ TIME_NAME = re.compile(
     r"(?i)(.*[_. -])?(t|time|timestamp|datetime|trend|date|year|quarter|month|week|day|hour|age)s?"
     r"([_. -].*)?"
 )
+# Stricter: what counts a series' steps, and so is none of its channels.
+CLOCK_NAME = re.compile(r"(?i)(t|time(stamp|point|[_ ].+)?|date(time)?|day|step|frame)")
 # What programs call columns that nobody named. Two tables share these by accident.
 _STOCK_NAME = re.compile(r"(?i)(v|x|col|column|var)?[_ ]?\d+")
 _WHOLE = r"-?\d+(?:\.0*)?"

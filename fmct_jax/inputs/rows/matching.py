@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fmct_jax.inputs.account import Account
+from fmct_jax.inputs.account import Account, listing
 from fmct_jax.inputs.cells.conversion import Missing
 from fmct_jax.inputs.cells.table import Table
 from fmct_jax.inputs.predictors import roles
@@ -13,11 +13,11 @@ from fmct_jax.inputs.request import Request
 from fmct_jax.inputs.responses.alignment import ResponseArray, holds_objects
 from fmct_jax.inputs.responses.forms import Form, read_response
 from fmct_jax.inputs.responses.measures import refuse_mixed_units
-from fmct_jax.inputs.rows import folding, orientation
-from fmct_jax.inputs.rows.keys import Key, Part, find_key
+from fmct_jax.inputs.rows import folding, orientation, periods, readings, stacks
+from fmct_jax.inputs.rows.keys import Key, Part, find_key, joint
 from fmct_jax.inputs.rows.labels import Labels
 from fmct_jax.inputs.rows.pairing import Alignment, align, label_text
-from fmct_jax.spaces.kinds import Abundances, Clouds, Distances, Distributions
+from fmct_jax.spaces.kinds import Abundances, Clouds, Curves, Distances, Distributions, Matrices
 
 
 class Placement(NamedTuple):
@@ -30,12 +30,16 @@ class Placement(NamedTuple):
     values: list[int]
     columns: list[int]
     labels: pd.Index
+    timed: Table | None = None
+    """Of curves: `y`, with their times as numbers."""
 
     def read(self, form: Form, missing: Missing, account: Account) -> "Matched":
-        key, names, alignment, y, values, columns, labels = self
+        key, names, alignment, y, values, columns, labels, timed = self
         theirs = [part.right for part in key] or [Labels(y, k) for k in range(y.index)]
         present = labels[alignment.rows[alignment.entries >= 0]]
-        response = read_response(y, columns, theirs, alignment, present, form, missing, account)
+        response = read_response(
+            timed or y, columns, theirs, alignment, present, form, missing, account
+        )
         return Matched(key, names, alignment, y, values, response, labels)
 
 
@@ -56,8 +60,13 @@ def place(
 ) -> Placement:
     """Bring the response to a row for each sample, and find the key and its own columns."""
     # Samples may be columns, and distances a vector or a list of pairs.
-    gridded = form.form == "density" and form.bins is None
-    y = orientation.grid_in_header(y) if gridded and x is not y else y
+    curved, series = isinstance(form.space, Curves), form.form == "series"
+    if isinstance(form.space, Matrices) and x is not y:
+        y = stacks.matrices_in_rows(x, y, series, missing, account)
+    y = periods.into_periods(x, y, form, request, account)
+    gridded = (curved or form.form == "density") and form.bins is None
+    if gridded and x is not y and (not curved or len(y) == len(x) + 1):
+        y = orientation.grid_in_header(y)
     if not gridded or orientation.header_labels(y, y.data[1:] or y.data).kind == "words":
         y = orientation.samples_in_rows(x, y, request.on, missing, account)
     if isinstance(form.space, Distances):
@@ -77,12 +86,41 @@ def place(
     refuse_mixed_units(y, (Labels(y, k) for k in y.data if k not in unread))
     spent = {part.right.place for part in key}
     free = values or [k for k in y.data if k not in spent]
+    repeats = bool(key) and not joint(key).unique[1] and not holds_objects(y, free or [0])
+    if (curved or series) and repeats and (x is y or joint(key).unique[0]):
+        return _of_readings(x, y, key, values, curved, missing, account)
     long = _may_be_long(x, y, key, free, form, request)
     alignment = align(x, y, key, long, account, "response")
     square = isinstance(form.space, Distances) and len(free) == len(y)
     columns = free if square else roles.response_columns(x, y, key, values, own, alignment, account)
     names = [part.left for part in key] or [Labels(x, k) for k in range(x.index)]
     return Placement(key, names, alignment, y, values, columns, label_text(names, len(x)))
+
+
+def _of_readings(
+    x: Table,
+    y: Table,
+    key: Key,
+    values: list[int],
+    curved: bool,
+    missing: Missing,
+    account: Account,
+) -> Placement:
+    """A long table of curves, or else of series."""
+    alignment = align(x, y, key, True, account, "response")
+    if curved:
+        own = columns = readings.curve_columns(x, y, key, values)
+        timed = readings.with_elapsed_time(
+            y, own[0], np.asarray(alignment.members), missing, account
+        )
+    else:
+        (columns, clocks), timed = readings.channel_columns(x, y, key, values), y
+        own = columns + clocks
+        if not columns:
+            raise ValueError("the series have no channel beside their key and their time")
+        account.remark(f"The channels are {listing([y.names[k] for k in columns])}.")
+    names = [part.left for part in key]
+    return Placement(key, names, alignment, y, own, columns, label_text(names, len(x)), timed)
 
 
 def _may_be_long(
