@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fmct_jax.analysis.effects.curves import with_own_curves
+from fmct_jax.analysis.effects.curves import single_columns, with_own_curves
 from fmct_jax.analysis.effects.explained import explained
 from fmct_jax.analysis.effects.linear import LinearModel, fit_linear
 from fmct_jax.analysis.effects.prediction import observe, predict_effect, predict_interaction
@@ -69,7 +69,7 @@ class Further:
         self._check(name)
         plan = self.planner.plan((name,))
         if not plan.interaction:
-            return predict_effect(plan.study, plan.view.fit, name, name in self.curved)
+            return predict_effect(plan.study, plan.view.fit, name, self.curved)
         fit = plan.view.fit
         if fit.strata is not None:
             # Centered in the units, the courses would lose their heights.
@@ -121,8 +121,7 @@ class Further:
         times their number, finds what only one does. The better of the two is doubled.
         """
         columns = [j for names in self.hypotheses for j in columns_of(self.study, names)]
-        bent = [j for name in self.curved for j in self.study.columns[name]]
-        fit, further = with_own_curves(self.fit, sorted(bent))
+        fit, further = with_own_curves(self.fit, single_columns(self.study, self.curved))
         figures = explained(fit, sorted({*columns, *further}))._asdict()
         pvalue, status = float(self.result.pvalue[0]), Status(int(self.result.status[0]))
         if len(self.hypotheses) > 1:

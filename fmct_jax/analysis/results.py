@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from fmct_jax import __version__
 from fmct_jax.analysis.design import MIN_FREEDOM
-from fmct_jax.analysis.effects.curves import with_own_curves
+from fmct_jax.analysis.effects.curves import given_curves, single_columns, with_own_curves
 from fmct_jax.analysis.effects.explained import Explained, explained
 from fmct_jax.analysis.effects.kinds import kind_of
 from fmct_jax.analysis.further import Further
@@ -57,11 +57,12 @@ def write_report(
     figures = _selection(result, further.question.alpha, further.question.rule)
     # A predictor that is not selected may still have evidence to describe.
     found = figures["selected"] | (figures["pvalue"] <= LEVEL)
-    figures = figures.join(_effects(plans, figures, found))
-    figures["permanova"] = np.nan if permanova is None else permanova
-    figures.loc[[plan.refusal == DETERMINED for plan in plans], "permanova"] = np.nan
+    figures["kind"] = list(map(_kind, plans, found & figures["tested"]))
     nonlinear = compress(plans, figures["kind"] == "nonlinear")
     further = replace(further, curved=frozenset(name for plan in nonlinear for name in plan.names))
+    figures = figures.join(_effects(plans, figures, further.curved))
+    figures["permanova"] = np.nan if permanova is None else permanova
+    figures.loc[[plan.refusal == DETERMINED for plan in plans], "permanova"] = np.nan
     allowances = allowed_for(plans)
     remarks = [
         *map(remark_on, allowances),
@@ -115,19 +116,24 @@ def _selection(result: CoordinateTest, alpha: float, rule: str) -> pd.DataFrame:
     return pd.DataFrame(figures | {"trusted": trusted, "tested": tested})
 
 
-def _effects(plans: Sequence[Plan], figures: pd.DataFrame, found: pd.Series) -> pd.DataFrame:
-    def describe(plan: Plan, tested: bool, pvalue: float, is_found: bool) -> dict[str, Any]:
-        if not tested:
-            return Explained()._asdict() | {"kind": "", "spread": np.nan}
-        fit, columns, kind = plan.view.fit, plan.columns, ""
-        if is_found:
-            kind = "interaction" if plan.interaction else kind_of(fit, columns)
-        spread = np.nan if np.isnan(pvalue) else plan.view.spread.pvalue(columns)
-        if kind == "nonlinear":
-            fit, columns = with_own_curves(fit, columns)  # type: ignore[assignment]
-        return explained(fit, columns)._asdict() | {"kind": kind, "spread": spread}
+def _kind(plan: Plan, found: bool) -> str:
+    if not found:
+        return ""
+    return "interaction" if plan.interaction else kind_of(plan.view.fit, plan.columns)
 
-    return pd.DataFrame(map(describe, plans, figures["tested"], figures["pvalue"], found))
+
+def _effects(plans: Sequence[Plan], figures: pd.DataFrame, curved: frozenset) -> pd.DataFrame:
+    def describe(plan: Plan, tested: bool, pvalue: float) -> dict[str, Any]:
+        if not tested:
+            return Explained()._asdict() | {"spread": np.nan}
+        fit, columns = plan.view.fit, list(plan.columns)
+        spread = np.nan if np.isnan(pvalue) else plan.view.spread.pvalue(columns)
+        if curved.issuperset(plan.names):
+            others = given_curves(fit, columns, single_columns(plan.study, curved))
+            fit, columns = with_own_curves(others, columns)
+        return explained(fit, columns)._asdict() | {"spread": spread}
+
+    return pd.DataFrame(map(describe, plans, figures["tested"], figures["pvalue"]))
 
 
 def _by_predictor(

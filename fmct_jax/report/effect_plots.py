@@ -77,7 +77,7 @@ def _is_factor(effect: Effect) -> bool:
 
 def _colors(effect: Effect) -> np.ndarray:
     count = len(effect.values)
-    if _is_factor(effect) and count <= 20:
+    if count == 2 or (_is_factor(effect) and count <= 20):
         return colormaps["tab10" if count <= 10 else "tab20"](np.arange(count))
     return colormaps["viridis"](np.linspace(0, 0.9, count))
 
@@ -146,7 +146,9 @@ def _along(
         if effect.change_margins is not None and k in banded:
             band(right, positions, changes[k], effect.change_margins[k], color)
             right.set_title("shaded: 95% band", size=9)
-    for axes, name in [(left, measure), (right, f"change from {_names(effect)[0]}")]:
+    first = _names(effect)[0]
+    start = first if _is_factor(effect) else f"{label(effect.values.name)} = {first}"
+    for axes, name in [(left, measure), (right, f"change from {start}")]:
         axes.set_xlabel(axis, **AS_TEXT)
         axes.set_ylabel(name, **AS_TEXT)
     _legend(figure, effect, left.get_lines())

@@ -160,3 +160,11 @@ def test_what_analyze_says_of_a_tree(study):
     ]:
         with pytest.raises(ValueError, match=message):
             fmct.analyze(0, x, response, **{"space": "unifrac"} | options)
+
+
+def test_comments_may_hold_comments():
+    plain, noted = "((a:1,b:2):3,c:4);", "((a[x [y, z] ):9]:1,b:2)[[]]:3,c:4);"
+    spaces = (UniFrac(text, tuple("abc"), True) for text in (plain, noted))
+    np.testing.assert_array_equal(*(fmct.pairwise_distances(np.eye(3), space=s) for s in spaces))
+    with pytest.raises(ValueError, match="within a comment"):
+        fmct.pairwise_distances(np.eye(3), space=UniFrac("((a[[x]:1,b:2):3,c:4);", tuple("abc")))

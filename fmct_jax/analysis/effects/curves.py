@@ -1,6 +1,6 @@
 """A basis for curves of any shape: cosines over a predictor's ranks."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Float
 from fmct_jax.analysis.design import MIN_FREEDOM, off
 from fmct_jax.analysis.effects.linear import LinearModel
 from fmct_jax.inputs.predictors.columns import unit_columns
+from fmct_jax.inputs.study import Study
 
 _HALF_CYCLES = 24
 
@@ -26,6 +27,11 @@ def cosines(x: Float[np.ndarray, "n k"], count: int) -> Float[np.ndarray, "n cou
     return np.hstack([np.cos(k * angles) for k in range(1, count + 1)]).round(12)
 
 
+def single_columns(study: Study, names: Collection[Hashable]) -> list[int]:
+    """Of those among these predictors that are one column of the study."""
+    return [own[0] for name, own in study.columns.items() if name in names and len(own) == 1]
+
+
 def with_own_curves(fit: LinearModel, columns: Sequence[int]) -> tuple[LinearModel, list[int]]:
     """Each column as a cubic, and as many cosines as the data bear out; and their places."""
     width = fit.x.shape[1]
@@ -37,6 +43,18 @@ def with_own_curves(fit: LinearModel, columns: Sequence[int]) -> tuple[LinearMod
         if (waves := _waves(fit, x, values - 4)).size:
             fit = replace(fit, x=np.hstack([fit.x, waves]))
     return fit, [*columns, *range(width, fit.x.shape[1])]
+
+
+def given_curves(fit: LinearModel, columns: Sequence[int], curved: Sequence[int]) -> LinearModel:
+    """With the curves of the other `curved` columns, which would pass for these `columns`'.
+
+    Not where those would use up half of the rows, or determine one of the `columns`.
+    """
+    if not (others := [j for j in curved if j not in columns]):
+        return fit
+    wider = with_own_curves(fit, others)[0]
+    affordable = 2 * wider.freedom >= fit.freedom
+    return wider if affordable and wider.own(columns).shape == fit.own(columns).shape else fit
 
 
 def _waves(fit: LinearModel, x: Float[np.ndarray, "n 1"], most: int) -> Float[np.ndarray, "n k"]:

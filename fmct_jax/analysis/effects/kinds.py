@@ -145,7 +145,12 @@ def _best(
     """The strongest of these `sets` of terms, with Bonferroni's charge for the number `tried`."""
     found = [weigh(fit, rest, _new(fit, terms, design)) for terms in sets]
     best = max(found, key=lambda each: each.strength, default=KindEvidence(0, 0, rest[:, :0]))
-    return best._replace(strength=best.strength - math.log(max(tried, 1)))
+    # Ranks give the most evidence of a curve with long tails, and a square explains the most.
+    alike = [
+        each for each in found if each.strength > _CLEAR and each.unwhitened == best.unwhitened
+    ]
+    share = max(each.share for each in [best, *alike])
+    return best._replace(strength=best.strength - math.log(max(tried, 1)), share=share)
 
 
 def weigh(fit: LinearModel, rest: Matrix, terms: Matrix) -> KindEvidence:

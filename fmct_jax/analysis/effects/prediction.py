@@ -1,6 +1,6 @@
 """The predicted response across a term's values, with the other predictors at their means."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from itertools import product
 
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from fmct_jax._math.linalg import symmetric_map
 from fmct_jax.analysis.design import MIN_FREEDOM
 from fmct_jax.analysis.effects.bands import margins
-from fmct_jax.analysis.effects.curves import with_own_curves
+from fmct_jax.analysis.effects.curves import given_curves, single_columns, with_own_curves
 from fmct_jax.analysis.effects.linear import LinearModel, fit_linear
 from fmct_jax.frechet import means_on_host
 from fmct_jax.inputs.predictors.terms import is_factor
@@ -24,16 +24,19 @@ _MODERATOR_VALUES = 3
 _MAX_BANDS = 8
 
 
-def predict_effect(study: Study, fit: LinearModel, name: Hashable, curved: bool) -> Effect:
-    """With `curved`, the predictor enters as a cubic and as many cosines as the data bear out."""
+def predict_effect(
+    study: Study, fit: LinearModel, name: Hashable, curved: Collection[Hashable]
+) -> Effect:
+    """The `curved` predictors enter as a cubic, and as many cosines as the data bear out."""
     columns, column = list(study.columns[name]), study.table[name].iloc[fit.rows]
     if fit.freedom < MIN_FREEDOM:
         raise ValueError("a prediction needs more rows than predictors")
     if fit.own(columns).shape[1] < np.linalg.matrix_rank(fit.x[:, columns]) or column.nunique() < 2:
         raise ValueError(f"{name!r} cannot change while the other predictors stay as they are")
-    if curved := curved and len(columns) == 1:
+    fit = given_curves(fit, columns, single_columns(study, curved))
+    if bent := name in curved and len(columns) == 1:
         fit, columns = with_own_curves(fit, columns)
-    chosen = typical_rows(column, _WAVY_VALUES if curved and len(columns) > 3 else _VALUES)
+    chosen = typical_rows(column, _WAVY_VALUES if bent and len(columns) > 3 else _VALUES)
     points = np.zeros((len(chosen), fit.x.shape[1]))
     points[:, columns] = fit.x[np.ix_(chosen, columns)]
     values = pd.Index(column.iloc[chosen].tolist(), name=name)

@@ -20,8 +20,8 @@ from fmct_jax.spaces.curves import HOURS, Curve
 Readings = Float[np.ndarray, "k 2"]
 """A time and a value in each row."""
 _POINTS = 100, 1000
-# A curve may lack this many of its own steps at an end, and that share of the whole anywhere.
-_STEPS, _SHARE = 3, 0.25
+# The longest gaps that are bridged: in a curve's own mean steps, and as a share of the whole.
+_END_STEPS, _INNER_STEPS, _SHARE = 3, 8, 0.25
 
 
 def on_grid(response: ResponseArray, given: Any, space: Curve, account: Account) -> ResponseArray:
@@ -145,11 +145,9 @@ def _in_order(readings: Readings) -> Readings:
 def _covers(times: Float[np.ndarray, " k"], start: float, stop: float) -> bool:
     if len(times) < 2:
         return False
-    steps, share = _STEPS * np.median(np.diff(times)), _SHARE * (stop - start)
-    inner = np.diff(times.clip(start, stop)).max()
-    return max(times[0] - start, stop - times[-1]) <= min(steps, share) and inner <= max(
-        steps, share
-    )
+    step, share = np.mean(np.diff(times)), _SHARE * (stop - start)
+    outer, inner = max(times[0] - start, stop - times[-1]), np.diff(times.clip(start, stop)).max()
+    return outer <= min(_END_STEPS * step, share) and inner <= max(_INNER_STEPS * step, share)
 
 
 def _interpolated(grid: Float[np.ndarray, " m"], curves: Sequence[Readings]) -> np.ndarray:

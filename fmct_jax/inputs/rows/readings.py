@@ -9,7 +9,7 @@ from fmct_jax.inputs.account import Account, listing
 from fmct_jax.inputs.cells.conversion import Missing, typed
 from fmct_jax.inputs.cells.table import Table
 from fmct_jax.inputs.predictors.columns import as_numbers
-from fmct_jax.inputs.rows.keys import Key, joint, row_labels
+from fmct_jax.inputs.rows.keys import Key, joint, row_labels, shared_names
 from fmct_jax.inputs.rows.labels import CLOCK_NAME, TIME_NAME, Labels
 
 
@@ -58,9 +58,9 @@ def with_elapsed_time(
 
 
 def _free(x: Table, y: Table, key: Key) -> list[int]:
-    spent = {part.right.place for part in key}
+    spent = {part.right.place for part in key} | {k for _, k in shared_names(x, y) if x is not y}
     places = [side.place for side in row_labels(y)] + list(y.data)
-    return [k for k in places if k not in spent and (x is y or x.find(y.names[k] or "") is None)]
+    return [k for k in places if k not in spent]
 
 
 def _is_dated(side: Labels) -> bool:

@@ -91,11 +91,11 @@ def linked(root):
     ("content", "message"),
     [
         (lambda: as_json()[:-30], "damaged or cut short"),
-        (lambda: as_json(data=[[-1, 0, 5]]), "outside its rows"),
+        (lambda: as_json(data=[[-1, 0, 5]]), "damaged or cut short"),
         (lambda: as_json(rows=[]), "is empty"),
         (lambda: b'{"name": 1}', "no BIOM table: it lacks 'rows'"),
         (lambda: as_hdf5(lambda root: root.pop("observation")), "no BIOM table: it lacks"),
-        (lambda: as_hdf5(linked), "lacks 'sample/ids'"),
+        (lambda: as_hdf5(linked), "'sample/ids' is a link"),
         (lambda: as_hdf5()[:900], "cannot read"),
         (lambda: as_artifact("Visualization", html="<p>", css=""), "of type Visualization"),
         (lambda: as_artifact("DistanceMatrix", tsv="a\n1\n")[:-40], "damaged or cut short"),

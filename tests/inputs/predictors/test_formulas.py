@@ -30,12 +30,22 @@ def data():
         ("(arm + log(dose)):day + 1", "arm:day;log(dose):day", "arm;day;log(dose)"),
         (". - class - `body mass`", "arm;day;site;dose", ""),
         ("arm / day", "arm;arm:day", "day"),
+        (". - CLASS - `Body Mass` - Site", "arm;day;dose", ""),
+        ("arm / day + arm:dose", "arm;arm:day;arm:dose", "day;dose"),
+        ("dose + day %in% arm", "dose;day:arm", "day;arm"),
+        ("dose * day %in% arm", "dose;day:arm;dose:day:arm", "day;arm;dose:arm"),
     ],
 )
 def test_each_term_is_a_row(call, data, formula, tested, adjusted):
     pvalues = call(*data, formula=formula).report.to_frame()["pvalue"]
     assert ";".join(pvalues.dropna().index) == tested
     assert set(pvalues.index[pvalues.isna()]) == set(filter(None, adjusted.split(";")))
+
+
+def test_a_slash_leaves_the_other_terms_their_margins(call, data):
+    seen = call(*data, formula="arm + arm:dose + C(site) / day")
+    assert (seen.adjusted, seen.nested) == (["dose", "day"], ["day"])
+    assert not seen.terms["arm:dose"].enclosing
 
 
 def test_functions_and_factors_make_their_columns(call, data):
@@ -49,6 +59,8 @@ def test_functions_and_factors_make_their_columns(call, data):
     ("formula", "message"),
     [
         ("arm * dya", "names 'dya'.*no such column"),
+        (". - dya", "names 'dya'.*no such column"),
+        ("day %in% (arm + site)", "one term"),
         ("y ~ arm", "no left side"),
         ("arm + (1 | site)", "units"),
         ("arm - 1", "intercept"),

@@ -3,6 +3,7 @@
 import json
 import zipfile
 
+import anndata
 import h5py
 import numpy as np
 import pandas as pd
@@ -96,37 +97,31 @@ def in_long_table(_):
     return long.join(RANKS, on="otu"), {"value": "reads", "x": X.rename_axis("sample")}
 
 
+def in_biom_with_its_own_ranks(path):
+    in_hdf5_biom(path)
+    with h5py.File(path, "a") as root:
+        del root["observation/metadata/taxonomy"]
+        root["observation/metadata/taxonomy"] = (
+            RANKS.fillna("").assign(clade="A").iloc[:, [0, 3, 1, 2]].values.tolist()
+        )
+        root["observation/group-metadata/ranks"] = ["superkingdom;clade;family;genus"]
+    return opened(path), {}
+
+
+def in_a_file_without_a_header(path):
+    pd.Series(LINEAGES, TAXA).to_csv(path, sep="\t", header=False)
+    return Y, {"taxonomy": path}
+
+
+def annotated(layout="csr_matrix"):
+    return anndata.AnnData(
+        getattr(sparse, layout, np.array)(Y.to_numpy(float)), X.copy(), RANKS.copy()
+    )
+
+
 def write_h5ad(path, layout="csr_matrix"):
-    """As anndata's description of its format has it."""
-    with h5py.File(path, "w") as root:
-        for name, frame in [("obs", X), ("var", RANKS)]:
-            group = root.create_group(name)
-            group.attrs.update({"_index": "_index", "column-order": list(frame)})
-            group["_index"] = list(frame.index)
-            for column, values in frame.items():
-                if values.dtype.kind == "i":
-                    group[f"{column}/values"], group[f"{column}/mask"] = values, values < 0
-                else:
-                    codes, categories = pd.factorize(values)
-                    group[f"{column}/codes"] = codes
-                    group[f"{column}/categories"] = list(categories)
-        if layout == "array":
-            root["X"] = Y.to_numpy(np.float32)
-        else:
-            for part in ("data", "indices", "indptr"):
-                root[f"X/{part}"] = getattr(getattr(sparse, layout)(Y), part)
-            root["X"].attrs["shape"] = Y.shape
-        root["X"].attrs["encoding-type"] = layout
+    annotated(layout).write_h5ad(path)
     return path
-
-
-class Annotated:
-    """What is used of AnnData, which would hold pandas back a version."""
-
-    obs, var, obs_names, shape = X, RANKS, X.index, Y.shape
-
-    def to_df(self):
-        return Y
 
 
 @pytest.mark.parametrize(
@@ -134,11 +129,14 @@ class Annotated:
     [
         in_json_biom,
         in_hdf5_biom,
+        in_biom_with_its_own_ranks,
+        in_a_file_without_a_header,
+        lambda _: (Y, {"taxonomy": pd.DataFrame({"order": range(7), "Taxon": LINEAGES}, TAXA)}),
         in_artifact,
         in_csv,
         in_long_table,
         lambda path: (opened(write_h5ad(path)), {}),
-        lambda _: (None, {"x": Annotated()}),
+        lambda _: (None, {"x": annotated()}),
         lambda _: (Y.T.assign(taxonomy=LINEAGES), {}),
         lambda _: (RANKS.join(Y.T).rename_axis("asv").reset_index(), {}),
         lambda _: (Y.set_axis([f"{own}; t__{k}" for k, own in enumerate(LINEAGES)], axis=1), {}),
@@ -182,7 +180,7 @@ def test_taxa_that_the_taxonomy_lacks_are_kept_and_named():
     assert report.entries("arm").index.tolist() == ["unassigned", "Lachno", "Rumino"]
 
 
-@pytest.mark.parametrize("layout", ["array", "csr_matrix", "csc_matrix"])
+@pytest.mark.parametrize("layout", ["dense", "csr_matrix", "csc_matrix"])
 def test_one_h5ad_is_a_whole_study(tmp_path, capsys, layout):
     path = write_h5ad(tmp_path / "study.h5ad", layout)
     words = ["--space", "bray_curtis", "--method", "permanova", "--format", "csv"]
@@ -196,11 +194,11 @@ def test_a_damaged_h5ad_is_refused(tmp_path):
     path = write_h5ad(tmp_path / "study.h5ad")
     with h5py.File(path, "a") as root:
         root["X/indices"][0] = 99
-    with pytest.raises(ValueError, match="damaged or cut short: a count lies outside"):
+    with pytest.raises(ValueError, match="damaged or cut short: indices"):
         opened(path)
     with h5py.File(path, "a") as root:
         del root["X"]
-    with pytest.raises(ValueError, match="lacks 'X'"):
+    with pytest.raises(ValueError, match="no matrix X"):
         opened(path)
 
 
@@ -215,3 +213,11 @@ def test_a_word_among_a_long_tables_counts_is_named():
     long.loc[3, "reads"] = "about 27"
     with pytest.raises(ValueError, match="about 27"):
         analyze(long, **options)
+
+
+def test_an_h5ad_of_record_arrays(tmp_path):
+    with h5py.File(tmp_path / "old.h5ad", "w") as root:
+        root["X"] = Y.to_numpy(np.float32)
+        for axis, names in [("obs", SAMPLES), ("var", TAXA)]:
+            root[axis] = np.array([(name,) for name in names], [("index", "S8")])
+    assert analyze(opened(tmp_path / "old.h5ad")).to_csv() == analyze(Y).to_csv()
