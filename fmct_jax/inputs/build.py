@@ -55,9 +55,9 @@ def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request
         if response is None and request.value is None:
             raise ValueError("give a response, or name its columns in the one table with --value")
         account, reader = Account(), Reader.of(request)
-        for table in (table for table in dict.fromkeys([x, y, extra]) if table is not None):
-            account.remark(*table.remarks)
-            account.dropped.update(table.dropped)
+        for given in dict.fromkeys([x, y, x if extra is None else extra]):
+            account.remark(*given.remarks)
+            account.dropped.update(given.dropped)
         matched, space = reader.read(reader.place(x, y, account), account)
         study = study_of(x, matched, space, extra, request, account)
     except ValueError as error:

@@ -36,7 +36,7 @@ def draw(effect: Effect, tests: EntryTests | None) -> Figure:
             marker = _MARKERS[k % len(_MARKERS)]
             axes.plot(places[lines == k], values[lines == k], color=color, marker=marker, ms=5)
             if margins is not None:
-                band(axes, *(part[lines == k] for part in (places, values, margins)), color)
+                band(axes, places[lines == k], values[lines == k], margins[lines == k], color)
         if ticks is not None:
             slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len(ticks) > 3 else {}
             axes.set_xticks(range(len(ticks)), ticks, **slant, **AS_TEXT)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,12 @@ def quantiles(ranked: Mapping[Hashable, pd.DataFrame]) -> Figure:
         axes.plot(expected, expected, color=OTHER, lw=1)
         axes.scatter(expected, observed, s=10, c=np.where(rows["selected"], SELECTED, "#475569"))
         names = "\n".join(map(label, rows["response"][rows["selected"]].head(_NAMED)))
-        corner = {"xycoords": "axes fraction", "va": "top", "color": SELECTED, "size": 8}
+        corner: dict[str, Any] = {
+            "xycoords": "axes fraction",
+            "va": "top",
+            "color": SELECTED,
+            "size": 8,
+        }
         axes.annotate(names, (0.04, 0.97), **corner, **AS_TEXT)
         axes.set_title(label(term), **AS_TEXT)
         axes.spines[["top", "right"]].set_visible(False)

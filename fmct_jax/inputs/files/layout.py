@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool
 
 from fmct_jax.inputs.account import count, listing
@@ -92,9 +93,13 @@ def _names(heads: list[list[str]]) -> list[str]:
     """From the row that tells most columns apart. Names that repeat in it take the others' too."""
     main = max(heads, key=lambda cells: len(set(cells) - {""}))
     names = [own or next(filter(None, cells), "") for own, *cells in zip(main, *heads, strict=True)]
+    if len(heads) == 1:
+        return names
     # A merged band has its name in its first cell.
-    filled = [itertools.accumulate(cells, lambda left, cell: cell or left) for cells in heads]
-    uses = Counter(names if len(heads) > 1 else ())
+    filled = (
+        pd.DataFrame(heads).where(lambda cells: cells != "").ffill(axis=1).fillna("").to_numpy()
+    )
+    uses = Counter(names)
     return [
         " ".join(filter(None, cells)) if name and uses[name] > 1 else name
         for name, *cells in zip(names, *filled, strict=True)

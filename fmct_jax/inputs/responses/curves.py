@@ -110,7 +110,7 @@ def from_readings(
             f"{count(int(lacking.sum()), 'curve')} with a long gap between {start:g} and {stop:g} "
             f"had no use as a response: {listing(rows[lacking], 5)}."
         )
-    if merged := known - sum(map(len, curves)):
+    if merged := int(known) - sum(map(len, curves)):
         account.remark(
             f"{count(merged, 'reading')} repeated a time, and were averaged, or had none."
         )

@@ -44,7 +44,8 @@ def _without_indices(response: ResponseArray, account: Account) -> ResponseArray
     """Several summaries, such as a total and a richness, stand together beside their parts."""
     rows = np.flatnonzero(response.present)
     values = response.values[rows[spread_indices(len(rows), _SAMPLED_ROWS)]]
-    places, found = np.arange(values.shape[1]), []
+    places = np.arange(values.shape[1])
+    found: list[int] = []
     for size in range(1, min(_MOST_INDICES, len(places) - 3) + 1):
         for edge in (places[-size:], places[:size]):
             statistics = _statistics(np.delete(values, edge, axis=1))
