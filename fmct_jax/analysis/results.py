@@ -24,7 +24,6 @@ from fmct_jax.analysis.notes.allowances import allowed_for, only_through_totals,
 from fmct_jax.analysis.notes.design import design_note, independent_units, status_note
 from fmct_jax.analysis.notes.diagnostics import has_gross_outlier, nearest_twins
 from fmct_jax.analysis.notes.disagreement import compare, explain
-from fmct_jax.analysis.planning.plans import DETERMINED
 from fmct_jax.analysis.planning.views import LEVEL, Plan
 from fmct_jax.analysis.running.permanova import TOO_SLOW
 from fmct_jax.analysis.running.testing import Outcome
@@ -62,7 +61,6 @@ def write_report(
     further = replace(further, curved=frozenset(name for plan in nonlinear for name in plan.names))
     figures = figures.join(_effects(plans, figures, further.curved))
     figures["permanova"] = np.nan if permanova is None else permanova
-    figures.loc[[plan.refusal == DETERMINED for plan in plans], "permanova"] = np.nan
     allowances = allowed_for(plans)
     remarks = [
         *map(remark_on, allowances),

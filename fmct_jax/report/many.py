@@ -3,31 +3,22 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
 
 import pandas as pd
 
 from fmct_jax._runtime.escaping import spreadsheet_safe
-from fmct_jax.report import many_page, page
-from fmct_jax.report.findings import Observed
+from fmct_jax.report import many_page
+from fmct_jax.report.many_findings import ManyFindings, ranked
 from fmct_jax.report.report import Report
 from fmct_jax.report.stored import as_json, deliver, read_document
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 FORMAT, VERSION = "fmct-many", 1
 _STORED = ("seed", "settings", "rows", "warnings", "remarks", "provenance")
 _FIGURES = ("pvalue", "adjusted", "familywise", "r2")
 
 
-class Responses(Protocol):
-    def analyze(self, name: Hashable) -> Report: ...
-    def observed(self, name: Hashable, term: Hashable) -> Observed: ...
-
-
 @dataclass(frozen=True, repr=False, eq=False)
-class ManyReport:
+class ManyReport(ManyFindings):
     """What `analyze_many` found. Print it, or use the methods below.
 
     Attributes:
@@ -46,20 +37,11 @@ class ManyReport:
     {'diet': ['Lep'], 'age': []}
     """
 
-    _table: pd.DataFrame
-    seed: Any
-    settings: dict[str, Any]
-    rows: dict[str, list[str]]
-    warnings: list[str]
-    remarks: list[str]
-    provenance: dict[str, Any]
-    _responses: Responses | None = None
-
     @property
     def selected(self) -> dict[Hashable, list[Hashable]]:
         """The selected responses of each term, from the smallest p-value."""
-        ranked = many_page.ranked(self._table).items()
-        return {term: rows["response"][rows["selected"]].tolist() for term, rows in ranked}
+        terms = ranked(self._table).items()
+        return {term: rows["response"][rows["selected"]].tolist() for term, rows in terms}
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each response and term. The adjustments are over the responses, for each term.
@@ -78,33 +60,6 @@ class ManyReport:
         ['diet']
         """
         return self._known(response).analyze(response)
-
-    def plot(self) -> "Figure":
-        """A QQ plot of each term's p-values.
-
-        >>> figure = found.plot()
-        """
-        return page.drawing("many_plots").quantiles(many_page.ranked(self._table))
-
-    def plot_response(self, response: Hashable, predictor: Hashable | None = None) -> "Figure":
-        """One response by a term, with nothing adjusted; by default by its strongest.
-
-        >>> figure = found.plot_response("Lep")
-        """
-        responses, rows = self._known(response), self._table[self._table["response"] == response]
-        terms = rows.sort_values("pvalue", kind="stable")["predictor"].tolist()
-        if predictor is not None and predictor not in terms:
-            raise ValueError(f"{predictor!r} is not among {terms[:30]}")
-        observed = responses.observed(response, terms[0] if predictor is None else predictor)
-        axial = self.settings["form"] == "axial"
-        return page.drawing("response_plots").draw(observed, axial, response)
-
-    def _known(self, response: Hashable) -> Responses:
-        if self._responses is None:
-            raise ValueError("a stored report holds no data; run the analysis again")
-        if not (self._table["response"] == response).any():
-            raise ValueError(f"{response!r} is not among the responses")
-        return self._responses
 
     def to_csv(self, path: str | Path | None = None) -> str:
         """The table as CSV. Text that a spreadsheet would run as a formula gets a leading `'`.

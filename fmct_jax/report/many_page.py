@@ -4,17 +4,15 @@ import shlex
 import textwrap
 from collections.abc import Hashable, Iterator
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
 from fmct_jax._runtime.escaping import printable
 from fmct_jax.inputs.account import count, listing
 from fmct_jax.report import page, render
+from fmct_jax.report.many_findings import ManyFindings, ranked
 from fmct_jax.report.tables import Row, Table, as_html
-
-if TYPE_CHECKING:
-    from fmct_jax.report.many import ManyReport
 
 _ROWS_IN_TEXT, _ROWS_ON_PAGE = 10, 25
 _DRAWN_FOR_EACH, _DRAWN_IN_ALL = 3, 9
@@ -31,13 +29,7 @@ class Section(NamedTuple):
     images: list[page.Image]
 
 
-def ranked(table: pd.DataFrame) -> dict[Hashable, pd.DataFrame]:
-    """Each term's rows, from the smallest p-value."""
-    terms = table.groupby("predictor", sort=False)
-    return {term: rows.sort_values("pvalue", kind="stable") for term, rows in terms}
-
-
-def heading(report: "ManyReport") -> str:
+def heading(report: ManyFindings) -> str:
     space = report.settings["space"] if isinstance(report.settings["space"], str) else "custom"
     responses = count(report._table["response"].nunique(), f"{space} response")
     seed = report.seed if isinstance(report.seed, int) else report.seed["data"]
@@ -49,7 +41,7 @@ def heading(report: "ManyReport") -> str:
 _UNUSED = ("unlabeled", "without a response"), ("left_out", "left out")
 
 
-def summary(report: "ManyReport", term: Hashable, rows: pd.DataFrame) -> str:
+def summary(report: ManyFindings, term: Hashable, rows: pd.DataFrame) -> str:
     tested, alpha = rows["pvalue"].notna(), report.settings["alpha"]
     notes = rows["note"][~tested]
     if not tested.any():
@@ -65,19 +57,19 @@ def summary(report: "ManyReport", term: Hashable, rows: pd.DataFrame) -> str:
     return text
 
 
-def conclusions(report: "ManyReport") -> list[str]:
+def conclusions(report: ManyFindings) -> list[str]:
     return [printable(summary(report, *each)) for each in ranked(report._table).items()]
 
 
-def messages(report: "ManyReport") -> list[str]:
+def messages(report: ManyFindings) -> list[str]:
     return [printable(text) for text in [*report.remarks, *_cautions(report)]]
 
 
-def _cautions(report: "ManyReport") -> list[str]:
+def _cautions(report: ManyFindings) -> list[str]:
     return [f"Warning: {warning}" for warning in report.warnings]
 
 
-def _sections(report: "ManyReport", shown: int, r2: str) -> Iterator[Section]:
+def _sections(report: ManyFindings, shown: int, r2: str) -> Iterator[Section]:
     for term, rows in ranked(report._table).items():
         top = rows[rows["pvalue"].notna()].head(shown)
         cells = (
@@ -95,7 +87,7 @@ def _sections(report: "ManyReport", shown: int, r2: str) -> Iterator[Section]:
         yield Section(term, summary(report, term, rows), ranking, [])
 
 
-def as_text(report: "ManyReport") -> str:
+def as_text(report: ManyFindings) -> str:
     def wrapped(text: str) -> str:
         return textwrap.fill(printable(text), 96, break_on_hyphens=False)
 
@@ -105,14 +97,14 @@ def as_text(report: "ManyReport") -> str:
     return "\n\n".join(filter(None, [*parts, "\n".join(map(wrapped, messages(report)))]))
 
 
-def for_notebook(report: "ManyReport") -> str:
+def for_notebook(report: ManyFindings) -> str:
     sections = list(_sections(report, _ROWS_IN_TEXT, "R²"))
     return as_html(
         "many_notebook.html", heading=heading(report), sections=sections, closing=messages(report)
     )
 
 
-def as_page(report: "ManyReport") -> str:
+def as_page(report: ManyFindings) -> str:
     sections, quantiles = list(_sections(report, _ROWS_ON_PAGE, "R²")), None
     if find_spec("matplotlib"):
         quantiles = page.Image.of(report.plot(), "A QQ plot of the p-values of each term")
@@ -131,7 +123,7 @@ def as_page(report: "ManyReport") -> str:
     )
 
 
-def _draw_strongest(report: "ManyReport", sections: dict[Hashable, Section]) -> None:
+def _draw_strongest(report: ManyFindings, sections: dict[Hashable, Section]) -> None:
     """The selected ones; or where there are none, the one with the smallest p-value."""
     if report._responses is None:
         return
@@ -145,7 +137,7 @@ def _draw_strongest(report: "ManyReport", sections: dict[Hashable, Section]) -> 
         )
 
 
-def _methods(report: "ManyReport") -> str:
+def _methods(report: ManyFindings) -> str:
     provenance, settings = report.provenance, report.settings
     adjusted = provenance.get("adjusted_for")
     given = f", and for {listing(adjusted)}" if adjusted else ""

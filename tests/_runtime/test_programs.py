@@ -58,8 +58,8 @@ class Constant:
 @pytest.fixture
 def compiled(monkeypatch):
     """Grows whenever the whole test is traced."""
-    seen, pose = [], driver._pose
-    monkeypatch.setattr(driver, "_pose", lambda *given: seen.append(1) or pose(*given))
+    seen, pose = [], driver.pose
+    monkeypatch.setattr(driver, "pose", lambda *given: seen.append(1) or pose(*given))
     return seen
 
 

@@ -63,7 +63,7 @@ def test_causal_searches_find_the_graph_whatever_the_columns_order():
     for graph in graphs:
         assert np.argwhere(np.triu(graph.graph != 0)).tolist() == expected
     assert CIT(data, "fmct")(0, 2, [1]) == CIT(data[:, ::-1], "fmct")(3, 1, [2])
-    assert CIT(np.column_stack([data, data[:, 0]]), "fmct")(0, 3, [4]) == 1
+    assert CIT(np.column_stack([data, data[:, [0, 3]]]), "fmct")(0, 3, [4, 5]) == 1
 
 
 @parametrize_with_checks([FMCTSelector()])

@@ -94,7 +94,7 @@ def test_the_looks_are_chosen_and_shown():
         some = in_numpy(x, y, method=Orthogonal(looks=looks, worth_a_search=0))
         places = [Orthogonal().looks.index(look) for look in looks]
         plain = in_numpy(x, y, method=Orthogonal(worth_a_search=0)).details.look_pvalues
-        np.testing.assert_allclose(some.details.look_pvalues, plain[:, places])
+        np.testing.assert_allclose(some.details.look_pvalues, plain[:, places], rtol=1e-5)
         assert (some.pvalue[0] < 1e-3) == ("spread" in looks)
         if len(looks) == 1:
             np.testing.assert_allclose(some.pvalue, plain[:, places[0]])

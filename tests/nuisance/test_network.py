@@ -63,8 +63,8 @@ def test_it_adjusts_a_test(make):
 
 
 def test_pretrained_weights_are_the_start_and_need_no_new_program(monkeypatch):
-    traced, pose = [], driver._pose
-    monkeypatch.setattr(driver, "_pose", lambda *given: traced.append(1) or pose(*given))
+    traced, pose = [], driver.pose
+    monkeypatch.setattr(driver, "pose", lambda *given: traced.append(1) or pose(*given))
     (x, y), frozen = linear(n=30), optax.set_to_zero()
     z = (x - x.mean(0)) / x.std(0)
     for slope in (0.5, -2.0):

@@ -18,10 +18,11 @@ from fmct_jax.inputs.rows.grouping import Codes
 from fmct_jax.inputs.rows.strata import centered, indicators_of
 from fmct_jax.inputs.study import Study
 from fmct_jax.scores.units import MIN_FLIPPED, MIN_PERMUTED_UNITS, SMALL_STUDY
+from fmct_jax.spaces.flat import FlatSpace
 
 # Of the response's variance. Files and float32 hold about six digits.
 _ROUNDING = 1e-10
-DETERMINED = "the other predictors determine the response, and leave nothing to explain"
+_DETERMINED = "the other predictors determine the response, and leave nothing to explain"
 
 
 class Planner:
@@ -53,14 +54,14 @@ class Planner:
         hidden = frozenset([*holding, *study.nested]) - set(names)
         interaction = any(len(factors) > 1 and not {*factors} & {*names} for factors in own)
         plan = Plan(names, self._view(hidden, study.clusters, study.strata), interaction)
+        if _others_determine_the_response(plan):
+            return plan._replace(refusal=_DETERMINED)
         # PERMANOVA takes the study as declared, so that it agrees with vegan.
         if self.procedure.method.always_permutes:
             return plan
         plan = plan._replace(view=self._view(hidden, *self._grouping(plan)))
         if set(names) <= study.untestable.keys():
             return plan
-        if _others_determine_the_response(plan):
-            return plan._replace(refusal=DETERMINED)
         if self.procedure.equalize:
             plan = self.allowances.for_precision(plan)
         if plan.refusal or self.procedure.independent:
@@ -135,6 +136,8 @@ class Planner:
 
 def _others_determine_the_response(plan: Plan) -> bool:
     """What they leave is then rounding, which follows any column that entered the arithmetic."""
+    if not isinstance(plan.study.space, FlatSpace):
+        return False
     fit = plan.view.fit
     if fit.freedom < MIN_FREEDOM or np.sum(fit.residuals**2) > _ROUNDING:
         return False

@@ -6,14 +6,18 @@ from charset_normalizer import from_bytes
 
 # A table has too few words to tell pages apart: given more, the library reads café as Cyrillic.
 # Any one-byte page keeps numbers right and names apart.
-_PAGES = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_NARROW = ["utf_8", "cp1252", "latin_1"]
+# In these, a table's digits and separators have bytes of 0.
+_WIDE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def encoding_of(data: bytes, given: str | None) -> str:
     """The `given` one, or else the likeliest."""
     if given is None:
-        best = from_bytes(data, threshold=float("inf"), cp_isolation=_PAGES).best()
-        return "utf_8" if best is None else best.encoding
+        pages = _WIDE if b"\0" in data[:4096] else _NARROW
+        matches = from_bytes(data, threshold=float("inf"), cp_isolation=pages)
+        fitting = [page for match in matches for page in match.could_be_from_charset] or ["utf_8"]
+        return fitting[0] if pages is _WIDE else min(fitting, key=pages.index)
     try:
         b" ".decode(given, errors="ignore")
     except LookupError:
@@ -24,7 +28,7 @@ def encoding_of(data: bytes, given: str | None) -> str:
 def to_utf8(data: bytes, given: str | None) -> tuple[bytes, list[str]]:
     """With LF or CRLF ending the lines; and what the user should know."""
     remarks = []
-    if given is not None or not data.isascii() or b"\0" in data[:64]:
+    if given is not None or not data.isascii() or b"\0" in data[:4096]:
         encoding = encoding_of(data, given)
         if given is None and not encoding.startswith("utf"):
             _refuse_mixture(data)

@@ -21,8 +21,11 @@ def read(source: Any, backed: bool = False) -> Any:
         import anndata
     except ModuleNotFoundError as error:
         raise ImportError("this file needs anndata: pip install 'fmct-jax[files]'") from error
-    with hdf5.read_as("AnnData file"), warnings.catch_warnings(action="ignore"):
-        return anndata.read_h5ad(source, backed="r" if backed else None)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return anndata.read_h5ad(source, backed="r" if backed else None)
+    except Exception as error:  # anndata's own errors have no public base
+        raise ValueError(f"this AnnData file is damaged or cut short: {error}") from None
 
 
 def read_annotations(file: IO[bytes], limits: Limits) -> Table:

@@ -21,7 +21,7 @@ Readings = Float[np.ndarray, "k 2"]
 """A time and a value in each row."""
 _POINTS = 100, 1000
 # The longest gaps that are bridged: in a curve's own mean steps, and as a share of the whole.
-_END_STEPS, _INNER_STEPS, _SHARE = 3, 8, 0.25
+_END_STEPS, _INNER_STEPS, _SHARE = 3, 10, 0.25
 
 
 def on_grid(response: ResponseArray, given: Any, space: Curve, account: Account) -> ResponseArray:

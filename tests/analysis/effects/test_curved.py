@@ -54,3 +54,11 @@ def test_rounding_is_no_finding(precision):
     assert table["selected"].tolist() == [True, True, False]
     assert table.loc["idle", ["pvalue", "permanova", "spread"]].isna().all()
     assert "determine the response" in table["note"]["idle"]
+
+
+def test_a_prediction_within_units_is_as_unsure_as_their_mean():
+    rng, units = np.random.default_rng(4), np.arange(120) // 6
+    x, levels = pd.DataFrame({"unit": units, "late": np.arange(120) % 2}), rng.normal(size=20)
+    y = levels[units] + x["late"] + rng.normal(0, 1e-3, 120)
+    found = fmct.analyze(0, x, y, units="unit").effect_margin("late")
+    np.testing.assert_allclose(found, stats.sem(levels) * stats.t.ppf(0.975, 19), rtol=0.01)

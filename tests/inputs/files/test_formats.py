@@ -114,6 +114,13 @@ def test_what_cannot_be_read_says_why(read, content, message):
         read(content)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("word", ["é", "±", "µg °C", "€ – “x”", "niño año"])
+def test_few_letters_do_not_mislead(read, word, encoding):
+    text = "id,a\n" + "".join(f"{word}{k},{k}\n" for k in range(12))
+    assert read(text.encode(encoding))["id"][3] == f"{word}3"
+
+
 def test_options_settle_ambiguity(read):
     table = read("a;b\n1,234;03/01/2024\n", decimal=",", day_first=True)
     assert table.iloc[0].tolist() == [1.234, pd.Timestamp("2024-01-03")]
@@ -141,7 +148,7 @@ def test_qiime_directives_and_comments(tmp_path, excel):
     site, answer = (typed(table, k, Missing(), categorical=True).values for k in (1, 2))
     assert (table.categorical, table.lines.tolist()) == ({1}, [5, 7])
     assert (site.isna().tolist(), answer.tolist()) == ([False, True], ["not provided", "no"])
-    assert table.remarks == ["metadata has rows commented out with #, first on line 6."]
+    assert table.remarks == ["metadata has 1 commented row, left out: line 6."]
 
 
 def test_outside_qiime_a_label_can_begin_with_a_hash(read):

@@ -32,7 +32,7 @@ def test_a_long_table_of_counts_is_folded(call, command):
     assert_counts(command(META, wider, options=f"{BRAY} --value count"))
     series = long.set_index(["sample", "species"])["count"]
     assert_counts(call(META, series, space="bray_curtis"))
-    with pytest.raises(ValueError, match="repeats"):
+    with pytest.raises(ValueError, match="a second time"):
         command(META, pd.concat([long, long[:1]]), options=f"{BRAY} --value count")
     # Of measurements, one that is not listed is unknown.
     with pytest.raises(ValueError, match="partly missing"):

@@ -132,7 +132,7 @@ def test_distances_in_every_layout(call, command):
 
 @pytest.mark.parametrize(
     ("space", "diagonal"),
-    [("log_euclidean", 0), ("log_cholesky", np.inf), ("frobenius", np.inf), ("frobenius", np.nan)],
+    [("log_euclidean", 0), ("log_cholesky", np.inf), ("log_cholesky", np.nan)],
 )
 def test_a_blanked_diagonal_is_named(call, space, diagonal):
     with pytest.raises(ValueError, match=r"diagonal.*set the diagonal to 1"):

@@ -28,7 +28,7 @@ def test_parts_from_the_host_give_the_default_tests_pvalues(monkeypatch):
     monkeypatch.setattr(api, "batch_size_for", lambda _: 12)
     monkeypatch.setattr(stream, "_CACHED_BATCH", 300_000)
     x, ys = study()
-    result = jax.device_get(fmct.multi_response_test(KEY, x + 1e9, ys + 1e9))
+    result = jax.device_get(fmct.multi_response_test(KEY, x + 1e9, ys + 1e9, num_bootstrap=4999))
     assert {part.shape for part in result} == {(23, 2)}
     assert result.status[10:12, 0].tolist() == [Status.CONSTANT_RESPONSE, Status.INVALID_RESPONSE]
     assert np.isnan(result.pvalue[10:12]).all() and np.isnan(result.familywise[10:12]).all()
