@@ -84,7 +84,8 @@ def _further_heads(body: list[list[str]], width: int) -> Iterator[list[str]]:
         named = [_is_name(cell, column) and cell not in column for cell, column in columns]
         if not all(name or not cell for name, cell in zip(named, cells, strict=False)):
             return
-        if 2 * sum(itertools.compress(named, numeric)) < max(sum(numeric), 3):
+        # Beside a label, one word among numbers may be a slip.
+        if 2 * sum(itertools.compress(named, numeric)) < max(sum(numeric), 3 if cells[0] else 1):
             return
         yield cells
 

@@ -27,7 +27,8 @@ class Encoded(NamedTuple):
 
 def _loose(level: str) -> str:
     """Without case, spaces and closing punctuation. An accent or a sign can make another word."""
-    return re.sub(r"[\s_]|(?<=\w)-(?=[a-z])|[.,;:!]+$", "", level.lower())
+    letters = unicodedata.normalize("NFKC", level).lower()
+    return re.sub(r"[\s_]|(?<=\w)-(?=[a-z])|[.,;:!]+$", "", letters)
 
 
 def _unaccented(level: str) -> str:

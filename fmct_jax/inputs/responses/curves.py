@@ -30,7 +30,7 @@ def on_grid(response: ResponseArray, given: Any, space: Curve, account: Account)
     if values.ndim != 2 or values.shape[1] < 2:
         raise ValueError(
             "a curve needs several values for each row: a column for each time, a long table of "
-            "key, time and value, or timestamps beside predictors for each day, week or month"
+            "times and values with its --key, or timestamps beside predictors for each day or month"
         )
     grid, axis = (None, "") if response.names is None else positions_of(response.names)
     if given is not None or space.grid is not None:

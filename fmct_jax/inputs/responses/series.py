@@ -43,7 +43,7 @@ def read_series(
         values = emptied(floats(cell, row), missing, account)
         if (values.ndim != 2 or np.isinf(values).any()) and not np.isnan(values).all():
             raise ValueError(f"the series of row {row} must be a finite table of times by channels")
-        suspect_values.refuse_codes_in_response(values, missing)
+        suspect_values.refuse_codes_in_response(values.ravel(), missing)
         gaps = (
             np.isnan(values).reshape(len(values) if values.ndim else 1, -1)
             if values.size

@@ -41,7 +41,7 @@ def by_entry(
     places = [part.right.place for part in key]
     free = [side for side in _columns(y) if side.place not in places]
     # Unless --value names the amounts, there must be just two columns: the names, and those.
-    free.sort(key=lambda side: not _mostly_words(side))
+    free.sort(key=lambda side: not mostly_words(side))
     amounts = values or [side.place for side in free[1:] if len(free) == 2]
     if len(amounts) != 1 or (not values and not binned and free[0].kind != "words"):
         return None
@@ -49,7 +49,7 @@ def by_entry(
         return None
     samples, others = pairing.right, [side for side in free if side.place != amounts[0]]
     naming = [side for side in others if _names_entries(side, samples, binned)]
-    if _mostly_words(Labels(y, amounts[0])) or (samples < 0).any():
+    if mostly_words(Labels(y, amounts[0])) or (samples < 0).any():
         return None
     if not naming:
         _refuse_repeated_entry(others, samples)
@@ -109,7 +109,7 @@ def _columns(y: Table) -> list[Labels]:
     return row_labels(y) + [Labels(y, k) for k in y.data]
 
 
-def _mostly_words(side: Labels) -> bool:
+def mostly_words(side: Labels) -> bool:
     """A few among numbers are gaps or slips, which typing the column will name."""
     cells = side.text.drop_null()[:200].to_pylist() if side.kind == "words" else []
     return 2 * sum(map(is_value, cells)) < len(cells)

@@ -77,7 +77,7 @@ def place(
 
     # With the key known, a table with a row for each sample and taxon can be made wide.
     own = {*values, *roles.disowned(x, y, dropped)}
-    key = find_key(x, y, request.on, request.response_on, own)
+    key = periods.without_midnights(find_key(x, y, request.on, request.response_on, own))
     if x is not y and (wide := folding.by_entry(y, key, values, form, missing, account)):
         y, values, own = wide, [], set(wide.data)
         key = [Part.of(part.left, Labels(y, k)) for k, part in enumerate(key)]
@@ -107,6 +107,13 @@ def _of_readings(
     account: Account,
 ) -> Placement:
     """A long table of curves, or else of series."""
+    if (
+        not curved
+        and len(values) < 2
+        and (wide := readings.by_channel(x, y, key, missing, account))
+    ):
+        y, values = wide, list(wide.data)
+        key = [Part.of(part.left, Labels(y, k)) for k, part in enumerate(key)]
     alignment = align(x, y, key, True, account, "response")
     if curved:
         own = columns = readings.curve_columns(x, y, key, values)

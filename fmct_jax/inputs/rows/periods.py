@@ -13,6 +13,8 @@ from fmct_jax.inputs.cells.table import Table
 from fmct_jax.inputs.cells.text import as_text, is_text, substitute
 from fmct_jax.inputs.request import Request
 from fmct_jax.inputs.responses.forms import Form
+from fmct_jax.inputs.rows.folding import mostly_words
+from fmct_jax.inputs.rows.keys import Key, Part, find_key, joint
 from fmct_jax.inputs.rows.labels import Labels, is_named
 from fmct_jax.spaces.curves import HOURS
 from fmct_jax.spaces.kinds import Clouds, Curves, Distributions
@@ -32,7 +34,11 @@ class Clock(NamedTuple):
 def into_periods(x: Table, y: Table, form: Form, request: Request, account: Account) -> Table:
     """With the predictors' dates in place of the timestamps. A curve gets a column for its time."""
     theirs = None if x is y else _clock(y, request.response_on or request.on)
-    if theirs is None or (ours := _clock(x, request.on)) is None or not ours.times.is_normalized:
+    if (
+        theirs is None
+        or (ours := _clock(x, request.on)) is None
+        or not ours.times.dropna().is_normalized
+    ):
         return y
     curved, series = isinstance(form.space, Curves), form.form == "series"
     unit = _unit(ours.times, weeks=curved or series)
@@ -45,10 +51,13 @@ def into_periods(x: Table, y: Table, form: Form, request: Request, account: Acco
     distinct = ~theirs.times[inside].duplicated()
     if not len(inside) or np.median(np.unique(owners[inside][distinct], return_counts=True)[1]) < 2:
         return y
+    if _is_keyed_otherwise(x, y, ours.column, request):
+        return y
 
     values = y.resolve(request.value, "--value") or [
         k for k in y.data if k != theirs.column.place and x.find(y.names[k]) is None
     ]
+    values = [k for k in values if not mostly_words(Labels(y, k))] if curved else values
     single = len(values) == 1 and isinstance(form.space, Curves | Distributions)
     if not (single or series or isinstance(form.space, Clouds)):
         remedy = (
@@ -78,11 +87,39 @@ def into_periods(x: Table, y: Table, form: Form, request: Request, account: Acco
     return replace(folded, names=[*folded.names, name], columns=[*folded.columns, elapsed])
 
 
+def without_midnights(key: Key) -> Key:
+    """Where IDs are enough, a day must not pick one of their timestamps."""
+
+    def picks_midnight(part: Part) -> bool:
+        days, times = part.left.plain_times, part.right.plain_times
+        if not isinstance(days, pd.DatetimeIndex) or not isinstance(times, pd.DatetimeIndex):
+            return False
+        return days.dropna().is_normalized and np.mean(times == times.normalize()) <= 0.5
+
+    rest = [part for part in key if len(key) == 1 or not picks_midnight(part)]
+    return rest if 0 < len(rest) < len(key) and joint(rest).unique[0] else key
+
+
+def _is_keyed_otherwise(x: Table, y: Table, dated: Labels, request: Request) -> bool:
+    """Whether IDs tell the predictors' rows apart, so that their dates are only a property."""
+    try:
+        key = find_key(x, y, request.on, request.response_on, y.resolve(request.value, "--value"))
+    except ValueError:
+        return False
+    named = [
+        part
+        for part in key
+        if part.left.place != dated.place and (part.left.name is not None or not part.left.counter)
+    ]
+    return bool(named) and joint(named).unique[0] and joint(named).overlaps
+
+
 def _clock(table: Table, key: Any) -> Clock | None:
     """The first column of dates among the `key`'s, or else among the leading ones."""
     names = key.split(",") if isinstance(key, str) else np.ravel(key or []).tolist()
     named = [place for name in names if (place := table.find(name)) is not None]
-    for place in named or range(min(table.index + _LEADING, len(table.names))):
+    leading = range(min(table.index + _LEADING, len(table.names)))
+    for place in named if named and len(named) == len(names) else leading:
         column, cells = Labels(table, place), table.columns[place]
         if np.ndim(cells[:1]) != 1 or (not is_text(cells) and _holds_objects(cells)):
             continue

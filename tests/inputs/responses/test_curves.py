@@ -94,6 +94,36 @@ def test_timestamps_fold_into_days_by_the_local_clock(call, command, zone):
         np.testing.assert_allclose(study.response, lines(range(24)), atol=1e-9)
 
 
+def test_clock_times_in_a_long_table_with_remarks(command):
+    long = long_table(lambda _: np.array([6.0, 9, 18]))
+    long = long.assign(age=long["age"].map("{:02.0f}:00".format), remark="fine")
+    study = command(
+        PLOTS.reset_index(), long.rename(columns={"age": "at"}), options="--space curve"
+    )
+    np.testing.assert_allclose(study.response, lines([6, 9, 18]))
+
+
+def test_a_panel_folds_by_site_and_day(call):
+    days = DAYS[: N // 2]
+    x = X.assign(site=np.repeat(["east", "west"], N // 2), day=np.tile(days, 2)).iloc[:, ::-1]
+    y = x[["site", "day"]].loc[X.index.repeat(4)].reset_index(drop=True)
+    y = y.assign(at=y.pop("day") + np.tile(pd.to_timedelta([0, 6, 12, 18], "h"), N))
+    y = y[["site", "at"]].assign(kW=lines([0, 6, 12, 18]).ravel())
+    for key in (None, ["site", "day"]):
+        np.testing.assert_allclose(
+            call(x, y, space="curve", on=key).response, lines([0, 6, 12, 18])
+        )
+
+
+def test_dates_beside_ids_fold_nothing(call):
+    x, y = PLOTS.assign(visited=DAYS[np.arange(N) // 6]), Y.set_axis(PLOTS.index)
+    y.insert(0, "run", DAYS[0] + pd.to_timedelta(np.arange(N), "h"))
+    np.testing.assert_allclose(call(x, y, value=list(Y)).response, Y)
+    long = readings("6h").rename_axis("day").reset_index().assign(plot=IDS.repeat(4))
+    study = call(PLOTS.assign(day=DAYS), long, space="curve")
+    np.testing.assert_allclose(study.response, lines([0, 6, 12, 18]))
+
+
 def test_readings_are_never_cut_to_midnight(call):
     x, y = X.set_axis(DAYS), readings("6h")
     with pytest.raises(ValueError, match=r"several readings in each day.*'curve'"):

@@ -29,6 +29,7 @@ STACKED = LONG.groupby("plot").cov()
         ),
         (LONG, "series"),
         (LONG.reset_index(), "series"),
+        (LONG.rename_axis(["plot", "time"]).reset_index().melt(["plot", "time"]), "series"),
         (STACKED, None),
         (STACKED.sort_index(ascending=False), None),
         (STACKED.unstack(), None),
@@ -50,6 +51,11 @@ def test_arrays_of_series_and_of_subjects_last(call, command):
         in_file = command(X, "y.npy", options="--space frobenius" + " --form series" * bool(form))
         for study in call(X, y, space="frobenius", form=form), in_file:
             np.testing.assert_allclose(study.response, COVARIANCES)
+
+
+def test_a_row_may_have_no_series(call):
+    study = call(X, [None, *SERIES[1:]], space="frobenius", form="series")
+    np.testing.assert_allclose(study.response, COVARIANCES[1:])
 
 
 def test_daily_returns_fold_into_months(call):
