@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
+from fmct_jax.inputs.cells.table import Table
+
 _NAMES_SHOWN = 12
 
 
@@ -28,6 +30,12 @@ class Account:
 
     def remark(self, *texts: str) -> None:
         self._remarks += texts
+
+    def opened(self, table: Table) -> None:
+        """Take in what reading a table did, once."""
+        if not {*table.remarks} <= {*self._remarks}:
+            self.remark(*table.remarks)
+            self.dropped.update(table.dropped)
 
     def warn(self, text: str) -> None:
         self.warnings.append(text)

@@ -55,9 +55,8 @@ def build_study(predictors: Any, response: Any, unlabeled: Any, request: Request
         if response is None and request.value is None:
             raise ValueError("give a response, or name its columns in the one table with --value")
         account, reader = Account(), Reader.of(request)
-        for given in dict.fromkeys([x, y, x if extra is None else extra]):
-            account.remark(*given.remarks)
-            account.dropped.update(given.dropped)
+        for given in (x, y) if extra is None else (x, y, extra):
+            account.opened(given)
         matched, space = reader.read(reader.place(x, y, account), account)
         study = study_of(x, matched, space, extra, request, account)
     except ValueError as error:

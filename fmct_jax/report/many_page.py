@@ -34,6 +34,8 @@ def heading(report: ManyFindings) -> str:
     responses = count(report._table["response"].nunique(), f"{space} response")
     seed = report.seed if isinstance(report.seed, int) else report.seed["data"]
     left_out = [f"{len(report.rows[k]):,} {words}" for k, words in _UNUSED if report.rows[k]]
+    dropped = report.provenance.get("dropped", {})
+    left_out += [f"{count(number, noun)} left out" for noun, number in dropped.items()]
     rows = ", ".join([f"{len(report.rows['used']):,} rows", *left_out])
     return f"FMCT of {responses}: {rows}; seed {seed}"
 

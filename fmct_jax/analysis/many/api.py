@@ -94,6 +94,7 @@ def analyze_many(
     try:
         with show_progress("Matching and checking the data", None, progress):
             source = _source(predictors, responses, sets, request, account)
+            dropped = dict(account.dropped)  # each response's own go to its note
             members = Members(source, question, procedure, shared, account)
             main, plans = members.main, list(members.main.plans.values())
             cautions = [*main.study.warnings, *dependence_cautions(main.planner, plans)]
@@ -140,6 +141,7 @@ def analyze_many(
             "adjusted_for": adjusted,
             "allowances": allowances,
             "distribution_functions": survey.weighted,
+            "dropped": dropped,
         },
         _responses=_Responses(source, terms, question, procedure),
     )
@@ -167,13 +169,13 @@ def _source(
         predictors = predictors.obs if is_anndata(predictors) else predictors
         limits.check_input_sizes(predictors, None, None, limits.ANY_COLUMNS)
         x = table_of_columns(predictors, "predictors")
-        account.remark(*x.remarks)
+        account.opened(x)
     tabular = isinstance(responses, Table | pd.DataFrame) or hasattr(responses, "columns")
     if responses is None and request.value is None and sets is None:
         raise ValueError("give the responses, or name their columns in the one table with --value")
     if x is not None and (responses is None or tabular):
         y = x if responses is None or responses is predictors else table_of_rows(responses)
-        account.remark(*y.remarks)
+        account.opened(y)
         return Columns(x, y, sets, request, account)
     if sets is not None:
         raise ValueError("--sets groups the columns of a table, and these responses are no table")

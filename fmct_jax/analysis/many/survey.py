@@ -20,7 +20,7 @@ from fmct_jax.analysis.precision.sizes import common_size
 from fmct_jax.analysis.precision.subsampling import Sampling
 from fmct_jax.analysis.procedure import Procedure, Question
 from fmct_jax.analysis.running.testing import as_planned, run_plans
-from fmct_jax.inputs.account import Account
+from fmct_jax.inputs.account import Account, count
 from fmct_jax.methods.many.familywise import Draws, familywise
 from fmct_jax.selection import select_in_numpy
 from fmct_jax.status import Status, was_tested
@@ -46,14 +46,14 @@ class Survey:
         self._draws: dict[int, Draws] = {}
 
     def test_all(self, advance: Callable[[float], None]) -> None:
-        count, rows = len(self.pvalue), len(self._members.source.x)
+        total, rows = len(self.pvalue), len(self._members.source.x)
         size = self._procedure.options.batch_size or even_size(
-            count, min(_PART, batch_size_for(64 * rows))
+            total, min(_PART, batch_size_for(64 * rows))
         )
-        for start in range(0, count, size):
-            numbers = range(start, min(start + size, count))
+        for start in range(0, total, size):
+            numbers = range(start, min(start + size, total))
             for batch in _alike(self._usable(numbers)):
-                expected = len(batch) / len(numbers) * count
+                expected = len(batch) / len(numbers) * total
                 self._test(batch, size, expected)
                 advance(len(batch))
             advance(sum(self.status[k, 0] == Status.INVALID_RESPONSE for k in numbers))
@@ -70,7 +70,8 @@ class Survey:
             members.append(member)
             used, whole = len(member.study.x), len(self._members.main.study.x)
             fewer = [f"tested in the {used:,} rows where it is known"] * (used != whole)
-            self.note[number] = "; ".join([*fewer, *account.warnings])
+            lost = [f"{count(k, noun)} left out" for noun, k in account.dropped.items() if k]
+            self.note[number] = "; ".join([*fewer, *lost, *account.warnings])
         return members
 
     def _test(self, batch: Sequence[Member], size: int, expected: float) -> None:
