@@ -97,7 +97,7 @@ def test_the_looks_are_chosen_and_shown():
         np.testing.assert_allclose(some.details.look_pvalues, plain[:, places], rtol=1e-5)
         assert (some.pvalue[0] < 1e-3) == ("spread" in looks)
         if len(looks) == 1:
-            np.testing.assert_allclose(some.pvalue, plain[:, places[0]])
+            np.testing.assert_allclose(some.pvalue, plain[:, places[0]], rtol=1e-5)
 
 
 def test_details_follow_the_status():

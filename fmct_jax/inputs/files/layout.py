@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool
 
 from fmct_jax.inputs.account import count, listing
@@ -97,14 +96,16 @@ def _names(heads: list[list[str]]) -> list[str]:
     if len(heads) == 1:
         return names
     # A merged band has its name in its first cell.
-    filled = (
-        pd.DataFrame(heads).where(lambda cells: cells != "").ffill(axis=1).fillna("").to_numpy()
-    )
+    filled = [itertools.accumulate(cells, _or_left) for cells in heads]
     uses = Counter(names)
     return [
         " ".join(filter(None, cells)) if name and uses[name] > 1 else name
         for name, *cells in zip(names, *filled, strict=True)
     ]
+
+
+def _or_left(left: str, cell: str) -> str:
+    return cell or left
 
 
 def _check_one_cutoff(sample: list[Record]) -> None:
