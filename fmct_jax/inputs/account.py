@@ -1,7 +1,7 @@
 """The account of what was done to the data, and of what casts doubt on it."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from fmct_jax.inputs.cells.table import Table
@@ -16,6 +16,10 @@ def listing(names: Sequence[Any], shown: int = _NAMES_SHOWN) -> str:
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def left_out(dropped: Mapping[str, int]) -> list[str]:
+    return [f"{count(number, noun)} left out" for noun, number in dropped.items() if number]
 
 
 class Account:

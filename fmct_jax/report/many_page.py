@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from fmct_jax._runtime.escaping import printable
-from fmct_jax.inputs.account import count, listing
+from fmct_jax.inputs.account import count, left_out, listing
 from fmct_jax.report import page, render
 from fmct_jax.report.many_findings import ManyFindings, ranked
 from fmct_jax.report.tables import Row, Table, as_html
@@ -33,10 +33,9 @@ def heading(report: ManyFindings) -> str:
     space = report.settings["space"] if isinstance(report.settings["space"], str) else "custom"
     responses = count(report._table["response"].nunique(), f"{space} response")
     seed = report.seed if isinstance(report.seed, int) else report.seed["data"]
-    left_out = [f"{len(report.rows[k]):,} {words}" for k, words in _UNUSED if report.rows[k]]
-    dropped = report.provenance.get("dropped", {})
-    left_out += [f"{count(number, noun)} left out" for noun, number in dropped.items()]
-    rows = ", ".join([f"{len(report.rows['used']):,} rows", *left_out])
+    unused = [f"{len(report.rows[k]):,} {words}" for k, words in _UNUSED if report.rows[k]]
+    unused += left_out(report.provenance.get("dropped", {}))
+    rows = ", ".join([f"{len(report.rows['used']):,} rows", *unused])
     return f"FMCT of {responses}: {rows}; seed {seed}"
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from fmct_jax._runtime.escaping import printable
-from fmct_jax.inputs.account import count
+from fmct_jax.inputs.account import left_out
 from fmct_jax.report.findings import Findings
 from fmct_jax.report.tables import Row, Table, as_html
 
@@ -66,8 +66,7 @@ def heading(report: Findings) -> str:
     counts += [
         f"{len(rows[k]):,} {k.replace('_', ' ')}" for k in ("unlabeled", "left_out") if rows[k]
     ]
-    dropped = report.provenance.get("dropped", {})
-    counts += [f"{count(number, noun)} left out" for noun, number in dropped.items()]
+    counts += left_out(report.provenance.get("dropped", {}))
     if settings["block_length"]:
         counts.append(f"blocks of {settings['block_length']}")
     if settings["clusters"] is not None:

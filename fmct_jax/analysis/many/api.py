@@ -154,7 +154,7 @@ def _request(method: Any, reading: dict[str, Any]) -> Request:
             f"many responses share one fit of the default test, which takes no "
             f"{given[0] if given else 'other method'}; use analyze for each"
         )
-    if unknown := reading.keys() - {*Request._fields} - {"products"}:
+    if unknown := reading.keys() - {*Request._fields}:
         raise TypeError(f"analyze_many() got an unexpected keyword argument {min(unknown)!r}")
     return Request(**reading)
 

@@ -9,11 +9,10 @@ from jaxtyping import Float
 
 from fmct_jax._math.observed import EVERY_ROW
 from fmct_jax._runtime.programs import call_compiled
-from fmct_jax.analysis.design import span
+from fmct_jax.analysis.design import off, span
 from fmct_jax.analysis.planning.hypotheses import Names
 from fmct_jax.analysis.planning.nesting import nest_units
-from fmct_jax.analysis.planning.plans import Planner
-from fmct_jax.analysis.planning.schemes import smallest_pvalue
+from fmct_jax.analysis.planning.plans import Planner, floored
 from fmct_jax.analysis.planning.views import Plan
 from fmct_jax.analysis.procedure import Procedure
 from fmct_jax.analysis.running.testing import in_runs, posed
@@ -28,7 +27,6 @@ from fmct_jax.methods.options import Options
 from fmct_jax.methods.orthogonal.response import coordinates_of
 from fmct_jax.methods.problem import Response
 from fmct_jax.scores.strata import Strata
-from fmct_jax.scores.units import SMALL_STUDY
 from fmct_jax.spaces.base import Points
 from fmct_jax.spaces.flat import Euclidean, FlatSpace
 from fmct_jax.spaces.measured import Measured
@@ -84,7 +82,8 @@ class Cohort:
         self.planner = Planner(nest_units(study), procedure.anywhere())
         self.study = self.planner.study
         known = (names for names in hypotheses if set(names) <= study.columns.keys())
-        self.plans = {names: _floored(self.planner.outline(names)) for names in known}
+        # Permutations cannot rank the p-values of thousands of responses, so none is permuted.
+        self.plans = {names: floored(self.planner.outline(names)) for names in known}
 
     @cached_property
     def runs(self) -> list[Run]:
@@ -111,16 +110,11 @@ class Cohort:
             own, roots = functions[kinds == kind], np.sqrt(counts / counts.sum())[:, None]
             basis, mean = span(x * roots), counts @ own / counts.sum()
             noise = np.sum(mean * (1 - mean), axis=1) + 1e-12
-            left = own * roots - basis @ (basis.T @ (own * roots))
+            left = off(own * roots, basis)
             excess = counts.sum() * np.sum(left**2, axis=(1, 2)) - (len(x) - basis.shape[1]) * noise
             between = excess.clip(0) / max(counts @ (1 - np.sum(basis**2, axis=1)), 1e-9)
             weights[kinds == kind] = 1 / (between[:, None] + noise[:, None] / counts)
         return weights / weights.mean(1, keepdims=True)
-
-
-def _floored(plan: Plan) -> Plan:
-    """Permutations cannot rank the p-values of thousands of responses, so none is permuted."""
-    return plan._replace(smallest=smallest_pvalue(plan)) if plan.units < SMALL_STUDY else plan
 
 
 def euclidean(distances: Measured) -> Float[np.ndarray, "n w"]:

@@ -20,7 +20,7 @@ from fmct_jax.analysis.precision.sizes import common_size
 from fmct_jax.analysis.precision.subsampling import Sampling
 from fmct_jax.analysis.procedure import Procedure, Question
 from fmct_jax.analysis.running.testing import as_planned, run_plans
-from fmct_jax.inputs.account import Account, count
+from fmct_jax.inputs.account import Account, left_out
 from fmct_jax.methods.many.familywise import Draws, familywise
 from fmct_jax.selection import select_in_numpy
 from fmct_jax.status import Status, was_tested
@@ -70,8 +70,7 @@ class Survey:
             members.append(member)
             used, whole = len(member.study.x), len(self._members.main.study.x)
             fewer = [f"tested in the {used:,} rows where it is known"] * (used != whole)
-            lost = [f"{count(k, noun)} left out" for noun, k in account.dropped.items() if k]
-            self.note[number] = "; ".join([*fewer, *lost, *account.warnings])
+            self.note[number] = "; ".join([*fewer, *left_out(account.dropped), *account.warnings])
         return members
 
     def _test(self, batch: Sequence[Member], size: int, expected: float) -> None:

@@ -39,7 +39,7 @@ class Planner:
         plan = self.outline(names)
         if self._permutes(plan):
             return plan._replace(permutes=True)
-        return plan._replace(smallest=smallest_pvalue(plan)) if plan.units < SMALL_STUDY else plan
+        return floored(plan)
 
     def outline(self, names: Names) -> Plan:
         """Its terms, its units, and what else it allows for.
@@ -132,6 +132,11 @@ class Planner:
             )
         small = self.procedure.may_permute and plan.units < SMALL_STUDY and plan.study.time is None
         return small and is_exact(plan)
+
+
+def floored(plan: Plan) -> Plan:
+    """For the tail formula, with the smallest p-value that a small design allows."""
+    return plan._replace(smallest=smallest_pvalue(plan)) if plan.units < SMALL_STUDY else plan
 
 
 def _others_determine_the_response(plan: Plan) -> bool:

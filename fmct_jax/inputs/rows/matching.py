@@ -86,9 +86,10 @@ def place(
     refuse_mixed_units(y, (Labels(y, k) for k in y.data if k not in unread))
     spent = {part.right.place for part in key}
     free = values or [k for k in y.data if k not in spent]
-    repeats = bool(key) and not joint(key).unique[1] and not holds_objects(y, free or [0])
-    if (curved or series) and repeats and (x is y or joint(key).unique[0]):
-        return _of_readings(x, y, key, values, curved, missing, account)
+    if (curved or series) and key and not holds_objects(y, free or [0]):
+        one_row_each, one_reading_each = joint(key).unique
+        if not one_reading_each and (x is y or one_row_each):
+            return _of_readings(x, y, key, values, curved, missing, account)
     long = _may_be_long(x, y, key, free, form, request)
     alignment = align(x, y, key, long, account, "response")
     square = isinstance(form.space, Distances) and len(free) == len(y)
