@@ -1,6 +1,7 @@
 """The response's principal coordinates regressed on all predictors, in float64, as in PERMANOVA."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from fmct_jax._math.numerics import spread_indices
-from fmct_jax.analysis.design import Design, off
+from fmct_jax.analysis.design import MIN_FREEDOM, Design, off
 from fmct_jax.inputs.predictors.columns import unit_columns
 from fmct_jax.inputs.rows.strata import centered
 from fmct_jax.inputs.study import Study
@@ -19,6 +20,8 @@ from fmct_jax.spaces.flat import FlatSpace
 LANDMARKS = 512
 # Beyond this many rows or numbers, a sample of the independent units stands for all.
 MAX_ROWS, MAX_CELLS = 500_000, 30_000_000
+# Of the response's variance. Files and float32 hold about six digits.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,6 +64,17 @@ class LinearModel(Design):
         """For the design of these rows and columns alone."""
         strata = None if self.strata is None else self.strata[rows]
         return replace(self, x=self.x[np.ix_(rows, columns)], strata=strata)
+
+    def determined_by_others(self, columns: Sequence[int]) -> bool:
+        """They then leave only rounding, which follows any column that entered the arithmetic."""
+        if self.freedom < MIN_FREEDOM or self._unexplained > _ROUNDING:
+            return False
+        left = np.sum(self.left_by_others(self.own(columns)) ** 2)
+        return bool(left < _ROUNDING < np.sum(self.coordinates**2))
+
+    @cached_property
+    def _unexplained(self) -> float:
+        return float(np.sum(self.residuals**2))
 
     def left_by_others(self, own: Float[np.ndarray, "n q"]) -> Float[np.ndarray, "n w"]:
         """The coordinates of positive eigenvalue, off every column but those that add `own`."""

@@ -14,7 +14,7 @@ from fmct_jax.analysis.effects.explained import shares_explained
 from fmct_jax.analysis.many.cohorts import Cohort
 from fmct_jax.analysis.many.members import Member, Members
 from fmct_jax.analysis.notes.design import status_note
-from fmct_jax.analysis.planning.plans import Planner
+from fmct_jax.analysis.planning.plans import DETERMINED, Planner
 from fmct_jax.analysis.planning.views import Plan
 from fmct_jax.analysis.precision.sizes import common_size
 from fmct_jax.analysis.precision.subsampling import Sampling
@@ -23,6 +23,7 @@ from fmct_jax.analysis.running.testing import as_planned, run_plans
 from fmct_jax.inputs.account import Account, left_out
 from fmct_jax.methods.many.familywise import Draws, familywise
 from fmct_jax.selection import select_in_numpy
+from fmct_jax.spaces.flat import FlatSpace
 from fmct_jax.status import Status, was_tested
 
 _PART = 256
@@ -102,9 +103,20 @@ class Survey:
                 self._draws[k] = self._draws[k].merged(own) if k in self._draws else own
                 self._record(numbers, plan, tests.pvalue[:, j], tests.status[:, j])
                 self.r2[numbers, k] = shares_explained(plan.view.fit, plan.columns, responses)
+            self._refuse_determined(batch, run.plans)
         if self._procedure.equalize and not batch[0].estimated:
             for member in batch:
                 self._even_out(member)
+
+    def _refuse_determined(self, batch: Sequence[Member], plans: Sequence[Plan]) -> None:
+        """The plans were made for the pooled response, which the others need not determine."""
+        fit = plans[0].view.fit
+        for member in (each for each in batch if isinstance(each.study.space, FlatSpace)):
+            rows = member.coordinates[fit.rows]
+            own = fit.of_response(fit.within(rows) / (np.linalg.norm(rows - rows.mean(0)) or 1))
+            for plan in (plan for plan in plans if own.determined_by_others(plan.columns)):
+                refused = plan._replace(refusal=DETERMINED)
+                self._record(np.array([member.number]), refused, np.nan, Status.OK)
 
     def _record(self, numbers: np.ndarray, plan: Plan, pvalue: Any, status: Any) -> None:
         k = self._places[plan.names]

@@ -6,7 +6,6 @@ varies within units is first centered in them, which takes their own levels out 
 
 import numpy as np
 
-from fmct_jax.analysis.design import MIN_FREEDOM
 from fmct_jax.analysis.effects.rivals import added_pvalue
 from fmct_jax.analysis.planning.allowances import Allowances
 from fmct_jax.analysis.planning.hypotheses import Names
@@ -20,9 +19,7 @@ from fmct_jax.inputs.study import Study
 from fmct_jax.scores.units import MIN_FLIPPED, MIN_PERMUTED_UNITS, SMALL_STUDY
 from fmct_jax.spaces.flat import FlatSpace
 
-# Of the response's variance. Files and float32 hold about six digits.
-_ROUNDING = 1e-10
-_DETERMINED = "the other predictors determine the response, and leave nothing to explain"
+DETERMINED = "the other predictors determine the response, and leave nothing to explain"
 
 
 class Planner:
@@ -54,8 +51,8 @@ class Planner:
         hidden = frozenset([*holding, *study.nested]) - set(names)
         interaction = any(len(factors) > 1 and not {*factors} & {*names} for factors in own)
         plan = Plan(names, self._view(hidden, study.clusters, study.strata), interaction)
-        if _others_determine_the_response(plan):
-            return plan._replace(refusal=_DETERMINED)
+        if isinstance(study.space, FlatSpace) and plan.view.fit.determined_by_others(plan.columns):
+            return plan._replace(refusal=DETERMINED)
         # PERMANOVA takes the study as declared, so that it agrees with vegan.
         if self.procedure.method.always_permutes:
             return plan
@@ -137,20 +134,6 @@ class Planner:
 def floored(plan: Plan) -> Plan:
     """For the tail formula, with the smallest p-value that a small design allows."""
     return plan._replace(smallest=smallest_pvalue(plan)) if plan.units < SMALL_STUDY else plan
-
-
-def _others_determine_the_response(plan: Plan) -> bool:
-    """What they leave is then rounding, which follows any column that entered the arithmetic."""
-    if not isinstance(plan.study.space, FlatSpace):
-        return False
-    fit = plan.view.fit
-    if fit.freedom < MIN_FREEDOM or np.sum(fit.residuals**2) > _ROUNDING:
-        return False
-    return (
-        np.sum(fit.left_by_others(fit.own(plan.columns)) ** 2)
-        < _ROUNDING
-        < np.sum(fit.coordinates**2)
-    )
 
 
 def _mostly_within(plan: Plan, codes: Codes) -> bool:

@@ -3,6 +3,7 @@
 import re
 
 from charset_normalizer import from_bytes
+from charset_normalizer.utils import identify_sig_or_bom
 
 # A table has too few words to tell pages apart: given more, the library reads café as Cyrillic.
 # Any one-byte page keeps numbers right and names apart.
@@ -12,7 +13,8 @@ _WIDE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def encoding_of(data: bytes, given: str | None) -> str:
-    """The `given` one, or else the likeliest."""
+    """The one that a byte-order mark names, or else the `given` one, or else the likeliest."""
+    given = identify_sig_or_bom(data)[0] or given
     if given is None:
         pages = _WIDE if b"\0" in data[:4096] else _NARROW
         matches = from_bytes(data, threshold=float("inf"), cp_isolation=pages)

@@ -58,7 +58,7 @@ def read_table(
                 hdf5.check_contained(root)
                 read = h5ad.read_annotations if annotations else h5ad.read_matrix
                 annotated = h5ad.is_anndata(root)
-                table = read(file, limits) if annotated else biom.read_hdf5(root, limits)
+                table = read(file, root, limits) if annotated else biom.read_hdf5(root, limits)
         elif _JSON.match(start):
             table = biom.read_json(file, limits)
         else:
@@ -69,12 +69,14 @@ def read_table(
 
 def open_responses(path: Path, dialect: Dialect, sheet: str | None) -> Any:
     """Of many responses: an AnnData or an array that stays on disk, or else a table."""
-    annotated = holds_both(path)
-    with _opened(path) if path.is_file() else contextlib.nullcontext((None, b"")) as (_, start):
-        if start.startswith(b"\x93NUMPY"):
-            return np.load(path, mmap_mode="r", allow_pickle=False)
-        if annotated:
-            return h5ad.read(path, backed=True)
+    if path.is_file():  # a pipe can be opened only once
+        with _opened(path) as (file, start):
+            if start.startswith(b"\x93NUMPY"):
+                return np.load(path, mmap_mode="r", allow_pickle=False)
+            if holds_both(path):
+                with hdf5.opened(file) as root:
+                    hdf5.check_contained(root, read_whole=False)
+                return h5ad.read(path, backed=True)
     return read_table(path, dialect, Limits(), sheet)
 
 

@@ -22,8 +22,8 @@ def opened(file: IO[bytes]) -> Iterator[Any]:
         raise ImportError(f"this file needs {error.name}: pip install 'fmct-jax[files]'") from None
 
 
-def check_contained(root: Any) -> None:
-    """Before a library reads all of it. A link or outside storage would read another file."""
+def check_contained(root: Any, read_whole: bool = True) -> None:
+    """Before a library reads it. A link or outside storage would read another file."""
     import h5py
 
     sizes = []
@@ -38,8 +38,9 @@ def check_contained(root: Any) -> None:
 
     if name := root.visititems_links(outside):
         raise ValueError(f"its {name!r} is a link, which is not followed")
-    check_bytes(sum(sizes))
-    check_memory(sum(sizes))
+    if read_whole:
+        check_bytes(sum(sizes))
+        check_memory(sum(sizes))
 
 
 def dense(matrix: Any, limits: Limits) -> Float[np.ndarray, "samples entries"]:

@@ -68,10 +68,14 @@ def _statistics(counts: Float[np.ndarray, "n d"]) -> list[Float[np.ndarray, " n"
 
 
 def _agree(column: Float[np.ndarray, " n"], statistic: Float[np.ndarray, " n"]) -> bool:
-    """As far as rounding to two decimals allows, in a column that varies by more."""
+    """As far as rounding to two decimals allows, in a column that varies by more.
+
+    A few rows may be empty or stale, so that it does not matter which of them were sampled.
+    """
+    telling = (column != 0) | (np.nan_to_num(statistic) != 0)
     slack = 0.0051 + _ROUNDING * np.abs(column)
     varies = len(np.unique(column)) > 2 and np.ptp(column) > 10 * slack.max() and len(column) > 9
-    return bool(varies and (np.abs(column - statistic) <= slack).all())
+    return bool(varies and np.mean((np.abs(column - statistic) <= slack)[telling]) >= 0.9)
 
 
 def _children(names: Sequence[Hashable]) -> dict[int, list[int]]:

@@ -210,3 +210,13 @@ def test_the_command(report, tmp_path, monkeypatch, capsys):
     assert (tmp_path / "r.html").read_text("utf-8").count("<img") == 2
     assert main(["many", "x.csv", "y.csv", "--space", "euclidean", "--out", "y.csv"]) == 2
     assert "would write over the input" in capsys.readouterr().err
+
+
+def test_a_response_that_the_others_determine_tests_no_further_predictor():
+    x = X.assign(dose=_rng.uniform(1, 9, N))
+    responses = {"exact": (3 * x["age"] + x["diet"].eq("fat") / 7).round(7), "noisy": YS[0, :, 0]}
+    table = fmct.analyze_many(0, x, responses).to_frame().set_index(["response", "predictor"])
+    alone = fmct.analyze(0, x, responses["exact"]).to_frame()
+    assert table.loc[("exact", "dose"), "note"] == alone.loc["dose", "note"] != ""
+    assert table["pvalue"].isna().tolist() == [False, False, True, False, False, False]
+    assert table.loc[("exact", "age"), "selected"]

@@ -153,3 +153,8 @@ def test_qiime_directives_and_comments(tmp_path, excel):
 
 def test_outside_qiime_a_label_can_begin_with_a_hash(read):
     assert read("tube,mass\n#1,2.5\n#2,3.5\n")["mass"].tolist() == [2.5, 3.5]
+
+
+@pytest.mark.parametrize("marked", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_byte_order_mark_outranks_the_encoding_given_for_the_other_file(read, marked):
+    assert list(read(CLEAN.encode(marked), encoding="cp1250")) == ["day", "größe", "kind"]

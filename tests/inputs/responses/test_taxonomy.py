@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
 import fmct_jax as fmct
 from fmct_jax.cli import main
@@ -221,3 +221,34 @@ def test_an_h5ad_of_record_arrays(tmp_path):
         for axis, names in [("obs", SAMPLES), ("var", TAXA)]:
             root[axis] = np.array([(name,) for name in names], [("index", "S8")])
     assert analyze(opened(tmp_path / "old.h5ad")).to_csv() == analyze(Y).to_csv()
+
+
+def test_an_h5ads_size_and_annotations_are_read_without_its_matrix(tmp_path, monkeypatch):
+    path = write_h5ad(tmp_path / "study.h5ad")
+    monkeypatch.setattr(anndata, "read_h5ad", None)
+    assert read_table(path, Dialect(), annotations=True).names[1:] == list(X)
+    with pytest.raises(ValueError, match="more cells than the limit"):
+        read_table(path, Dialect(), Limits(cells=100))
+
+
+@pytest.mark.parametrize("command", ["test", "many"])
+def test_an_h5ad_that_links_to_another_file_is_refused(tmp_path, capsys, command):
+    path, other = (write_h5ad(tmp_path / name, "dense") for name in ("study.h5ad", "other.h5ad"))
+    with h5py.File(path, "a") as root:
+        del root["X"]
+        root["X"] = h5py.ExternalLink(str(other), "X")
+    assert main([command, str(path), "--space", "euclidean"]) == 2
+    assert "'X' is a link" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("odd_row", [0, 1, 2, 3])
+@pytest.mark.parametrize("oddity", ["stale", "empty"])
+def test_one_odd_row_does_not_make_an_index_a_taxon(call, odd_row, oddity):
+    rng = np.random.default_rng(0)
+    counts = pd.DataFrame(rng.poisson(rng.gamma(0.5, 20, (90, 8)))).add_prefix("taxon")
+    counts.iloc[odd_row] *= oddity != "empty"
+    shannon = np.nan_to_num(stats.entropy(counts, axis=1)).round(2)
+    table = counts.assign(total=counts.sum(axis=1), shannon=shannon)
+    table.loc[odd_row, "total"] += 7 * (oddity == "stale")
+    study = call(rng.normal(size=(90, 1)), table, space="bray_curtis")
+    np.testing.assert_array_equal(study.response, counts)
