@@ -110,7 +110,7 @@ def findings(studies: list[str]) -> pd.DataFrame:
         for name in x:
             if freedman_lane(np.random.default_rng(SEED), *encoded(x, name), y, 9999) <= 0.01:
                 row = report_row(x, name, y)
-                explained = not row["selected"] and "curves of" in row["note"]
+                explained = not row["selected"] and "nonlinear confounding by" in row["note"]
                 rows.append([study, name, row["pvalue"], row["selected"], explained])
     return pd.DataFrame(rows, columns=["study", "predictor", "pvalue", "found", "explained"])
 

@@ -2,8 +2,9 @@
 
     python benchmarks/steadiness.py [--rewrites 3] [--only bryce,doubs]
 
-Each rewrite changes the seed, the order of rows and columns, the names of the levels, and the
-units and signs of the numbers, all at once. It needs ../shared/data.
+Each rewrite changes the seed, the order of the columns, the names of the levels, and the units and
+signs of the numbers, all at once. The order of the rows is evidence of dependence, so it changes
+only in the second comparison, under `independent=True`. It needs ../shared/data.
 """
 
 import argparse
@@ -18,25 +19,36 @@ from fmct_jax.scores.units import MIN_UNITS
 SEED = 20261224
 
 
-def rewritten(study: RealStudy, rng: np.random.Generator) -> RealStudy:
+def rewritten(study: RealStudy, rng: np.random.Generator, shuffle: bool) -> RealStudy:
     def recoded(column: pd.Series) -> pd.Series:
         if column.dtype.kind in "if" and column.name != study.subject:
             return column * rng.choice([-1, 1]) * 10 ** rng.uniform(-3, 3)
         codes, levels = pd.factorize(column)
         return pd.Series([f"level {k}" for k in rng.permutation(len(levels))[codes]])
 
-    x, rows = study.predictors, rng.permutation(len(study.response))
+    x, n = study.predictors, len(study.response)
+    rows = rng.permutation(n) if shuffle else np.arange(n)
     x = pd.DataFrame({name: recoded(x[name]) for name in rng.permutation(x.columns).tolist()})
     return study._replace(
         predictors=x.iloc[rows].reset_index(drop=True), response=study.response[rows]
     )
 
 
-def pvalues(study: RealStudy, seed: int) -> pd.Series:
+def pvalues(study: RealStudy, seed: int, independent: bool) -> pd.Series:
     x, y, space, subject = study
     numbers = [name for name in x if x[name].dtype.kind in "if" and name != subject]
     clusters = subject if subject and x[subject].nunique() >= MIN_UNITS else None
-    return table_of(x, y, seed, space=space, clusters=clusters, numeric=numbers)["pvalue"]
+    options = {"clusters": clusters, "numeric": numbers, "independent": independent}
+    return table_of(x, y, seed, space=space, **options)["pvalue"]
+
+
+def largest_move(study: RealStudy, rewrites: int, shuffle: bool) -> str:
+    rng = np.random.default_rng(SEED)
+    versions = [study, *(rewritten(study, rng, shuffle) for _ in range(rewrites))]
+    table = pd.concat([pvalues(each, k, shuffle) for k, each in enumerate(versions)], axis=1)
+    table = table[((table >= 0.001) & (table <= 0.1)).any(axis=1)]
+    factors = table.max(axis=1) / table.min(axis=1)
+    return f"{len(table)} | " + (f"{factors.max():.3f} ({factors.idxmax()})" if len(table) else "")
 
 
 def main() -> None:
@@ -45,15 +57,11 @@ def main() -> None:
     parser.add_argument("--only")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    print("| study | p-values in range | largest factor | of |\n" + "| --- " * 4 + "|")
+    print("| study | p-values in range | largest factor | with rows shuffled | largest factor |")
+    print("| --- " * 5 + "|")
     for name in args.only.split(",") if args.only else names():
-        study, rng = read_study(name), np.random.default_rng(SEED)
-        versions = [study, *(rewritten(study, rng) for _ in range(args.rewrites))]
-        table = pd.concat([pvalues(each, seed) for seed, each in enumerate(versions)], axis=1)
-        table = table[((table >= 0.001) & (table <= 0.1)).any(axis=1)]
-        factors = table.max(axis=1) / table.min(axis=1)
-        largest = f"{factors.max():.3f} | {factors.idxmax()}" if len(table) else " | "
-        print(f"| {name} | {len(table)} | {largest} |", flush=True)
+        moves = (largest_move(read_study(name), args.rewrites, each) for each in (False, True))
+        print(f"| {name} | {' | '.join(moves)} |", flush=True)
 
 
 if __name__ == "__main__":

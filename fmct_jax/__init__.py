@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from fmct_jax.spaces import Metric, pairwise_distances
     from fmct_jax.status import Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "MLP",

@@ -41,5 +41,5 @@ _REASONS = {
     Status.DETERMINED_PREDICTOR: "determined by the other predictors",
     Status.TOO_FEW_UNITS: "too few independent rows, blocks or clusters",
     Status.NUMERICAL_FAILURE: "the fit or the statistic is not finite",
-    Status.POSSIBLE_SHARED_CAUSE: "may only share a cause with the response",
+    Status.POSSIBLE_SHARED_CAUSE: "possible confounding, as it may share a cause with the response",
 }

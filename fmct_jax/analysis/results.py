@@ -20,7 +20,7 @@ from fmct_jax.analysis.effects.curves import given_curves, single_columns, with_
 from fmct_jax.analysis.effects.explained import Explained, explained
 from fmct_jax.analysis.effects.kinds import kind_of
 from fmct_jax.analysis.further import Further
-from fmct_jax.analysis.notes.allowances import allowed_for, only_through_totals, remark_on
+from fmct_jax.analysis.notes.allowances import allowed_for, only_through_totals, remarks_on
 from fmct_jax.analysis.notes.design import design_note, independent_units, status_note
 from fmct_jax.analysis.notes.diagnostics import has_gross_outlier, nearest_twins
 from fmct_jax.analysis.notes.disagreement import compare, explain
@@ -35,7 +35,7 @@ from fmct_jax.selection import select_in_numpy
 from fmct_jax.spaces import UniFrac
 from fmct_jax.status import Status, was_tested
 
-_OUTLIER = "one extreme value hides the rest: check it, or transform the column"
+_OUTLIER = "one extreme value has nearly all the leverage: check it, or transform the column"
 # Each lookup parses a file, and a loop of small analyses would feel that.
 _version = cache(version)
 _COLUMNS = (
@@ -63,7 +63,7 @@ def write_report(
     figures["permanova"] = np.nan if permanova is None else permanova
     allowances = allowed_for(plans)
     remarks = [
-        *map(remark_on, allowances),
+        *remarks_on(allowances),
         *data.remarks,
         *([TOO_SLOW] if permanova is None else []),
     ]
@@ -73,8 +73,8 @@ def write_report(
         remarks.append(f"R², kinds and predictions rest on a sample of {len(fit.rows):,} rows.")
     if unaided := _unaided(data, plans):
         remarks.append(
-            f"The unlabeled rows were not used for {listing(unaided)}: a test by permutation, or "
-            "one that allows for dependence, needs each row's response."
+            f"The rows without a response were not used for {listing(unaided)}: a test by "
+            "permutation, or one that allows for dependence, needs each row's response."
         )
     provenance = _provenance(data) | _design(plans, outcome)
     provenance["adjusted_for"] = _only_adjusted_for(data, plans, figures["tested"])

@@ -33,7 +33,7 @@ _TEST_EXAMPLES = """examples:
     fmct test metadata.tsv table.qza --space unifrac --tree rooted-tree.qza --test diet
   which genera the diet moves:
     fmct test map.tsv table.biom --space bray_curtis --test diet --rank genus --entries genera.csv
-  an experiment: does the arm change the course over the days, in mice that share cages?
+  an experiment: does the arm change the trajectory, in mice that share cages?
     fmct test mice.tsv taxa.tsv --space bray_curtis --formula "arm * day" --units cage,mouse
   each subject before and after, with a connectivity matrix's upper triangle in each row:
     fmct test visits.csv edges.csv --space frobenius --form triangle --strata subject
@@ -41,7 +41,7 @@ _TEST_EXAMPLES = """examples:
     fmct test predictors.csv response.csv --space log_cholesky
   raw samples in a long table, with the day in 'dteday' and the value in 'cnt':
     fmct test days.csv hours.csv --space wasserstein --key dteday --value cnt
-  category codes, and two near twins as one hypothesis, saved for a spreadsheet:
+  category codes, and two nearly collinear predictors as one hypothesis, saved for a spreadsheet:
     fmct test x.xlsx y.csv --space sphere --categorical season --group temp,atemp --format csv
   one table, with repeated visits and a code for missing values:
     fmct test visits.csv --space euclidean --value y1,y2 --clusters subject --missing -9999
@@ -132,7 +132,7 @@ def _add_study(parser: argparse.ArgumentParser) -> tuple[Any, Any]:
     add("--test", **names, help="the predictors to test; columns that no flag names are not read")
     add("--formula", metavar="TERMS", help="in place of --test, terms as in R: 'arm * day + age'")
     add("--units", **names, help="what was sampled more than once, such as cage,mouse")
-    add("--adjust", **names, help="predictors to adjust for, but not to test")
+    add("--adjust", **names, help="covariates to adjust for, but not to test")
     add("--strata", metavar="COLUMN", help="subjects, pairs or blocks: compare rows within each")
     add("--drop", **names, help="columns that are not predictors")
     codes = "more values that mean missing, such as -9999; --missing= says that there is none"
@@ -143,7 +143,7 @@ def _add_study(parser: argparse.ArgumentParser) -> tuple[Any, Any]:
     add("--clusters", metavar="A,B", help="rows that agree in these columns are dependent")
     vouch = "the rows are independent, as after a randomization: look for no dependence"
     add("--independent", action="store_true", help=vouch)
-    totals = "the rows' totals are part of the response, as for counted animals: do not even them"
+    totals = "the rows' totals are part of the response, as for counted animals: do not rarefy"
     add("--no-equalize", dest="equalize", action="store_false", help=totals)
 
     test = parser.add_argument_group("test")

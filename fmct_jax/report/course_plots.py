@@ -50,9 +50,7 @@ def draw(effect: Effect, tests: EntryTests | None) -> Figure:
     for text in [*legend.get_texts(), legend.get_title()]:
         text.update(AS_TEXT)
     figure.supxlabel(label(along), size=10, **AS_TEXT)
-    heading = (
-        f"Predicted course by {label(along)}, for each {title}; others at their means; 95% bands"
-    )
+    heading = f"Predictions by {label(along)}, for each {title}; others at their means; 95% bands"
     figure.suptitle(heading, size=11, **AS_TEXT)
     return figure
 

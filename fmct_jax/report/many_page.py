@@ -1,7 +1,6 @@
 """A report on many responses, as text and as HTML."""
 
 import shlex
-import textwrap
 from collections.abc import Hashable, Iterator
 from importlib.util import find_spec
 from typing import NamedTuple
@@ -9,10 +8,10 @@ from typing import NamedTuple
 import pandas as pd
 
 from fmct_jax._runtime.escaping import printable
-from fmct_jax.inputs.account import count, left_out, listing
+from fmct_jax.inputs.account import count, listing
 from fmct_jax.report import page, render
 from fmct_jax.report.many_findings import ManyFindings, ranked
-from fmct_jax.report.tables import Row, Table, as_html
+from fmct_jax.report.tables import Row, Table, as_html, wrapped
 
 _ROWS_IN_TEXT, _ROWS_ON_PAGE = 10, 25
 _DRAWN_FOR_EACH, _DRAWN_IN_ALL = 3, 9
@@ -33,13 +32,9 @@ def heading(report: ManyFindings) -> str:
     space = report.settings["space"] if isinstance(report.settings["space"], str) else "custom"
     responses = count(report._table["response"].nunique(), f"{space} response")
     seed = report.seed if isinstance(report.seed, int) else report.seed["data"]
-    unused = [f"{len(report.rows[k]):,} {words}" for k, words in _UNUSED if report.rows[k]]
-    unused += left_out(report.provenance.get("dropped", {}))
+    unused = render.unused(report.rows, report.provenance)
     rows = ", ".join([f"{len(report.rows['used']):,} rows", *unused])
     return f"FMCT of {responses}: {rows}; seed {seed}"
-
-
-_UNUSED = ("unlabeled", "without a response"), ("left_out", "left out")
 
 
 def summary(report: ManyFindings, term: Hashable, rows: pd.DataFrame) -> str:
@@ -89,12 +84,11 @@ def _sections(report: ManyFindings, shown: int, r2: str) -> Iterator[Section]:
 
 
 def as_text(report: ManyFindings) -> str:
-    def wrapped(text: str) -> str:
-        return textwrap.fill(printable(text), 96, break_on_hyphens=False)
-
     parts = [heading(report)]
     for section in _sections(report, _ROWS_IN_TEXT, "R2"):
-        parts += [wrapped(section.summary), str(section.ranking or "")]
+        parts.append(wrapped(section.summary))
+        if section.ranking:
+            parts += [str(section.ranking), section.ranking.notes()]
     return "\n\n".join(filter(None, [*parts, "\n".join(map(wrapped, messages(report)))]))
 
 
@@ -151,7 +145,7 @@ def _methods(report: ManyFindings) -> str:
             "Each term was tested against each response by the default test of fmct-jax "
             f"{provenance['versions']['fmct-jax']}, which builds on the Fréchet marginal "
             "coordinate test of Chen, Qiu, Wang and Yu. It looked for a shift, a change of spread "
-            f"and a curved effect, with nonlinear adjustment for the other terms{given}.",
+            f"and a nonlinear effect, with nonlinear adjustment for the other terms{given}.",
             *allowed,
             *[_DISTRIBUTION_FUNCTIONS] * bool(provenance.get("distribution_functions")),
             f"For each term, responses were selected at {render.error_rate(settings)}. Family-wise "

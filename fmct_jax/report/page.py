@@ -24,7 +24,7 @@ _KINDS = {
     "location": "It mostly shifts the response.",
     "spread": "It mostly changes how much the response varies, which neither R² nor a mean shows.",
     "interaction": "Its effect depends on another predictor. R² and the plot show its average.",
-    "nonlinear": "Its effect is curved. The prediction, R² and the entries count the curve.",
+    "nonlinear": "Its effect is nonlinear. The prediction, R² and the entries count the curve.",
 }
 _INTERACTION = "The effect of each of its factors depends on the others."
 
@@ -135,7 +135,7 @@ def _finding(report: Findings, name: Hashable, row: pd.Series) -> Finding:
 
 def _images(name: Hashable, effect: Effect, tests: EntryTests | None) -> Iterator[Image]:
     if effect.values.nlevels > 1:
-        yield Image.of(drawing("course_plots").draw(effect, tests), f"The courses of {name}")
+        yield Image.of(drawing("course_plots").draw(effect, tests), f"The trajectories of {name}")
         return
     plots = drawing("effect_plots")
     if effect.objects is not None:
@@ -159,7 +159,7 @@ def _on_entries(report: Findings, tests: EntryTests) -> str:
         sentences.append("Each is compared with the typical taxon, and not with the total.")
     if tests.thinned:
         sentences.append(
-            "The depth goes with this predictor, so reads were thinned to even it out."
+            "Read depth is associated with this predictor, so reads were thinned to equalize it."
         )
     if selected > _MAX_ENTRIES:
         sentences.append(f"These are the first {_MAX_ENTRIES}; entries() or --entries gives all.")

@@ -56,7 +56,8 @@ def methods(report: Findings) -> str:
     if table["r2"].notna().any():
         sentences.append(
             "R² is the share of the total Fréchet variance that a predictor alone explains in a "
-            "linear model, corrected for chance, with a 95% confidence interval."
+            "linear model, with a smooth term where its effect was nonlinear. It is corrected for "
+            "chance, and has a 95% confidence interval."
         )
     return printable(" ".join(sentences))
 
@@ -71,7 +72,7 @@ def of_entries(report: Findings, shown: Sequence[EntryTests]) -> str:
         sentences.append("Abundances were first divided by a sum over the taxa that changed least.")
     if any(tests.thinned for tests in shown):
         sentences.append(
-            "Where the depth went with a predictor, reads were thinned to even it out."
+            "Where read depth was associated with a predictor, reads were thinned to equalize it."
         )
     return " ".join(sentences)
 

@@ -1,6 +1,5 @@
 """A report as text and as HTML."""
 
-import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 from fmct_jax._runtime.escaping import printable
 from fmct_jax.inputs.account import left_out
 from fmct_jax.report.findings import Findings
-from fmct_jax.report.tables import Row, Table, as_html
+from fmct_jax.report.tables import Row, Table, as_html, wrapped
 
 _RULES = {
     "by": "false discovery rate {} (Benjamini-Yekutieli)",
@@ -60,13 +59,17 @@ def results(report: Findings, r2: str = "R2") -> Table:
     return Table(header, rows, range(1, 1 + len(figures)))
 
 
+def unused(rows: Mapping[str, list[str]], provenance: Mapping[str, Any]) -> list[str]:
+    """The counts of what did not enter the test."""
+    kinds = {"unlabeled": "without a response", "left_out": "left out"}
+    counts = [f"{len(rows[kind]):,} {words}" for kind, words in kinds.items() if rows[kind]]
+    return [*counts, *left_out(provenance.get("dropped", {}))]
+
+
 def heading(report: Findings) -> str:
     settings, rows = report.settings, report.rows
     counts = [f"{len(rows['used']):,} rows"]
-    counts += [
-        f"{len(rows[k]):,} {k.replace('_', ' ')}" for k in ("unlabeled", "left_out") if rows[k]
-    ]
-    counts += left_out(report.provenance.get("dropped", {}))
+    counts += unused(rows, report.provenance)
     if settings["block_length"]:
         counts.append(f"blocks of {settings['block_length']}")
     if settings["clusters"] is not None:
@@ -123,11 +126,9 @@ def cautions(report: Findings) -> list[str]:
 
 
 def as_text(report: Findings) -> str:
-    closing = (
-        textwrap.fill(text, 96, break_on_hyphens=False)
-        for text in [conclusion(report), *messages(report)]
-    )
-    return "\n\n".join([heading(report), str(results(report)), "\n".join(closing)])
+    table = results(report)
+    parts = [heading(report), str(table), wrapped(conclusion(report)), table.notes()]
+    return "\n\n".join(filter(None, [*parts, "\n".join(map(wrapped, messages(report)))]))
 
 
 def for_notebook(report: Findings) -> str:

@@ -18,7 +18,7 @@ from fmct_jax._math.numerics import LEAST_FREE, column_sums, diagonal, divide, i
 from fmct_jax.scores.autoregression import periodograms, variance_inflation
 from fmct_jax.scores.blocks import Blocks
 from fmct_jax.scores.calibration import Calibration
-from fmct_jax.scores.carriers import Carriers, find_carriers
+from fmct_jax.scores.exposure import Exposure, find_exposure
 from fmct_jax.scores.series import Series
 from fmct_jax.scores.tail import Eigenvalues, log_tail
 from fmct_jax.scores.units import Units
@@ -71,8 +71,8 @@ def one_look(
     xp, sides = namespace(features), Blocks.of([residuals])
     tally = tally_looks(Blocks.of([features]), sides, (0,), None, units)
     tally = tally._replace(scores=[tally.scores[0] / inflation**0.5])
-    carriers = find_carriers(sides, design, xp.ones_like(features[:1]), units)
-    looks = take_looks(summarize(tally), (0,), carriers, units, alike=units.labels is None)
+    exposure = find_exposure(sides, design, xp.ones_like(features[:1]), units)
+    looks = take_looks(summarize(tally), (0,), exposure, units, alike=units.labels is None)
     return jax.tree.map(lambda part: part[0], looks)
 
 
@@ -147,8 +147,8 @@ def _design_effects(
     of_blocks = xp.stack([blocks.squares(rows, by_side[k]).sum() for rows, k in pairs])
     mass = residuals.squares()[np.array(sides)]
     ratios = divide(of_blocks * (count / (count - 1)), xp.sum(left.squares() * mass, axis=1))
-    carriers = divide(mass.sum(1) ** 2, xp.sum(blocks.sums(mass) ** 2, axis=1))
-    return 1 + (ratios - 1) * carriers / (carriers + calibration.design_effect_prior)
+    exposed = divide(mass.sum(1) ** 2, xp.sum(blocks.sums(mass) ** 2, axis=1))
+    return 1 + (ratios - 1) * exposed / (exposed + calibration.design_effect_prior)
 
 
 def summarize(tally: Tally) -> Summary:
@@ -161,24 +161,24 @@ def summarize(tally: Tally) -> Summary:
 
 
 def take_looks(
-    summaries: Summary, sides: tuple[int, ...], carriers: Carriers, units: Units, alike: bool
+    summaries: Summary, sides: tuple[int, ...], exposure: Exposure, units: Units, alike: bool
 ) -> Look:
-    """Look k is calibrated by the `carriers` of side `sides[k]`.
+    """Look k is calibrated by the `exposure` of side `sides[k]`.
 
     `alike` says whether the null hypothesis makes them as noisy as other units.
     """
     xp = namespace(summaries.gram)
-    own = Carriers(*(xp.stack([part[side] for side in sides]) for part in carriers))
+    own = Exposure(*(xp.stack([part[side] for side in sides]) for part in exposure))
     return ops.vmap(partial(_take_look, units=units, alike=alike))(summaries, own)
 
 
-def _take_look(summary: Summary, carriers: Carriers, units: Units, alike: bool) -> Look:
-    """The variance is the carriers' own where they are many, and is moderated where they are few.
+def _take_look(summary: Summary, exposure: Exposure, units: Units, alike: bool) -> Look:
+    """The variance is that of the exposed rows where they are many, and is pooled where few.
 
     That is a moderated t-test, on an HC2 variance with Satterthwaite's degrees of freedom.
     """
     xp, calibration = namespace(summary.gram), units.calibration
-    mass, expected, fitted, _ = carriers
+    mass, expected, fitted, _ = exposure
     rank, trifle = mass.sum(), 1e-6 / units.observed.count(len(mass))
     share, free = divide(mass, rank), xp.maximum(1 - divide(fitted, mass), LEAST_FREE)
     # Each unit's estimate of the noise's variance. A unit without mass has none.
@@ -192,7 +192,7 @@ def _take_look(summary: Summary, carriers: Carriers, units: Units, alike: bool) 
 
     # A prior that is worth ν rows gets the weight ν / (ν + freedom), here and for the variance.
     trust = calibration.eigenvalue_prior / (calibration.eigenvalue_prior + freedom)
-    eigenvalues = _eigenvalues(summary.gram, carriers, trust, units)
+    eigenvalues = _eigenvalues(summary.gram, exposure, trust, units)
     # The response's effective number of directions. Each is another reading of a unit's variance.
     directions = xp.maximum(1 / (eigenvalues.sum_of_squares * xp.maximum(rank, 1)), 1)
 
@@ -220,27 +220,27 @@ def _take_look(summary: Summary, carriers: Carriers, units: Units, alike: bool) 
 
 
 def _eigenvalues(
-    gram: Float[Array, "pools pools"], carriers: Carriers, trust: Float[Array, ""], units: Units
+    gram: Float[Array, "pools pools"], exposure: Exposure, trust: Float[Array, ""], units: Units
 ) -> Eigenvalues:
     """Of the scores' covariance, scaled to trace 1, from the products of different pools alone.
 
-    A pool's product with itself would make any few carriers look like a few loud directions.
+    A pool's product with itself would make few exposed rows look like a few dominant directions.
 
     With Σ the covariance and sₖ a pool's score, (sₖᵀ sₗ)² has mean tr Σ² for k ≠ l, so their mean
     estimates Σ λ² without bias (Chen and Qin, 2010). The largest λ is that of the same products.
     """
     xp = namespace(gram)
-    mass, expected = units.pooled(xp.stack([carriers.mass, carriers.expected]))
+    mass, expected = units.pooled(xp.stack([exposure.mass, exposure.expected]))
     share, squares = divide(mass, mass.sum()), diagonal(gram)
     trifle = 1e-6 / units.observed.count(len(share))
     weights = ((1 - trust) * share + trust * expected) / (share + trifle)
     scale = xp.sqrt(divide(weights, matmul(weights, squares)))
     lengths, apart = xp.sqrt(squares) * scale, 1 - identity_like(gram)
 
-    # Projecting correlates the pools. In a wide response, that would pass for a loud direction.
-    variances = xp.maximum(mass - diagonal(carriers.overlap), LEAST_FREE * mass)
+    # Projecting correlates the pools. In a wide response, that would pass for a dominant direction.
+    variances = xp.maximum(mass - diagonal(exposure.overlap), LEAST_FREE * mass)
     inverse = divide(1, xp.sqrt(variances))
-    correlation = xp.clip(-carriers.overlap * xp.outer(inverse, inverse), -1, 1)
+    correlation = xp.clip(-exposure.overlap * xp.outer(inverse, inverse), -1, 1)
     hollow = (gram * xp.outer(scale, scale) - correlation * xp.outer(lengths, lengths)) * apart
     pairs = matmul(lengths**2, matmul((1 - correlation**2) ** 2 * apart, lengths**2))
 

@@ -86,7 +86,7 @@ class Cosine(FlatSpace, Vectors):
 
     name = "cosine"
     description = "Euclidean distance between the vectors scaled to length 1"
-    fault = "is 0 throughout, and so has no direction. Empty the row to make it unlabeled"
+    fault = "is 0 throughout, and so has no direction. Empty the row to mark it as missing"
 
     def dimension(self, shape: tuple[int, ...]) -> int:
         require_shape(len(shape) == 2 and shape[1] > 1, self, "(n, d) with d > 1", shape)

@@ -67,21 +67,22 @@ def _for_series(evidence: Evidence, study: Study, filters: bool) -> Allowance | 
     of_means = evidence.level.units is not None
     if clusters is not None and not of_means and structure.size == 1:
         # A filter across the units would tie them together.
-        words = f"a drift along {structure.name}, by adjusting for its curves"
+        words = f"a trend along {structure.name}, by adjusting for a smooth function of it"
         return Allowance(words, with_covariates(study, time))
     if not filters:
         return Refusal(
-            f"both sides are serially dependent along {structure.name}, which only the default "
-            "method can filter out; use that, or a long enough block_length (--block-length)"
+            f"it and the response are serially dependent along {structure.name}, which only the "
+            "default method can filter out; use that, or a long enough block_length "
+            "(--block-length)"
         )
     if clusters is not None and of_means:
         time = Smoother(clusters)(time)
-    words = f"serial dependence along {structure.name}, by prewhitening both sides"
+    words = f"serial dependence along {structure.name}, by prewhitening"
     if structure.size == 1 and slopes_differ(evidence):
-        words += " and adjusting for slow curves"
+        words += " and adjusting for a smooth trend"
         study = with_covariates(study, time)
     elif clusters is None and structure.size >= SMALL_STUDY:
-        words += f" and taking only the {structure.size:,} series as independent"
+        words += f" and taking the {structure.size:,} series as clusters"
         study = _clustered(study, str(structure.source.name), structure.groups)
     return Allowance(words, study._replace(time=np.column_stack([structure.groups, time])))
 
@@ -113,14 +114,15 @@ def _within_groups(evidence: Evidence, study: Study) -> Allowance | Refusal | No
     structure = evidence.structure
     name, groups, count = structure.name, structure.groups, structure.size
     if structure.kind == Kind.CYCLE:
-        words = f"{name}, by adjusting for its phases"
+        words = f"{name}, by a fixed effect for each phase"
         return Allowance(words, with_indicators(study, indicators_of(groups)))
     if (reversal := 0 if structure.source.by_design else _reversal(evidence)) > _SURELY:
         return None
     if reversal > _PERHAPS:
         return Refusal(
-            f"its association within the groups of {name} is the opposite of that between them; "
-            f"adjust for {name} if that is a cause, and if it is a consequence, give {INDEPENDENT}"
+            f"its association within the groups of {name} is the opposite of that between them "
+            f"(Simpson's paradox); adjust for {name} if that is a confounder, and if it is a "
+            f"consequence of this predictor and the response, give {INDEPENDENT}"
         )
     words = f"the {count:,} groups of {name}, by comparing rows within each"
     if count >= SMALL_STUDY and (study.clusters is None or nested(study.clusters, groups)):
@@ -143,20 +145,18 @@ def _between_groups(evidence: Evidence, study: Study) -> Allowance | Refusal | N
 
 def too_few_groups(structure: Structure) -> Refusal:
     return Refusal(
-        f"it goes with {structure.name}, and {structure.size} such groups are too few to test on; "
-        f"if the rows are independent all the same, give {INDEPENDENT}"
+        f"it is confounded with {structure.name}, whose {structure.size} groups are too few to "
+        f"serve as replicates; if the rows are independent all the same, give {INDEPENDENT}"
     )
 
 
 def on_units(study: Study, structure: Structure, tested: Tested) -> Allowance:
     """An interaction with what went to the groups compares their courses, and not their levels."""
     study = _clustered(study, structure.name, structure.groups)
-    words = (
-        f"the {structure.size:,} groups of {structure.name}, by taking only those as independent"
-    )
+    words = f"the {structure.size:,} groups of {structure.name}, by taking them as clusters"
     varying = [varies_within(block, structure.groups) for block in tested.blocks]
     if study.strata is None and len(varying) > 1 and any(varying):
-        return Allowance(f"{words} and comparing their courses", _centered(study))
+        return Allowance(f"{words} and comparing their trajectories", _centered(study))
     return Allowance(words, study)
 
 
@@ -171,8 +171,8 @@ def _centered(study: Study) -> Study:
 def _crossed(evidence: Evidence) -> Refusal | None:
     name = evidence.structure.source.name
     reason = (
-        f"rows with the same {name} are alike on both sides, across the units; if those groups are "
-        f"the independent ones, give units={name!r} (--units {name}) in their place"
+        f"it and the response are both correlated within {name}, across the declared units; if "
+        f"those groups are the independent ones, give units={name!r} (--units {name}) instead"
     )
     return Refusal(reason) if evidence.beyond_doubt else None
 

@@ -28,7 +28,7 @@ _ROWS_WITH_SQUARES = 20_000
 _ROWS_PER_SQUARE = 12
 # In standard deviations.
 _CLIP = 3
-# In standard errors: quiet directions and lengths are further tries, and fool only lesser looks.
+# In standard errors: low-variance directions and lengths are more tries, and fool lesser looks.
 _HANDICAPS = (0, 0.5, 1.5)
 
 

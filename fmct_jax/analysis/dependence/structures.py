@@ -284,7 +284,7 @@ def _cycles(time: Columns, name: str) -> Iterator[Structure]:
     steps = np.append(0, np.cumsum(np.round(gaps / np.median(gaps)).clip(0, 1e9))).astype(int)
     for period in (period for period in _PERIODS if 3 * period <= len(times)):
         cycle = Structure.blank(
-            Kind.CYCLE, f"a cycle of {period} steps of {name}", GUESSED, len(time)
+            Kind.CYCLE, f"seasonality over {period} steps of {name}", GUESSED, len(time)
         )
         yield cycle._replace(groups=np.unique(steps[places] % period, return_inverse=True)[1])
 

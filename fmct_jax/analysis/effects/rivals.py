@@ -1,4 +1,4 @@
-"""Why a predictor that matters given straight lines of the others may not matter given curves."""
+"""Nonlinear confounding: why an association under linear adjustment may not survive curves."""
 
 import math
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ class Rivals(NamedTuple):
 
 
 def linear_pvalue(fit: LinearModel, columns: Sequence[int]) -> float:
-    """Given straight lines of the other columns. For independent rows it is near PERMANOVA's.
+    """With linear adjustment for the others. For independent rows it is near PERMANOVA's.
 
     The pseudo-F is referred to its distribution under normal noise with the residuals'
     covariance. Blocks, clusters and strata have their signs flipped instead.

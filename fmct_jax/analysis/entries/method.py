@@ -52,7 +52,7 @@ class _Tester:
             raise ValueError("the predictors leave no independent rows or units to test it with")
         curved = with_curves(design)
         if curved.added.shape[1] < design.added.shape[1]:
-            raise ValueError("curves or products of the other predictors determine it")
+            raise ValueError("it is a nonlinear function of the other predictors")
         self._test = ScoreTest(curved, inverse_sizes)
 
     def pvalues(self, scores: Values) -> Vector:

@@ -15,7 +15,7 @@ from fmct_jax.analysis.api import analyze
 from fmct_jax.analysis.effects.prediction import observe
 from fmct_jax.analysis.many.members import Members
 from fmct_jax.analysis.many.survey import Survey
-from fmct_jax.analysis.notes.allowances import allowed_for, dependence_cautions, remark_on
+from fmct_jax.analysis.notes.allowances import allowed_for, dependence_cautions, remarks_on
 from fmct_jax.analysis.notes.design import design_note
 from fmct_jax.analysis.planning.hypotheses import Names
 from fmct_jax.analysis.procedure import Procedure, Question, seed_of
@@ -131,7 +131,7 @@ def analyze_many(
         rows=study.rows,
         warnings=cautions,
         remarks=[
-            *map(remark_on, allowances),
+            *remarks_on(allowances),
             *(f"{term}: {note}." for term, note in notes.items() if note),
             *(f"{name}: {note}." for name, note in study.notes.items()),
             *dict.fromkeys([*account.remarks, *study.remarks]),

@@ -149,8 +149,8 @@ class Members:
         if terms:
             cells.adjust_for(depths)
             self._account.remark(
-                f"The cells' depth goes with {listing(terms)}, so it is adjusted for. {EQUALIZE} "
-                "turns that off."
+                f"The cells' depth is associated with {listing(terms)}, so it is adjusted for. "
+                f"{EQUALIZE} turns that off."
             )
             study = self._study(rows, self._account)
             self.main = Cohort(study, self.hypotheses, self._procedure, self._options)

@@ -24,9 +24,15 @@ def allowed_for(plans: Sequence[Plan]) -> list[dict[str, Any]]:
     return list(found.values())
 
 
-def remark_on(allowance: dict[str, Any]) -> str:
-    names, what, option = (allowance[part] for part in ("predictors", "what", "option"))
-    return f"The test of {listing(names)} allows for {what}. {option} turns that off."
+def remarks_on(allowances: Sequence[dict[str, Any]]) -> list[str]:
+    """Each option is named once, after the last allowance that it turns off."""
+    remarks, options = [], [allowance["option"] for allowance in allowances]
+    for place, (allowance, option) in enumerate(zip(allowances, options, strict=True)):
+        remark = f"The test of {listing(allowance['predictors'])} allows for {allowance['what']}."
+        if option not in options[place + 1 :]:
+            remark += f" {option} turns {'that' if options.count(option) == 1 else 'these'} off."
+        remarks.append(remark)
+    return remarks
 
 
 def only_through_totals(plan: Plan) -> str:
@@ -37,7 +43,7 @@ def only_through_totals(plan: Plan) -> str:
         return ""
     noun = plan.view.evening.sampling.noun
     return (
-        f"a finding only through the rows' unequal totals of {noun} (their depth); if those are "
+        f"significant only through the rows' unequal totals of {noun} (their depth); if those are "
         f"part of the response, as for counted animals, give {EQUALIZE}"
     )
 
@@ -61,7 +67,7 @@ def dependence_cautions(planner: Planner, plans: Sequence[Plan]) -> list[str]:
         plain = [plan for plan in plans if not (plan.view.allowances or plan.refusal)]
         names = [name for plan in plain for name in plan.names]
         cautions += [
-            f"Rows with the same {name!r} have similar responses, but are not alike in "
+            f"Rows with the same {name!r} have correlated responses, but no correlation in "
             f"{listing(names)}. Those p-values hold, and units={name!r} (--units {name}) may add "
             "power."
             for plan in plain[:1]

@@ -16,8 +16,8 @@ from fmct_jax.status import Status
 _AMPLE = 0.01
 _MAX_CELLS = 1_000_000
 _ADD_THE_CAUSE = (
-    "add that cause (a season, site or threshold) as a predictor, or test it in a group with those "
-    "it follows"
+    "add the confounder that you suspect (a season, site or threshold) as a predictor, or test "
+    "it in a group with the predictors that it depends on"
 )
 
 
@@ -35,7 +35,7 @@ def status_note(
     if plan.refusal:
         notes.append(f"not tested: {plan.refusal}")
     elif status == Status.DETERMINED_PREDICTOR and twin is not None and twin[1] > 0.99999:
-        notes.append(f"not tested: a twin of {twin[0]}; test the two as a group")
+        notes.append(f"not tested: collinear with {twin[0]}; test the two as a group")
     elif status == Status.DETERMINED_PREDICTOR:
         names = f" ({listing(fixing, 4)})" if (fixing := _fixing(plan)) else ""
         remedy = "" if plan.interaction else "; test it in a group with them"
@@ -47,7 +47,9 @@ def status_note(
     elif status != Status.OK:
         notes.append(f"not tested: {status.reason}")
     elif twin is not None:
-        notes.append(f"correlates {min(twin[1], 0.999):.3f} with {twin[0]}; consider a group")
+        notes.append(
+            f"correlates {min(twin[1], 0.999):.3f} with {twin[0]}; consider testing them as a group"
+        )
     return "; ".join(notes)
 
 

@@ -10,7 +10,7 @@ from fmct_jax.inputs.account import listing
 
 # The linear p-value is no more exact than PERMANOVA's with 999 permutations.
 _SMALLEST = 0.001
-_UNEQUAL = "unequal spreads or chance"
+_UNEQUAL = "unequal variances or chance"
 
 
 def explain(plan: Plan, trusted: float, permanova: float) -> str:
@@ -27,16 +27,16 @@ def explain(plan: Plan, trusted: float, permanova: float) -> str:
     source = ", as in PERMANOVA" if comparable else ""
     owners = {j: name for name, own in study.columns.items() for j in own if j not in columns}
     if not owners:
-        return f"{figure} for a plain shift{source}, which {rest} could account for"
+        return f"{figure} in a linear model{source}; {rest} could explain that"
     rivals = rival_curves(fit, columns, list(owners))
     names = list(dict.fromkeys(owners[j] for j in rivals.columns))
-    opening = f"{figure} given only straight lines of the others{source}"
+    opening = f"{figure} with linear adjustment{source}"
     if not names:
-        return f"{opening}; {rest} could account for that"
-    curves = f"curves of {listing(names, 4)} could account for"
+        return f"{opening}; {rest} could explain that"
+    confounding = f"nonlinear confounding by {listing(names, 4)}"
     if rivals.share > 0.5:
-        return f"{opening}; {curves} that"
-    return f"{opening}; {curves} {rivals.share:.0%} of that, and {rest} for the rest"
+        return f"{opening}; {confounding} could explain that"
+    return f"{opening}; {rest} could explain that, along with {confounding}"
 
 
 def compare(plan: Plan, trusted: float, permanova: float, kind: str) -> str:
@@ -52,11 +52,11 @@ def compare(plan: Plan, trusted: float, permanova: float, kind: str) -> str:
     elif plan.permutes:
         reason = "also permutes across the other predictors, so it is not exact"
     elif permanova < trusted:
-        reason = "assumes equal spreads, and straight lines of the other predictors"
+        reason = "assumes equal variances, and adjusts only linearly"
     elif kind in ("location", "") or plan.interaction:
-        reason = "pools all directions and rows alike, so loud ones can hide a shift"
+        reason = "can miss a shift behind directions or rows of high variance"
     else:
-        reason = "looks only for a straight shift"
+        reason = "tests only for a linear effect on the mean"
     return f"PERMANOVA (p = {permanova:.2g}) {reason}"
 
 

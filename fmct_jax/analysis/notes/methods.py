@@ -14,10 +14,10 @@ def method_cautions(procedure: Procedure, plans: Sequence[Plan]) -> list[str]:
         return []
     if not isinstance(learner, Lasso):
         guarded = isinstance(learner, MLP) and not learner.plain
-        when = "where a predictor follows a curve of the others" if guarded else "with this learner"
+        when = "under nonlinear confounding" if guarded else "with this learner"
         cautions.append(
-            f"Method {method.name!r} leans wholly on the learner's fit, and {when} its p-values "
-            "can be too small. The default method adjusts both sides."
+            f"Method {method.name!r} relies on the nuisance regression alone, and {when} its "
+            "p-values can be too small. The default method also adjusts the response."
         )
     centered = [plan.study.space for plan in plans if plan.study.strata is not None]
     if centered and not isinstance(centered[0], FlatSpace):

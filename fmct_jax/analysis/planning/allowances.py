@@ -49,8 +49,8 @@ class Allowances:
         size = common_size(self._sampling, plan.view.fit, plan.columns)
         if size is not None and size.kept == 0:
             return plan._replace(
-                refusal="the rows without any counts go with it; remove them if they are failed "
-                f"samples, or if the totals are part of the response, give {EQUALIZE}"
+                refusal="it is associated with rows that have no counts; remove them if they are "
+                f"failed samples, or if the totals are part of the response, give {EQUALIZE}"
             )
         return plan if size is None else plan._replace(view=plan.view.evened(self._sampling, size))
 
@@ -127,7 +127,7 @@ def _shared_field(places: list[Candidate], tested: Tested) -> str:
     if (first := next(shared, None)) is None:
         return ""
     return (
-        f"one rough field over {first.structure.name} could account for it; if neighbours are "
+        f"spatial confounding over {first.structure.name} could explain it; if neighbours are "
         f"independent all the same, give {INDEPENDENT}"
     )
 

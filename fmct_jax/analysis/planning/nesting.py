@@ -48,7 +48,7 @@ def nest_units(study: Study) -> Study:
     if few:
         name, size = few[-1].name, few[-1].size
         account.remark(f"With only {size} of {name}, those are fixed blocks, as strata are.")
-        reason = f"it goes with {name}, and {size} units are too few; a test needs 4"
+        reason = f"it varies only between the {size} units of {name}, too few; a test needs 4"
         blocks = few[-1].codes if study.blocks is None else combined(study.blocks, few[-1].codes)
         untestable = dict.fromkeys(study.assigned_to(few[-1].codes), reason)
         study = with_indicators(study, indicators_of(few[-1].codes))
@@ -119,8 +119,8 @@ def _outermost(
             )
         if pvalue <= _SEEMS or (guessed and unit.name in own_effects):
             reason = (
-                f"it goes with the labels of {unit.name}, and the data do not show how those and "
-                f"{outer.name} are nested; give each inner unit a label of its own"
+                f"it is constant for each label of {unit.name}, and the data do not show how those "
+                f"and {outer.name} are nested; give each inner unit a label of its own"
             )
             terms = set(study.assigned_to(unit.codes)) - set(study.assigned_to(parent))
             doubtful |= dict.fromkeys(terms, reason)

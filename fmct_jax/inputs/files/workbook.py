@@ -61,7 +61,7 @@ def _cells(file: IO[bytes], name: str) -> tuple[np.ndarray, list[Any]]:
         ) from None
     try:
         file.seek(0)
-        sheet = load_workbook(file).get_sheet_by_name(name)
+        sheet = load_workbook(file).get_sheet_by_name(name, load_merged_cells=True)
     except CalamineError as error:
         raise ValueError(f"the workbook is damaged: {error}") from None
     grid = np.array(sheet.to_python(skip_empty_area=False) or [[""]], object)

@@ -88,7 +88,7 @@ def shares(response: ResponseArray) -> ResponseArray:
 
 def _positive_totals(response: ResponseArray) -> Float[np.ndarray, "n 1"]:
     totals = response.values.sum(1, keepdims=True)
-    response.refuse(totals[:, 0] == 0, "sums to 0. Empty the row to make it unlabeled")
+    response.refuse(totals[:, 0] == 0, "sums to 0. Empty the row to mark it as missing")
     return totals
 
 

@@ -80,7 +80,7 @@ class ResponseArray(NamedTuple):
         self.refuse(
             gaps.any(1),
             f"is partly missing or infinite{column}. Complete it{how}, or empty the whole row to "
-            "make it unlabeled",
+            "mark it as missing",
         )
 
 

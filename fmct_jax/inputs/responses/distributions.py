@@ -116,7 +116,7 @@ def _densities(response: ResponseArray, bins: Any, account: Account) -> Response
     grid, heights = grid[order], np.maximum(values[:, order], 0)
     masses = (heights[:, 1:] + heights[:, :-1]) / 2 * np.diff(grid)
     totals = masses.sum(1, keepdims=True)
-    response.refuse(totals[:, 0] == 0, "has no mass. Empty the row to make it unlabeled")
+    response.refuse(totals[:, 0] == 0, "has no mass. Empty the row to mark it as missing")
     quantiles = histogram_quantiles(masses / totals, grid)
     span = f"from {grid[0]:g} to {grid[-1]:g}"
     change = f"each density {span} was scaled to mass 1 and became {quantiles.shape[1]} quantiles"

@@ -37,7 +37,10 @@ def sort_rows(
             )
     used, spare = rows[(complete & labeled)[rows]], rows[(complete & ~labeled)[rows]]
     if lacking := int((spare < given).sum()):
-        account.remark(f"{count(lacking, 'row')} without a response joined the unlabeled sample.")
+        verb = "helps" if lacking == 1 else "help"
+        account.remark(
+            f"{count(lacking, 'row')} without a response {verb} only to fit the predictors."
+        )
     return used, spare, rows[~complete[rows]]
 
 

@@ -85,7 +85,7 @@ def _test(
     alone = jax.tree.map(lambda part: part[None], result)
     checked = with_status(design.predictors, response, members[None], alone)
     levels = drawn_levels(
-        combined, evidence.carriers, setup.sides, shared.units, design.multipliers
+        combined, evidence.exposure, setup.sides, shared.units, design.multipliers
     )
     tests = Tests(checked.statistic[0], checked.pvalue[0], checked.status[0])
     return tests, levels, result.details.look_weights

@@ -20,7 +20,7 @@ from fmct_jax._math import ops
 from fmct_jax._math.arrays import namespace
 from fmct_jax._math.numerics import diagonal, divide, matmul
 from fmct_jax.methods.orthogonal.looks import Combined, drawn_ratios
-from fmct_jax.scores.carriers import Carriers
+from fmct_jax.scores.exposure import Exposure
 from fmct_jax.scores.units import Units
 
 # The chance of a level falls by at most a third from one to the next, and to about 10⁻¹¹.
@@ -44,7 +44,7 @@ class Draws(NamedTuple):
 
 def drawn_levels(
     combined: Combined,
-    carriers: Carriers,
+    exposure: Exposure,
     sides: tuple[int, ...],
     units: Units,
     multipliers: Float[Array, "pools draws"],
@@ -53,9 +53,9 @@ def drawn_levels(
     xp = namespace(combined.logs)
     # Signs that follow the design would shrink all responses' statistics at once. So each draw is
     # divided by the variance that the design leaves it.
-    multipliers, mass = multipliers.astype(combined.logs.dtype), units.pooled(carriers.mass).sum(1)
-    left = mass[:, None] - xp.sum(matmul(carriers.overlap, multipliers) * multipliers, axis=1)
-    mean = mass - ops.vmap(diagonal)(carriers.overlap).sum(1)
+    multipliers, mass = multipliers.astype(combined.logs.dtype), units.pooled(exposure.mass).sum(1)
+    left = mass[:, None] - xp.sum(matmul(exposure.overlap, multipliers) * multipliers, axis=1)
+    mean = mass - ops.vmap(diagonal)(exposure.overlap).sum(1)
     scale = divide(mean[:, None], xp.maximum(left, 1e-3 * mass[:, None]))
     excess = drawn_ratios(combined.scores, multipliers) * scale[np.array(sides)] - 1
 

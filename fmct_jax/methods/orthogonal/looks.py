@@ -14,7 +14,7 @@ from fmct_jax.bootstrap import draw_multipliers, host_multipliers
 from fmct_jax.methods.orthogonal.tuning import Setup
 from fmct_jax.methods.problem import stage_key
 from fmct_jax.scores.blocks import Blocks
-from fmct_jax.scores.carriers import Carriers
+from fmct_jax.scores.exposure import Exposure
 from fmct_jax.scores.sandwich import Tally, summarize, take_looks
 from fmct_jax.scores.tail import KNOWN, Eigenvalues, log_tail
 from fmct_jax.scores.units import Units
@@ -24,7 +24,7 @@ class Evidence(NamedTuple):
     """Each field can be averaged over separate sets of rows."""
 
     tally: Tally
-    carriers: Carriers
+    exposure: Exposure
     weights: Float[Array, " looks"]
     moderators: Float[Array, ""]
 
@@ -48,11 +48,11 @@ def combine(evidence: Evidence, units: Units, setup: Setup) -> Combined:
     No weight depends on the association under test, so weighting them costs no level.
     """
     xp = namespace(evidence.weights)
-    tally, carriers, weights, moderators = evidence
-    summaries, ranks = summarize(tally), carriers.mass.sum(1)
+    tally, exposure, weights, moderators = evidence
+    summaries, ranks = summarize(tally), exposure.mass.sum(1)
     # Clusters may differ in size, and effects that only add up leave the spreads free.
     alike = units.labels is None and setup.model.related is None
-    logs, eigenvalues, effects = take_looks(summaries, setup.sides, carriers, units, alike)
+    logs, eigenvalues, effects = take_looks(summaries, setup.sides, exposure, units, alike)
 
     # Few rows, or few values, leave few independent waves, and those are seldom what matters.
     names = np.array(setup.looks)

@@ -63,7 +63,7 @@ class Orthogonal(Tuning, Method):
     summary = (
         "It adjusts both the predictor and the response for the other predictors, and refers the "
         "remaining association to a weighted chi-square distribution, with a variance that allows "
-        "for unequal spreads."
+        "for unequal variances."
     )
 
     def __repr__(self) -> str:

@@ -50,7 +50,7 @@ from fmct_jax.methods.orthogonal.verdict import Verdict, worth_a_search
 from fmct_jax.methods.problem import DETERMINED_SHARE
 from fmct_jax.scores.autoregression import periodograms
 from fmct_jax.scores.blocks import Blocks
-from fmct_jax.scores.carriers import Carriers, find_carriers, foretell, smearing
+from fmct_jax.scores.exposure import Exposure, find_exposure, foretell, smearing
 from fmct_jax.scores.sandwich import tally_looks
 from fmct_jax.scores.units import Units
 
@@ -216,14 +216,14 @@ def examine(shared: Shared, fit: Adjusted, extension: Extension) -> Evidence:
         left = project_off(shared.basis.strata.center(rows), design)
         return ops.cond(extension.used, lambda: project_off(left, extension.terms), lambda: left)
 
-    def leverages(whole: Float[Array, "d n"]) -> tuple[Float[Array, "2 n"], Carriers, Any]:
+    def leverages(whole: Float[Array, "d n"]) -> tuple[Float[Array, "2 n"], Exposure, Any]:
         in_time = None if series is None else (series, periodograms(Blocks.of([whole]), series)[0])
-        carriers = find_carriers(sides, whole, foretold, units)
-        return smearing(sides.split()[0], whole), carriers, in_time
+        exposure = find_exposure(sides, whole, foretold, units)
+        return smearing(sides.split()[0], whole), exposure, in_time
 
     sides = _residuals(fit.sides.holding(off_design(fit.sides.rows)), observed)
     foretold = foretell(sides, shapes[:, :-1].reshape(-1, shapes.shape[2]), observed)
-    smeared, carriers, in_time = ops.cond(
+    smeared, exposure, in_time = ops.cond(
         extension.used,
         lambda: leverages(xp.concatenate([design, extension.terms])),
         lambda: leverages(design),
@@ -234,7 +234,7 @@ def examine(shared: Shared, fit: Adjusted, extension: Extension) -> Evidence:
     tally = tally_looks(
         features.by_look, sides, setup.sides, smeared, units, in_time, setup.block_length
     )
-    return Evidence(tally, carriers, features.weights, features.moderators)
+    return Evidence(tally, exposure, features.weights, features.moderators)
 
 
 def _decorrelated(

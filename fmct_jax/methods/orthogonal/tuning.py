@@ -24,9 +24,9 @@ class Tuning(Calibration):
 
     # The response.
     coordinates: int = 512  # more keep finer detail of a wide response, and cost time
-    leading: int = 8  # directions that guide the selection; more dilute a loud one
+    leading: int = 8  # directions that guide the selection; more dilute a dominant one
     outlier_reach: float = 6  # in typical lengths; less also bends honest tails
-    ridge: float = 0.2  # of the median eigenvalue; less finds quieter effects, and more noise
+    ridge: float = 0.2  # of the median eigenvalue; less reaches lower variances, and more noise
     crowded_ridge: float = 3  # is added, times the square of directions over rows
 
     # The design.

@@ -1,4 +1,4 @@
-"""Which units carry the predictor, and what projecting off the design does to their scores.
+"""Which units are exposed to the predictor, and what the projection does to their scores.
 
 None of this looks at the response's features, so the looks at one residual share it.
 """
@@ -15,7 +15,7 @@ from fmct_jax.scores.blocks import Blocks
 from fmct_jax.scores.units import Units
 
 
-class Carriers(NamedTuple):
+class Exposure(NamedTuple):
     """Of each side. Each field can be averaged over separate sets of rows."""
 
     mass: Float[Array, "*sides units"]
@@ -28,9 +28,9 @@ class Carriers(NamedTuple):
     """The covariance that the design takes from the scores of white noise."""
 
 
-def find_carriers(
+def find_exposure(
     sides: Blocks, design: Float[Array, "d n"], foretold: Float[Array, "sides n"], units: Units
-) -> Carriers:
+) -> Exposure:
     xp = namespace(design)
     mass = sides.squares()
     leverage = column_sums(design**2) + mass
@@ -41,7 +41,7 @@ def find_carriers(
     else:
         fitted = xp.stack([units.squares(design, e) + units.squares(e, e) for e in sides.split()])
     overlap = xp.stack([units.gram(design, e) for e in sides.split()])
-    return Carriers(units.sums(mass), units.sums(expected), fitted, overlap)
+    return Exposure(units.sums(mass), units.sums(expected), fitted, overlap)
 
 
 def foretell(
@@ -76,7 +76,7 @@ def smearing(residuals: Float[Array, "q n"], design: Float[Array, "d n"]) -> Flo
     """
     xp = namespace(residuals)
     whole = xp.concatenate([design, residuals])
-    # The two sums apart, since `find_carriers` needs the design's too.
+    # The two sums apart, since `find_exposure` needs the design's too.
     mass = column_sums(residuals**2)
     free = xp.maximum(1 - column_sums(design**2) - mass, LEAST_FREE)
     weights = mass / free
