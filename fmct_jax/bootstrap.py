@@ -29,16 +29,23 @@ def draw_multipliers(
     kind: str = "normal",
     units: Int[Array, " n"] | None = None,
 ) -> Float[Array, "n num_bootstrap"]:
-    """Multipliers of mean 0 and variance 1, in float32 whatever the x64 setting.
+    """The wild bootstrap's multipliers, of mean 0 and variance 1.
 
-    Rows with one label in `units`, from 0 to n − 1, share their multipliers.
+    Args:
+        key: A PRNG key.
+        n: The number of rows.
+        num_bootstrap: The number of draws.
+        kind: `"normal"` is the paper's (Algorithm 1). `"rademacher"` is ±1, and `"mammen"` takes
+            the two values (1 ± √5) / 2, which gives it a third moment of 1 (Mammen, 1993).
+        units: Labels from 0 to n − 1. Rows with one label share their multipliers.
 
-    `"normal"` is the paper's (Algorithm 1). `"rademacher"` is ±1, and `"mammen"` takes the two
-    values (1 ± √5) / 2, which gives it a third moment of 1 (Mammen, 1993).
+    Returns:
+        A column for each draw, in float32 whatever the x64 setting.
 
-    >>> signs = draw_multipliers(jax.random.key(0), 3, 8, "rademacher")
-    >>> signs.shape, bool((abs(signs) == 1).all())
-    ((3, 8), True)
+    Examples:
+        >>> signs = draw_multipliers(jax.random.key(0), 3, 8, "rademacher")
+        >>> signs.shape, bool((abs(signs) == 1).all())
+        ((3, 8), True)
     """
     check_choice("multipliers", kind, MULTIPLIERS)
     shape = (check_count("n", n), check_count("num_bootstrap", num_bootstrap))
@@ -79,8 +86,16 @@ def null_draws(
 ) -> Float[Array, " draws"]:
     """Σ ξ_k ξ_l M_kl for each column ξ of the multipliers, with M symmetric (Algorithm 1).
 
-    >>> null_draws(jnp.ones((2, 2)), jnp.array([[1.0, 1.0], [1.0, -1.0]])).tolist()
-    [4.0, 0.0]
+    Args:
+        summands: M, as from `statistics.kcmd_summands`.
+        multipliers: A column for each draw, as from `draw_multipliers`.
+
+    Returns:
+        The statistic of each draw.
+
+    Examples:
+        >>> null_draws(jnp.ones((2, 2)), jnp.array([[1.0, 1.0], [1.0, -1.0]])).tolist()
+        [4.0, 0.0]
     """
     summands = as_float(summands)
     n, draws = len(summands), jnp.zeros((), summands.dtype)
@@ -97,10 +112,18 @@ def null_draws(
 def bootstrap_pvalue(
     statistic: Float[Array, ""], draws: Float[Array, " draws"]
 ) -> Float[Array, ""]:
-    """The share of draws at or above the statistic. It can be 0; it is NaN if anything is.
+    """The share of draws at or above the statistic.
 
-    >>> float(bootstrap_pvalue(3.0, jnp.array([1.0, 2.0, 3.0, 4.0])))
-    0.5
+    Args:
+        statistic: The observed one.
+        draws: Its draws under the null hypothesis.
+
+    Returns:
+        The p-value. It can be 0, and is NaN if anything is.
+
+    Examples:
+        >>> float(bootstrap_pvalue(3.0, jnp.array([1.0, 2.0, 3.0, 4.0])))
+        0.5
     """
     share = jnp.mean(draws >= statistic, dtype=as_float(draws).dtype)
     return jnp.where(jnp.isfinite(statistic) & jnp.isfinite(draws).all(), share, jnp.nan)

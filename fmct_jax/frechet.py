@@ -30,13 +30,23 @@ def frechet_mean(
     *,
     space: str | Space = "euclidean",
 ) -> Float[Array, "*shape"]:
-    """The object ω that minimizes Σ wᵢ d(yᵢ, ω)², shaped like a row of `y`.
+    """The object ω that minimizes Σ wᵢ d(yᵢ, ω)².
 
-    Weights may be negative, but their sum must be positive. The result is NaN if it is not, or if
-    a row is not a point of the space. For a `Metric` it is the best of the rows of `y`.
+    For a `Metric` it is the best of the rows of `y`.
 
-    >>> [round(share, 3) for share in frechet_mean(jnp.eye(2), space="composition").tolist()]
-    [0.5, 0.5]
+    Args:
+        y: The responses, with a row for each observation, in the shape that the `space` asks for.
+        weights: One for each row; equal by default. They may be negative, but their sum must be
+            positive.
+        space: The response's space: a name, such as `"wasserstein"`, or a `spaces.Space`.
+
+    Returns:
+        The mean, shaped like a row of `y`. It is NaN if the weights' sum is not positive, or a row
+        is not a point of the space.
+
+    Examples:
+        >>> [round(share, 3) for share in frechet_mean(jnp.eye(2), space="composition").tolist()]
+        [0.5, 0.5]
     """
     space, responses = _checked(y, space)
     n = len(responses)
@@ -58,9 +68,19 @@ def frechet_regression(
     It is the Fréchet mean with weights 1 + (xᵢ − x̄)ᵀ Σ⁻¹ (x_new − x̄), which in Euclidean space is
     least squares. Columns that the others determine are allowed.
 
-    >>> x = jnp.arange(5.0)
-    >>> round(float(frechet_regression(x, 2 * x + 1, jnp.array([10.0]))[0]), 3)
-    21.0
+    Args:
+        x: The predictors, with a row for each observation.
+        y: The responses, with a row for each observation, in the shape that the `space` asks for.
+        x_new: The values of the predictors to predict at, with the columns of `x`.
+        space: The response's space: a name, such as `"wasserstein"`, or a `spaces.Space`.
+
+    Returns:
+        An object of the space for each row of `x_new`; NaN if a row of `y` is not one.
+
+    Examples:
+        >>> x = jnp.arange(5.0)
+        >>> round(float(frechet_regression(x, 2 * x + 1, jnp.array([10.0]))[0]), 3)
+        21.0
     """
     space, responses = _checked(y, space)
     seen, new = (as_real(name, value) for name, value in [("x", x), ("x_new", x_new)])

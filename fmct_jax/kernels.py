@@ -56,8 +56,15 @@ def squared_product_distances(
 def median_bandwidth(squared_distances: Float[Array, "n n"]) -> Float[Array, ""]:
     """The median over pairs k < l; over the positive pairs where that median would be 0.
 
-    >>> float(median_bandwidth(jnp.array([[0.0, 1.0, 9.0], [1.0, 0.0, 4.0], [9.0, 4.0, 0.0]])))
-    4.0
+    Args:
+        squared_distances: A symmetric matrix, such as the paper's S.
+
+    Returns:
+        The median, which is 0 only if all distances are.
+
+    Examples:
+        >>> float(median_bandwidth(jnp.array([[0.0, 1.0, 9.0], [1.0, 0.0, 4.0], [9.0, 4.0, 0.0]])))
+        4.0
     """
     n = len(squared_distances)
     # Pairing each row with those 1, 2, ... places on, cyclically, lists every pair once.
@@ -92,11 +99,19 @@ def product_kernel(
 ) -> Float[Array, "n n"]:
     """The kernel K = exp(−S / median S) on (Y, X₋ⱼ) of the paper's Section 5.
 
-    It is NaN if a response is invalid or `coordinate` is not a column.
+    Args:
+        x: The predictors, with a row for each observation.
+        y: The responses, with a row for each observation, in the shape that the `space` asks for.
+        coordinate: The column j, which the kernel leaves out.
+        space: The response's space: a name, such as `"wasserstein"`, or a `spaces.Space`.
 
-    >>> x = jnp.arange(6.0).reshape(3, 2)
-    >>> product_kernel(x, x[:, 0], 0).diagonal().tolist()
-    [1.0, 1.0, 1.0]
+    Returns:
+        K, which is NaN if a response is invalid or `coordinate` is not a column.
+
+    Examples:
+        >>> x = jnp.arange(6.0).reshape(3, 2)
+        >>> product_kernel(x, x[:, 0], 0).diagonal().tolist()
+        [1.0, 1.0, 1.0]
     """
     space, responses, x = resolve_space(space), as_real("y", y), centered_on_host("x", x)
     dimension = space.dimension(responses.shape)
@@ -124,11 +139,19 @@ def response_features(
     """The top 8 principal components of the kernel exp(−(d / h)² / 2) on the responses.
 
     h is 1.4 times the median distance. The components come from 96 landmark rows, so no (n, n)
-    matrix is formed. Their variances sum to 1.
+    matrix is formed.
 
-    >>> features = response_features(jnp.arange(20.0))
-    >>> features.shape, round(float(features.var(0).sum()), 3)
-    ((20, 8), 1.0)
+    Args:
+        y: The responses, with a row for each observation, in the shape that the `space` asks for.
+        space: The response's space: a name, such as `"wasserstein"`, or a `spaces.Space`.
+
+    Returns:
+        A column for each component. Their variances sum to 1.
+
+    Examples:
+        >>> features = response_features(jnp.arange(20.0))
+        >>> features.shape, round(float(features.var(0).sum()), 3)
+        ((20, 8), 1.0)
     """
     space, responses = resolve_space(space), as_real("y", y)
     space.dimension(responses.shape)

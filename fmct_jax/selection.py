@@ -44,8 +44,17 @@ def power_calibrator(
 ) -> Float[Array, "*shape"]:
     """e = min(λ p^(λ − 1), cap), for λ between 0 and 1. Algorithm 2 has cap = m / α.
 
-    >>> float(power_calibrator(0.25))
-    1.0
+    Args:
+        pvalue: The p-values.
+        exponent: λ.
+        cap: The largest e-value.
+
+    Returns:
+        An e-value for each p-value.
+
+    Examples:
+        >>> float(power_calibrator(0.25))
+        1.0
     """
     evalue = _capped(lambda p: exponent * p ** (exponent - 1), as_float(pvalue), cap)
     return jnp.where((exponent > 0) & (exponent < 1), evalue, jnp.nan)
@@ -58,8 +67,16 @@ def integrated_calibrator(
 ) -> Float[Array, "*shape"]:
     """e = min((1 − p + p log p) / (p log² p), cap): the power calibrator averaged over λ.
 
-    >>> round(float(integrated_calibrator(0.01)), 2)
-    4.45
+    Args:
+        pvalue: The p-values.
+        cap: The largest e-value.
+
+    Returns:
+        An e-value for each p-value.
+
+    Examples:
+        >>> round(float(integrated_calibrator(0.01)), 2)
+        4.45
     """
 
     def evalue(p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -84,8 +101,16 @@ def _capped(evalue: Callable[[Array], Array], pvalue: Array, cap: float) -> Floa
 def boosted_calibrator(pvalue: Float[ArrayLike, " m"], alpha: float) -> Float[Array, " m"]:
     """e = min(√(2 / α) / (2 √p), m / α), of the paper's Section 5.3. For e-BH at level α only.
 
-    >>> [round(e, 2) for e in boosted_calibrator(jnp.array([0.05, 0.0]), 0.1).tolist()]
-    [10.0, 20.0]
+    Args:
+        pvalue: The m p-values of one family.
+        alpha: The false discovery rate that e-BH will be run at.
+
+    Returns:
+        An e-value for each p-value.
+
+    Examples:
+        >>> [round(e, 2) for e in boosted_calibrator(jnp.array([0.05, 0.0]), 0.1).tolist()]
+        [10.0, 20.0]
     """
     return _boosted(as_float(pvalue), alpha)
 
@@ -99,8 +124,16 @@ def _boosted(pvalue: Float[Array, " m"], alpha: float) -> Float[Array, " m"]:
 def e_bh(evalue: Float[ArrayLike, " m"], alpha: float) -> Bool[Array, " m"]:
     """Select the k largest e-values, for the largest k with k e₍ₖ₎ ≥ m / α (Wang and Ramdas).
 
-    >>> e_bh(jnp.array([30.0, 15.0, 2.0]), 0.1).tolist()
-    [True, True, False]
+    Args:
+        evalue: The m e-values of one family.
+        alpha: The false discovery rate, which holds under any dependence.
+
+    Returns:
+        Whether each hypothesis is selected.
+
+    Examples:
+        >>> e_bh(jnp.array([30.0, 15.0, 2.0]), 0.1).tolist()
+        [True, True, False]
     """
     evalue = as_float(evalue)
     if evalue.ndim != 1:
@@ -115,11 +148,17 @@ def select(pvalue: Float[ArrayLike, " m"], alpha: float, *, rule: str = "by") ->
     A p-value that is NaN or outside [0, 1] is never selected, but counts as a hypothesis.
 
     Args:
-        rule: `"by"` (Benjamini–Yekutieli), `"paper"` (Algorithm 2 with the boosted calibrator)
-            and `"holm"` hold under any dependence; `"bh"` needs positive dependence.
+        pvalue: One for each hypothesis.
+        alpha: The error rate, between 0 and 1.
+        rule: `"by"` (Benjamini–Yekutieli), `"paper"` (Algorithm 2 with the boosted calibrator) and
+            `"holm"` hold under any dependence; `"bh"` needs positive dependence.
 
-    >>> select(jnp.array([0.001, 0.02, 0.6]), 0.1).selected.tolist()
-    [True, True, False]
+    Returns:
+        A `Selection`: `selected`, `adjusted` and `evalue`.
+
+    Examples:
+        >>> select(jnp.array([0.001, 0.02, 0.6]), 0.1).selected.tolist()
+        [True, True, False]
     """
     check_choice("rule", rule, RULES)
     if not isinstance(alpha, jax.core.Tracer):

@@ -49,9 +49,16 @@ def u_center(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     Off the diagonal, Ã_kl = A_kl − (A_k· + A_·l) / (n − 2) + A_·· / ((n − 1)(n − 2)), where a dot
     sums over the entries off the diagonal (Székely and Rizzo, 2014).
 
-    >>> x = jnp.arange(5.0)
-    >>> bool(abs(u_center(abs(x[:, None] - x)).sum(0)).max() < 1e-5)
-    True
+    Args:
+        matrix: A, with at least 3 rows.
+
+    Returns:
+        Ã.
+
+    Examples:
+        >>> x = jnp.arange(5.0)
+        >>> bool(abs(u_center(abs(x[:, None] - x)).sum(0)).max() < 1e-5)
+        True
     """
     return _u_center(_level_removed(matrix))
 
@@ -76,11 +83,17 @@ def kcmd_summands(
 ) -> Float[Array, "n n"]:
     """The matrix that sums to W, and that the wild bootstrap reweights.
 
-    Off the diagonal it is V_k V_l K_kl / (n − 1). With `centered`, K and the products V_k V_l
-    are each U-centered, and the divisor is n − 3. Several columns of residuals add up.
+    Args:
+        residuals: The predictor less its fit on the others, V. Several columns add up.
+        kernel: The symmetric kernel matrix K.
+        centered: Whether K and the products V_k V_l are each U-centered. The divisor is then n − 3.
 
-    >>> kcmd_summands(jnp.array([1.0, 2.0, 0.0, 0.0, -1.0]), jnp.ones((5, 5)))[0].tolist()
-    [0.0, 0.5, 0.0, 0.0, -0.25]
+    Returns:
+        V_k V_l K_kl / (n − 1) off the diagonal, and 0 on it.
+
+    Examples:
+        >>> kcmd_summands(jnp.array([1.0, 2.0, 0.0, 0.0, -1.0]), jnp.ones((5, 5)))[0].tolist()
+        [0.0, 0.5, 0.0, 0.0, -0.25]
     """
     if centered:
         residuals, kernel = centered_on_host("residuals", residuals), _level_removed(kernel)
@@ -103,10 +116,19 @@ def _summands(residuals: Array, kernel: Array, centered: bool) -> Float[Array, "
 def kcmd(
     residuals: Float[Array, " n *q"], kernel: Float[Array, "n n"], *, centered: bool = False
 ) -> Float[Array, ""]:
-    """The paper's W: n times the U-statistic of Section 3.1.
+    """The kernel conditional mean dependence: n times the U-statistic of the paper's Section 3.1.
 
-    >>> round(float(kcmd(jnp.ones(5), jnp.ones((5, 5)))), 4)
-    5.0
+    Args:
+        residuals: The predictor less its fit on the others, V. Several columns add up.
+        kernel: The symmetric kernel matrix K.
+        centered: Whether to U-center, as in `kcmd_summands`.
+
+    Returns:
+        The paper's W.
+
+    Examples:
+        >>> round(float(kcmd(jnp.ones(5), jnp.ones((5, 5)))), 4)
+        5.0
     """
     return kcmd_summands(residuals, kernel, centered=centered).sum()
 
@@ -116,13 +138,18 @@ def kcmd(
 def null_weights(
     residuals: Float[Array, " n *q"], kernel: Float[Array, "n n"]
 ) -> Float[Array, " n"]:
-    """Estimates of the ζ in W ⇒ Σ ζᵢ (Gᵢ² − 1) (Theorem 2), largest first.
+    """Estimates of the ζ in W ⇒ Σ ζᵢ (Gᵢ² − 1) (Theorem 2).
 
-    They are the eigenvalues of V_k V_l K_kl / n. For the centered statistic, pass the kernel
-    with its row and column means removed.
+    Args:
+        residuals: The predictor less its fit on the others, V. Several columns add up.
+        kernel: K. For the centered statistic, with its row and column means removed.
 
-    >>> null_weights(jnp.array([1.0, 2.0]), jnp.eye(2)).tolist()
-    [2.0, 0.5]
+    Returns:
+        The eigenvalues of V_k V_l K_kl / n, largest first.
+
+    Examples:
+        >>> null_weights(jnp.array([1.0, 2.0]), jnp.eye(2)).tolist()
+        [2.0, 0.5]
     """
     columns = as_float(residuals).reshape(len(residuals), -1)
     return eigh(kernel * residual_products(columns, columns) / len(kernel))[0][::-1]
@@ -147,13 +174,23 @@ def score_test(
     """Whether `x` shifts the mean of `y`, with linear adjustment for `given` and a constant.
 
     This is step 4 of the default test on a design of your own, and what a report's `spread` uses:
-    ‖Fᵀe‖² over its sandwich estimate, against a weighted chi-square. The p-value is NaN if the
-    design leaves nothing of a side. Rows with one label in `clusters` are dependent.
+    ‖Fᵀe‖² over its sandwich estimate, against a weighted chi-square.
 
-    >>> x = jax.random.normal(jax.random.key(0), (80, 3))
-    >>> y = x[:, 0] + x[:, 1] / 2 + x[:, 2]
-    >>> bool(score_test(y, x[:, 1], given=x[:, 0]).pvalue < 0.01)
-    True
+    Args:
+        y: A number or a vector for each row.
+        x: The column or columns to test together.
+        given: The covariates.
+        clusters: Integer labels. Rows with one label are dependent.
+
+    Returns:
+        The `pvalue` and the `effect_size`. The p-value is NaN if the covariates determine `x` or
+        `y`.
+
+    Examples:
+        >>> x = jax.random.normal(jax.random.key(0), (80, 3))
+        >>> y = x[:, 0] + x[:, 1] / 2 + x[:, 2]
+        >>> bool(score_test(y, x[:, 1], given=x[:, 0]).pvalue < 0.01)
+        True
     """
     n = len(y)
     features, tested, others = (

@@ -7,8 +7,23 @@ from typing import Any
 class Status(IntEnum):
     """The values of `CoordinateTest.status`. Under every code but `OK`, the p-value is NaN.
 
-    >>> Status(4).reason
-    'constant'
+    Attributes:
+        OK: The p-value stands.
+        NONFINITE_PREDICTOR: NaN or infinity in `x` or `x_unlabeled`.
+        INVALID_RESPONSE: A row of `y` is not in the space.
+        CONSTANT_RESPONSE: All distances are 0.
+        CONSTANT_PREDICTOR: This column is constant.
+        DETERMINED_PREDICTOR: The others leave under 10⁻⁵ of its variance, or it is a function of
+            one of them.
+        TOO_FEW_UNITS: Under 8 blocks, clusters or strata, clusters that split a stratum, or under
+            4 degrees of freedom left. Where a test permutes, under 4 units or no freedom.
+        NUMERICAL_FAILURE: A learner or the statistic gave NaN.
+        POSSIBLE_SHARED_CAUSE: The default test cannot rule out nonlinear confounding by the other
+            columns. `statistic`, `effect_size` and `details` are kept.
+
+    Examples:
+        >>> Status(4).reason
+        'constant'
     """
 
     OK = 0

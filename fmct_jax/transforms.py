@@ -27,8 +27,9 @@ Family = Callable[[Array], Array]
 class Identity:
     """g(x) = x: the paper's primary test.
 
-    >>> Identity()(jnp.array([1.0, 2.0])).tolist()
-    [[1.0], [2.0]]
+    Examples:
+        >>> Identity()(jnp.array([1.0, 2.0])).tolist()
+        [[1.0], [2.0]]
     """
 
     def __call__(self, z: Float[Array, " n"]) -> Float[Array, "n 1"]:
@@ -39,8 +40,12 @@ class Identity:
 class Polynomial:
     """z, z², and so on to the power `size`.
 
-    >>> Polynomial(3)(jnp.array([2.0])).tolist()
-    [[2.0, 4.0, 8.0]]
+    Args:
+        size: The highest power.
+
+    Examples:
+        >>> Polynomial(3)(jnp.array([2.0])).tolist()
+        [[2.0, 4.0, 8.0]]
     """
 
     size: int = 3
@@ -54,8 +59,12 @@ class Polynomial:
 class Slices:
     """Indicators of `size` slices with equal counts. Tied values share a slice.
 
-    >>> Slices(2)(jnp.array([7.0, 1.0, 9.0, 3.0]))[:, 1].tolist()
-    [1.0, 0.0, 1.0, 0.0]
+    Args:
+        size: The number of slices.
+
+    Examples:
+        >>> Slices(2)(jnp.array([7.0, 1.0, 9.0, 3.0]))[:, 1].tolist()
+        [1.0, 0.0, 1.0, 0.0]
     """
 
     size: int = 4
@@ -72,8 +81,12 @@ class Slices:
 class Fourier:
     """sin(z), cos(z), sin(2z), cos(2z) and so on: `size` functions in all.
 
-    >>> Fourier(4)(jnp.array([0.0])).tolist()
-    [[0.0, 1.0, 0.0, 1.0]]
+    Args:
+        size: The number of functions.
+
+    Examples:
+        >>> Fourier(4)(jnp.array([0.0])).tolist()
+        [[0.0, 1.0, 0.0, 1.0]]
     """
 
     size: int = 4
@@ -91,8 +104,13 @@ class BSpline:
 
     They follow the recursion of Cox and de Boor, and sum to 1 in each row.
 
-    >>> BSpline(2, degree=1)(jnp.array([0.0, 1.0, 4.0])).tolist()
-    [[1.0, 0.0], [0.75, 0.25], [0.0, 1.0]]
+    Args:
+        size: The number of splines.
+        degree: Their polynomial degree.
+
+    Examples:
+        >>> BSpline(2, degree=1)(jnp.array([0.0, 1.0, 4.0])).tolist()
+        [[1.0, 0.0], [0.75, 0.25], [0.0, 1.0]]
     """
 
     size: int = 5

@@ -76,44 +76,69 @@ def analyze(
     """Test which predictors matter given the others, and select them at error rate `alpha`.
 
     Rows are matched on the key that both inputs hold, in an index or in columns. Rows without a
-    response become the unlabeled sample, and rows with a missing predictor are left out. Data
-    that cannot be used, or that could be read in two ways, raises `ValueError`.
-    Options not listed here are those of `coordinate_test` and `select`; columns go by name.
+    response help only to fit the predictors, and rows with a missing predictor are left out.
+    Time series, groups and unequal read depths are found and allowed for.
 
     Args:
         key: An integer seed, or a PRNG key.
         predictors: A DataFrame or a 2-D array. A text or categorical column is one hypothesis.
-        response: One entry for each row, in any form that docs/spaces.md lists.
-        nuisance: Also any scikit-learn regressor.
+        response: One entry for each row: a table, an array, a list of samples, or a long table
+            whose key repeats. Leave it out if `value` names columns of `predictors`.
+        space: The response's space: a name, such as `"wasserstein"`, or a `spaces.Space`.
+        alpha: The false discovery rate of the selection, or under `"holm"` its family-wise error.
+        rule: How to select: `"by"` (Benjamini–Yekutieli), `"bh"`, `"holm"` or `"paper"`, as in
+            `select`.
+        x_unlabeled: More rows of predictors from the same population, without a response.
+        method: `"orthogonal"`, `"centered"`, `"paper"`, `"permanova"`, or a `methods.Method`.
+        nuisance: The regression of each predictor on the others: `"lasso"`, `"mlp"`, a
+            `nuisance.Learner` or any scikit-learn regressor.
+        transforms: Functions of the predictor to test, as in `coordinate_test`.
+        coordinates: The predictors to test. Unlike `test`, it adjusts for all the others.
         groups: Predictors to test together. The others are still tested, each alone.
+        num_bootstrap: The number of bootstrap draws, or of permutations.
+        multipliers: The wild bootstrap's: `"rademacher"`, `"normal"` or `"mammen"`.
+        block_length: The rows are a time series, dependent over about this many. The default test
+            finds that by itself.
         clusters: A column's name, several that together name a cluster, or a label for each row.
-        form: `"samples"`, `"histogram"` or `"density"` for distributions; `"lonlat"`, `"degrees"`
-            or `"radians"` for directions; `"triangle"`, `"lower_triangle"` or `"series"` for
-            matrices.
+        form: What a row of the response holds: `"quantiles"`, `"samples"`, `"histogram"` or
+            `"density"` for distributions; `"lonlat"`, `"degrees"`, `"radians"` or `"axial"` for
+            directions; `"triangle"`, `"lower_triangle"` or `"series"` for matrices.
         bins: The histograms' edges, or the grid of densities or curves.
         shrinkage: Replace each matrix S by (1 − s) S + s (tr S / m) I, to make it invertible.
         categorical: Columns whose numbers are codes.
         numeric: Columns to test although they look like identifiers.
-        on: The key's column or columns; `response_on`, if the response names them otherwise.
+        on: The key's column or columns, where they are not found by themselves.
+        response_on: The response's key, if it names those columns otherwise.
         value: The response's columns. Without `response`, they are among the predictors'.
         drop: Columns that are not predictors.
         missing: More values that mean missing, such as −9999. An empty list says there is none.
         test: The columns to test. Those that no option names are then not read.
-        adjust: Columns to adjust for, but not to test.
+        adjust: Covariates to adjust for, but not to test.
         strata: A column's name, or a label for each row: subjects, pairs or blocks to adjust for.
         formula: In place of `test`, the terms in R's notation, such as `"arm * day + log(dose)"`.
         units: The columns that name what was sampled more than once, in any order.
         tree: For UniFrac, the tree: Newick text, a file of it, or a QIIME 2 artifact.
         rank: Sum the counts to this rank of their taxonomy, such as `"genus"`.
         taxonomy: The taxa's lineages, if the response does not carry them: a file or a table.
-        independent: You vouch that the rows are independent, beyond any declared units, as after
-            a randomization. No dependence is then looked for, or allowed for.
-        equalize: Where the rows' read depths or sample sizes go with a predictor, even them out.
-            Give `False` if they are part of the response, as for counted animals.
+        batch_size: Hypotheses computed at once; by default chosen from the shapes.
+        mesh: Devices to spread the hypotheses over.
+        progress: Whether work of more than a few seconds shows its progress.
+        independent: You vouch that the rows are independent, beyond any declared units, as after a
+            randomization. No dependence is then looked for, or allowed for.
+        equalize: Where the rows' read depths or sample sizes are associated with a predictor,
+            subsample them to one size. Give `False` if they are part of the response, as for
+            counted animals.
 
-    >>> weather, delays = fmct.datasets.flights()
-    >>> analyze(0, weather, delays, space="wasserstein").selected
-    ['humidity', 'weekend']
+    Returns:
+        A `Report`, with a p-value, an R² and a note for each predictor.
+
+    Raises:
+        ValueError: For data that cannot be used, or that could be read in two ways.
+
+    Examples:
+        >>> weather, delays = fmct.datasets.flights()
+        >>> analyze(0, weather, delays, space="wasserstein").selected
+        ['humidity', 'weekend']
     """
     check_fraction("alpha", alpha)
     check_choice("rule", rule, RULES)

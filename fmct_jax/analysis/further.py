@@ -85,7 +85,7 @@ class Further:
         place = self._place(name)
         if place is not None and self.result.status[place] == Status.POSSIBLE_SHARED_CAUSE:
             raise ValueError(
-                f"{name!r} {Status.POSSIBLE_SHARED_CAUSE.reason}, and so with its entries"
+                f"{name!r} may only share a cause with the response, and so with its entries"
             )
         plan = Planner(self.study, self.procedure.by("orthogonal"), self.planner.root).outline(
             (name,)

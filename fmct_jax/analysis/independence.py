@@ -38,14 +38,21 @@ def independence_test(
     and are taken as independent, and a wrong value sets the `status`.
 
     Args:
+        seed: An integer seed, or a PRNG key. It matters only in under 20 rows.
         x: A number or a label for each row, or several columns that are tested together.
         y: A response in the `space`, or a label for each row.
         given: Columns of numbers or labels.
+        space: The response's space: a name, such as `"wasserstein"`, or a `spaces.Space`.
 
-    >>> z, *noise = np.random.default_rng(0).normal(size=(3, 200))
-    >>> x, y = z**2 + noise[0], z**2 + noise[1]
-    >>> independence_test(0, x, y).pvalue < 1e-6 < 0.05 < independence_test(0, x, y, z).pvalue
-    True
+    Returns:
+        The `statistic`, the `pvalue` and the `status`. The p-value is NaN under every status but
+        `OK`.
+
+    Examples:
+        >>> z, *noise = np.random.default_rng(0).normal(size=(3, 200))
+        >>> x, y = z**2 + noise[0], z**2 + noise[1]
+        >>> independence_test(0, x, y).pvalue < 1e-6 < 0.05 < independence_test(0, x, y, z).pvalue
+        True
     """
     indexes = [each.index for each in (x, y, given) if isinstance(each, pd.Series | pd.DataFrame)]
     if not all(index.equals(indexes[0]) for index in indexes):

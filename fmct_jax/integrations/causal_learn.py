@@ -32,6 +32,17 @@ class FMCT(CIT_Base):
 
     The test treats its two sides differently. The one with fewer values, or else with lighter
     tails, is the predictor, so that the order of the columns does not matter.
+
+    Args:
+        data: A column for each variable.
+        seed: It matters only in under 20 rows.
+        **options: Those of causal-learn's tests, such as `cache_path`.
+
+    Examples:
+        >>> z, *noise = np.random.default_rng(0).normal(size=(3, 200))
+        >>> test = FMCT(np.column_stack([z**2 + noise[0], z**2 + noise[1], z]))
+        >>> test(0, 1) < 0.001 < test(0, 1, [2])
+        True
     """
 
     def __init__(self, data: Float[np.ndarray, "n p"], seed: int = 0, **options: Any) -> None:
@@ -66,11 +77,12 @@ def _as_response(column: Float[np.ndarray, " n"]) -> tuple[int, float]:
 def register() -> None:
     """Make `"fmct"` a name of an independence test in causal-learn's searches.
 
-    >>> from causallearn.search.ConstraintBased.PC import pc
-    >>> register()
-    >>> z, *noise = np.random.default_rng(0).normal(size=(3, 200))
-    >>> data = np.column_stack([z**2 + noise[0], z, z**2 + noise[1]])
-    >>> (pc(data, 0.05, "fmct", show_progress=False).G.graph[0] != 0).tolist()
-    [False, True, False]
+    Examples:
+        >>> from causallearn.search.ConstraintBased.PC import pc
+        >>> register()
+        >>> z, *noise = np.random.default_rng(0).normal(size=(3, 200))
+        >>> data = np.column_stack([z**2 + noise[0], z, z**2 + noise[1]])
+        >>> (pc(data, 0.05, "fmct", show_progress=False).G.graph[0] != 0).tolist()
+        [False, True, False]
     """
     register_ci_test(NAME, FMCT)

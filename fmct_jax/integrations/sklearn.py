@@ -36,20 +36,23 @@ class FMCTSelector(SelectorMixin, BaseEstimator):
     The rows are taken as independent.
 
     Args:
+        alpha: The false discovery rate.
         rule: As in `fmct.select`.
         target: `"classes"` or `"numbers"`. By default, text and up to 50 whole numbers that each
             come five times on average are classes.
         random_state: The seed, which matters only in under 20 rows.
 
     Attributes:
-        pvalues_: NaN for a feature that could not be tested. `status_` says why.
+        pvalues_: NaN for a feature that could not be tested.
         adjusted_: The smallest rate at which each is selected.
         hidden_groups_: Collinear features, by their names or numbers, that add to the selected ones
             as a group, although none is selected itself. `fit` warns of them.
+        status_: Each feature's `Status`, which says why.
 
-    >>> x = np.random.default_rng(0).normal(size=(150, 4))
-    >>> FMCTSelector().fit(x, x[:, 2] ** 2 > 0.5).get_support(indices=True).tolist()
-    [2]
+    Examples:
+        >>> x = np.random.default_rng(0).normal(size=(150, 4))
+        >>> FMCTSelector().fit(x, x[:, 2] ** 2 > 0.5).get_support(indices=True).tolist()
+        [2]
     """
 
     def __init__(
@@ -58,6 +61,15 @@ class FMCTSelector(SelectorMixin, BaseEstimator):
         self.alpha, self.rule, self.target, self.random_state = alpha, rule, target, random_state
 
     def fit(self, X: Any, y: Any) -> "FMCTSelector":
+        """Test each feature given all the others, and select.
+
+        Args:
+            X: The features, with a row for each observation.
+            y: Classes, numbers, or a vector for each row.
+
+        Returns:
+            The selector itself.
+        """
         check_fraction("alpha", self.alpha)
         check_choice("rule", self.rule, RULES)
         check_choice("target", self.target, ("auto", "classes", "numbers"))

@@ -61,35 +61,46 @@ def coordinate_test(
     wrong value sets `status` and gives a NaN p-value, as does a possible shared cause.
 
     Args:
-        space: The response's space: a name, a `Metric` or a `spaces.Precomputed`.
+        key: A PRNG key. The same key gives the same result.
+        x: The predictors, of shape (n, p), or (n,) for one. The plain default and PERMANOVA need 6
+            rows, and all else 10.
+        y: The responses, with a row for each observation, in the shape that the `space` asks for.
+        space: The response's space: a name, such as `"wasserstein"`, or a `spaces.Space`.
         x_unlabeled: More rows of predictors, from the same population, without a response.
         method: `Orthogonal`, `Centered`, `Paper` or `Permanova` of `fmct.methods`, one of their
             names in lower case, or your own `Method`. The first, the default, permutes a study of
             under 20 rows wherever that is exact.
         nuisance: `"lasso"`, `"mlp"` or a `nuisance.Learner`, to regress Xⱼ on the others.
-        transforms: `"identity"`, `"polynomial"`, `"slices"`, `"fourier"`, `"bspline"` or a family.
-        coordinates: The columns to test; all by default.
+            The paper's two methods default to `"lasso"`, and the default test needs none.
+        transforms: `"identity"`, `"polynomial"`, `"slices"`, `"fourier"`, `"bspline"` or a family:
+            the functions of Xⱼ to test. The paper's two methods default to `"identity"`.
+        coordinates: The columns to test, from 0; all by default. No result depends on the others.
         groups: Instead of `coordinates`: tuples of columns, each tested as one hypothesis.
-        num_bootstrap: 500 for the paper's two methods, else 999. PERMANOVA's permutations.
+        num_bootstrap: The draws, or PERMANOVA's permutations: 500 for the paper's two methods, else
+            999. The default test's p-value does not use them.
         multipliers: `"rademacher"` for `"orthogonal"`, else `"normal"`; or `"mammen"`.
-        block_length: Rows are in time order, and dependent over about this many rows. The
-            default test also filters the series, so a length that is too short does no harm.
+        block_length: Rows are in time order, and dependent over about this many rows. The default
+            test also filters the series, so a length that is too short does no harm.
         clusters: Integer labels. Rows with one label are dependent.
-        strata: Integer labels of 8 or more subjects, pairs or blocks, each with a level of its
-            own. Rows are compared only within one. `clusters` must then hold whole strata.
-            PERMANOVA takes any number, and permutes rows within each.
+        strata: Integer labels of 8 or more subjects, pairs or blocks, each with a level of its own.
+            Rows are compared only within one. `clusters` must then hold whole strata. PERMANOVA
+            takes any number, and permutes rows within each. Not with `x_unlabeled`.
         time: For the default test: each row's time, of which only the order counts. The rows are
-            one series, or one in each cluster or stratum. With shape (n, 2), a row holds the
-            label of its series and then its time.
-        residuals: Instead of `nuisance`: held-out residuals from any outside model, in the
-            units of `x`, one row for each hypothesis.
+            one series, or one in each cluster or stratum. With shape (n, 2), a row holds the label
+            of its series and then its time.
+        residuals: Instead of `nuisance`: held-out residuals from any outside model, in the units of
+            `x`, one row for each hypothesis, with a third axis for groups.
         batch_size: Hypotheses computed at once; by default chosen from the shapes.
         mesh: Devices to spread the hypotheses over.
 
-    >>> x = np.random.default_rng(0).normal(size=(120, 5))
-    >>> result = coordinate_test(jax.random.key(1), x, np.sin(x[:, 0]))
-    >>> bool(result.pvalue[0] < 1e-4)
-    True
+    Returns:
+        A `CoordinateTest`, with a row for each hypothesis.
+
+    Examples:
+        >>> x = np.random.default_rng(0).normal(size=(120, 5))
+        >>> result = coordinate_test(jax.random.key(1), x, np.sin(x[:, 0]))
+        >>> bool(result.pvalue[0] < 1e-4)
+        True
     """
     check_key(key)
     if residuals is not None and nuisance is not None:

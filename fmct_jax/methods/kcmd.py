@@ -172,15 +172,16 @@ class _KernelMethod(Method):
 class Paper(_KernelMethod):
     """Algorithm 1 of the paper: W = Σ V_k V_l K_kl / (n − 1), with K = kernel(S / bandwidth).
 
-    Attributes:
+    Args:
         kernel: It acts on each entry, and is written in `jax.numpy`. By default, exp(−s).
         bandwidth: A positive number, or by default the median of S over the pairs of rows.
 
-    >>> x = np.random.default_rng(0).normal(size=(60, 2))
-    >>> method = Paper(kernel=lambda s: 1 / (1 + s), bandwidth=2.0)
-    >>> result = fmct.coordinate_test(jax.random.key(0), x, x[:, 0], method=method)
-    >>> result.details.bandwidth.tolist()
-    [2.0, 2.0]
+    Examples:
+        >>> x = np.random.default_rng(0).normal(size=(60, 2))
+        >>> method = Paper(kernel=lambda s: 1 / (1 + s), bandwidth=2.0)
+        >>> result = fmct.coordinate_test(jax.random.key(0), x, x[:, 0], method=method)
+        >>> result.details.bandwidth.tolist()
+        [2.0, 2.0]
     """
 
     name = "paper"
@@ -193,8 +194,13 @@ class Paper(_KernelMethod):
 class Centered(_KernelMethod):
     """As `Paper`, with K and the products V_k V_l each U-centered, and the divisor n − 3.
 
-    >>> Centered(bandwidth="median") == Centered()
-    True
+    Args:
+        kernel: As in `Paper`.
+        bandwidth: As in `Paper`.
+
+    Examples:
+        >>> Centered(bandwidth="median") == Centered()
+        True
     """
 
     name = "centered"

@@ -21,17 +21,19 @@ class Method(Protocol):
     which may be any pytree, takes the place of its input in the later calls. The object itself is
     hashable, or a pytree.
 
-    >>> from dataclasses import dataclass
-    >>> @dataclass(frozen=True)
-    ... class Covariance(Method):
-    ...     def test(self, key, predictors, response, hypothesis):
-    ...         scores = predictors.residuals(key, hypothesis)[:, 0] * response.coordinates[:, 0]
-    ...         z = scores.sum() / jnp.linalg.norm(scores)
-    ...         return CoordinateTest(z, 2 * jax.scipy.stats.norm.sf(abs(z)))
-    >>> x = np.random.default_rng(0).normal(size=(60, 2))
-    >>> result = fmct.coordinate_test(jax.random.key(0), x, x[:, 0], method=Covariance())
-    >>> (result.pvalue < 0.01).tolist()
-    [True, False]
+    Examples:
+        >>> from dataclasses import dataclass
+        >>> @dataclass(frozen=True)
+        ... class Covariance(Method):
+        ...     def test(self, key, predictors, response, hypothesis):
+        ...         residuals = predictors.residuals(key, hypothesis)
+        ...         scores = residuals[:, 0] * response.coordinates[:, 0]
+        ...         z = scores.sum() / jnp.linalg.norm(scores)
+        ...         return CoordinateTest(z, 2 * jax.scipy.stats.norm.sf(abs(z)))
+        >>> x = np.random.default_rng(0).normal(size=(60, 2))
+        >>> result = fmct.coordinate_test(jax.random.key(0), x, x[:, 0], method=Covariance())
+        >>> (result.pvalue < 0.01).tolist()
+        [True, False]
     """
 
     takes: ClassVar[frozenset[str]] = FITTING
@@ -62,21 +64,58 @@ class Method(Protocol):
         return type(self).__name__
 
     def prepare_predictors(self, key: PRNGKeyArray, predictors: Predictors) -> Any:
-        """Once for all responses and hypotheses."""
+        """The work that all responses and hypotheses share.
+
+        Args:
+            key: A PRNG key.
+            predictors: All that is known without the response.
+
+        Returns:
+            What the later calls get as `predictors`.
+        """
         return predictors
 
     def prepare_response(self, key: PRNGKeyArray, predictors: Any, response: Response) -> Any:
-        """Once for all hypotheses."""
+        """The work on one response that all hypotheses share.
+
+        Args:
+            key: A PRNG key.
+            predictors: From `prepare_predictors`.
+            response: Embedded in its space.
+
+        Returns:
+            What `test` gets as `response`.
+        """
         return response
 
     def prepare_hypothesis(self, key: PRNGKeyArray, predictors: Any, hypothesis: Hypothesis) -> Any:
-        """Once for all responses."""
+        """The work on one hypothesis that all responses share.
+
+        Args:
+            key: A PRNG key.
+            predictors: From `prepare_predictors`.
+            hypothesis: The columns under test.
+
+        Returns:
+            What `test` gets as `hypothesis`.
+        """
         return hypothesis
 
     def test(
         self, key: PRNGKeyArray, predictors: Any, response: Any, hypothesis: Any
     ) -> CoordinateTest:
-        """Of one hypothesis. With no `status`, the usual causes are looked for on its behalf."""
+        """Test one hypothesis.
+
+        Args:
+            key: A PRNG key.
+            predictors: From `prepare_predictors`.
+            response: From `prepare_response`.
+            hypothesis: From `prepare_hypothesis`.
+
+        Returns:
+            At least its `statistic` and `pvalue`. With no `status`, a constant response and a
+            determined predictor are looked for on its behalf.
+        """
 
     def hypotheses_at_once(self, predictors: Predictors, response: Response, columns: int) -> int:
         """How many with this many columns fit in memory, where no `batch_size` is given."""

@@ -17,6 +17,18 @@ class Learner(Protocol):
 
     It is hashable, or a pytree. A pytree's arrays, such as pretrained weights, are traced.
     `x` and `y` arrive standardized, with zeros in the columns of `x` that are under test.
+
+    Examples:
+        >>> class LeastSquares(Learner):
+        ...     def fit(self, key, x, y, weight):
+        ...         return jnp.linalg.lstsq(x * weight[:, None], y * weight[:, None])[0]
+        ...
+        ...     def predict(self, fit, x):
+        ...         return x @ fit
+        >>> x = np.random.default_rng(0).normal(size=(60, 2))
+        >>> options = {"method": "centered", "nuisance": LeastSquares()}
+        >>> (fmct.coordinate_test(jax.random.key(0), x, x[:, 0], **options).pvalue < 0.01).tolist()
+        [True, False]
     """
 
     def fit(
@@ -26,9 +38,28 @@ class Learner(Protocol):
         y: Float[Array, "m q"],
         weight: Float[Array, " m"],
     ) -> Any:
-        """Return any pytree. Rows of weight 0 are held out; the others have weight 1."""
+        """Regress `y` on `x`.
 
-    def predict(self, fit: Any, x: Float[Array, "n p"]) -> Float[Array, "n q"]: ...
+        Args:
+            key: A PRNG key.
+            x: The other predictors.
+            y: The columns under test.
+            weight: 0 for a row that is held out, and 1 for the others.
+
+        Returns:
+            Any pytree.
+        """
+
+    def predict(self, fit: Any, x: Float[Array, "n p"]) -> Float[Array, "n q"]:
+        """Predict the columns under test.
+
+        Args:
+            fit: From `fit`.
+            x: The other predictors, in the rows to predict.
+
+        Returns:
+            A column for each of `y`'s.
+        """
 
 
 def folds_if_needed(

@@ -52,15 +52,16 @@ class Lasso:
     All folds and targets descend the path of penalties together, by accelerated proximal
     gradient with warm starts. Under `vmap` over coordinates they share the Gram matrices too.
 
-    Attributes:
+    Args:
         folds: Consecutive runs of rows, as in scikit-learn.
         penalties: The size of the geometric grid, from the smallest λ that gives β = 0.
         smallest_ratio: The grid's last λ over its first.
 
-    >>> x = jax.random.normal(jax.random.key(0), (40, 2))
-    >>> fit = Lasso().fit(None, x, 3 * x[:, :1], jnp.ones(40))
-    >>> round(float(fit.coefficients[0, 0]), 1)
-    3.0
+    Examples:
+        >>> x = jax.random.normal(jax.random.key(0), (40, 2))
+        >>> fit = Lasso().fit(None, x, 3 * x[:, :1], jnp.ones(40))
+        >>> round(float(fit.coefficients[0, 0]), 1)
+        3.0
     """
 
     folds: int = 10

@@ -33,18 +33,24 @@ class MLP:
     each input's weights. It is kept only where it clearly lowers the held-out error. Its weights
     are a running average, at the epoch where that error was lowest.
 
-    Attributes:
-        depth, width: The hidden layers. The defaults are the paper's.
+    Args:
+        depth: The number of hidden layers. The default is the paper's.
+        width: The units in each. The default is the paper's.
+        learning_rate: AdamW's.
+        weight_decay: AdamW's.
+        batch_size: Rows in each step of training.
+        max_epochs: The most passes over the rows.
         patience: Stop after this many epochs without a gain of 0.5% in held-out error.
         held_out: The share of rows that decides when to stop.
-        plain: The network alone, with no linear fit and no penalty. It fits nearly linear data
-            so much worse that `"paper"` and `"centered"` then reject nulls too often.
+        plain: The network alone, with no linear fit and no penalty. It fits nearly linear data so
+            much worse that `"paper"` and `"centered"` then reject nulls too often.
 
-    >>> key, network = jax.random.key(0), MLP(depth=1, width=16, plain=True)
-    >>> x = jax.random.normal(key, (400, 1))
-    >>> fit = network.fit(key, x, abs(x), jnp.ones(400))
-    >>> bool(jnp.mean((network.predict(fit, x) - abs(x)) ** 2) < abs(x).var() / 2)
-    True
+    Examples:
+        >>> key, network = jax.random.key(0), MLP(depth=1, width=16, plain=True)
+        >>> x = jax.random.normal(key, (400, 1))
+        >>> fit = network.fit(key, x, abs(x), jnp.ones(400))
+        >>> bool(jnp.mean((network.predict(fit, x) - abs(x)) ** 2) < abs(x).var() / 2)
+        True
     """
 
     depth: int = 3

@@ -23,20 +23,24 @@ class Network:
     The module maps standardized rows of shape (m, p) to (m,), (m, 1) or one column for each
     target. With a single output, each target of a group gets a copy of its own.
 
-    Attributes:
+    Args:
         module: A `flax.linen.Module`, or a `flax.nnx.Module`, whose own weights are then the start.
             An argument `train`, `training` or `deterministic` is set for it, as is dropout's key.
+        optimizer: Any of optax's.
         variables: For a linen module: pretrained variables to start from.
+        batch_size: Rows in each step of training.
+        max_epochs: The most passes over the rows.
         patience: Stop after this many epochs without a gain of 0.5% in held-out error.
         held_out: The share of rows that decides when to stop.
 
-    >>> import optax
-    >>> from flax import linen
-    >>> key, network = jax.random.key(0), Network(linen.Dense(1), optax.adam(0.05))
-    >>> x = jax.random.normal(key, (200, 2))
-    >>> fit = network.fit(key, x, 3 * x[:, :1], jnp.ones(200))
-    >>> round(float(network.predict(fit, jnp.eye(2))[0, 0]))
-    3
+    Examples:
+        >>> import optax
+        >>> from flax import linen
+        >>> key, network = jax.random.key(0), Network(linen.Dense(1), optax.adam(0.05))
+        >>> x = jax.random.normal(key, (200, 2))
+        >>> fit = network.fit(key, x, 3 * x[:, :1], jnp.ones(200))
+        >>> round(float(network.predict(fit, jnp.eye(2))[0, 0]))
+        3
     """
 
     holds_code = True

@@ -114,7 +114,9 @@ def _curves(effect: Effect, tests: EntryTests | None, curves: Float[np.ndarray, 
     for axes in figure.axes:
         if space.entry_name == HOURS:
             axes.set_xticks(range(0, 25, 6), [f"{hour:02}:00" for hour in range(0, 25, 6)])
-        axes.set_xlim(positions[0], max(positions[-1], 24 * (space.entry_name == HOURS)))
+        # A whole day ends at 24:00, one step after its last reading.
+        whole_day = space.entry_name == HOURS and positions[-1] >= 23
+        axes.set_xlim(positions[0], max(positions[-1], 24 * whole_day))
     if tests is not None:
         right, half = figure.axes[1], np.gradient(positions) / 2
         for first, last in tests.stretches:
@@ -243,11 +245,13 @@ def _changes(
         later = sorted({*(1 + largest).tolist(), *later * curved})
     figure = new_figure(1 + 4.4 * (1 + len(later)), 4.6)
     first, *rest = figure.subplots(1, 1 + len(later))
-    figure.colorbar(first.imshow(matrices[0], cmap="viridis"), ax=first, shrink=0.75)
+    # With a fixed aspect, the layout lets titles overlap.
+    image = first.imshow(matrices[0], cmap="viridis", aspect="auto")
+    figure.colorbar(image, ax=first, shrink=0.75)
     first.set_title(f"at {names[0]}", size=10, **AS_TEXT)
     reach = np.abs(changes[later]).max() or 1.0
     for axes, k in zip(rest, later, strict=True):
-        image = axes.imshow(changes[k], cmap="RdBu_r", vmin=-reach, vmax=reach)
+        image = axes.imshow(changes[k], cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
         axes.set_title(f"change from {names[0]} to {names[k]}", size=10, **AS_TEXT)
         if tests is not None:
             rows, columns = np.divmod(tests.places[tests.selected], size)

@@ -155,10 +155,16 @@ class Findings:
         return self._table.index[self._table["selected"]].tolist()
 
     def to_frame(self) -> pd.DataFrame:
-        """One row for each predictor.
+        """The results as a table.
 
-        >>> report.to_frame()["kind"].to_dict()
-        {'diet': 'location', 'age': ''}
+        Returns:
+            A row for each predictor, with `pvalue`, `adjusted`, `selected`, `r2`, `r2_low`,
+            `r2_high`, `kind`, `permanova`, `spread`, `statistic`, `evalue`, `effect_size` and
+            `note`.
+
+        Examples:
+            >>> report.to_frame()["kind"].to_dict()
+            {'diet': 'location', 'age': ''}
         """
         lacking = {name: v for name, v in _LATER_COLUMNS.items() if name not in self._table}
         return self._table.assign(**lacking)
@@ -188,8 +194,9 @@ class Findings:
         The p-value is twice the smaller of the group's and of Bonferroni's over the single tests.
         The first use runs one more test.
 
-        >>> bool(report.overall["pvalue"] < 0.001)
-        True
+        Examples:
+            >>> bool(report.overall["pvalue"] < 0.001)
+            True
         """
         known = self._overall if self._further is None else self._further.overall
         known = known or {"note": "the release that stored this report did not compute it"}
@@ -199,22 +206,36 @@ class Findings:
     def contrasts(self, name: Hashable) -> pd.DataFrame:
         """Each pair of a factor's levels, tested given the other predictors.
 
-        `adjusted` allows for the number of pairs, by Holm's rule. For an interaction, a row asks
-        whether the effect of its other factors differs between two levels of `factor`.
+        For an interaction, a row asks whether the effect of its other factors differs between two
+        levels of `factor`.
 
-        >>> report.contrasts("diet").query("adjusted < 0.01")[["first", "second"]].values.tolist()
-        [['chow', 'fat'], ['fat', 'fiber']]
+        Args:
+            name: A factor or an interaction, by its name in the report.
+
+        Returns:
+            A row for each pair: `first`, `second`, `pvalue`, `adjusted` by Holm's rule, `r2` and
+            `note`.
+
+        Examples:
+            >>> pairs = report.contrasts("diet").query("adjusted < 0.01")
+            >>> pairs[["first", "second"]].values.tolist()
+            [['chow', 'fat'], ['fat', 'fiber']]
         """
         return self._questions(name).contrasts(name)
 
     def effect(self, name: Hashable) -> pd.DataFrame:
         """The predicted response across a predictor's values, with the others at their means.
 
-        A row is one object; `.loc[value].unstack(sort=False)` gives a matrix back. With distances
-        alone it is a place in an ordination that is adjusted for the other predictors.
+        Args:
+            name: The predictor, by its name in the report.
 
-        >>> report.effect("diet")["liver"].idxmax()
-        'fat'
+        Returns:
+            An object for each value; `.loc[value].unstack(sort=False)` gives a matrix back. With
+            distances alone, a place in an ordination that is adjusted for the other predictors.
+
+        Examples:
+            >>> report.effect("diet")["liver"].idxmax()
+            'fat'
         """
         return self._effect(name).to_frame()
 
@@ -224,8 +245,15 @@ class Findings:
         It allows for units and time. Only averages have one: vectors, curves, quantiles, and
         matrices in `"frobenius"`.
 
-        >>> bool(report.effect_margin("diet").loc["fat", "liver"] < 1)
-        True
+        Args:
+            name: The predictor, by its name in the report.
+
+        Returns:
+            A table shaped like `effect(name)`.
+
+        Examples:
+            >>> bool(report.effect_margin("diet").loc["fat", "liver"] < 1)
+            True
         """
         effect = self._effect(name)
         if effect.objects is not None and not effect.space.averages:
@@ -235,11 +263,18 @@ class Findings:
     def entries(self, name: Hashable) -> pd.DataFrame:
         """Which taxa, edges or coordinates a predictor moves, given the others.
 
-        Each has its `change`, `pvalue`, `adjusted` and `selected`, under the report's `alpha` and
-        `rule`. Abundances are compared with the typical taxon, and their change is in doublings.
+        Abundances are compared with the typical taxon, and their change is in doublings.
 
-        >>> report.entries("diet").query("selected").index.tolist()
-        ['liver']
+        Args:
+            name: The predictor, by its name in the report.
+
+        Returns:
+            Each entry's `change`, `pvalue`, `adjusted` and `selected`, under the report's `alpha`
+            and `rule`.
+
+        Examples:
+            >>> report.entries("diet").query("selected").index.tolist()
+            ['liver']
         """
         return self._questions(name).entries(name).frame
 

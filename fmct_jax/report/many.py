@@ -23,18 +23,22 @@ class ManyReport(ManyFindings):
 
     Attributes:
         rows: The labels of the rows that were `"used"`, `"unlabeled"` and `"left_out"`.
-        warnings: Reasons to doubt the p-values. `remarks` say how the input was read.
+        warnings: Reasons to doubt the p-values.
         provenance: Versions, the backend, and what was adjusted and allowed for.
+        seed: As given, or a key's data.
+        settings: The options of the call.
+        remarks: How the input was read, and what the tests allowed for.
 
-    The examples of its methods go on from this one:
+    Examples:
+        The examples of its methods go on from this one.
 
-    >>> rng = np.random.default_rng(0)
-    >>> mice = pd.DataFrame({"diet": ["chow", "fat"] * 20, "age": rng.uniform(8, 20, 40)})
-    >>> genes = pd.DataFrame(rng.normal(size=(40, 3)), columns=["Actb", "Lep", "Gapdh"])
-    >>> genes["Lep"] += 3 * (mice["diet"] == "fat")
-    >>> found = fmct.analyze_many(0, mice, genes)
-    >>> found.selected
-    {'diet': ['Lep'], 'age': []}
+        >>> rng = np.random.default_rng(0)
+        >>> mice = pd.DataFrame({"diet": ["chow", "fat"] * 20, "age": rng.uniform(8, 20, 40)})
+        >>> genes = pd.DataFrame(rng.normal(size=(40, 3)), columns=["Actb", "Lep", "Gapdh"])
+        >>> genes["Lep"] += 3 * (mice["diet"] == "fat")
+        >>> found = fmct.analyze_many(0, mice, genes)
+        >>> found.selected
+        {'diet': ['Lep'], 'age': []}
     """
 
     @property
@@ -44,28 +48,45 @@ class ManyReport(ManyFindings):
         return {term: rows["response"][rows["selected"]].tolist() for term, rows in terms}
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each response and term. The adjustments are over the responses, for each term.
+        """The results as a table. The adjustments are over the responses, for each term.
 
-        >>> found.to_frame().columns.tolist()
-        ['response', 'predictor', 'pvalue', 'adjusted', 'familywise', 'selected', 'r2', 'note']
+        Returns:
+            A row for each response and term.
+
+        Examples:
+            >>> found.to_frame().columns.tolist()
+            ['response', 'predictor', 'pvalue', 'adjusted', 'familywise', 'selected', 'r2', 'note']
         """
         return self._table.copy()
 
     def analyze(self, response: Hashable) -> Report:
-        """The full report of one response, by `fmct.analyze` with the same options.
+        """Run `fmct.analyze` on one response, with the same options.
 
-        Its p-values are those of the whole default test, and allow for no other response.
+        Args:
+            response: Its name.
 
-        >>> found.analyze("Lep").selected
-        ['diet']
+        Returns:
+            Its `Report`. The p-values are those of the whole default test, and allow for no other
+            response.
+
+        Examples:
+            >>> found.analyze("Lep").selected
+            ['diet']
         """
         return self._known(response).analyze(response)
 
     def to_csv(self, path: str | Path | None = None) -> str:
         """The table as CSV. Text that a spreadsheet would run as a formula gets a leading `'`.
 
-        >>> len(found.to_csv().splitlines())
-        7
+        Args:
+            path: A file to write it to as well.
+
+        Returns:
+            The text.
+
+        Examples:
+            >>> len(found.to_csv().splitlines())
+            7
         """
         table = self.to_frame()
         for name in ("response", "predictor", "note"):
@@ -75,26 +96,47 @@ class ManyReport(ManyFindings):
     def to_html(self, path: str | Path | None = None) -> str:
         """One self-contained page: QQ plots, each term's ranking, and its top responses drawn.
 
-        >>> "Lep" in found.to_html()
-        True
+        Args:
+            path: A file to write it to as well.
+
+        Returns:
+            The page's text.
+
+        Examples:
+            >>> "Lep" in found.to_html()
+            True
         """
         return deliver(many_page.as_page(self), path)
 
     def to_json(self, path: str | Path | None = None) -> str:
         """The whole report but the data, in a versioned format that `from_json` reads.
 
-        >>> json.loads(found.to_json())["format"]
-        'fmct-many'
+        Args:
+            path: A file to write it to as well.
+
+        Returns:
+            The text.
+
+        Examples:
+            >>> json.loads(found.to_json())["format"]
+            'fmct-many'
         """
         stored = {name: getattr(self, name) for name in _STORED}
         return deliver(as_json(FORMAT, VERSION, results=dict(self._table), **stored), path)
 
     @classmethod
     def from_json(cls, source: str | Path) -> "ManyReport":
-        """Read a report from a file or from JSON text. It has no responses to draw or to analyze.
+        """Read a stored report.
 
-        >>> ManyReport.from_json(found.to_json()).selected["diet"]
-        ['Lep']
+        Args:
+            source: A file, or JSON text.
+
+        Returns:
+            The report. It has no responses to draw or to analyze.
+
+        Examples:
+            >>> ManyReport.from_json(found.to_json()).selected["diet"]
+            ['Lep']
         """
         document = read_document(source, FORMAT, VERSION)
         try:

@@ -33,14 +33,26 @@ class ManyFindings:
     def plot(self) -> "Figure":
         """A QQ plot of each term's p-values.
 
-        >>> figure = found.plot()
+        Returns:
+            A matplotlib figure. It needs the `plot` extra.
+
+        Examples:
+            >>> figure = found.plot()
         """
         return page.drawing("many_plots").quantiles(ranked(self._table))
 
     def plot_response(self, response: Hashable, predictor: Hashable | None = None) -> "Figure":
-        """One response by a term, with nothing adjusted; by default by its strongest.
+        """One response by a term, with nothing adjusted.
 
-        >>> figure = found.plot_response("Lep")
+        Args:
+            response: Its name.
+            predictor: By default, the term with its smallest p-value.
+
+        Returns:
+            A matplotlib figure. It needs the `plot` extra.
+
+        Examples:
+            >>> figure = found.plot_response("Lep")
         """
         responses, rows = self._known(response), self._table[self._table["response"] == response]
         terms = rows.sort_values("pvalue", kind="stable")["predictor"].tolist()

@@ -30,25 +30,37 @@ class Report(Findings):
     Attributes:
         rows: The labels of the rows that were `"used"`, `"unlabeled"` and `"left_out"`.
         hypotheses: How many hypotheses the selection was made among.
-        warnings: Reasons to doubt the p-values. `remarks` say how the input was read.
+        warnings: Reasons to doubt the p-values.
         provenance: Versions, the backend, and a digest of the data as tested.
+        seed: As given, or a key's data.
+        settings: The options of the call.
+        remarks: How the input was read, and what the tests allowed for.
 
-    The examples of its methods go on from this one:
+    Examples:
+        The examples of its methods go on from this one.
 
-    >>> rng = np.random.default_rng(0)
-    >>> mice = pd.DataFrame({"diet": ["chow", "fat", "fiber"] * 20, "age": rng.uniform(8, 20, 60)})
-    >>> organs = pd.DataFrame(rng.normal(size=(60, 3)), columns=["heart", "liver", "kidney"])
-    >>> organs["liver"] += 3 * (mice["diet"] == "fat")
-    >>> report = fmct.analyze(0, mice, organs)
-    >>> report.selected
-    ['diet']
+        >>> rng = np.random.default_rng(0)
+        >>> diets = ["chow", "fat", "fiber"] * 20
+        >>> mice = pd.DataFrame({"diet": diets, "age": rng.uniform(8, 20, 60)})
+        >>> organs = pd.DataFrame(rng.normal(size=(60, 3)), columns=["heart", "liver", "kidney"])
+        >>> organs["liver"] += 3 * (mice["diet"] == "fat")
+        >>> report = fmct.analyze(0, mice, organs)
+        >>> report.selected
+        ['diet']
     """
 
     def to_csv(self, path: str | Path | None = None) -> str:
         """The table as CSV. Text that a spreadsheet would run as a formula gets a leading `'`.
 
-        >>> report.to_csv().split(",")[:3]
-        ['predictor', 'statistic', 'pvalue']
+        Args:
+            path: A file to write it to as well.
+
+        Returns:
+            The text.
+
+        Examples:
+            >>> report.to_csv().split(",")[:3]
+            ['predictor', 'statistic', 'pvalue']
         """
         table = self.to_frame().rename(index=spreadsheet_safe)
         table["note"] = table["note"].map(spreadsheet_safe)
@@ -57,8 +69,15 @@ class Report(Findings):
     def to_json(self, path: str | Path | None = None) -> str:
         """The whole report but the data, in a versioned format that `from_json` reads.
 
-        >>> json.loads(report.to_json())["format"]
-        'fmct-report'
+        Args:
+            path: A file to write it to as well.
+
+        Returns:
+            The text.
+
+        Examples:
+            >>> json.loads(report.to_json())["format"]
+            'fmct-report'
         """
         document = {
             "results": self._table.reset_index().to_dict("records"),
@@ -71,17 +90,31 @@ class Report(Findings):
     def to_html(self, path: str | Path | None = None) -> str:
         """One self-contained page: the table, effects, plots, what was read, and the methods.
 
-        >>> "liver" in report.to_html()
-        True
+        Args:
+            path: A file to write it to as well.
+
+        Returns:
+            The page's text.
+
+        Examples:
+            >>> "liver" in report.to_html()
+            True
         """
         return deliver(page.as_page(self), path)
 
     @classmethod
     def from_json(cls, source: str | Path) -> "Report":
-        """Read a report from a file or from JSON text. Of the plots, only `plot` then works.
+        """Read a report that this or any earlier release stored.
 
-        >>> Report.from_json(report.to_json()).selected
-        ['diet']
+        Args:
+            source: A file, or JSON text.
+
+        Returns:
+            The report. It holds no data, so of the plots only `plot` works.
+
+        Examples:
+            >>> Report.from_json(report.to_json()).selected
+            ['diet']
         """
         document = read_document(source, FORMAT, VERSION)
         try:
@@ -96,14 +129,25 @@ class Report(Findings):
     def plot(self) -> "Figure":
         """Each predictor's evidence against the selection threshold.
 
-        >>> figure = report.plot()
+        Returns:
+            A matplotlib figure. It needs the `plot` extra.
+
+        Examples:
+            >>> figure = report.plot()
         """
         return page.drawing("plots").evidence(self)
 
     def plot_null(self, predictor: Hashable | None = None) -> "Figure":
-        """The null draws against the statistic; by default for the smallest p-value.
+        """The bootstrap's null draws against the statistic.
 
-        >>> figure = report.plot_null("diet")
+        Args:
+            predictor: By default, the one with the smallest p-value.
+
+        Returns:
+            A matplotlib figure. It needs the `plot` extra.
+
+        Examples:
+            >>> figure = report.plot_null("diet")
         """
         name, further = self._to_plot(predictor)
         if pd.isna(self._table.loc[name, "pvalue"]):
@@ -113,17 +157,31 @@ class Report(Findings):
     def plot_response(self, predictor: Hashable | None = None) -> "Figure":
         """How the response changes with a predictor, in its own space, with nothing adjusted.
 
-        >>> figure = report.plot_response("diet")
+        Args:
+            predictor: By default, the one with the smallest p-value.
+
+        Returns:
+            A matplotlib figure. It needs the `plot` extra.
+
+        Examples:
+            >>> figure = report.plot_response("diet")
         """
         name, further = self._to_plot(predictor)
         return page.drawing("response_plots").draw(further.observed(name), self._axial)
 
     def plot_effect(self, name: Hashable | None = None) -> "Figure":
-        """`effect(name)` in the response's own terms; by default for the smallest p-value.
+        """`effect(name)` in the response's own terms.
 
         Of taxa, edges or coordinates, it shows those that `entries(name)` selects.
 
-        >>> figure = report.plot_effect("diet")
+        Args:
+            name: By default, the predictor with the smallest p-value.
+
+        Returns:
+            A matplotlib figure. It needs the `plot` extra.
+
+        Examples:
+            >>> figure = report.plot_effect("diet")
         """
         name, further = self._to_plot(name)
         effect, tests = self._effect(name), None

@@ -38,9 +38,17 @@ def decorrelated_score(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[A
     With r the Lasso's residual of Xⱼ on the others, and e that of Y with Xⱼ's slope set to 0,
     √n mean(e r) / √(σ² mean(Xⱼ r)) is referred to a normal distribution.
 
-    >>> x, y, *_ = fmct.simulation.example1(jax.random.key(0), n=50)
-    >>> bool(decorrelated_score(x, y)[0] < 0.001)
-    True
+    Args:
+        x: The predictors, with a row for each observation.
+        y: A number for each row.
+
+    Returns:
+        A p-value for each predictor.
+
+    Examples:
+        >>> x, y, *_ = fmct.simulation.example1(jax.random.key(0), n=50)
+        >>> bool(decorrelated_score(x, y)[0] < 0.001)
+        True
     """
     return _decorrelated_score(centered_on_host("x", x), centered_on_host("y", y))
 
@@ -66,9 +74,17 @@ def spline_score(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Float[Array, 
     Five linear B-splines of Y and Xⱼ are each Lasso-residualized on the other predictors. The
     mean of their products, studentized, is referred to a chi-square with 5 degrees of freedom.
 
-    >>> x, y, *_ = fmct.simulation.example1(jax.random.key(0), n=50)
-    >>> spline_score(x, y).shape
-    (20,)
+    Args:
+        x: The predictors, with a row for each observation.
+        y: A number for each row.
+
+    Returns:
+        A p-value for each predictor.
+
+    Examples:
+        >>> x, y, *_ = fmct.simulation.example1(jax.random.key(0), n=50)
+        >>> spline_score(x, y).shape
+        (20,)
     """
     return _spline_score(centered_on_host("x", x), centered_on_host("y", y))
 
@@ -96,11 +112,22 @@ def knockoffs(
     """The set that model-X knockoffs select (Candès et al., 2018).
 
     The knockoffs are second-order, Gaussian and equicorrelated; the statistic is the difference
-    of Lasso coefficients. `offset=1` controls the FDR; the paper's figures imply 0.
+    of Lasso coefficients.
 
-    >>> x, y, *_ = fmct.simulation.example1(jax.random.key(0), n=50)
-    >>> bool(knockoffs(jax.random.key(1), x, y, 0.2)[0])
-    True
+    Args:
+        key: A PRNG key.
+        x: The predictors, with a row for each observation.
+        y: A number for each row.
+        alpha: The false discovery rate.
+        offset: 1 controls that rate; the paper's figures imply 0.
+
+    Returns:
+        Whether each predictor is selected.
+
+    Examples:
+        >>> x, y, *_ = fmct.simulation.example1(jax.random.key(0), n=50)
+        >>> bool(knockoffs(jax.random.key(1), x, y, 0.2)[0])
+        True
     """
     if offset not in (0, 1):
         raise ValueError(f"offset must be 0 or 1; got {offset!r}")

@@ -22,7 +22,15 @@ PREDICTORS = 20
 
 
 class Sample(NamedTuple):
-    """What a generator returns. `active` marks the predictors that matter."""
+    """What a generator returns.
+
+    Attributes:
+        x: The predictors.
+        y: The responses.
+        active: Which predictors matter.
+        x_unlabeled: More rows of predictors, without a response.
+        clusters: Integer labels of dependent rows.
+    """
 
     x: Float[Array, "n p"]
     y: Float[Array, " n *shape"]
@@ -61,9 +69,18 @@ def example1(key: PRNGKeyArray, n: int = 100, n_unlabeled: int | None = None) ->
 
     The predictors are normal, with correlation 0.3^|r − s|.
 
-    >>> sample = example1(jax.random.key(0), n=50)
-    >>> sample.x.shape, sample.x_unlabeled.shape
-    ((50, 20), (200, 20))
+    Args:
+        key: A PRNG key.
+        n: The number of rows with a response.
+        n_unlabeled: The number without one; 4 n by default.
+
+    Returns:
+        A `Sample` of 20 predictors.
+
+    Examples:
+        >>> sample = example1(jax.random.key(0), n=50)
+        >>> sample.x.shape, sample.x_unlabeled.shape
+        ((50, 20), (200, 20))
     """
     x_key, noise_key = jax.random.split(key)
     x = correlated_normal(x_key, _rows(n, n_unlabeled), 0.3)
@@ -75,8 +92,17 @@ def example2(key: PRNGKeyArray, n: int = 100, n_unlabeled: int | None = None) ->
 
     The predictors are normal and nearly independent. X₃ and X₄ have no linear effect.
 
-    >>> example2(jax.random.key(0), n=50).active.nonzero()[0].tolist()
-    [0, 1, 2, 3]
+    Args:
+        key: A PRNG key.
+        n: The number of rows with a response.
+        n_unlabeled: The number without one; 4 n by default.
+
+    Returns:
+        A `Sample` of 20 predictors.
+
+    Examples:
+        >>> example2(jax.random.key(0), n=50).active.nonzero()[0].tolist()
+        [0, 1, 2, 3]
     """
     x_key, noise_key = jax.random.split(key)
     x = correlated_normal(x_key, _rows(n, n_unlabeled), 0.01)
@@ -92,8 +118,18 @@ def example3(
     The mean is r log r + 0.1 ε, with r = √(X₁² + X₂²). The standard deviation is
     |sin(π (X₄ + X₅) / 2) + X₄²|. The predictors are uniform and independent.
 
-    >>> example3(jax.random.key(0), n=50, quantiles=20).y.shape
-    (50, 20)
+    Args:
+        key: A PRNG key.
+        n: The number of rows with a response.
+        n_unlabeled: The number without one; 4 n by default.
+        quantiles: The number of quantiles of each distribution.
+
+    Returns:
+        A `Sample` of 20 predictors.
+
+    Examples:
+        >>> example3(jax.random.key(0), n=50, quantiles=20).y.shape
+        (50, 20)
     """
     x_key, noise_key = jax.random.split(key)
     x = jax.random.uniform(x_key, (_rows(n, n_unlabeled), PREDICTORS), jnp.float32)
@@ -110,8 +146,17 @@ def example4(key: PRNGKeyArray, n: int = 100, n_unlabeled: int | None = None) ->
     log Y has 1 on its diagonal and 3 sin X₁ + 3 sin X₂ off it, plus symmetric normal noise. The
     predictors are 2 Φ(Z), for normal Z with correlation 0.9^|r − s|.
 
-    >>> example4(jax.random.key(0), n=50).y.shape
-    (50, 2, 2)
+    Args:
+        key: A PRNG key.
+        n: The number of rows with a response.
+        n_unlabeled: The number without one; 4 n by default.
+
+    Returns:
+        A `Sample` of 20 predictors.
+
+    Examples:
+        >>> example4(jax.random.key(0), n=50).y.shape
+        (50, 2, 2)
     """
     x_key, noise_key = jax.random.split(key)
     x = 2 * ndtr(correlated_normal(x_key, _rows(n, n_unlabeled), 0.9))
@@ -132,8 +177,17 @@ def example5(key: PRNGKeyArray, n: int = 100, n_unlabeled: int | None = None) ->
     The polar angle is X₁ + X₂ + 0.2 ε, and the azimuth X₁₉ + X₂₀ + 0.2 ε′. The predictors are Φ(Z),
     for normal Z with correlation 0.5^|r − s|.
 
-    >>> round(float(jnp.linalg.norm(example5(jax.random.key(0), n=50).y[0])), 3)
-    1.0
+    Args:
+        key: A PRNG key.
+        n: The number of rows with a response.
+        n_unlabeled: The number without one; 4 n by default.
+
+    Returns:
+        A `Sample` of 20 predictors.
+
+    Examples:
+        >>> round(float(jnp.linalg.norm(example5(jax.random.key(0), n=50).y[0])), 3)
+        1.0
     """
     x_key, noise_key = jax.random.split(key)
     x = ndtr(correlated_normal(x_key, _rows(n, n_unlabeled), 0.5))
@@ -148,8 +202,17 @@ def example6(key: PRNGKeyArray, n: int = 100, n_unlabeled: int | None = None) ->
 
     The predictors are normal, with correlation 0.5^|r − s|.
 
-    >>> example6(jax.random.key(0), n=50).active.nonzero()[0].tolist()
-    [0, 2, 19]
+    Args:
+        key: A PRNG key.
+        n: The number of rows with a response.
+        n_unlabeled: The number without one; 4 n by default.
+
+    Returns:
+        A `Sample` of 20 predictors.
+
+    Examples:
+        >>> example6(jax.random.key(0), n=50).active.nonzero()[0].tolist()
+        [0, 2, 19]
     """
     x_key, noise_key = jax.random.split(key)
     x = correlated_normal(x_key, _rows(n, n_unlabeled), 0.5)

@@ -73,14 +73,21 @@ def joined(runs: list[Run], limit: int | None = None) -> Run:
 def load_sweep(folder: str | Path) -> list[Cell]:
     """The p-values and statistics that a sweep has stored so far, finished or not.
 
-    >>> import jax, tempfile
-    >>> methods = {"uniform": lambda key, sample: jax.random.uniform(key, (20,))}
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     arguments = jax.random.key(0), fmct.simulation.example1, {"n": [10]}, methods
-    ...     table = fmct.sweep(*arguments, replications=3, out=folder)
-    ...     (cell,) = load_sweep(folder)
-    >>> cell.method, cell.outcomes.shape
-    ('uniform', (3, 20))
+    Args:
+        folder: The `out` of a sweep, whichever release wrote it.
+
+    Returns:
+        A `Cell` for each setting and method.
+
+    Examples:
+        >>> import jax, tempfile
+        >>> methods = {"uniform": lambda key, sample: jax.random.uniform(key, (20,))}
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     arguments = jax.random.key(0), fmct.simulation.example1, {"n": [10]}, methods
+        ...     table = fmct.sweep(*arguments, replications=3, out=folder)
+        ...     (cell,) = load_sweep(folder)
+        >>> cell.method, cell.outcomes.shape
+        ('uniform', (3, 20))
     """
     cells = enumerate(read_manifest(Path(folder))["cells"])
     stored = ((cell, load_runs(Path(folder), place)) for place, cell in cells)

@@ -57,28 +57,37 @@ def sweep(
     method, whatever the batch size or the number of devices.
 
     Args:
+        key: A PRNG key.
         generator: `generator(key, **setting)`, a pure function that returns a `Sample`.
         grid: Lists of values by name, to be crossed; or a list of settings.
         methods: Methods or their names; or by label, a method, options of `coordinate_test`, or a
             function `(key, sample)` that returns a p-value, or a boolean, for each predictor.
-        level: For level and power. `alpha` and `rule` are for the selection.
-        out: A folder for results. It takes more replications, settings and methods later, and
-            only what it lacks is computed.
+        replications: The samples at each setting.
+        space: The space of the generator's responses.
+        level: The level at which a p-value counts as a rejection.
+        alpha: The error rate of the selection.
+        rule: How to select: `"by"` (Benjamini–Yekutieli), `"bh"`, `"holm"` or `"paper"`, as in
+            `select`.
+        out: A folder for results. It takes more replications, settings and methods later, and only
+            what it lacks is computed.
         batch_size: Replications at once on each device; by default chosen from the shapes.
         mesh: The devices to use; by default those of `jax.set_mesh`, or else all.
+        progress: Whether work of more than a few seconds shows its progress.
 
     Returns:
-        A tidy table: the settings, `method`, `quantity`, `hypothesis`, `value`,
-        `standard_error` and `replications`.
+        A tidy table: the settings, `method`, `quantity`, `hypothesis`, `value`, `standard_error`
+        and `replications`.
 
-    >>> def design(key, n):
-    ...     x = jax.random.normal(key, (n, 2))
-    ...     return fmct.simulation.Sample(x, x[:, 0], jax.numpy.array([True, False]))
-    >>> def correlated(key, sample):
-    ...     return abs(sample.y @ sample.x) > len(sample.y) / 2
-    >>> table = sweep(jax.random.key(0), design, {"n": [200]}, {"mine": correlated}, replications=8)
-    >>> table.query("quantity == 'selection_power'")["value"].tolist()
-    [1.0]
+    Examples:
+        >>> def design(key, n):
+        ...     x = jax.random.normal(key, (n, 2))
+        ...     return fmct.simulation.Sample(x, x[:, 0], jax.numpy.array([True, False]))
+        >>> def correlated(key, sample):
+        ...     return abs(sample.y @ sample.x) > len(sample.y) / 2
+        >>> methods = {"mine": correlated}
+        >>> table = sweep(jax.random.key(0), design, {"n": [200]}, methods, replications=8)
+        >>> table.query("quantity == 'selection_power'")["value"].tolist()
+        [1.0]
     """
     import pandas as pd
 

@@ -41,12 +41,19 @@ def resolve_space(space: str | Space) -> Space:
 def pairwise_distances(
     y: Float[ArrayLike, " n *shape"], *, space: str | Space = "euclidean"
 ) -> Float[Array, "n n"]:
-    """All distances between the rows of `y`, with an exactly zero diagonal.
+    """All distances between the rows of `y`.
 
-    A row that is not a point of the space is at distance NaN from the others.
+    Args:
+        y: The responses, with a row for each observation, in the shape that the `space` asks for.
+        space: The response's space: a name, such as `"wasserstein"`, or a `spaces.Space`.
 
-    >>> pairwise_distances(jnp.array([[0.0, 0.0], [3.0, 4.0]])).tolist()
-    [[0.0, 5.0], [5.0, 0.0]]
+    Returns:
+        A symmetric (n, n) matrix, with an exactly zero diagonal. A row that is not a point of the
+        space is at distance NaN from the others.
+
+    Examples:
+        >>> pairwise_distances(jnp.array([[0.0, 0.0], [3.0, 4.0]])).tolist()
+        [[0.0, 5.0], [5.0, 0.0]]
     """
     space, responses = resolve_space(space), as_real("y", y)
     space.dimension(responses.shape)

@@ -28,6 +28,21 @@ class Space(Protocol):
     """A metric space. It needs the first three methods, and the rest have defaults.
 
     With `mean(y, weights)` it has predictions too. For a distance function alone, use `Metric`.
+
+    Examples:
+        >>> from fmct_jax.spaces.base import Points
+        >>> class Manhattan(Space):
+        ...     def dimension(self, shape):
+        ...         return shape[1]
+        ...
+        ...     def embed(self, y):
+        ...         return Points(y, 1.0, jnp.isfinite(y).all(1))
+        ...
+        ...     def distance(self, coordinates, i, j):
+        ...         return abs(coordinates[i] - coordinates[j]).sum(-1)
+        >>> corners = jnp.array([[0.0, 0.0], [3.0, 4.0]])
+        >>> fmct.pairwise_distances(corners, space=Manhattan())[0].tolist()
+        [0.0, 7.0]
     """
 
     name: str = ""
@@ -51,15 +66,38 @@ class Space(Protocol):
     """Whether each distance takes a factorization, which compiling makes no quicker."""
 
     def dimension(self, shape: tuple[int, ...]) -> int:
-        """The paper's dim Y for responses of this shape. A wrong shape raises `ValueError`."""
+        """The paper's dim Y.
+
+        Args:
+            shape: That of all responses together. A wrong one raises `ValueError`.
+
+        Returns:
+            The number of free entries in a response.
+        """
 
     def embed(self, y: Float[Any, " n *shape"]) -> Points:
-        """Check and prepare the responses. NumPy input stays in NumPy, and so in float64."""
+        """Check and prepare the responses, once, so that each distance is cheap.
+
+        Args:
+            y: A row for each response. NumPy input stays in NumPy, and so in float64.
+
+        Returns:
+            Their `coordinates`, the `unit` of the distances between those, and which are `valid`.
+        """
 
     def distance(
         self, coordinates: Float[Array, " n *shape"], i: Int[Array, "..."], j: Int[Array, "..."]
     ) -> Float[Array, "..."]:
-        """Distances between rows `i` and rows `j`, which broadcast against each other."""
+        """Distances between rows `i` and rows `j`.
+
+        Args:
+            coordinates: From `embed`.
+            i: Row numbers.
+            j: Row numbers that broadcast against `i`.
+
+        Returns:
+            One for each pair, in the `unit` of `embed`.
+        """
 
     def faults(self, y: Float[np.ndarray, " n *shape"], valid: Bool[np.ndarray, " n"]) -> Faults:
         """The rows that `analyze` refuses, for each cause. `valid` is what `embed` found."""

@@ -19,11 +19,13 @@ class Curve(AsGiven, Curves):
 
     Args:
         grid: Each column's time or place, rising. By default they are evenly spaced.
-        entry_name: What a plot calls the grid, and `measure` the values.
+        entry_name: What a plot calls the grid.
+        measure: What it calls the values.
 
-    >>> y = np.array([[0.0, 0.0, 0.0], [0.0, 0.0, 2.0]])
-    >>> round(float(fmct.pairwise_distances(y, space=Curve([0, 1, 3]))[0, 1]) ** 2, 2)
-    1.78
+    Examples:
+        >>> y = np.array([[0.0, 0.0, 0.0], [0.0, 0.0, 2.0]])
+        >>> round(float(fmct.pairwise_distances(y, space=Curve([0, 1, 3]))[0, 1]) ** 2, 2)
+        1.78
     """
 
     grid: Any = None

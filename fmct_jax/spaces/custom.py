@@ -30,12 +30,16 @@ DISTANCE_TOLERANCE = 1e-2
 
 @dataclass(frozen=True)
 class Precomputed(Distances):
-    """An (n, n) matrix of distances. `dim` is the paper's dim Y, which a matrix does not show.
+    """An (n, n) matrix of distances.
 
     The two directions of each pair are averaged, and the diagonal is taken as 0.
 
-    >>> fmct.pairwise_distances([[0, 2], [2, 0]], space=Precomputed(dim=3)).tolist()
-    [[0.0, 2.0], [2.0, 0.0]]
+    Args:
+        dim: The paper's dim Y, which a matrix does not show.
+
+    Examples:
+        >>> fmct.pairwise_distances([[0, 2], [2, 0]], space=Precomputed(dim=3)).tolist()
+        [[0.0, 2.0], [2.0, 0.0]]
     """
 
     name = "precomputed"
@@ -82,13 +86,14 @@ class Metric(Space):
     """A space made of your own distance.
 
     Args:
-        function: `function(a, b)` is the distance between two rows of `y`, in `jax.numpy`.
-            Define it once: a new function object compiles anew.
+        function: `function(a, b)` is the distance between two rows of `y`, in `jax.numpy`. Define
+            it once: a new function object compiles anew.
         dim: The paper's dim Y. By default, the number of entries in a row.
 
-    >>> manhattan = Metric(lambda a, b: jnp.abs(a - b).sum())
-    >>> float(fmct.pairwise_distances(jnp.eye(2), space=manhattan)[0, 1])
-    2.0
+    Examples:
+        >>> manhattan = Metric(lambda a, b: jnp.abs(a - b).sum())
+        >>> float(fmct.pairwise_distances(jnp.eye(2), space=manhattan)[0, 1])
+        2.0
     """
 
     holds_code = True

@@ -48,10 +48,11 @@ class UniFrac(Abundances):
         tips: The name of each column of `y`.
         weighted: Whether abundances count, and not only presence.
 
-    >>> import fmct_jax as fmct
-    >>> space = UniFrac("((a:1,b:1):2,c:4);", ("a", "b", "c"))
-    >>> float(fmct.pairwise_distances([[5, 0, 0], [0, 9, 0]], space=space)[0, 1])
-    0.5
+    Examples:
+        >>> import fmct_jax as fmct
+        >>> space = UniFrac("((a:1,b:1):2,c:4);", ("a", "b", "c"))
+        >>> float(fmct.pairwise_distances([[5, 0, 0], [0, 9, 0]], space=space)[0, 1])
+        0.5
     """
 
     in_numpy = True

@@ -77,7 +77,7 @@ def test_untestable_columns_get_notes(data):
     x, y = data
     x = x.assign(c=7, e=-2 * x["d"], customer_id=np.arange(N) * 3, name=x.index, empty=np.nan)
     table = fmct.analyze(0, x, y).to_frame()
-    notes = {"c": "constant", "d": "twin of e", "e": "group", "customer_id": "identifier"}
+    notes = {"c": "constant", "d": "collinear with e", "e": "group", "customer_id": "identifier"}
     for name, note in (notes | {"name": "identifier", "empty": "empty"}).items():
         assert note in table.loc[name, "note"]
         assert np.isnan(table.loc[name, "pvalue"]) and not table.loc[name, "selected"]
@@ -134,11 +134,13 @@ def test_a_random_forest_as_the_learner(data, method):
 def test_the_caution_on_the_network_is_for_curves_unless_it_is_plain():
     learners = [None, "lasso", "mlp", fmct.MLP(width=9), fmct.MLP(plain=True)]
     procedures = (Procedure(0, Options.of("paper", nuisance=k), None, 0, 0, 0) for k in learners)
-    cautions = [["curve" in text for text in method_cautions(each, [])] for each in procedures]
+    cautions = [
+        ["confounding" in text for text in method_cautions(each, [])] for each in procedures
+    ]
     assert cautions == [[], [], [True], [True], [False]]
 
 
-@pytest.mark.filterwarnings("ignore:Method 'centered' leans")
+@pytest.mark.filterwarnings("ignore:Method 'centered' relies")
 @pytest.mark.parametrize("nuisance", ["forest", np.zeros((5, N))])
 def test_what_is_no_learner_is_refused_by_name(data, nuisance):
     with pytest.raises(ValueError, match="nuisance must be one of"):

@@ -18,7 +18,7 @@ FOUND = {
     "random walks of 100 days": "serial dependence",
     "before and after, in 60 days": "serial dependence",
     "a shared season, and a counter of days": "along n",
-    "a shared weekend": "a cycle of 7 steps",
+    "a shared weekend": "seasonality over 7 steps",
     "a panel of 4 firms and 50 years": "within each firm",
     "80 subjects seen twice, not declared": "80 groups of who",
     "the same, numbered in an unused column": "25 groups of who",
@@ -134,7 +134,7 @@ def test_a_few_failed_samples_are_set_aside():
 def test_a_shared_rough_field_gets_no_pvalue(name, axes, samples, most_found, least_withheld):
     rows = [analyzed(DESIGNS[name], seed)[1] for seed in range(samples)]
     assert sum(row["pvalue"] <= 0.05 for row in rows) <= most_found
-    withheld = [row for row in rows if f"one rough field over {axes}" in row["note"]]
+    withheld = [row for row in rows if f"a rough function of {axes}" in row["note"]]
     assert len(withheld) >= least_withheld
     assert all(row[["pvalue", "spread"]].isna().all() and not row["selected"] for row in withheld)
 

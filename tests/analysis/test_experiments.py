@@ -128,7 +128,7 @@ def test_what_went_to_two_units_is_not_tested():
     assert np.isnan(table(x, y, **options).loc["arm", "pvalue"])
     found = table(x.assign(mouse=4 * x["cage"] + x["mouse"]), y, **options)
     assert found["pvalue"].dropna().index.tolist() == ["day", "gene"]
-    assert "goes with cage, and 2 units are too few" in found.loc["arm:day", "note"]
+    assert "only between the 2 units of cage, too few" in found.loc["arm:day", "note"]
     assert "between 8 units of mouse" in found.loc["gene", "note"]
 
 
@@ -292,7 +292,9 @@ def test_the_note_says_what_permanova_missed():
     rng = np.random.default_rng(1)
     x = rng.normal(size=(80, 2))
     note = table(x, np.abs(x[:, 0]) + 0.5 * rng.normal(size=80))["note"].iloc[0]
-    assert note.startswith("PERMANOVA (p = ") and note.endswith("only for a straight shift")
+    assert note.startswith("PERMANOVA (p = ") and note.endswith(
+        "only for a linear effect on the mean"
+    )
 
 
 def test_a_shift_neither_moves_nor_hides_the_spread():
@@ -324,6 +326,15 @@ def test_a_report_says_where_unlabeled_rows_went_unused(cages, missing, unaided,
     x, y = caged(cages)
     y[missing] = np.nan
     report = fmct.analyze(0, x, y, formula="arm + day", units="cage")
-    assert f"The unlabeled rows were not used for {unaided}:" in " ".join(report.remarks)
+    assert f"without a response were not used for {unaided}:" in " ".join(report.remarks)
     page = fmct.Report.from_json(report.to_json()).to_html()
     assert claim in page if claim else "helped in the adjustment" not in page
+
+
+def test_the_note_says_whether_differences_between_units_count():
+    rng, firm = np.random.default_rng(0), np.repeat(np.arange(30), 4)
+    x = pd.DataFrame({"firm": firm, "shock": rng.normal(size=120), "size": rng.normal(size=120)})
+    x["size"] += 5 * rng.normal(size=30)[firm]
+    notes = table(x, rng.normal(size=120), units="firm")["note"]
+    assert notes["shock"].startswith("tested within 30 units")
+    assert notes["size"].startswith("tested between and within 30 units")

@@ -40,15 +40,18 @@ def note(x, y, **options):
 @pytest.mark.parametrize(("cause", "names"), CAUSES.values(), ids=CAUSES)
 def test_the_note_names_the_shared_cause(cause, names, options):
     text = note(*study(cause), **options)
-    assert "given only straight lines of the others" in text
-    assert set(re.search("curves of (.*) could", text)[1].split(", ")[: len(names)]) == names
+    assert "with linear adjustment" in text
+    assert (
+        set(re.search("nonlinear confounding by (.*) could", text)[1].split(", ")[: len(names)])
+        == names
+    )
 
 
 def test_a_finding_a_plain_null_and_the_papers_method_get_no_such_note():
     cause = CAUSES["a curve"][0]
     assert note(*study(cause, effect=1)) == ""
     assert note(*study(lambda x: x["depth"])) == ""
-    assert "straight" not in note(*study(cause), method="centered", alpha=1e-9)
+    assert "linear adjustment" not in note(*study(cause), method="centered", alpha=1e-9)
 
 
 def test_the_first_pvalue_is_the_f_tests_for_one_number():

@@ -48,13 +48,13 @@ def test_both_factors_of_the_salamanders_are_selected_or_explained(monkeypatch, 
     table = corpus_table("plethodon", "sphere", monkeypatch, capsys)
     species = table.loc["species"]
     assert table.loc["site", "selected"] and species["pvalue"] < 0.1
-    assert species["selected"] or "curves of log_size, site" in species["note"]
+    assert species["selected"] or "confounding by log_size, site" in species["note"]
 
 
 @needs_shared
 def test_elevation_in_bryce_canyon_is_selected_or_explained(monkeypatch, capsys):
     row = corpus_table("bryce", "bray_curtis", monkeypatch, capsys).loc["elev"]
-    assert row["selected"] or "curves of north, east" in row["note"]
+    assert row["selected"] or "confounding by north, east" in row["note"]
 
 
 def experiment(study, words, monkeypatch, capsys):

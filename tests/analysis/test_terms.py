@@ -136,7 +136,7 @@ def test_plots_page_and_stored_forms(report):
     assert titles & set(entries.index) == set(entries.index[entries["selected"]]) >= {"$x$"}
     assert isinstance(report.plot_response("diet:day"), Figure)
     page = report.to_html()
-    assert "The courses of diet:day" in page and "given its factors" in page
+    assert "The trajectories of diet:day" in page and "given its factors" in page
     stored = fmct.Report.from_json(report.to_json())
     pd.testing.assert_frame_equal(stored.to_frame(), report.to_frame(), check_index_type=False)
     assert pickle.loads(pickle.dumps(report)).effect("diet:day").shape == (12, 4)

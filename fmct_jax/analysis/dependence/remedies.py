@@ -11,7 +11,7 @@ from fmct_jax.analysis.dependence.resemblance import (
     Smoother,
     regression_deviate,
 )
-from fmct_jax.analysis.dependence.structures import Kind, Structure
+from fmct_jax.analysis.dependence.structures import LIKELY, Kind, Structure
 from fmct_jax.analysis.design import off, span
 from fmct_jax.inputs.rows.grouping import Unit
 from fmct_jax.inputs.rows.markers import Role
@@ -44,7 +44,9 @@ def remedy(evidence: Evidence, study: Study, filters: bool) -> Allowance | Refus
     structure = evidence.structure
     if structure.kind == Kind.PLACES:
         lacking = [marker.name not in study.columns for marker in structure.markers]
-        words = f"spatial dependence, by adjusting for {structure.name}"
+        # Two columns that are not named as coordinates may be anything.
+        cause = "spatial dependence" if structure.suspicion == LIKELY else "possible confounding"
+        words = f"{cause}, by adjusting for {structure.name}"
         return (
             Allowance(words, with_covariates(study, structure.position[:, lacking]))
             if any(lacking)

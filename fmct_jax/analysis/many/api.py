@@ -60,24 +60,40 @@ def analyze_many(
 ) -> ManyReport:
     """Test each predictor against each of many responses, and select responses at rate `alpha`.
 
-    The options are those of `analyze`, such as `space`, `test`, `adjust`, `formula` and `units`. A
-    response that is constant or invalid gets a note, and one with gaps is tested in its own rows.
+    A response that is constant or invalid gets a note, and one with gaps is tested in its own rows.
 
     Args:
+        seed: An integer seed, or a PRNG key.
         predictors: A table; or an AnnData alone. With `space="wasserstein"` and `units` naming the
             donors of its cells, each gene is a response: its distribution in each donor.
         responses: An array of shape (responses, rows, ...), a dict or list of responses, an
             AnnData, or a table with a response in each column.
         sets: For a table: each response's columns by its name, or each column's response.
+        alpha: The false discovery rate among the responses, for each predictor by itself.
+        rule: How to select: `"by"` (Benjamini–Yekutieli), `"bh"`, `"holm"` or `"paper"`, as in
+            `select`.
+        method: Only the default test is offered.
+        coordinates: The predictors to test, given all the others.
+        groups: Predictors to test together.
         num_bootstrap: The draws behind `familywise`; 499 by default.
         batch_size: The responses that are read at once.
+        mesh: Devices to spread the responses over.
+        progress: Whether work of more than a few seconds shows its progress.
+        independent: You vouch that the rows are independent, beyond any declared units.
+        equalize: Whether to allow for unequal read depths and sample sizes.
+        **reading: The options of `analyze` that say how to read the study, such as `space`, `test`,
+            `adjust`, `formula`, `units` and `form`.
 
-    >>> rng = np.random.default_rng(0)
-    >>> people = pd.DataFrame({"age": rng.uniform(20, 80, 60), "dose": rng.normal(size=60)})
-    >>> regions = {name: rng.normal(size=(60, 4)) for name in ["amygdala", "insula", "thalamus"]}
-    >>> regions["insula"] += people[["dose"]].to_numpy()
-    >>> analyze_many(0, people, regions, test="dose", adjust="age").selected
-    {'dose': ['insula']}
+    Returns:
+        A `ManyReport`, with a row for each response and predictor.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> people = pd.DataFrame({"age": rng.uniform(20, 80, 60), "dose": rng.normal(size=60)})
+        >>> regions = {name: rng.normal(size=(60, 4)) for name in ["amygdala", "insula", "putamen"]}
+        >>> regions["insula"] += people[["dose"]].to_numpy()
+        >>> analyze_many(0, people, regions, test="dose", adjust="age").selected
+        {'dose': ['insula']}
     """
     check_fraction("alpha", alpha)
     check_choice("rule", rule, RULES)

@@ -84,7 +84,9 @@ def design_note(plan: Plan, permuted: Permuted | None, by_default: bool) -> str:
         assigned = next((unit for unit in study.units if plan.assigned_to(unit.codes)), None)
         if assigned is not None and assigned is not study.units[0]:
             parts.append(f"varies between {assigned.size:,} units of {assigned.name}, and")
-        where = "between" if assigned is study.units[0] else "within"
+        # Only centering takes the differences between the units out of the test.
+        pooled = study.strata is None and assigned is None
+        where = "between" if assigned is study.units[0] else "between and " * pooled + "within"
         parts.append(f"tested {where} {against[1]:,} units of {against[0]}")
     elif permuted is not None and by_default:
         parts.append(f"tested against {against[1]} {against[0]}" if against else "tested")

@@ -127,8 +127,8 @@ def _shared_field(places: list[Candidate], tested: Tested) -> str:
     if (first := next(shared, None)) is None:
         return ""
     return (
-        f"spatial confounding over {first.structure.name} could explain it; if neighbours are "
-        f"independent all the same, give {INDEPENDENT}"
+        f"a rough function of {first.structure.name} could explain it, as in spatial confounding; "
+        f"if neighbouring rows are independent all the same, give {INDEPENDENT}"
     )
 
 

@@ -50,20 +50,32 @@ def multi_response_test(
 
     This is the default test with four of its six looks, and with one adjustment for all responses.
     It is a pure function, and works under `jit` and `vmap`. A response that is constant or invalid
-    gets a `status`, and does not count in the family. The options are those of `coordinate_test`.
+    gets a `status`, and does not count in the family.
 
     Args:
+        key: A PRNG key.
+        x: The predictors, with a row for each observation.
         ys: The responses along a first axis. Outside `jit`, a NumPy array or memory map goes to the
             device a part at a time.
+        space: The space of every response.
+        coordinates: The columns to test; all by default.
+        groups: Instead of `coordinates`: tuples of columns, each tested as one hypothesis.
+        clusters: Integer labels. Rows with one label are dependent.
+        strata: Integer labels of 8 or more subjects, pairs or blocks to compare within.
+        time: Each row's time, as in `coordinate_test`.
         num_bootstrap: The draws behind `familywise`; 499 by default.
         mesh: Devices to spread the responses over.
 
-    >>> rng = np.random.default_rng(0)
-    >>> x, ys = rng.normal(size=(60, 2)), rng.normal(size=(40, 60, 3))
-    >>> ys[7] += x[:, :1]
-    >>> result = multi_response_test(jax.random.key(0), x, ys)
-    >>> np.argwhere(result.familywise < 0.01).tolist()
-    [[7, 0]]
+    Returns:
+        A `MultiResponseTest`, with a row for each response and a column for each hypothesis.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> x, ys = rng.normal(size=(60, 2)), rng.normal(size=(40, 60, 3))
+        >>> ys[7] += x[:, :1]
+        >>> result = multi_response_test(jax.random.key(0), x, ys)
+        >>> np.argwhere(result.familywise < 0.01).tolist()
+        [[7, 0]]
     """
     check_key(key)
     draws = DRAWS if num_bootstrap is None else num_bootstrap

@@ -37,18 +37,21 @@ class _Design(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Orthogonal(Tuning, Method):
-    """The default test, whose steps are those of docs/methods.md.
+    """The default test: a score test that adjusts both the predictor and the response.
 
-    Attributes:
-        looks: Any of `"location"`, `"whitened"`, `"spread"`, `"interaction"`, `"bend"` and
-            `"waves"`. The other fields are its constants, each with what it trades in `tuning.py`.
-            The level was measured for their defaults alone.
+    Its other fields are its constants, each listed with what it trades in the source of
+    `tuning.py` and `calibration.py`. The level was measured for their defaults alone.
 
-    >>> x = np.random.default_rng(0).normal(size=(120, 5))
-    >>> y = np.cos(5 * x[:, 0]) + 0.3 * x[:, 1]
-    >>> result = fmct.coordinate_test(jax.random.key(1), x, y, method=Orthogonal())
-    >>> Orthogonal().looks[int(result.details.look_pvalues[0].argmin())]
-    'waves'
+    Args:
+        looks: The component tests to combine: any of `"location"`, `"whitened"`, `"spread"`,
+            `"interaction"`, `"bend"` and `"waves"`.
+
+    Examples:
+        >>> x = np.random.default_rng(0).normal(size=(120, 5))
+        >>> y = np.cos(5 * x[:, 0]) + 0.3 * x[:, 1]
+        >>> result = fmct.coordinate_test(jax.random.key(1), x, y, method=Orthogonal())
+        >>> Orthogonal().looks[int(result.details.look_pvalues[0].argmin())]
+        'waves'
     """
 
     name = "orthogonal"

@@ -32,10 +32,11 @@ class Permanova(Method):
 
     Its statistic is the pseudo-F, and `num_bootstrap` is the number of permutations.
 
-    >>> x = np.random.default_rng(0).normal(size=(30, 2))
-    >>> result = fmct.coordinate_test(jax.random.key(0), x, x[:, 0] + x[:, 1], method=Permanova())
-    >>> result.details.residual_freedom.tolist()
-    [27.0, 27.0]
+    Examples:
+        >>> x = np.random.default_rng(0).normal(size=(30, 2))
+        >>> result = fmct.coordinate_test(jax.random.key(0), x, x.sum(1), method=Permanova())
+        >>> result.details.residual_freedom.tolist()
+        [27.0, 27.0]
     """
 
     name = "permanova"

@@ -79,7 +79,7 @@ def test_a_condition_that_varies_within_donors_splits_them():
 def test_deeper_cells_light_up_nothing():
     data = cells(deeper=1.5)
     report = fmct.analyze_many(0, data, **OPTIONS)
-    assert set(report.selected["ill"]) <= {"g0"} and "depth goes with ill" in " ".join(
+    assert set(report.selected["ill"]) <= {"g0"} and "depth is associated with ill" in " ".join(
         report.remarks
     )
     assert len(fmct.analyze_many(0, data, equalize=False, **OPTIONS).selected["ill"]) > 20
