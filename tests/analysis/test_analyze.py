@@ -126,7 +126,8 @@ def test_a_random_forest_as_the_learner(data, method):
     forest = RandomForestRegressor(10, min_samples_leaf=5)
     first, again = (fmct.analyze(0, *data, nuisance=forest, method=method) for _ in range(2))
     pd.testing.assert_frame_equal(first.to_frame(), again.to_frame())
-    assert set(first.to_frame()["pvalue"].nsmallest(2).index) == {"a", "b"}
+    pvalues = first.to_frame()["pvalue"]
+    assert pvalues[["a", "b"]].max() < pvalues.drop(["a", "b"]).min()
     assert any("learner" in text for text in first.warnings) == (method == "paper")
     assert not hasattr(forest, "estimators_")
 

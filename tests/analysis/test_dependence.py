@@ -79,6 +79,7 @@ def test_independent_rows_keep_the_plain_test(layout):
     # Groups made from both sides can leave the question open, but must not be adjusted for.
     withheld = np.isnan(found) & (layout == "a consequence of both")
     assert np.sum(np.equal(found, plain) | withheld) >= 3
+    assert np.median(plain) < 0.05
 
 
 @pytest.mark.parametrize(
@@ -102,6 +103,7 @@ def test_an_allowance_is_reported_and_can_be_turned_off(name, option, flag):
 def test_a_finding_through_the_totals_alone_is_named():
     _, row = analyzed(DESIGNS["four times the depth, Bray–Curtis"], 0)
     assert not row["selected"] and "only through the rows' unequal totals" in row["note"]
+    assert analyzed(DESIGNS["four times the depth, Bray–Curtis"], 0, equalize=False)[1]["selected"]
 
 
 @pytest.mark.parametrize("name", ["samples of 15 to 150", "four times the depth, Aitchison"])
@@ -111,6 +113,7 @@ def test_evening_out_depends_on_no_seed_and_no_order(name):
     second = fmct.analyze(1, x.iloc[::-1].to_numpy(), [row[::-1] for row in y[::-1]], **options)
     assert "subsampling" in allowances(first)
     np.testing.assert_allclose(first.to_frame()["pvalue"], second.to_frame()["pvalue"], 1e-4)
+    assert first.to_frame()["pvalue"].min() < 0.99
 
 
 def test_a_few_failed_samples_are_set_aside():
@@ -159,7 +162,7 @@ def test_every_level_of_a_confounder_is_adjusted_for():
         report = fmct.analyze(0, x, y, test="dose", adjust="month", independent=True)
         return report.to_frame().loc["dose", "pvalue"]
 
-    assert pvalue(0.5) == pytest.approx(pvalue(1), rel=0.15)
+    assert 0.95 > pvalue(0.5) == pytest.approx(pvalue(1), rel=0.15)
 
 
 def test_the_cells_of_a_listed_experiment_are_no_series():

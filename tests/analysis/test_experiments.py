@@ -101,6 +101,7 @@ def test_labels_may_restart_and_come_in_any_order():
         for each, units in [(x, ["cage", "mouse"]), (x, ["mouse", "cage"]), (unique, "mouse,cage")]
     ]
     assert found[0].equals(found[1]) and found[0].equals(found[2])
+    assert found[0]["pvalue"].nunique() == 2
 
 
 def test_the_outer_units_may_have_the_fewer_labels():
@@ -166,6 +167,7 @@ def test_replicates_within_strata_hold_the_level(subjects):
 def test_replicates_in_few_strata_count_once():
     row = table(*replicated(4, 0), strata="subject").loc["after"]
     assert "8 units of one subject and one level" in row["note"]
+    assert 0.05 < row["pvalue"] < 1
 
 
 def test_an_interaction_with_what_went_to_the_strata():

@@ -96,6 +96,6 @@ def test_names_of_levels_order_units_and_signs_change_nothing(seed):
         pairs = np.sort(report.contrasts("soil")["pvalue"])
         return np.log([*report.to_frame()["pvalue"].sort_index(), report.overall["pvalue"], *pairs])
 
-    np.testing.assert_allclose(
-        answers("dcab", -250, rng.permutation(72)), answers("abcd", 1, np.arange(72)), 0.02, 0.02
-    )
+    expected = answers("abcd", 1, np.arange(72))
+    np.testing.assert_allclose(answers("dcab", -250, rng.permutation(72)), expected, 0.02, 0.02)
+    assert expected.min() < np.log(0.01)

@@ -45,6 +45,7 @@ def test_contrasts_are_adjusted_by_holms_rule(report):
     pairs = report.contrasts(FACTOR).sort_values("pvalue")
     stepped = np.maximum.accumulate(pairs["pvalue"] * np.arange(6, 0, -1)).clip(upper=1)
     np.testing.assert_allclose(pairs["adjusted"], stepped, rtol=1e-9)
+    assert (pairs["adjusted"] < 0.05).sum() >= 2
 
 
 def test_overall_finds_what_twins_hide_from_each_other():
@@ -70,6 +71,7 @@ def test_overall_and_contrasts_are_the_pure_tests_that_they_claim():
         assert report.overall["pvalue"] == pytest.approx(min(2 * joint, 4 * min(own), 1), 1e-3)
     report = fmct.analyze(0, x, y, **options)
     assert report.contrasts("x4")["pvalue"][0] == pytest.approx(report.to_frame()["pvalue"]["x4"])
+    assert report.overall["pvalue"] < 0.01
 
 
 def test_a_flagged_contrast_is_no_finding(study, monkeypatch):

@@ -58,6 +58,7 @@ def test_order_and_coding_change_nothing(study, report):
     again = table(x, y, formula="age + day:diet + day + diet").rename({"day:diet": "diet:day"})
     pvalues = report.to_frame()["pvalue"]
     np.testing.assert_allclose(np.log(again["pvalue"][pvalues.index]), np.log(pvalues), 0.01)
+    assert pvalues.min() < 0.01
 
 
 def test_the_pseudo_f_is_that_of_least_squares(study):

@@ -36,6 +36,7 @@ def test_it_is_the_default_test_and_compiles_nothing(n, space, caplog):
     expected = in_numpy(x[:, :3], y, space=space, coordinates=[0])
     assert found.status == fmct.Status.OK
     assert np.log(found.pvalue) == pytest.approx(np.log(expected.pvalue[0]), rel=1e-6)
+    assert found.pvalue < 0.99
 
 
 def test_labels_on_each_side():

@@ -27,6 +27,7 @@ def test_vmap_agrees_with_a_loop(method):
     # In float32 the saddlepoint formula keeps about two digits of a p-value near its 0 / 0.
     np.testing.assert_allclose(batched.statistic, [r.statistic for r in looped], 1e-3, 4e-3)
     np.testing.assert_allclose(batched.pvalue, [r.pvalue for r in looped], atol=0.005)
+    assert batched.pvalue.min() < 0.05 < batched.pvalue.max()
 
 
 @pytest.mark.parametrize(

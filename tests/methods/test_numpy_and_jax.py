@@ -60,6 +60,7 @@ def test_numpy_agrees_with_the_compiled_program(name):
         np.testing.assert_allclose(found.residuals, compiled.residuals, atol=1e-3)
         tails = [np.mean(each.null_draws > 1) for each in (found, compiled)]
         assert abs(tails[0] - tails[1]) < 0.04
+        assert np.nanmin(found.pvalue) < 0.5
 
 
 @pytest.mark.filterwarnings("ignore:.*sum to 0")
@@ -73,6 +74,7 @@ def test_analyze_agrees_with_the_compiled_program_in_every_space(space):
     found = fmct.analyze(0, x, y, **options).to_frame()["pvalue"]
     # A matrix of distances keeps more of the smallest coordinates than a narrow response does.
     np.testing.assert_allclose(np.log(found), np.log(expected), 0.15, 0.15)
+    assert found.min() < 0.5
 
 
 def test_analyze_compiles_what_is_too_large_for_numpy(monkeypatch):
@@ -88,6 +90,7 @@ def test_analyze_compiles_what_is_too_large_for_numpy(monkeypatch):
     large = fmct.analyze(0, *waves(0))
     assert chosen == ["run_in_numpy", "run_compiled"]
     np.testing.assert_allclose(large.to_frame()["pvalue"], small.to_frame()["pvalue"], 0.03)
+    assert large.to_frame()["pvalue"].min() < 0.01
 
 
 @pytest.mark.slow
@@ -134,6 +137,7 @@ def test_threads_change_nothing(monkeypatch):
         np.testing.assert_allclose(found.pvalue, expected.pvalue, rtol=0.02)
         np.testing.assert_allclose(found.residuals, expected.residuals, atol=1e-3)
     assert len(calls) == 2
+    assert found.pvalue.min() < 0.01
 
 
 def _scaled(items, factor):

@@ -156,6 +156,7 @@ def test_a_category_and_a_few_strata_become_all_their_indicators():
     np.testing.assert_allclose(found.loc[[2, "site"]], expected, rtol=1e-3)
     x[:, 2] += 3 * (codes == 4)
     assert fmct.analyze(0, x, y + 3 * (codes == 4), strata=codes).to_frame()["pvalue"]["x2"] > 0.05
+    assert found["site"] < 0.05
 
 
 def test_analyze_puts_the_rows_in_time_order_for_blocks():
@@ -171,3 +172,4 @@ def test_analyze_selects_by_its_rule_and_level(alpha, rule):
     table = fmct.analyze(0, *linear(4), alpha=alpha, rule=rule).to_frame()
     for name, values in fmct.select(table["pvalue"], alpha, rule=rule)._asdict().items():
         np.testing.assert_allclose(table[name].astype(float), values, rtol=1e-4)
+    assert table["selected"].any()

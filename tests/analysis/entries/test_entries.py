@@ -68,6 +68,7 @@ def test_one_study_has_one_answer(thinned):
             np.testing.assert_allclose(found, expected, rtol=0.5 if thinned else 1e-5)
     assert first._further.entries("arm").thinned == thinned
     assert pickle.loads(pickle.dumps(first)).entries("arm").equals(first.entries("arm"))
+    assert first.entries("arm")["pvalue"].min() < 0.1
 
 
 def test_a_bloom_lowers_every_share_and_selects_only_itself():

@@ -102,6 +102,7 @@ def test_compiled_as_in_numpy(monkeypatch):
     found = fmct.analyze_many(0, X, ys, batch_size=4, **options).to_frame()
     for column in ("pvalue", "familywise"):
         np.testing.assert_allclose(found[column], expected[column], rtol=0.02)
+    assert found["pvalue"].nunique() > 4
 
 
 def test_a_bad_response_gets_a_note_and_stops_no_other(report):
@@ -131,6 +132,7 @@ def test_a_response_with_gaps_is_tested_in_its_own_rows():
     complete = fmct.analyze_many(0, X[7:], YS[:, 7:], test="diet", adjust="age").to_frame()
     assert table["pvalue"][1] == pytest.approx(complete["pvalue"][1], rel=0.05)
     assert "the 33 rows" in table["note"][1] and "too few rows" in table["note"][2]
+    assert table["selected"][1]
 
 
 @pytest.mark.parametrize("space", list(fmct.spaces.SPACES))

@@ -37,14 +37,16 @@ def test_one_responses_square_does_not_pass_for_a_bend():
     x[:, 0] = 0.4 * x[:, 0] + x[:, 1]
     hidden = np.setdiff1d(np.arange(300), pooled_sample(300, 1))[0]
     ys[hidden] += 3 * x[:, 1] ** 2
-    assert table(x, ys, independent=True)["pvalue"][hidden] > 0.005
+    ys[0] += x[:, 0] ** 2 - x[:, 1] ** 2
+    pvalues = table(x, ys, independent=True)["pvalue"]
+    assert pvalues[0] < 0.005 < pvalues[hidden]
 
 
-def test_an_outlier_in_the_row_that_carries_the_predictor_is_no_finding():
+def test_an_outlier_in_the_row_of_highest_leverage_is_no_finding():
     rng = np.random.default_rng(2)
     x, ys = rng.lognormal(size=(40, 1)), rng.normal(size=(30, 40))
     x[0], ys[:, 0] = 40, np.linspace(5, 50, 30)
-    assert table(x, ys)["pvalue"].min() > 2e-5
+    assert 2e-5 < table(x, ys)["pvalue"].min() < 0.05
 
 
 def test_each_look_finds_its_effect_far_below_the_draws_resolution():

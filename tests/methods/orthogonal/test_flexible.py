@@ -155,12 +155,13 @@ def test_the_kernel_grows_rough_for_jumps_alone(monkeypatch):
 
 
 def test_seventy_rows_mostly_show_a_season():
-    def fooled(seed):
+    def fooled(seed, first=0):
         x, y = confounded(seed, lambda x: 1.4 * np.sin(10 * np.pi * ndtr(x[0])), p=12, n=70)
-        result = in_numpy(x, y, coordinates=[11])
+        result = in_numpy(x[:, first:], y, coordinates=[11 - first])
         return result.status[0] == 0 and result.pvalue[0] <= 0.05
 
     assert np.mean([fooled(seed) for seed in range(30)]) <= 0.3
+    assert sum(fooled(seed, first=1) for seed in range(5)) >= 4  # the season is left out
 
 
 def test_a_wide_response_does_not_copy_the_predictor(monkeypatch):

@@ -93,6 +93,7 @@ def test_vectors_and_their_distances_agree():
     direct = in_numpy(x, y)
     scaled = fmct.coordinate_test(KEY, x, cdist(y, y), space="precomputed")
     np.testing.assert_allclose(scaled.pvalue, direct.pvalue, rtol=0.05)
+    assert direct.pvalue.min() < 0.5
 
 
 def wide(seed, effect, loud=0.0):
@@ -161,6 +162,7 @@ def test_the_key_and_the_order_of_rows_do_not_matter(data):
     np.testing.assert_allclose(second.statistic, first.statistic, atol=0.03)
     np.testing.assert_allclose(np.log(second.pvalue), np.log(first.pvalue), atol=0.07)
     assert (second.null_draws != first.null_draws).any()
+    assert first.pvalue.min() < 0.01
 
 
 def test_readings_repeated_on_many_rows_keep_a_pvalue():
@@ -257,13 +259,14 @@ def test_more_predictors_than_rows():
     assert (p <= 0.05).mean() < 0.11
 
 
-def many_columns(p, cause, count):
+def many_columns(p, cause, count, effect=0):
     """The last column's p-values, where it shares `cause` with the response."""
     for seed in range(count):
         x, rng = predictors(seed, 100, p, 0.0)
         shared = cause(x, rng)
-        x[:, -1] = shared + 0.7 * rng.normal(size=100)
-        yield in_numpy(x, shared + 0.7 * rng.normal(size=100), coordinates=[p - 1]).pvalue[0]
+        own, noise = 0.7 * rng.normal(size=(2, 100))
+        x[:, -1] = shared + own
+        yield in_numpy(x, shared + effect * own + noise, coordinates=[p - 1]).pvalue[0]
 
 
 def common_factor(x, rng):
@@ -284,6 +287,7 @@ def common_factor(x, rng):
 )
 def test_a_cause_among_many_columns(p, cause):
     assert np.median(list(many_columns(p, cause, 7))) > 0.05
+    assert np.median(list(many_columns(p, cause, 3, effect=2))) < 0.05
 
 
 def test_of_too_many_products_those_that_the_response_follows_are_candidates():

@@ -42,6 +42,7 @@ def test_only_the_order_of_the_times_counts():
     expected = in_numpy(x, y, time=np.arange(N)).pvalue
     for time in (1e15 + order**2, np.datetime64("2020-01-01T00:00:00") + order):
         np.testing.assert_allclose(in_numpy(x[order], y[order], time=time).pvalue, expected, 1e-4)
+    assert not np.allclose(in_numpy(x, y, time=order).pvalue, expected, 0.1)
 
 
 def test_each_series_starts_anew():
@@ -63,6 +64,7 @@ def test_traced_times_under_jit_and_vmap():
     found = jax.jit(jax.vmap(test, (None, None, 0)))(x, y, times)
     expected = [in_numpy(x, y, time=time).pvalue for time in times]
     np.testing.assert_allclose(np.log(found), np.log(expected), 0.03, 0.03)
+    assert not np.allclose(*found, 0.1)
 
 
 def test_a_few_large_clusters_do_not_carry_a_finding():
