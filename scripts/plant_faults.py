@@ -17,20 +17,26 @@ ROOT = Path(__file__).parents[1]
 _TESTS_FAILED = 1
 
 
+def run_tests(fault: dict[str, str], source: str) -> int:
+    """With this `source` in place of the fault's file."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = shutil.copytree(ROOT / "fmct_jax", Path(folder, "fmct_jax"))
+        (copy / fault["file"]).write_text(source, "utf-8")
+        command = [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider"]
+        command += [str(ROOT / "tests" / fault["tests"]), "-k", fault.get("only", "")]
+        environment = os.environ | {"PYTHONPATH": folder}
+        return subprocess.run(command, cwd=folder, env=environment, capture_output=True).returncode
+
+
 def verdict(fault: dict[str, str]) -> str:
     source = (ROOT / "fmct_jax" / fault["file"]).read_text("utf-8")
     if source.count(fault["right"]) != 1:
         return "OUTDATED"
-    with tempfile.TemporaryDirectory() as folder:
-        copy = shutil.copytree(ROOT / "fmct_jax", Path(folder, "fmct_jax"))
-        (copy / fault["file"]).write_text(source.replace(fault["right"], fault["wrong"]), "utf-8")
-        command = [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider"]
-        command += [str(ROOT / "tests" / fault["tests"]), "-k", fault.get("only", "")]
-        environment = os.environ | {"PYTHONPATH": folder}
-        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    if done.returncode not in (0, _TESTS_FAILED):
-        return "NOT RUN"
-    return "caught" if done.returncode else "MISSED"
+    status = run_tests(fault, source.replace(fault["right"], fault["wrong"]))
+    if status != _TESTS_FAILED:
+        return "NOT RUN" if status else "MISSED"
+    # Tests that fail without the fault too have caught nothing.
+    return "BROKEN" if run_tests(fault, source) else "caught"
 
 
 def main(words: list[str]) -> int:

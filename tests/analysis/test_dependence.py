@@ -190,3 +190,25 @@ def test_the_spread_of_a_series_holds_its_level():
 
     assert sum(spread(seed) <= 0.05 for seed in range(10)) <= 1
     assert sum(spread(seed, independent=True) <= 0.05 for seed in range(10)) >= 3
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_rows_sorted_by_a_strongly_moved_response_are_no_series(seed):
+    rng = np.random.default_rng(seed)
+    dose = rng.normal(size=150)
+    y = dose + rng.normal(size=150)
+    order = np.argsort(y)
+    found, expected = (fmct.analyze(0, dose[rows, None], y[rows]) for rows in (order, slice(None)))
+    assert not allowances(found) and found.selected
+    assert np.log(found.to_frame()["pvalue"].item()) == pytest.approx(
+        np.log(expected.to_frame()["pvalue"].item()), rel=0.05
+    )
+
+
+def test_depths_that_are_least_at_a_middle_dose_are_evened_out():
+    rng = np.random.default_rng(0)
+    dose = rng.permutation(np.linspace(-1, 1, 80))[:, None]
+    depths, shares = (200 * 20 ** dose[:, 0] ** 2).astype(int), rng.dirichlet(np.full(60, 0.3))
+    counts = rng.multinomial(depths, shares)
+    assert not fmct.analyze(0, dose, counts, space="jaccard").selected
+    assert fmct.analyze(0, dose, counts, space="jaccard", equalize=False).selected

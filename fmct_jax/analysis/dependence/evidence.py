@@ -79,13 +79,18 @@ def predictor_deviate(candidate: Candidate, tested: Tested) -> float:
 
 
 def _of_predictor(
-    level: Level, tested: Tested, given: Columns, resemblances: list[Resemblance]
+    level: Level,
+    tested: Tested,
+    given: Columns,
+    resemblances: list[Resemblance],
+    whole: Columns | None = None,
 ) -> Likeness:
+    """`whole` is a design that holds the `given` terms, to take off the term's own side."""
     # An interaction is as dependent as any of its factors.
     factors = map(level.reduced, tested.blocks) if len(tested.blocks) > 1 else ()
     design = np.hstack([level.design[:, :1], given])
-    parts = [level.own(tested.columns), *factors]
-    return Likeness.of((level.side(part, design) for part in parts), resemblances)
+    own = level.side(level.own(tested.columns), design if whole is None else whole)
+    return Likeness.of([own, *(level.side(part, design) for part in factors)], resemblances)
 
 
 def shows_on_predictor(candidate: Candidate, tested: Tested) -> bool:
@@ -108,7 +113,10 @@ def weigh(candidate: Candidate, tested: Tested, study: Study) -> Evidence | None
         others, fitted + level.curves(entries[level.fit.rows], _COVARIATE_COSINES)
     )
     added = design[:, others.shape[1] :]
-    predictor = _of_predictor(level, tested, added, level.resemblances(smoothers, design))
+    # The response's curves lie off the term's square. Taken alone from the residuals' lengths,
+    # they would leave a trend there.
+    whole = design if entries.size else None
+    predictor = _of_predictor(level, tested, added, level.resemblances(smoothers, design), whole)
 
     # With its curves fitted, an effect of the term does not pass for dependence.
     narrow = (block for block in blocks if block.shape[1] <= 3)

@@ -68,3 +68,12 @@ def test_it_lies_between_the_pvalue_and_holms_however_it_is_streamed(seed, count
     assert (found >= pvalues).all()
     assert (found <= select_in_numpy(pvalues, 0.1, "holm").adjusted * (1 + 1e-9)).all()
     assert (np.diff(found[np.argsort(pvalues)]) >= 0).all()
+
+
+def test_the_looks_shares_add_up():
+    """Independent responses cost what Šidák says, however the level is split among the looks."""
+    deviates = np.random.default_rng(3).normal(size=(50, 2, 20_000))
+    pvalues, tested = np.full(50, 0.001), np.ones(50, bool)
+    levels = (20 * deviates).clip(0, 95).astype(np.int32)
+    draws = tally_draws(pvalues, tested, levels, np.full((50, 2), 0.5))
+    np.testing.assert_allclose(familywise(pvalues, tested, draws), 1 - 0.999**50, rtol=0.1)
