@@ -212,3 +212,23 @@ def test_depths_that_are_least_at_a_middle_dose_are_evened_out():
     counts = rng.multinomial(depths, shares)
     assert not fmct.analyze(0, dose, counts, space="jaccard").selected
     assert fmct.analyze(0, dose, counts, space="jaccard", equalize=False).selected
+
+
+@pytest.mark.parametrize(
+    ("derive", "noise"),
+    [
+        (lambda x, y: (x * y, x + y), 0.4),
+        (lambda x, y: (np.exp(y - x), np.exp(x) + np.exp(y)), 0.05),
+    ],
+)
+def test_two_unused_consequences_of_both_sides_make_no_finding(derive, noise):
+    def pvalues(seed):
+        rng = np.random.default_rng(seed)
+        dose, y = rng.normal(size=(2, 200))
+        u, v = derive(dose, y) + noise * rng.normal(size=(2, 200))
+        x = pd.DataFrame({"dose": dose, "u": u, "v": v})
+        reports = (fmct.analyze(0, x, y, test="dose", independent=k) for k in (False, True))
+        return [report.to_frame().loc["dose", "pvalue"] for report in reports]
+
+    found, plain = np.transpose([pvalues(seed) for seed in range(10)])
+    assert not (found < 0.99 * plain).any() and np.nanmin(found) < 0.5

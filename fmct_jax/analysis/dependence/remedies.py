@@ -11,7 +11,7 @@ from fmct_jax.analysis.dependence.resemblance import (
     Smoother,
     regression_deviate,
 )
-from fmct_jax.analysis.dependence.structures import LIKELY, Kind, Structure
+from fmct_jax.analysis.dependence.structures import Kind, Structure
 from fmct_jax.analysis.design import off, span
 from fmct_jax.inputs.rows.grouping import Unit
 from fmct_jax.inputs.rows.markers import Role
@@ -20,6 +20,7 @@ from fmct_jax.inputs.study import Study, with_covariates, with_indicators
 from fmct_jax.scores.units import MIN_PERMUTED_UNITS, SMALL_STUDY
 
 INDEPENDENT = "independent=True (--independent)"
+BY_GUESSED_PLACES = "possible confounding"
 _MAX_INDICATORS = 200
 # A term with less of its variance within the times or the phases of a cycle goes with those.
 _LEAST_WITHIN = 0.1
@@ -44,8 +45,7 @@ def remedy(evidence: Evidence, study: Study, filters: bool) -> Allowance | Refus
     structure = evidence.structure
     if structure.kind == Kind.PLACES:
         lacking = [marker.name not in study.columns for marker in structure.markers]
-        # Two columns that are not named as coordinates may be anything.
-        cause = "spatial dependence" if structure.suspicion == LIKELY else "possible confounding"
+        cause = BY_GUESSED_PLACES if structure.is_guessed_place else "spatial dependence"
         words = f"{cause}, by adjusting for {structure.name}"
         return (
             Allowance(words, with_covariates(study, structure.position[:, lacking]))

@@ -84,6 +84,11 @@ class Structure(NamedTuple):
         """Whether it is surely a time series."""
         return self.kind == Kind.SERIES and self.suspicion == LIKELY
 
+    @property
+    def is_guessed_place(self) -> bool:
+        """Two columns that are not named as coordinates may be anything."""
+        return self.kind == Kind.PLACES and self.suspicion != LIKELY
+
     def smoothers(self) -> list[Smoother]:
         """From the finest scale to the coarsest. A guess must be strong, so one is enough."""
         guessed = bool(self.covariates.size and self.markers)

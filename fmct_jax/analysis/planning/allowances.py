@@ -54,7 +54,7 @@ class Allowances:
             )
         return plan if size is None else plan._replace(view=plan.view.evened(self._sampling, size))
 
-    def for_dependence(self, plan: Plan) -> Plan:
+    def for_dependence(self, plan: Plan, guess_places: bool = True) -> Plan:
         """Allow for the clearest structure, and look again at what that leaves."""
         plan = self._on_enclosing_units(plan)
         if plan.refusal:
@@ -70,6 +70,7 @@ class Allowances:
             plan = plan._replace(doubt=plan.doubt or _shared_field(places, tested))
             # The periods are mostly multiples of one another, so one cycle is enough.
             found = [each for each in found if not (cycled and each.structure.kind == Kind.CYCLE)]
+            found = [each for each in found if guess_places or not each.structure.is_guessed_place]
             remedies = ((each, remedy(each, view.whole, self._filters)) for each in found)
             new = ((e, r) for e, r in remedies if r is not None and r[0] not in view.allowances)
             evidence, chosen = next(new, (None, None))

@@ -6,12 +6,14 @@ varies within units is first centered in them, which takes their own levels out 
 
 import numpy as np
 
+from fmct_jax.analysis.dependence.remedies import BY_GUESSED_PLACES
 from fmct_jax.analysis.effects.rivals import added_pvalue
 from fmct_jax.analysis.planning.allowances import Allowances
 from fmct_jax.analysis.planning.hypotheses import Names
 from fmct_jax.analysis.planning.schemes import is_exact, smallest_pvalue
 from fmct_jax.analysis.planning.views import LEVEL, Plan, View
 from fmct_jax.analysis.procedure import Procedure
+from fmct_jax.analysis.running.testing import run_plans
 from fmct_jax.inputs.predictors.terms import products, standardized
 from fmct_jax.inputs.rows.grouping import Codes
 from fmct_jax.inputs.rows.strata import centered, indicators_of
@@ -63,12 +65,29 @@ class Planner:
             plan = self.allowances.for_precision(plan)
         if plan.refusal or self.procedure.independent:
             return plan
-        allowed, method = self.allowances.for_dependence(plan), self.procedure.method
+        allowed, method = self._for_dependence(plan), self.procedure.method
         grouped = allowed.study.clusters is not None or allowed.study.strata is not None
         if grouped and not {"clusters", "strata"} <= method.takes:
             refusal = f"its rows are dependent, which method {method.name!r} does not allow for"
             return plan._replace(refusal=refusal)
         return allowed
+
+    def _for_dependence(self, plan: Plan) -> Plan:
+        """Two unused columns may be confounders, or consequences of the term and the response.
+
+        Adjusting for the latter would make a finding, and the data cannot tell which they are. So
+        the larger p-value counts, as in an intersection-union test.
+        """
+        adjusted = self.allowances.for_dependence(plan)
+        guessed = any(words.startswith(BY_GUESSED_PLACES) for words in adjusted.view.allowances)
+        if adjusted.refusal or not guessed:
+            return adjusted
+
+        def pvalue(each: Plan) -> float:
+            found = run_plans([each._replace(doubt="")], self.procedure.by("orthogonal")).result
+            return np.nan_to_num(found.pvalue, nan=LEVEL).item()
+
+        return max(adjusted, self.allowances.for_dependence(plan, guess_places=False), key=pvalue)
 
     def _view(self, hidden: frozenset, clusters: Codes | None, strata: Codes | None) -> View:
         """The one view with these terms and groups. Groupings are compared by identity."""

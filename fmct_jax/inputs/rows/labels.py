@@ -238,12 +238,13 @@ def _without_ending(text: Text) -> Text:
     return pc.utf8_slice_codeunits(text, 0, -len(ending)) if is_word else text
 
 
+BY_PREFIX = "a prefix that all share"
 _RESPELLINGS: dict[str, Callable[[Text], Text]] = {
     "leading and trailing zeros": _without_padding,
     "case and punctuation": _without_style,
     "an ending that all share": _without_ending,
     "zeros before a number": _without_inner_zeros,
-    "a prefix that all share": _without_prefix,
+    BY_PREFIX: _without_prefix,
 }
 
 

@@ -14,7 +14,7 @@ from fmct_jax.inputs.limits import MIN_ROWS
 from fmct_jax.inputs.responses.alignment import numeric_columns
 from fmct_jax.inputs.responses.taxonomy import described
 from fmct_jax.inputs.rows.keys import own_key, row_labels, shared_names
-from fmct_jax.inputs.rows.labels import UNIT_NAME, Labels, pair
+from fmct_jax.inputs.rows.labels import BY_PREFIX, UNIT_NAME, Labels, pair
 
 
 def header_labels(table: Table, columns: Any) -> Labels:
@@ -40,6 +40,8 @@ def samples_in_rows(x: Table, y: Table, on: Any, missing: Missing, account: Acco
             continue
         # The header must match more keys than any column of labels down the side does.
         pairing = pair(keys, header)
+        if pairing.respelled == BY_PREFIX and (len(x) == len(y) or not keys.unique):
+            continue  # edge1, edge2 and so on number the columns, and name no subjects
         down = [pair(keys, Labels(y, k)).common for k in range(min(y.index + 1, len(y.names)))]
         if pairing.overlaps and pairing.common > max(*down, MIN_ROWS - 1):
             samples = np.isin(pairing.right, pairing.left[pairing.left >= 0])

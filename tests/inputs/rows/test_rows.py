@@ -339,3 +339,12 @@ def test_pairing_in_order_is_never_silent(command):
 def test_an_index_can_be_a_measurement(either):
     x, y = keyed(X, shannon_index=X["ph"] + 3), keyed(Y, shannon_index=Y["moss"] * 7)
     assert_clean(either(x, y), x=x, y=y)
+
+
+@pytest.mark.parametrize("visits", [1, 2])
+def test_numbered_columns_are_no_subjects(command, visits):
+    rng = np.random.default_rng(0)
+    subjects = rng.permutation(np.arange(60) // visits)
+    x = pd.DataFrame({"subject": subjects, "dose": rng.normal(size=60)})
+    y = pd.DataFrame(rng.normal(size=(60, 40))).add_prefix("edge")
+    np.testing.assert_allclose(command(x, y, options="--test dose").response, y)
