@@ -31,6 +31,7 @@ class Selection(NamedTuple):
     """The result of `select`, one entry for each hypothesis."""
 
     selected: Bool[Array, " m"]
+    """At the error rate `alpha`."""
     adjusted: Float[Array, " m"]
     """The smallest level at which the hypothesis is selected, at most 1."""
     evalue: Float[Array, " m"]

@@ -69,7 +69,11 @@ class _KernelMethod(Method):
     """
 
     takes = FITTING | UNITS
-    defaults: ClassVar = {"transforms": "identity", "num_bootstrap": 500, "multipliers": "normal"}
+    defaults: ClassVar[dict[str, Any]] = {
+        "transforms": "identity",
+        "num_bootstrap": 500,
+        "multipliers": "normal",
+    }
     needs_pairs = leans_on_learner = True
     summary = "P-values came from {draws} draws of a multiplier bootstrap."
     centered: ClassVar[bool]

@@ -40,6 +40,7 @@ class CoordinateTest(NamedTuple):
     statistic: Float[Array, "*h"]
     """W in the paper's methods, the pseudo-F where a test permutes, or −log₁₀ of the looks' p."""
     pvalue: Float[Array, "*h"]
+    """For the hypothesis that the response is independent of these columns, given the others."""
     status: Int[Any, "*h"] = None
     """A `Status` code."""
     residuals: Float[Any, "..."] = None

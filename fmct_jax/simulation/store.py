@@ -34,10 +34,13 @@ class Cell(NamedTuple):
     """The raw results of one method at one setting, one row for each replication."""
 
     setting: dict[str, Any]
+    """The generator's arguments."""
     method: str
+    """Its label."""
     outcomes: Shaped[np.ndarray, "replications h"]
     """P-values; or booleans, from a method that only selects."""
     active: Bool[np.ndarray, "replications h"]
+    """Which hypotheses are false."""
     statistics: Float[np.ndarray, "replications h"] | None = None
     """NaN where a function gave none, or version 1 of the format did not keep it."""
 

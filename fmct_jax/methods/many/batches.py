@@ -27,6 +27,7 @@ class MultiResponseTest(NamedTuple):
     statistic: Float[Array, "responses h"]
     """−log₁₀ of the looks' p-value."""
     pvalue: Float[Array, "responses h"]
+    """Of each response by itself."""
     familywise: Float[Array, "responses h"]
     """Adjusted over the responses, for each hypothesis."""
     status: Int[Array, "responses h"]

@@ -56,7 +56,7 @@ class Orthogonal(Tuning, Method):
 
     name = "orthogonal"
     takes = FITTING | UNITS | {"time"}
-    defaults: ClassVar = {"nuisance": None}
+    defaults: ClassVar[dict[str, Any]] = {"nuisance": None}
     is_invariant = tests_interactions = runs_in_numpy = True
     least_units = MIN_PERMUTED_UNITS
     citation = (

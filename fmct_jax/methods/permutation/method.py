@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 from jax import Array
@@ -41,7 +41,7 @@ class Permanova(Method):
 
     name = "permanova"
     takes = UNITS
-    defaults: ClassVar = {"nuisance": None, "multipliers": None}
+    defaults: ClassVar[dict[str, Any]] = {"nuisance": None, "multipliers": None}
     needs_pairs = tests_interactions = runs_in_numpy = always_permutes = True
     citation = (
         "The test was the marginal PERMANOVA (McArdle and Anderson, 2001) of fmct-jax {release}, "
