@@ -41,8 +41,12 @@ class EntryDesign(Design):
         return off(self.within(values), self.basis)
 
     def coefficients(self, values: Columns) -> Float[np.ndarray, "q k"]:
-        """Of the tested columns, by least squares; or the changes over the `steps`."""
-        found = np.linalg.lstsq(self.added.T @ self.tested, self.added.T @ values)[0]
+        """Of the tested columns, by least squares."""
+        return np.linalg.lstsq(self.added.T @ self.tested, self.added.T @ values)[0]
+
+    def changes(self, values: Columns) -> Float[np.ndarray, "changes k"]:
+        """The `coefficients`; or of a curve, its changes over the `steps`."""
+        found = self.coefficients(values)
         return found if self.steps is None else self.steps @ found
 
     def also_given(self, columns: Columns) -> "EntryDesign":

@@ -62,9 +62,9 @@ class _Tester:
         return prewhitened_pvalues(scores, test.design, test.extra)
 
     def changes(self, values: Values) -> Vector:
-        """Of several coefficients, the largest."""
-        coefficients = self._test.design.coefficients(self._summary(values.T))
-        return coefficients[np.abs(coefficients).argmax(0), np.arange(len(values))]
+        """Of several, the largest."""
+        changes = self._test.design.changes(self._summary(values.T))
+        return changes[np.abs(changes).argmax(0), np.arange(len(values))]
 
 
 def of_measurements(values: Float[np.ndarray, "n d"], design: EntryDesign) -> Tested:

@@ -62,3 +62,17 @@ def test_a_prediction_within_units_is_as_unsure_as_their_mean():
     y = levels[units] + x["late"] + rng.normal(0, 1e-3, 120)
     found = fmct.analyze(0, x, y, units="unit").effect_margin("late")
     np.testing.assert_allclose(found, stats.sem(levels) * stats.t.ppf(0.975, 19), rtol=0.01)
+
+
+@pytest.mark.parametrize("deeper", [0, 0.5])
+def test_a_curved_effect_on_counts_has_entries(deeper):
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame({"heat": rng.uniform(-1, 1, 150)})
+    logs = rng.normal(4, 0.3, (150, 20)) + np.outer(2 * x["heat"] ** 2, np.arange(20) < 2)
+    report = fmct.analyze(
+        0, x, rng.poisson(np.exp(logs + deeper * x.to_numpy())), space="aitchison"
+    )
+    assert report.to_frame().loc["heat", "kind"] == "nonlinear"
+    entries = report.entries("heat")
+    assert entries.index[entries["selected"]].tolist() == [0, 1]
+    np.testing.assert_allclose(entries["change"][:2], -2 * 0.9**2 / np.log(2), rtol=0.2)

@@ -150,7 +150,7 @@ def test_a_cause_too_fine_to_fit_is_flagged():
     report = fmct.analyze(0, *datasets[flagged[0]], alpha=0.999, rule="bh")
     row = report.to_frame().iloc[4]
     assert row[["pvalue", "adjusted", "spread"]].isna().all() and not row["selected"]
-    assert "add that cause" in row["note"]
+    assert "add the confounder" in row["note"]
     assert report.hypotheses == 5
 
 
